@@ -1,40 +1,44 @@
 PYTHON ?= python3
 DEV := .venv
 DEMO := .venv-demo
-export PATH := $(CURDIR)/$(DEV)/bin:$(PATH)
+# Tools are named by their paths: make 3.81 does not look for a command in an exported PATH.
+BIN := $(DEV)/bin
+SOURCE := proto common master worker client
 
 .PHONY: demo test test-containers test-packaging lint stubs install
 
 demo: $(DEMO)/ready
 	@$(DEMO)/bin/bacc demo
 
+# The tests start hundreds of processes, which should not each compile the source.
 test: install
-	pytest
+	@$(BIN)/python -m compileall -q $(SOURCE)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # Uses the Docker engine that `docker` reaches.
 test-containers: install
-	pytest -m containers tests/deploy
+	$(BIN)/pytest -m containers tests/deploy
 
 test-packaging: install
-	pytest -m packaging tests/test_packaging.py
+	$(BIN)/pytest -m packaging tests/test_packaging.py
 
 lint: install
-	ruff check .
-	ruff format --check .
-	mypy
-	lint-imports
-	buf lint proto
-	rm -rf build/stubs && mkdir -p build/stubs && proto/generate.sh build/stubs
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/buf lint proto
+	rm -rf build/stubs && mkdir -p build/stubs && proto/generate.sh $(BIN)/python build/stubs
 	diff -r -x '*.proto' -x __init__.py -x __pycache__ -x py.typed build/stubs/bacc_proto proto/bacc_proto
 
 stubs: install
-	proto/generate.sh
+	proto/generate.sh $(BIN)/python proto
 
 install: $(DEV)/ready
 
 $(DEV)/ready: pyproject.toml requirements-dev.txt constraints-dev.txt
 	$(PYTHON) -m venv $(DEV)
-	$(DEV)/bin/pip install --quiet -r requirements-dev.txt -c constraints-dev.txt
+	$(BIN)/pip install --quiet -r requirements-dev.txt -c constraints-dev.txt
 	touch $@
 
 $(DEMO)/ready: pyproject.toml

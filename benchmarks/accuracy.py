@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 import bacc
-from bacc_common.arrays import Array, relative_error
-from bacc_worker.functions import Function
+from bacc_common.data.arrays import Array, relative_error
+from bacc_common.functions import Function
 from benchmarks import harness
 from benchmarks.classifiers import classifier
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 import bacc
-from bacc_common.arrays import Array, relative_error
-from bacc_common.job import Job
-from bacc_common.options import Options
-from bacc_worker.builtins import FUNCTIONS
+from bacc_common.data.arrays import Array, relative_error
+from bacc_common.functions import FUNCTIONS
+from bacc_common.job.coded import CodedJob
+from bacc_common.job.options import Options
 from benchmarks import harness
 
 HELD_OUT: list[tuple[Callable[[Array], Array], tuple[int, ...]]] = [
@@ -65,12 +65,11 @@ def verdicts(scheme: str, garbage: str | None, repeats: int) -> Iterator[bool]:
     for (f, shape), count, repeat in itertools.product(HELD_OUT, (64, 1024), range(repeats)):
         x = random.normal(size=(count, *shape))
         liars = [] if garbage is None else harness.draw_stragglers(random, 12, 1 + repeat % 2)
-        job = Job(x, 12, Options(scheme, 8, robust=2))
-        for send in job.step(0).wanted:
-            reply = f(job.payload(send.share))
-            job.record(send, GARBAGE[garbage](reply, random) if send.share in liars else reply, 0)
-        job.step(0)
-        suspects = list(job.result().suspects)
+        job = CodedJob(x, 12, Options(scheme, 8, robust=2))
+        replies = [f(share) for share in job.shares]
+        for liar in liars:
+            replies[liar] = GARBAGE[garbage](replies[liar], random)
+        suspects = list(harness.run_at_once(job, replies.__getitem__).suspects)
         yield suspects == liars if liars else bool(suspects)
 
 

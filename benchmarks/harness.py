@@ -8,6 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from bacc_common.job.coded import CodedJob
+from bacc_common.job.loop import drive_blocking
+from bacc_common.job.result import Result
+from bacc_common.job.simulated import SimulatedEngine
+from bacc_common.job.tasks import Outcome
+
 OUT = Path("build/benchmarks")
 
 
@@ -92,3 +98,8 @@ def mean_and_spread(values: Sequence[float], digits: int = 1) -> str:
 
 def draw_stragglers(random: np.random.Generator, workers: int, lost: int) -> list[int]:
     return sorted(random.choice(workers, lost, replace=False).tolist())
+
+
+def run_at_once(job: CodedJob, reply: Callable[[int], Outcome]) -> Result:
+    """Run a job whose shares all end in the same instant. `reply` gets a share number."""
+    return drive_blocking(job, SimulatedEngine(lambda task: reply(*task.work.shares), lambda _: 0))

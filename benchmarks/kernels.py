@@ -8,10 +8,10 @@ import torch
 from bacc._files.datasets import load_dataset
 from bacc_common.coding.arrange import similar_order
 from bacc_common.coding.grouping import Grouping
-from bacc_common.options import Options
-from bacc_common.resources import limit_threads
+from bacc_common.functions import Function
+from bacc_common.job.options import Options
 from bacc_common.schemes.berrut import Berrut
-from bacc_worker.functions import Function
+from bacc_common.service.resources import limit_threads
 from bacc_worker.lenet import lenet
 from benchmarks import harness
 

@@ -19,10 +19,10 @@ from typing import Any
 import numpy as np
 
 import bacc
-from bacc_common.arrays import Array
-from bacc_common.job import Job
-from bacc_common.options import Options
-from bacc_common.resources import keep_heap, limit_threads
+from bacc_common.data.arrays import Array
+from bacc_common.job.coded import CodedJob
+from bacc_common.job.options import Options
+from bacc_common.service.resources import keep_heap, limit_threads
 from benchmarks import harness
 
 WORKERS = 12
@@ -45,12 +45,8 @@ def echo(share: Array) -> Array:
 
 
 def coded_job(transport: Transport, x: Array) -> Array:
-    job = Job(x, WORKERS, Options(**OPTIONS))
-    sends = sorted(job.step(0).wanted)
-    for send, reply in zip(sends, transport(job.shares), strict=True):
-        job.record(send, reply, 0)
-    job.step(0)
-    return np.asarray(job.result().values)
+    job = CodedJob(x, WORKERS, Options(**OPTIONS))
+    return np.asarray(harness.run_at_once(job, transport(job.shares).__getitem__).values)
 
 
 def start_ray(stack: ExitStack) -> dict[str, Transport]:

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 
 import bacc
-from bacc_common.arrays import relative_error
-from bacc_common.job import Job
-from bacc_common.options import Options
-from bacc_common.resources import limit_threads
-from bacc_worker.functions import Function
+from bacc_common.data.arrays import relative_error
+from bacc_common.functions import Function
+from bacc_common.job.coded import CodedJob
+from bacc_common.job.options import Options
+from bacc_common.service.resources import limit_threads
 from bacc_worker.lenet import lenet
 from benchmarks import harness
 
@@ -55,12 +55,10 @@ def simulated_rows(counts: list[int], images: int) -> Iterator[list[object]]:
     for workers in counts:
         lost, blocks = workers // 6, 2 * workers // 3
         began = time.perf_counter()
-        job = Job(x, workers, Options(blocks=blocks))
+        job = CodedJob(x, workers, Options(blocks=blocks))
         stragglers = harness.draw_stragglers(RANDOM, workers, lost)
-        for send in job.step(0).wanted:
-            reply = job.payload(send.share)[:, 0, 0, :10]  # of LeNet's size, at no cost
-            job.record(send, None if send.share in stragglers else reply, 0)
-        job.result()
+        replies = dict(enumerate(job.shares[:, :, 0, 0, :10]))  # of LeNet's size, at no cost
+        harness.run_at_once(job, (replies | dict.fromkeys(stragglers)).get)
         master = time.perf_counter() - began
 
         scalars = RANDOM.uniform(-1, 1, images)

@@ -1,4 +1,4 @@
-"""Can a better loss, label coding, grouping or scheme make coded training beat dropping?
+"""Can a better loss, label coding, grouping or scheme make coded training heartbeat dropping?
 
 Every variant takes the same number of steps on Fashion-MNIST with the same workers lost
 throughout. It runs the cluster's own encoding and weights in one process, so time plays no part.
@@ -13,9 +13,11 @@ import numpy as np
 import torch
 
 from bacc._files.datasets import load_dataset
-from bacc_common.options import Options
-from bacc_common.training import GradientCode, TrainingSet, batch_groups
-from bacc_worker.gradients import mean_loss
+from bacc_common.job.options import Options
+from bacc_common.models.gradients import mean_loss
+from bacc_common.training.batches import batch_groups
+from bacc_common.training.code import GradientCode
+from bacc_common.training.dataset import TrainingSet
 from bacc_worker.lenet import lenet
 from benchmarks import harness
 

@@ -1,6 +1,5 @@
 #!/usr/bin/env bash
-# Write the Python stubs under the folder given (default: beside the .proto files).
+# generate.sh PYTHON FOLDER: write the stubs under FOLDER, with that interpreter's grpcio-tools.
 set -euo pipefail
-out=$(realpath "${1:-$(dirname "$0")}")
-cd "$(dirname "$0")"
-python -m grpc_tools.protoc -I . --python_out="$out" --pyi_out="$out" bacc_proto/*.proto
+here=$(dirname "$0")
+"$1" -m grpc_tools.protoc -I "$here" --python_out="$2" --pyi_out="$2" "$here"/bacc_proto/*.proto

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import numpy as np
@@ -30,3 +31,7 @@ def cluster():
 def client(cluster):
     with bacc.Client(cluster.address) as connected:
         yield connected
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks all that the tests have imported

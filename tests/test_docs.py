@@ -63,3 +63,11 @@ def test_links_and_tables(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_the_architecture_page_names_code_that_exists():
+    links = re.findall(r"\[`([\w.]+)`\]\((.*?\.py)\)", Path("docs/architecture.md").read_text())
+    assert len(links) > 20
+    for name, file in links:
+        for part in name.split("."):
+            assert re.search(rf"(def|class) {part}\b", Path("docs", file).read_text()), name

@@ -26,7 +26,7 @@ from bacc_common.errors import (
     UnavailableError,
     UnknownFunctionError,
 )
-from bacc_common.result import Result
+from bacc_common.job.result import Result
 from bacc_common.wire.access import Tls
 from bacc_worker.delays import Delay
 

@@ -1,20 +1,21 @@
-"""The clients. `_Exchange` holds all that they share; they differ only in how they wait."""
+"""The clients. `_JobCall` holds all that they share; they differ only in how they wait."""
 
 import asyncio
 import os
 import time
 from collections.abc import AsyncGenerator, Generator, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import grpc
 
+from bacc._keywords import lists_keywords
 from bacc._status import Status, status_from_frame
-from bacc._trainer import Trainer
+from bacc._trainer import Trainer, TrainerOptions
 from bacc._values import as_batch, deliver
 from bacc_common.errors import InputError
-from bacc_common.options import Options
-from bacc_common.result import Result
+from bacc_common.job.options import JobOptions, Options
+from bacc_common.job.result import Result
 from bacc_common.wire.access import Access, Tls
 from bacc_common.wire.channels import (
     DEFAULT_ADDRESS,
@@ -25,7 +26,7 @@ from bacc_common.wire.channels import (
 )
 from bacc_common.wire.frames import CHUNK_BYTES, Assembler, to_frames
 from bacc_common.wire.messages import options_to_message, result_from_message
-from bacc_common.wire.pipe import ADMITTED
+from bacc_common.wire.stream import ADMITTED
 from bacc_proto.master_pb2 import ComputeRequest, ComputeResponse
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ _STATUS = "/bacc.v1.Master/Status"
 _STATUS_TIMEOUT = 10.0
 
 
-class _Exchange:
+class _JobCall:
     """One job as frames out and frames in."""
 
     def __init__(self, function: str, x: Any, options: Mapping[str, Any], interim: bool) -> None:
@@ -56,11 +57,11 @@ class _Exchange:
         self._assembler = Assembler(ComputeResponse)
 
     def feed(self, frame: bytes) -> Result | None:
-        parcel = self._assembler.feed(frame)
-        if parcel is None:
+        message = self._assembler.feed(frame)
+        if message is None:
             return None
         return deliver(
-            result_from_message(parcel.head.report, parcel.tensors), self._x, self._began
+            result_from_message(message.head.report, message.tensors), self._x, self._began
         )
 
 
@@ -93,31 +94,37 @@ class Client(_Connection):
         # The option saves a thread, and its hand-offs, for each small job.
         self._channel = open_channel(self.address, self._access, SingleThreadedUnaryStream=1)
 
-    def compute(self, function: str, x: Any, **options: Any) -> Result:
+    @lists_keywords(JobOptions)
+    def compute(self, function: str, x: Any, **options: Unpack[JobOptions]) -> Result:
         """Apply the workers' `function` to every item of `x`, from the first replies.
 
         The options are those of `bacc.simulate`. A job ends at `wait_for` replies, after
         `deadline` seconds, at an estimated error of `tolerance`, or when no more can come. With
         none of them, it ends once half the workers have replied and the rest take twice as long.
         """
-        *_, result = self._results(_Exchange(function, x, options, interim=False))
+        *_, result = self._results(_JobCall(function, x, options, interim=False))
         return result
 
-    def stream(self, function: str, x: Any, **options: Any) -> Generator[Result, None, None]:
+    @lists_keywords(JobOptions)
+    def stream(
+        self, function: str, x: Any, **options: Unpack[JobOptions]
+    ) -> Generator[Result, None, None]:
         """Like `compute`, but yield a result whenever new replies have come.
 
         Only the last has a `stop_reason`. Closing the generator cancels the job.
         """
-        return self._results(_Exchange(function, x, options, interim=True))
+        return self._results(_JobCall(function, x, options, interim=True))
 
+    @lists_keywords(TrainerOptions)
     def trainer(
-        self, name: str, model: "torch.nn.Module", x: Any, y: Any, **options: Any
+        self, name: str, model: "torch.nn.Module", x: Any, y: Any, **options: Unpack[TrainerOptions]
     ) -> Trainer:
         """Spread the training set over the workers, which build `model` from their factory `name`.
 
         `Trainer` lists the options.
         """
-        return Trainer(self._start_training, self._calling, name, model, x, y, **options)
+        given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
+        return Trainer(self._start_training, self._calling, name, model, x, y, **given)
 
     def status(self) -> Status:
         with self._calling():
@@ -134,18 +141,18 @@ class Client(_Connection):
     def __exit__(self, *error: object) -> None:
         self.close()
 
-    def _results(self, exchange: _Exchange) -> Generator[Result, None, None]:
+    def _results(self, job: _JobCall) -> Generator[Result, None, None]:
         with self._calling():
             call: Any
-            if exchange.is_one_frame:  # the same on the wire, but needs no thread to send
+            if job.is_one_frame:  # the same on the wire, but needs no thread to send
                 method: Any = self._channel.unary_stream(_COMPUTE)
-                call = method(next(exchange.frames), metadata=self._access.metadata)
+                call = method(next(job.frames), metadata=self._access.metadata)
             else:
                 method = self._channel.stream_stream(_COMPUTE)
-                call = method(exchange.frames, metadata=self._access.metadata)
+                call = method(job.frames, metadata=self._access.metadata)
             try:
                 for frame in call:
-                    if result := exchange.feed(frame):
+                    if result := job.feed(frame):
                         yield result
             finally:
                 call.cancel()
@@ -164,14 +171,18 @@ class AsyncClient(_Connection):
         super().__init__(address, token, tls)
         self._opened: grpc.aio.Channel | None = None
 
-    async def compute(self, function: str, x: Any, **options: Any) -> Result:
+    @lists_keywords(JobOptions)
+    async def compute(self, function: str, x: Any, **options: Unpack[JobOptions]) -> Result:
         """See `Client.compute`."""
-        exchange = _Exchange(function, x, options, interim=False)
-        return [result async for result in self._results(exchange)][-1]
+        job = _JobCall(function, x, options, interim=False)
+        return [result async for result in self._results(job)][-1]
 
-    def stream(self, function: str, x: Any, **options: Any) -> AsyncGenerator[Result, None]:
+    @lists_keywords(JobOptions)
+    def stream(
+        self, function: str, x: Any, **options: Unpack[JobOptions]
+    ) -> AsyncGenerator[Result, None]:
         """See `Client.stream`."""
-        return self._results(_Exchange(function, x, options, interim=True))
+        return self._results(_JobCall(function, x, options, interim=True))
 
     async def status(self) -> Status:
         with self._calling():
@@ -197,18 +208,18 @@ class AsyncClient(_Connection):
             self._opened = open_aio_channel(self.address, self._access)
         return self._opened
 
-    async def _results(self, exchange: _Exchange) -> AsyncGenerator[Result, None]:
+    async def _results(self, job: _JobCall) -> AsyncGenerator[Result, None]:
         with self._calling():
-            first, metadata = next(exchange.frames), self._access.metadata
-            if exchange.is_one_frame:
+            first, metadata = next(job.frames), self._access.metadata
+            if job.is_one_frame:
                 call = self._channel.unary_stream(_COMPUTE)(first, metadata=metadata)
             else:
                 call = self._channel.stream_stream(_COMPUTE)(metadata=metadata)
             try:
-                if not exchange.is_one_frame:
-                    await _upload(call, first, exchange.frames)
+                if not job.is_one_frame:
+                    await _upload(call, first, job.frames)
                 async for frame in call:
-                    if result := exchange.feed(frame):
+                    if result := job.feed(frame):
                         yield result
             finally:
                 call.cancel()

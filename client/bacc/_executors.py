@@ -8,20 +8,29 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, Unpack
 
+from bacc._keywords import lists_keywords
 from bacc._values import as_batch, deliver
-from bacc_common.arrays import Array
-from bacc_common.collector import Send
-from bacc_common.errors import BaccError, InputError, UnavailableError
-from bacc_common.job import Job
-from bacc_common.options import Options, check_count
-from bacc_common.result import Result
-from bacc_worker.functions import Function, describe
+from bacc_common.data.arrays import Array
+from bacc_common.data.checks import check_count
+from bacc_common.errors import BaccError, InputError, UnavailableError, describe
+from bacc_common.functions import Function
+from bacc_common.job.coded import CodedJob
+from bacc_common.job.loop import drive_blocking
+from bacc_common.job.options import JobOptions, Options
+from bacc_common.job.result import Result
+from bacc_common.job.tasks import Outcome, Task, Work
 
 
+@lists_keywords(JobOptions)
 def coded_map(
-    f: Callable[..., Any] | str, x: Any, *, executor: Any, workers: int, **options: Any
+    f: Callable[..., Any] | str,
+    x: Any,
+    *,
+    executor: Any,
+    workers: int,
+    **options: Unpack[JobOptions],
 ) -> Result:
     """Run a job as `workers` tasks on an executor, and decode from the first to finish.
 
@@ -31,37 +40,38 @@ def coded_map(
     """
     began = time.monotonic()
     checked = Options.of(options)
-    engine = _engine(executor, _Task(Function(f), checked))
-    job = Job(as_batch(x), check_count("workers", workers), checked)
-    landed: queue.SimpleQueue[Send] = queue.SimpleQueue()
-    started: dict[Send, Future[Array]] = {}
-    running: set[Send] = set()
+    backend = _backend(executor, _Call(Function(f), checked))
+    job = CodedJob(as_batch(x), check_count("workers", workers), checked)
+    return deliver(drive_blocking(job, _ExecutorEngine(backend, job.payload, began)), x, began)
 
-    def start(send: Send) -> None:
-        started[send] = engine.submit(job.payload(send.share))
-        started[send].add_done_callback(lambda _: landed.put(send))
-        running.add(send)
 
-    try:
-        while (step := job.step(time.monotonic() - began)).until is not None:
-            for send in running - step.wanted:
-                engine.cancel(started[send])
-            running &= step.wanted
-            for send in sorted(step.wanted - started.keys()):
-                start(send)
-            if step.reason:
-                job.result()  # decode now, so that an audit can use all the time there is
-            with suppress(queue.Empty):
-                send = landed.get(timeout=max(began + step.until - time.monotonic(), 0))
-                while True:  # take all that is there before the clock is read again
-                    if send in running:
-                        running.remove(send)
-                        job.record(send, _outcome(started[send]), time.monotonic() - began)
-                    send = landed.get_nowait()
-    finally:
-        for send in running:
-            engine.cancel(started[send])
-    return deliver(job.result(), x, began)
+class _ExecutorEngine:
+    """The executor places tasks, so the worker that a task names is only a slot."""
+
+    def __init__(self, backend: "_Backend", payload: Callable[[Work], Array], began: float) -> None:
+        self._backend, self._payload, self._began = backend, payload, began
+        self._futures: dict[Task, Future[Array]] = {}
+        self._done: queue.SimpleQueue[tuple[Task, Future[Array]]] = queue.SimpleQueue()
+
+    def now(self) -> float:
+        return time.monotonic() - self._began
+
+    def start(self, task: Task) -> None:
+        future = self._futures[task] = self._backend.submit(self._payload(task.work))
+        future.add_done_callback(lambda done: self._done.put((task, done)))
+
+    def cancel(self, task: Task) -> None:
+        self._backend.cancel(self._futures.pop(task))
+
+    async def outcomes(self, until: float) -> list[tuple[Task, Outcome]]:
+        ended: list[tuple[Task, Outcome]] = []
+        with suppress(queue.Empty):
+            task, future = self._done.get(timeout=max(until - self.now(), 0))
+            while True:  # take all that is there before the clock is read again
+                if self._futures.get(task) is future:
+                    ended.append((task, _outcome(self._futures.pop(task))))
+                task, future = self._done.get_nowait()
+        return ended
 
 
 def _outcome(future: Future[Array]) -> Array | BaccError:
@@ -74,7 +84,7 @@ def _outcome(future: Future[Array]) -> Array | BaccError:
         return UnavailableError(f"a task was lost to {describe(error)}")
 
 
-class _Task:
+class _Call:
     """The function with its parameters. It survives plain pickle even if it is a lambda."""
 
     def __init__(self, function: Function, options: Options) -> None:
@@ -89,7 +99,7 @@ class _Task:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _load_task, (self._pickled,)
+        return _load_call, (self._pickled,)
 
     @cached_property
     def _pickled(self) -> bytes:
@@ -99,21 +109,21 @@ class _Task:
         return pickled
 
 
-def _load_task(pickled: bytes) -> _Task:
+def _load_call(pickled: bytes) -> _Call:
     import cloudpickle
 
-    task = object.__new__(_Task)
-    vars(task).update(cloudpickle.loads(pickled))
-    return task
+    call = object.__new__(_Call)
+    vars(call).update(cloudpickle.loads(pickled))
+    return call
 
 
-class _FuturesEngine:
-    def __init__(self, executor: Executor, task: _Task) -> None:
-        self._executor, self._task = executor, task
+class _Futures:
+    def __init__(self, executor: Executor, call: _Call) -> None:
+        self._executor, self._call = executor, call
 
     def submit(self, share: Array) -> Future[Array]:
         try:
-            return self._executor.submit(self._task, share, uuid.uuid4().hex)
+            return self._executor.submit(self._call, share, uuid.uuid4().hex)
         except (BrokenExecutor, RuntimeError) as error:
             raise UnavailableError(f"the executor takes no work: {error}") from error
 
@@ -121,18 +131,18 @@ class _FuturesEngine:
         future.cancel()
 
 
-class _RayEngine:
-    def __init__(self, task: _Task) -> None:
+class _Ray:
+    def __init__(self, call: _Call) -> None:
         self._ray = sys.modules.get("ray")
         if self._ray is None or not self._ray.is_initialized():
             raise InputError("executor='ray' needs a running Ray: call ray.init() first")
-        self._task = self._ray.put(task)
+        self._call = self._ray.put(call)
         # Coding replaces retries, which would only bring the reply when it is no longer wanted.
-        self._remote = self._ray.remote(max_retries=0)(_run_task)
+        self._remote = self._ray.remote(max_retries=0)(_run_call)
         self._references: dict[Future[Array], Any] = {}
 
     def submit(self, share: Array) -> Future[Array]:
-        reference = self._remote.remote(self._task, share)
+        reference = self._remote.remote(self._call, share)
         future: Future[Array] = reference.future()
         self._references[future] = reference
         return future
@@ -142,13 +152,16 @@ class _RayEngine:
         self._ray.cancel(self._references[future])
 
 
-def _run_task(task: _Task, share: Array) -> Array:
-    return task(share)
+def _run_call(call: _Call, share: Array) -> Array:
+    return call(share)
 
 
-def _engine(executor: Any, task: _Task) -> _FuturesEngine | _RayEngine:
+_Backend = _Futures | _Ray
+
+
+def _backend(executor: Any, call: _Call) -> _Backend:
     if executor == "ray" or getattr(executor, "__name__", None) == "ray":
-        return _RayEngine(task)
+        return _Ray(call)
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)  # spares Dask hashing every share
     if not isinstance(executor, Executor):
@@ -156,4 +169,4 @@ def _engine(executor: Any, task: _Task) -> _FuturesEngine | _RayEngine:
             f"executor must be a concurrent.futures.Executor, a Dask Client or 'ray', "
             f"not {executor!r:.80}"
         )
-    return _FuturesEngine(executor, task)
+    return _Futures(executor, call)

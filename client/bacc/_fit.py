@@ -14,11 +14,10 @@ from bacc._files.checkpoints import Progress, save_checkpoint, save_history, sav
 from bacc._files.datasets import Dataset
 from bacc._files.plots import can_plot, plotting
 from bacc._trainer import Trainer
-from bacc_common.arrays import Array
+from bacc_common.data.arrays import Array
 from bacc_common.errors import DeadlineError, FunctionError
-from bacc_worker.functions import Function
+from bacc_common.functions import Function
 
-CHECKPOINT = "checkpoint.safetensors"
 _WARM_UP = 0.15
 _SAVE_EVERY = 30.0  # seconds, within an epoch
 _TEST_BATCH = 250
@@ -61,7 +60,7 @@ def fit(
     progress: Progress,
     *,
     epochs: int,
-    folder: Path,
+    checkpoint: Path,
     on_step: Callable[[int], None],
 ) -> Iterator[dict[str, Any]]:
     """Train until `epochs` are done, and yield the record of each. Its time leaves out testing."""
@@ -82,10 +81,10 @@ def fit(
             progress.epochs.append(_record(model, data, progress))
             progress.losses = []
         if epoch_done or time.monotonic() - saved > _SAVE_EVERY:
-            save_checkpoint(folder / CHECKPOINT, progress, model, optimiser)
+            save_checkpoint(checkpoint, progress, model, optimiser)
             saved = time.monotonic()
         if epoch_done:
-            write_outputs(folder, progress, model)
+            write_outputs(checkpoint.parent, progress, model)
             yield progress.epochs[-1]
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from bacc._simulate import simulate
-from bacc_common.arrays import Array, as_items, first_non_finite, relative_error
+from bacc_common.data.arrays import Array, as_items, first_non_finite, relative_error
+from bacc_common.data.checks import check_count
 from bacc_common.errors import FunctionError, InputError
-from bacc_common.options import check_count
-from bacc_worker.functions import Function
+from bacc_common.functions import Function
 
 _BASELINES = ("uncoded", "replication")
 _EXACT = 1e-6  # errors below this are rounding, and count as equal

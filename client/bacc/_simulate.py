@@ -2,26 +2,31 @@
 
 import time
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
+from bacc._keywords import lists_keywords
 from bacc._values import as_batch, deliver
-from bacc_common.arrays import Array
+from bacc_common.data.checks import check_count, check_stragglers
 from bacc_common.errors import BaccError
-from bacc_common.job import Job
-from bacc_common.options import Options, check_count, check_stragglers
-from bacc_common.result import Result
-from bacc_worker.functions import Function
+from bacc_common.functions import Function
+from bacc_common.job.coded import CodedJob
+from bacc_common.job.loop import drive_blocking
+from bacc_common.job.options import JobOptions, Options
+from bacc_common.job.result import Result
+from bacc_common.job.simulated import SimulatedEngine
+from bacc_common.job.tasks import Outcome, Task
 
 
+@lists_keywords(JobOptions)
 def simulate(
     f: Callable[..., Any] | str,
     x: Any,
     *,
     workers: int,
     stragglers: Iterable[int] = (),
-    **options: Any,
+    **options: Unpack[JobOptions],
 ) -> Result:
     """Run a job in this process. The shares numbered in `stragglers` never reply.
 
@@ -46,18 +51,20 @@ def simulate(
     began = time.monotonic()
     function, checked = Function(f), Options.of(options)
     lost = check_stragglers(stragglers, check_count("workers", workers))
-    job = Job(as_batch(x), workers, checked)
-    arrival = np.random.default_rng(0).permutation(workers)
-    one_by_one = checked.wait_for is not None or checked.tolerance is not None
+    job = CodedJob(as_batch(x), workers, checked)
 
-    while (step := job.step(0.0)).until is not None:
-        sends = sorted(step.wanted, key=lambda send: arrival[send.worker])
-        for send in sends[:1] if one_by_one else sends:
-            outcome: Array | BaccError | None = None
-            if send.worker not in lost:
-                try:
-                    outcome = function(job.payload(send.share).copy(), checked.params).copy()
-                except BaccError as error:
-                    outcome = error
-            job.record(send, outcome, 0.0)
-    return deliver(job.result(), x, began)
+    def run(task: Task) -> Outcome:
+        if task.worker in lost:
+            return None
+        try:
+            return function(job.payload(task.work).copy(), checked.params).copy()
+        except BaccError as error:
+            return error
+
+    engine = SimulatedEngine(
+        run,
+        lambda task: 0.0,
+        ranks=np.random.default_rng(0).permutation(workers).tolist(),
+        one_by_one=checked.wait_for is not None or checked.tolerance is not None,
+    )
+    return deliver(drive_blocking(job, engine), x, began)

@@ -7,17 +7,18 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypedDict
 
 from google.protobuf.message import Message
 
 from bacc._values import as_batch
-from bacc_common.arrays import Array
+from bacc_common.data.arrays import Array
+from bacc_common.data.checks import check_amount, check_choice, check_count, check_name
 from bacc_common.errors import InputError, UnavailableError
-from bacc_common.names import check_name
-from bacc_common.options import Options, check_amount, check_choice, check_count
-from bacc_common.training import LOSSES, batch_groups, steps_per_epoch
-from bacc_common.wire.frames import Assembler, Parcel, to_frames
+from bacc_common.job.options import Options
+from bacc_common.training.batches import batch_groups, steps_per_epoch
+from bacc_common.training.dataset import LOSSES
+from bacc_common.wire.frames import Assembler, Received, to_frames
 from bacc_common.wire.messages import options_to_message, params_to_message
 from bacc_proto.master_pb2 import TrainRequest, TrainResponse, TrainSetup
 from bacc_proto.training_pb2 import Recipe, Step
@@ -26,6 +27,22 @@ if TYPE_CHECKING:
     import torch
 
 _RETRY = 0.5
+
+
+class TrainerOptions(TypedDict, total=False):
+    """The keyword arguments of `Client.trainer`. None means the default."""
+
+    loss: str | None
+    batch_size: int | None
+    scheme: str | None
+    arrange: str | None
+    workers: int | None
+    blocks: int | None
+    wait_for: int | None
+    deadline: float | None
+    params: Mapping[str, Any] | None
+    seed: int | None
+    outage: float | None
 
 
 class Trainer:
@@ -77,7 +94,7 @@ class Trainer:
         torch = sys.modules.get("torch")
         if torch is None or not isinstance(model, torch.nn.Module):
             raise InputError(f"the model must be a torch.nn.Module, not {model!r:.80}")
-        from bacc_worker.state import layout
+        from bacc_common.models.state import layout
 
         if unknown:
             raise InputError(f"unknown option {next(iter(unknown))!r}; see help(bacc.Trainer)")
@@ -115,7 +132,7 @@ class Trainer:
         """Add the next batch's gradient to each parameter's `.grad`, and return its loss."""
         import torch
 
-        from bacc_worker.state import pack
+        from bacc_common.models.state import pack
 
         if self._closed:
             raise InputError("this trainer is closed")
@@ -186,7 +203,9 @@ class Trainer:
         self.steps_per_epoch = steps_per_epoch(self._index.shape[1], self._setup.recipe.batch_size)
         return list(response.head.report.worker_names)
 
-    def _ask_patiently(self, head: Message, tensors: Mapping[str, Array]) -> Parcel[TrainResponse]:
+    def _ask_patiently(
+        self, head: Message, tensors: Mapping[str, Array]
+    ) -> Received[TrainResponse]:
         give_up = None
         while True:
             try:
@@ -199,7 +218,7 @@ class Trainer:
                     raise
                 time.sleep(_RETRY)
 
-    def _ask(self, head: Message, tensors: Mapping[str, Array]) -> Parcel[TrainResponse]:
+    def _ask(self, head: Message, tensors: Mapping[str, Array]) -> Received[TrainResponse]:
         assert self._stream is not None
         try:
             with self._calling():
@@ -223,12 +242,12 @@ class _Stream:
         self._call = connect(frame for frames in iter(outbox.get, None) for frame in frames)
         self.close = weakref.finalize(self, _end, self._call, outbox)
 
-    def ask(self, frames: Iterator[bytes]) -> Parcel[TrainResponse]:
+    def ask(self, frames: Iterator[bytes]) -> Received[TrainResponse]:
         self._outbox.put(frames)
         assembler = Assembler(TrainResponse)
         for frame in self._call:
-            if parcel := assembler.feed(frame):
-                return parcel
+            if message := assembler.feed(frame):
+                return message
         raise UnavailableError("the master ended the training run")
 
 

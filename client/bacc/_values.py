@@ -5,10 +5,10 @@ import time
 from dataclasses import replace
 from typing import Any
 
-from bacc_common.arrays import Array, check_batch
+from bacc_common.data.arrays import Array, check_batch
+from bacc_common.data.conversion import is_tensor, to_numpy
 from bacc_common.errors import InputError
-from bacc_common.result import Result
-from bacc_worker.functions import is_tensor, to_numpy
+from bacc_common.job.result import Result
 
 
 def as_batch(x: Any, what: str = "input") -> Array:

@@ -55,3 +55,7 @@ def error_for_status(status: str, message: str) -> BaccError:
     """Rebuild the error that a peer reported with the gRPC status called `status`."""
     kinds = {kind.status: kind for kind in BaccError.__subclasses__()}
     return kinds.get(status, BaccError)(message)
+
+
+def describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"

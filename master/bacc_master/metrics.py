@@ -6,9 +6,9 @@ series go when it does.
 
 import math
 
-from bacc_common.result import Result
-from bacc_common.wire.ledger import SECONDS, Ledger
-from bacc_common.wire.pipe import Meter
+from bacc_common.job.result import Result
+from bacc_common.service.metrics import SECONDS, MetricRegistry
+from bacc_common.wire.stream import ByteCounter
 
 _SHARE_OUTCOMES = ("used", "left_behind", "failed", "suspect")
 _ERRORS = (1e-9, 1e-6, 1e-4, 1e-3, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 3)
@@ -16,9 +16,9 @@ _COUNTS = (0, 1, 2, 3, 4, 6, 8, 10, 12, 16, 24, 32, 64, 128, 256, 1024)
 
 
 class Metrics:
-    def __init__(self, ledger: Ledger) -> None:
-        counter, gauge, histogram = ledger.counter, ledger.gauge, ledger.histogram
-        self.note, self._forget = ledger.note, ledger.forget
+    def __init__(self, registry: MetricRegistry) -> None:
+        counter, gauge, histogram = registry.counter, registry.gauge, registry.histogram
+        self.note, self._forget = registry.note, registry.forget
         self.jobs = counter(
             "bacc_jobs_total", "Jobs and training steps, by how they ended.", "function", "outcome"
         )
@@ -53,7 +53,7 @@ class Metrics:
         self.jobs_in_flight = gauge("bacc_jobs_in_flight", "Jobs and training steps under way.")
         self.buffered_bytes = gauge("bacc_buffered_bytes", "Bytes booked by jobs.")
 
-    def meter_for(self, peer: str) -> Meter:
+    def byte_counter(self, peer: str) -> ByteCounter:
         return lambda size, direction: self.note(self._transferred, size, direction, peer)
 
     def observe_errors(self, result: Result) -> None:

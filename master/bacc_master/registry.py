@@ -8,11 +8,11 @@ from collections.abc import Callable
 from typing import Literal
 from urllib.parse import unquote
 
+from bacc_common.data.checks import check_name
 from bacc_common.errors import InputError, UnavailableError, UnknownFunctionError
-from bacc_common.names import check_name
+from bacc_common.service.server import ServerConfig, is_loopback
 from bacc_common.wire.channels import check_address, join_address
-from bacc_common.wire.server import ServerConfig, is_loopback
-from bacc_master.link import Link
+from bacc_master.connection import Connection
 from bacc_master.metrics import Metrics
 from bacc_proto.master_pb2 import HeartbeatRequest
 
@@ -26,35 +26,42 @@ _SLOW = 0.5  # the lateness from which a worker counts as slow
 
 class Registry:
     def __init__(self, config: ServerConfig, metrics: Metrics) -> None:
-        self.links: list[Link] = []
+        self.workers: list[Connection] = []
         """In the natural order of their names."""
         self._config = config
         self._metrics = metrics
         self._closing: set[asyncio.Task[None]] = set()
-        metrics.workers.set_function(lambda: len(self.links))
+        metrics.workers.set_function(lambda: len(self.workers))
 
-    def hear(self, beat: HeartbeatRequest, peer: str) -> None:
+    def heartbeat(self, heartbeat: HeartbeatRequest, peer: str) -> None:
         """Take a heartbeat that came from the gRPC `peer`."""
-        check_name("worker", beat.name)
-        address = _address(beat, peer)
-        own = next((link for link in self.links if link.beat.incarnation == beat.incarnation), None)
-        if beat.leaving:
+        check_name("worker", heartbeat.name)
+        address = _address(heartbeat, peer)
+        own = next(
+            (
+                worker
+                for worker in self.workers
+                if worker.heartbeat.incarnation == heartbeat.incarnation
+            ),
+            None,
+        )
+        if heartbeat.leaving:
             if own:
                 self._remove(own, "left")
         elif own and own.address == address:
-            own.heard = time.monotonic()
-        elif not own and any(beat.incarnation in link.replaced for link in self.links):
-            raise InputError(f"a newer worker has the name {beat.name}, or its address")
+            own.last_seen = time.monotonic()
+        elif not own and any(heartbeat.incarnation in worker.replaced for worker in self.workers):
+            raise InputError(f"a newer worker has the name {heartbeat.name}, or its address")
         else:
-            self._add(beat, address)
+            self._add(heartbeat, address)
 
-    def having(self, kind: Literal["function", "model"], name: str) -> list[Link]:
+    def having(self, kind: Literal["function", "model"], name: str) -> list[Connection]:
         """The workers that have a function or a model. There is at least one."""
-        if not self.links:
+        if not self.workers:
             raise UnavailableError("the master has no workers; start some with `bacc worker`")
-        offers = {link: getattr(link.beat, f"{kind}s") for link in self.links}
-        if links := [link for link, names in offers.items() if name in names]:
-            return links
+        offers = {worker: getattr(worker.heartbeat, f"{kind}s") for worker in self.workers}
+        if workers := [worker for worker, names in offers.items() if name in names]:
+            return workers
         known = ", ".join(sorted({name for names in offers.values() for name in names})) or "none"
         raise UnknownFunctionError(f"unknown {kind} {name!r:.100}; the workers have: {known}")
 
@@ -64,57 +71,62 @@ class Registry:
             before = time.monotonic()
             await asyncio.sleep(_SWEEP)
             overslept = time.monotonic() - before - _SWEEP
-            for link in [*self.links]:
-                link.heard += overslept  # the master's own pauses are not the workers' silence
-                if time.monotonic() - link.heard > SILENCE:
-                    self._remove(link, "fell silent")
+            for worker in [*self.workers]:
+                worker.last_seen += (
+                    overslept  # the master's own pauses are not the workers' silence
+                )
+                if time.monotonic() - worker.last_seen > SILENCE:
+                    self._remove(worker, "fell silent")
 
     async def close(self) -> None:
-        for link in [*self.links]:
-            self._remove(link, "was let go")
+        for worker in [*self.workers]:
+            self._remove(worker, "was let go")
         await asyncio.gather(*self._closing)
 
-    def _add(self, beat: HeartbeatRequest, address: str) -> None:
-        for name in *beat.functions, *beat.models:
+    def _add(self, heartbeat: HeartbeatRequest, address: str) -> None:
+        for name in *heartbeat.functions, *heartbeat.models:
             check_name("function", name)
-        link = Link(beat, address, self._config, self._metrics.meter_for("worker"))
-        link.heard = time.monotonic()
-        for old in [old for old in self.links if old.name == link.name or old.address == address]:
-            link.replaced.add(old.beat.incarnation)
+        worker = Connection(heartbeat, address, self._config, self._metrics.byte_counter("worker"))
+        worker.last_seen = time.monotonic()
+        for old in [
+            old for old in self.workers if old.name == worker.name or old.address == address
+        ]:
+            worker.replaced.add(old.heartbeat.incarnation)
             self._remove(old, "was replaced")
-        self.links = sorted([*self.links, link], key=lambda link: _natural(link.name))
-        self._metrics.add_worker(link.name)
-        log.info("Worker %s joined from %s", link.name, address)
+        self.workers = sorted([*self.workers, worker], key=lambda worker: _natural(worker.name))
+        self._metrics.add_worker(worker.name)
+        log.info("Worker %s joined from %s", worker.name, address)
 
-    def _remove(self, link: Link, why: str) -> None:
-        self.links = [other for other in self.links if other is not link]
-        link.retired = True
-        self._metrics.remove_worker(link.name)
-        task = asyncio.create_task(link.close())
+    def _remove(self, worker: Connection, why: str) -> None:
+        self.workers = [other for other in self.workers if other is not worker]
+        worker.retired = True
+        self._metrics.remove_worker(worker.name)
+        task = asyncio.create_task(worker.close())
         self._closing.add(task)
         task.add_done_callback(self._closing.discard)
-        log.info("Worker %s %s", link.name, why)
+        log.info("Worker %s %s", worker.name, why)
 
 
-def place(links: list[Link], expendable: Callable[[int], list[int]]) -> list[Link]:
-    """Order `links` by position, with the slowest where the scheme says that a loss costs least."""
+def place(workers: list[Connection], expendable: Callable[[int], list[int]]) -> list[Connection]:
+    """Order `workers` by position, with the slowest where a loss costs the scheme least."""
     slow = sorted(
-        (link for link in links if link.lateness > _SLOW), key=lambda link: -link.lateness
+        (worker for worker in workers if worker.lateness > _SLOW),
+        key=lambda worker: -worker.lateness,
     )
-    slow = slow[: len(links) // 2]
+    slow = slow[: len(workers) // 2]
     places = dict(zip(expendable(len(slow)), slow, strict=True))
-    others = (link for link in links if link not in slow)
-    return [places.get(position) or next(others) for position in range(len(links))]
+    others = (worker for worker in workers if worker not in slow)
+    return [places.get(position) or next(others) for position in range(len(workers))]
 
 
-def _address(beat: HeartbeatRequest, peer: str) -> str:
+def _address(heartbeat: HeartbeatRequest, peer: str) -> str:
     origin = unquote(peer).partition(":")[2].rpartition(":")[0]  # from "ipv4:10.0.0.1:40000"
-    if is_loopback(beat.host) and not is_loopback(origin):
+    if is_loopback(heartbeat.host) and not is_loopback(origin):
         raise InputError(
-            f"worker {beat.name} listens on loopback, where this master cannot reach it; "
+            f"worker {heartbeat.name} listens on loopback, where this master cannot reach it; "
             "start it with --host 0.0.0.0"
         )
-    return check_address(join_address(beat.host or origin, beat.port))
+    return check_address(join_address(heartbeat.host or origin, heartbeat.port))
 
 
 def _natural(name: str) -> list[str]:

@@ -10,9 +10,10 @@ from functools import partial
 from typing import Any
 
 from bacc_common.errors import BaccError, DeadlineError, InputError, LimitError
-from bacc_common.limits import Account
-from bacc_common.options import Options
-from bacc_common.result import Result
+from bacc_common.job.options import Options
+from bacc_common.job.result import Result
+from bacc_common.service.limits import Reservation
+from bacc_common.service.server import Server, ServerConfig
 from bacc_common.wire.channels import MAX_MESSAGE_BYTES
 from bacc_common.wire.frames import Assembler
 from bacc_common.wire.messages import (
@@ -20,10 +21,9 @@ from bacc_common.wire.messages import (
     result_to_message,
     stop_reason_from_message,
 )
-from bacc_common.wire.pipe import Pipe
-from bacc_common.wire.server import Server, ServerConfig
+from bacc_common.wire.stream import MessageStream
 from bacc_common.wire.tensors import to_message
-from bacc_master.jobs import Order, run_job
+from bacc_master.jobs import JobRequest, run_job
 from bacc_master.metrics import Metrics
 from bacc_master.registry import Registry
 from bacc_master.training import TrainingRun
@@ -49,7 +49,7 @@ async def serve_master(config: ServerConfig, ready: Callable[[Server], None] | N
 
 
 @dataclass
-class _Tally:
+class _Labels:
     """The labels under which a job is counted. They are filled in as they prove safe to use."""
 
     function: str = "unknown"
@@ -58,54 +58,54 @@ class _Tally:
 
 class MasterService:
     def __init__(self, server: Server) -> None:
-        self._limits, self._budget = server.config.limits, server.budget
-        self._metrics = Metrics(server.ledger)
-        self._metrics.jobs_in_flight.set_function(lambda: self._budget.jobs)
-        self._metrics.buffered_bytes.set_function(lambda: self._budget.bytes)
-        self._meter = self._metrics.meter_for("client")
+        self._limits, self._usage = server.config.limits, server.usage
+        self._metrics = Metrics(server.metrics)
+        self._metrics.jobs_in_flight.set_function(lambda: self._usage.jobs)
+        self._metrics.buffered_bytes.set_function(lambda: self._usage.bytes)
+        self._count_bytes = self._metrics.byte_counter("client")
         self.registry = Registry(server.config, self._metrics)
 
     async def compute(self, context: Any) -> None:
         arrived = time.monotonic()
         assembler = Assembler(pb.ComputeRequest, self._limits.max_rank, as_floats=True)
-        pipe = Pipe(context, assembler, self._limits, self._meter, client=True)
+        stream = MessageStream(context, assembler, self._limits, self._count_bytes, client=True)
 
         async def respond(result: Result) -> None:
             began = time.monotonic()
             report, tensors = result_to_message(result)
-            await pipe.send(pb.ComputeResponse(report=report), tensors)
+            await stream.send(pb.ComputeResponse(report=report), tensors)
             self._metrics.note(self._metrics.stages, time.monotonic() - began, "respond")
 
-        with Account(self._budget) as account, self._job(account) as tally:
+        with Reservation(self._usage) as reservation, self._job(reservation) as labels:
             try:
                 async with asyncio.timeout(self._limits.job_timeout):
-                    request = await pipe.receive(partial(self._admit, tally, account))
-                    await pipe.expect_end()
+                    request = await stream.receive(partial(self._admit, labels, reservation))
+                    await stream.expect_end()
             except TimeoutError:
                 raise DeadlineError("the input took longer than job_timeout to arrive") from None
             if request is None:
                 raise InputError("the stream ended before a request came")
             head = request.head
             interim = respond if head.interim else None
-            order = Order(
-                head.function, request["input"], _options(head), arrived, account, interim
+            job = JobRequest(
+                head.function, request["input"], _options(head), arrived, reservation, interim
             )
-            result = await run_job(order, self.registry, self._limits, self._metrics)
-            del order, request  # the input need not outlive a slow download
+            result = await run_job(job, self.registry, self._limits, self._metrics)
+            del job, request  # the input need not outlive a slow download
             await respond(result)
-            tally.outcome = str(result.stop_reason)
+            labels.outcome = str(result.stop_reason)
 
     async def compute_unary(
         self, request: pb.ComputeUnaryRequest, context: Any
     ) -> pb.ComputeUnaryResponse:
         arrived = time.monotonic()
-        self._meter(request.ByteSize(), "received")
-        with Account(self._budget) as account, self._job(account) as tally:
+        self._count_bytes(request.ByteSize(), "received")
+        with Reservation(self._usage) as reservation, self._job(reservation) as labels:
             assembler = Assembler(pb.ComputeUnaryRequest, self._limits.max_rank, as_floats=True)
-            assembler.begin(request, partial(self._admit, tally, account))
+            assembler.begin(request, partial(self._admit, labels, reservation))
             x = assembler.finish()["input"]
-            order = Order(request.function, x, _options(request), arrived, account)
-            result = await run_job(order, self.registry, self._limits, self._metrics)
+            job = JobRequest(request.function, x, _options(request), arrived, reservation)
+            result = await run_job(job, self.registry, self._limits, self._metrics)
             report, arrays = result_to_message(result)
             as_values = bool(request.input.values)
             size = sum(array.size * 8 if as_values else array.nbytes for array in arrays.values())
@@ -115,83 +115,85 @@ class MasterService:
                     f"{MAX_MESSAGE_BYTES}; call Compute, which streams"
                 )
             tensors: Any = {name: to_message(a, as_values=as_values) for name, a in arrays.items()}
-            self._meter(size, "sent")
-            tally.outcome = str(result.stop_reason)
+            self._count_bytes(size, "sent")
+            labels.outcome = str(result.stop_reason)
             return pb.ComputeUnaryResponse(report=report, **tensors)
 
     async def train(self, context: Any) -> None:
         assembler = Assembler(pb.TrainRequest, self._limits.max_rank)
-        pipe = Pipe(context, assembler, self._limits, self._meter, client=True)
-        with Account(self._budget) as account:
-            request = await pipe.receive(account.admit_input)
+        stream = MessageStream(context, assembler, self._limits, self._count_bytes, client=True)
+        with Reservation(self._usage) as reservation:
+            request = await stream.receive(reservation.admit_input)
             if request is None or not request.head.HasField("setup"):
                 raise InputError("a training stream must begin with its setup")
             run = TrainingRun(request.head.setup, self.registry, self._limits, self._metrics)
             model = request.head.setup.recipe.model
             with run.holding():
-                index = await run.load(request["inputs"], request["targets"], account)
-                await pipe.send(pb.TrainResponse(report=run.report()), {"index": index})
-                while await self._train_step(pipe, run, model):
+                index = await run.load(request["inputs"], request["targets"], reservation)
+                await stream.send(pb.TrainResponse(report=run.report()), {"index": index})
+                while await self._train_step(stream, run, model):
                     pass
 
     async def heartbeat(self, request: pb.HeartbeatRequest, context: Any) -> pb.HeartbeatResponse:
-        self.registry.hear(request, context.peer())
+        self.registry.heartbeat(request, context.peer())
         return pb.HeartbeatResponse()
 
     async def status(self, request: pb.StatusRequest, context: Any) -> pb.StatusResponse:
         workers = [
             pb.WorkerStatus(
-                name=link.name,
-                address=link.address,
-                metrics_port=link.beat.metrics_port,
-                functions=link.beat.functions,
-                models=link.beat.models,
-                lateness=link.lateness,
+                name=worker.name,
+                address=worker.address,
+                metrics_port=worker.heartbeat.metrics_port,
+                functions=worker.heartbeat.functions,
+                models=worker.heartbeat.models,
+                lateness=worker.lateness,
             )
-            for link in self.registry.links
+            for worker in self.registry.workers
         ]
         return pb.StatusResponse(
-            workers=workers, jobs_in_flight=self._budget.jobs, buffered_bytes=self._budget.bytes
+            workers=workers, jobs_in_flight=self._usage.jobs, buffered_bytes=self._usage.bytes
         )
 
-    async def _train_step(self, pipe: Pipe[pb.TrainRequest], run: TrainingRun, model: str) -> bool:
+    async def _train_step(
+        self, stream: MessageStream[pb.TrainRequest], run: TrainingRun, model: str
+    ) -> bool:
         """Serve the next step, or return False if the client has finished."""
-        with Account(self._budget) as account:
-            request = await pipe.receive(account.admit_input, idle=True)
+        with Reservation(self._usage) as reservation:
+            request = await stream.receive(reservation.admit_input, idle=True)
             if request is None:
                 return False
-            with self._job(account) as tally:
-                tally.function = model
-                report, gradient = await run.step(request.head.step, request["state"], account)
-                await pipe.send(pb.TrainResponse(report=report), {"gradient": gradient})
-                tally.outcome = str(stop_reason_from_message(report.stop_reason))
+            with self._job(reservation) as labels:
+                labels.function = model
+                report, gradient = await run.step(request.head.step, request["state"], reservation)
+                await stream.send(pb.TrainResponse(report=report), {"gradient": gradient})
+                labels.outcome = str(stop_reason_from_message(report.stop_reason))
         return True
 
     def _admit(
         self,
-        tally: _Tally,
-        account: Account,
+        labels: _Labels,
+        reservation: Reservation,
         head: pb.ComputeRequest | pb.ComputeUnaryRequest,
         size: int,
     ) -> None:
         """Refuse what can be refused before the input is allocated or sent."""
-        account.admit_input(head, size)
-        account.leave_room(size)
+        reservation.admit_input(head, size)
+        reservation.leave_room(size)
         self.registry.having("function", head.function)
-        tally.function = head.function
+        labels.function = head.function
 
     @contextmanager
-    def _job(self, account: Account) -> Iterator[_Tally]:
+    def _job(self, reservation: Reservation) -> Iterator[_Labels]:
         """Admit a job, and count how it ends."""
-        tally = _Tally()
+        labels = _Labels()
         try:
-            account.start_job()
-            yield tally
+            reservation.start_job()
+            yield labels
         except Exception as error:
-            tally.outcome = (error if isinstance(error, BaccError) else BaccError).status.lower()
+            labels.outcome = (error if isinstance(error, BaccError) else BaccError).status.lower()
             raise
         finally:
-            self._metrics.note(self._metrics.jobs, 1, tally.function, tally.outcome)
+            self._metrics.note(self._metrics.jobs, 1, labels.function, labels.outcome)
 
 
 def _options(request: pb.ComputeRequest | pb.ComputeUnaryRequest) -> Options:

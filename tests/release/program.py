@@ -1,4 +1,4 @@
-"""A user's program, written against the release. Its argument is a master with three workers."""
+"""A user's program, written against the release. Its arguments are masters with two workers."""
 
 import asyncio
 import sys
@@ -21,8 +21,10 @@ def scale(x, factors, axis=None):
 def jobs(client):
     for items in 30, 200_000:  # in one message, and in chunks
         x = np.random.default_rng(0).normal(size=(items, 3))
-        result = client.compute("tanh", x, wait_for=3, audit=5)
-        np.testing.assert_allclose(result.values, bacc.simulate("tanh", x, workers=3).values)
+        result = client.compute("tanh", x, blocks=3, wait_for=2, audit=5)
+        np.testing.assert_allclose(
+            result.values, bacc.simulate("tanh", x, workers=2, blocks=3).values
+        )
         assert (result.stop_reason, result.audited_error > 0) == ("wait_for", True)
 
     x, params = np.arange(12).reshape(4, 3), {"factors": (1, 2.0, 0.5), "axis": 1}
@@ -41,7 +43,7 @@ def jobs(client):
 
 def training(client):
     model, x, y = build(), torch.randn(60, 3), torch.arange(60) % 2
-    with client.trainer("build", model, x, y, scheme="uncoded", wait_for=3) as trainer:
+    with client.trainer("build", model, x, y, scheme="uncoded", wait_for=2) as trainer:
         batch = trainer.samples().ravel()
         trainer.backward()
     loss = torch.nn.functional.cross_entropy(model(x[batch]), y[batch])
@@ -50,7 +52,7 @@ def training(client):
 
 async def asynchronously(address):
     async with bacc.AsyncClient(address) as client:
-        assert len((await client.status()).workers) == 3
+        assert len((await client.status()).workers) == 2
         assert (await client.compute("square", [3.0])).values.tolist() == [9]
 
 
@@ -62,5 +64,6 @@ def main(address):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    for address in sys.argv[1:]:
+        main(address)
     print(bacc.__file__)

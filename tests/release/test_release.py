@@ -32,10 +32,10 @@ def release(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def released_workers(release, tmp_path_factory):
-    """Today's master, with three workers of the release."""
+    """Today's master, with two workers of the release."""
     with Services(tmp_path_factory.mktemp("logs")) as services:
         master = services.master()
-        services.workers(3, master, *CODE, env={"PYTHONPATH": str(release)})
+        services.workers(2, master, *CODE, env={"PYTHONPATH": str(release)})
         yield master
 
 
@@ -51,7 +51,9 @@ def test_the_wheel_is_the_released_commit(release):
         pytest.skip("the clone does not reach back to the release")
     entries = (line.split()[2:] for line in listing.stdout.splitlines())
     committed = {path.split("/", 1)[1]: digest for digest, path in entries if "/bacc" in path}
-    files = [str(f.relative_to(release)) for f in release.rglob("*") if f.suffix in (".py", ".proto")]
+    files = [
+        str(f.relative_to(release)) for f in release.rglob("*") if f.suffix in (".py", ".proto")
+    ]
     digests = subprocess.check_output(["git", "hash-object", *files], cwd=release, text=True)
     assert len(files) > 80
     assert digests.split() == [committed[file] for file in files]
@@ -99,19 +101,16 @@ def test_metrics_remain(release, cluster, tmp_path):
     assert before - series(cluster.address, cluster.metrics_url) == set()
 
 
-def test_the_released_client_and_worker_use_todays_master(release, released_workers):
-    assert run("program.py", released_workers.address, release=release).startswith(str(release))
-
-
 def test_todays_client_uses_released_workers(released_workers):
     program.main(released_workers.address)
 
 
-def test_the_released_client_uses_todays_workers(release, tmp_path):
+def test_the_released_client_uses_todays_master(release, released_workers, tmp_path):
     with Services(tmp_path) as services:
         master = services.master()
-        services.workers(3, master, *CODE)
-        assert run("program.py", master.address, release=release).startswith(str(release))
+        services.workers(2, master, *CODE)
+        output = run("program.py", master.address, released_workers.address, release=release)
+    assert output.startswith(str(release))
 
 
 def test_the_documented_health_probe_remains(cluster):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bacc_common.wire import pipe
+from bacc_common.wire import stream
 from bacc_common.wire.frames import to_frames
 
 
@@ -44,7 +44,7 @@ def strike(folder):
 
 def _spoil_next_reply(fault):
     def spoiled(head, tensors):
-        pipe.to_frames = to_frames
+        stream.to_frames = to_frames
         if fault is Fault.WRONG_SHAPE:
             yield from to_frames(head, {"output": tensors["output"][..., 1:]})
             return
@@ -53,7 +53,7 @@ def _spoil_next_reply(fault):
         yield next(frames)
         os._exit(1)
 
-    pipe.to_frames = spoiled
+    stream.to_frames = spoiled
 
 
 def sine(x, folder):

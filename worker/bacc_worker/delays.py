@@ -6,8 +6,8 @@ import random
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 
+from bacc_common.data.checks import check_amount, check_count
 from bacc_common.errors import InputError
-from bacc_common.options import check_amount, check_count
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from contextlib import suppress
 import grpc
 
 from bacc_common.errors import AccessError, InputError
+from bacc_common.service.server import Server
 from bacc_common.wire.channels import explain, open_aio_channel
-from bacc_common.wire.server import Server
 from bacc_proto.master_pb2 import HeartbeatRequest, HeartbeatResponse
 
 log = logging.getLogger("bacc")
@@ -21,7 +21,7 @@ _LAST_SHARES = 0.2  # seconds for shares that were assigned just before the good
 
 
 async def stay_registered(
-    server: Server, master: str, beat: HeartbeatRequest, joined: Callable[[], None]
+    server: Server, master: str, heartbeat: HeartbeatRequest, joined: Callable[[], None]
 ) -> None:
     """Send heartbeats until the server is stopping, through any outage, and then say goodbye."""
     access = server.config.access
@@ -35,7 +35,7 @@ async def stay_registered(
         )
         while not server.stopping.is_set():
             try:
-                await send(beat, timeout=_TIMEOUT, metadata=access.metadata)
+                await send(heartbeat, timeout=_TIMEOUT, metadata=access.metadata)
             except grpc.aio.AioRpcError as failure:
                 error = explain(failure, f"the master at {master}")
                 if isinstance(error, AccessError | InputError) and not ever_joined:
@@ -46,14 +46,14 @@ async def stay_registered(
                 trouble = error.status
             else:
                 if trouble is not None:
-                    log.info("Registered with the master at %s as %s", master, beat.name)
+                    log.info("Registered with the master at %s as %s", master, heartbeat.name)
                     await server.set_ready(True)
                 if not ever_joined:
                     joined()
                 trouble, ever_joined = None, True
             with suppress(TimeoutError):
                 await asyncio.wait_for(server.stopping.wait(), _RETRY if trouble else _INTERVAL)
-        beat.leaving = True
+        heartbeat.leaving = True
         with suppress(grpc.aio.AioRpcError):
-            await send(beat, timeout=1, metadata=access.metadata)
+            await send(heartbeat, timeout=1, metadata=access.metadata)
             await asyncio.sleep(_LAST_SHARES)

@@ -5,31 +5,32 @@ import importlib.util
 import logging
 import math
 import socket
+import sys
 import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from bacc_common.arrays import Array
+from bacc_common.data.arrays import Array
+from bacc_common.data.checks import check_name
 from bacc_common.errors import BaccError, InputError, LimitError, UnknownFunctionError
-from bacc_common.limits import Account
-from bacc_common.names import check_name
-from bacc_common.wire.frames import Assembler, M, Parcel
+from bacc_common.functions import FUNCTIONS, Function
+from bacc_common.service.limits import Reservation
+from bacc_common.service.resources import loading_for_good
+from bacc_common.service.server import Server, ServerConfig
+from bacc_common.wire.frames import Assembler, M, Received
 from bacc_common.wire.messages import params_from_message
-from bacc_common.wire.pipe import Pipe
-from bacc_common.wire.server import Server, ServerConfig
+from bacc_common.wire.stream import MessageStream
 from bacc_proto import worker_pb2 as pb
 from bacc_proto.master_pb2 import HeartbeatRequest
-from bacc_worker.builtins import FUNCTIONS
 from bacc_worker.delays import Delay, draw_delays
-from bacc_worker.functions import Function
 from bacc_worker.heartbeat import stay_registered
-from bacc_worker.lanes import Lanes
 from bacc_worker.metrics import Metrics
+from bacc_worker.threads import TaskThreads
 
 if TYPE_CHECKING:
-    from bacc_worker.gradients import HeldShare
+    from bacc_common.models.gradients import HeldShare
 
 log = logging.getLogger("bacc")
 
@@ -58,7 +59,7 @@ async def serve_worker(
         name = (worker.name or f"{{host}}:{server.port}").replace("{host}", socket.gethostname())
         check_name("worker", name)
         service.delays = draw_delays(worker.delay, name)
-        beat = HeartbeatRequest(
+        heartbeat = HeartbeatRequest(
             name=name,
             incarnation=uuid.uuid4().hex,
             host=worker.advertise or ("" if config.host in _ANY_HOST else config.host),
@@ -67,7 +68,9 @@ async def serve_worker(
             functions=sorted(service.functions),
             models=sorted(service.models),
         )
-        await stay_registered(server, worker.master, beat, lambda: ready(server) if ready else None)
+        await stay_registered(
+            server, worker.master, heartbeat, lambda: ready(server) if ready else None
+        )
 
 
 class WorkerService:
@@ -78,44 +81,44 @@ class WorkerService:
         self.models = {"lenet": _lenet} if importlib.util.find_spec("torch") else {}
         self.models.update(config.models)
         self.delays = draw_delays(config.delay, "")
-        self._limits, self._budget = server.config.limits, server.budget
+        self._limits, self._usage = server.config.limits, server.usage
         self._held: dict[str, HeldShare] = {}
-        self._metrics = metrics = Metrics(server.ledger)
-        self._lanes = Lanes(config.concurrency, partial(metrics.note, metrics.stages))
-        metrics.queue_depth.set_function(lambda: self._lanes.waiting)
-        metrics.buffered_bytes.set_function(lambda: self._budget.bytes)
+        self._metrics = metrics = Metrics(server.metrics)
+        self._threads = TaskThreads(config.concurrency, partial(metrics.note, metrics.stages))
+        metrics.queue_depth.set_function(lambda: self._threads.waiting)
+        metrics.buffered_bytes.set_function(lambda: self._usage.bytes)
 
     async def work(self, context: Any) -> None:
-        pipe = self._pipe(context, pb.WorkRequest)
-        while await self._serve_task(pipe):
+        stream = self._stream(context, pb.WorkRequest)
+        while await self._serve_task(stream):
             pass
 
     async def hold(self, context: Any) -> None:
-        pipe = self._pipe(context, pb.HoldRequest)
-        with Account(self._budget) as account:
-            request = await _receive(pipe, account.admit_input)
+        stream = self._stream(context, pb.HoldRequest)
+        with Reservation(self._usage) as reservation:
+            request = await _receive(stream, reservation.admit_input)
             if request is None:
                 return
             data_id, model = request.head.data_id, request.head.recipe.model
             if model not in self.models:
                 raise UnknownFunctionError(f"unknown model {model!r:.100}")
-            share = await self._lanes.run(partial(_hold, self.models[model], request))
+            share = await self._threads.run(partial(_hold, self.models[model], request))
             self._held[data_id] = share
             try:
-                await pipe.send(pb.HoldResponse(), {})
-                await pipe.expect_end(idle=True)
+                await stream.send(pb.HoldResponse(), {})
+                await stream.expect_end(idle=True)
             finally:
                 if self._held.get(data_id) is share:
                     del self._held[data_id]
 
-    def _pipe(self, context: Any, kind: type[M]) -> Pipe[M]:
+    def _stream(self, context: Any, kind: type[M]) -> MessageStream[M]:
         assembler = Assembler(kind, self._limits.max_rank)
-        return Pipe(context, assembler, self._limits, self._metrics.meter)
+        return MessageStream(context, assembler, self._limits, self._metrics.count_bytes)
 
-    async def _serve_task(self, pipe: Pipe[pb.WorkRequest]) -> bool:
+    async def _serve_task(self, stream: MessageStream[pb.WorkRequest]) -> bool:
         """Serve the stream's next task, or return False if it has ended."""
-        with Account(self._budget) as account:
-            request = await _receive(pipe, account.admit_job)
+        with Reservation(self._usage) as reservation:
+            request = await _receive(stream, reservation.admit_job)
             if request is None:
                 return False
             name, task = self._task(request)
@@ -123,7 +126,7 @@ class WorkerService:
             try:
                 if delay := next(self.delays):
                     await (asyncio.sleep(delay) if delay < math.inf else asyncio.Event().wait())
-                await pipe.send(_RESPONSE, {"output": await self._lanes.run(task)})
+                await stream.send(_RESPONSE, {"output": await self._threads.run(task)})
                 outcome = "replied"
             except BaccError as error:
                 log.info("A task of %s failed: %.500r", name, str(error))
@@ -133,7 +136,7 @@ class WorkerService:
                 self._metrics.note(self._metrics.tasks, 1, name, outcome)
         return True
 
-    def _task(self, request: Parcel[pb.WorkRequest]) -> tuple[str, Callable[[], Array]]:
+    def _task(self, request: Received[pb.WorkRequest]) -> tuple[str, Callable[[], Array]]:
         head, input = request.head, request["input"]
         if head.HasField("gradient"):
             if (share := self._held.get(head.gradient.data_id)) is None:
@@ -149,11 +152,11 @@ class WorkerService:
         return name, partial(self.functions[name], input, params)
 
 
-async def _receive(pipe: Pipe[M], admit: Callable[[M, int], None]) -> Parcel[M] | None:
+async def _receive(stream: MessageStream[M], admit: Callable[[M, int], None]) -> Received[M] | None:
     try:
-        return await pipe.receive(admit, idle=True)
+        return await stream.receive(admit, idle=True)
     except LimitError:
-        await pipe.skip_refused()
+        await stream.skip_refused()
         raise
 
 
@@ -163,8 +166,11 @@ def _lenet(**params: Any) -> Any:
     return lenet(**params)
 
 
-def _hold(factory: Callable[..., Any], request: Parcel[pb.HoldRequest]) -> "HeldShare":
-    from bacc_worker.gradients import HeldShare
+def _hold(factory: Callable[..., Any], request: Received[pb.HoldRequest]) -> "HeldShare":
+    if "torch" not in sys.modules:
+        with loading_for_good():
+            importlib.import_module("torch")
+    from bacc_common.models.gradients import HeldShare
 
     head = request.head
     return HeldShare(factory, head.recipe, head.parts, request["inputs"], request["targets"])

@@ -10,12 +10,12 @@ import numpy as np
 from bacc._cli.output import error_text, print_table, say
 from bacc._client import Client
 from bacc._local.cluster import LocalCluster
-from bacc_common.arrays import Array, relative_error
-from bacc_worker.builtins import xsinx
+from bacc_common.data.arrays import Array, relative_error
+from bacc_common.functions import FUNCTIONS
 
 _WORKERS = 12
 _DELAYS = {3: 1.0, 7: 1.0}
-_CODED = {"blocks": 8, "wait_for": _WORKERS - len(_DELAYS)}
+_CODED: dict[str, Any] = {"blocks": 8, "wait_for": _WORKERS - len(_DELAYS)}
 _METHODS: dict[str, dict[str, Any]] = {
     "wait for everyone": {"scheme": "uncoded", "wait_for": _WORKERS},
     "BACC berrut": {"scheme": "berrut", **_CODED},
@@ -33,7 +33,7 @@ class Task:
 
 def demo() -> None:
     """Start a local cluster with stragglers, and compare coding with waiting."""
-    tasks = [Task("xsinx", xsinx, np.random.default_rng(0).uniform(-12, 12, 2000))]
+    tasks = [Task("xsinx", FUNCTIONS["xsinx"], np.random.default_rng(0).uniform(-12, 12, 2000))]
     if importlib.util.find_spec("sklearn"):
         tasks.append(digits_task())
     else:

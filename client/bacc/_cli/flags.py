@@ -12,7 +12,7 @@ import typer
 
 from bacc._files.arrays import read_array
 from bacc._files.tables import Dialect
-from bacc_common.arrays import Array
+from bacc_common.data.arrays import Array
 from bacc_common.errors import InputError
 from bacc_common.wire.access import Access, Tls
 

@@ -21,9 +21,9 @@ from bacc._cli.flags import (
 from bacc._cli.output import error_text, one_line, print_json, print_table
 from bacc._files.plots import check_plot, plotting
 from bacc._plan import Trial, recommend, replication_wins, run_trials
+from bacc_common.data.checks import check_amount
 from bacc_common.errors import InputError
-from bacc_common.options import check_amount
-from bacc_worker.loading import is_source, load_one
+from bacc_common.functions import is_source, load_one
 
 
 @with_flags(input=input_flags)

@@ -24,10 +24,10 @@ from bacc._cli.flags import (
 from bacc._cli.output import error_text, print_json, say
 from bacc._files.arrays import check_output, write_array, write_table
 from bacc_common.errors import InputError
-from bacc_common.options import Options
-from bacc_common.result import Result
+from bacc_common.functions import Code, is_source, load_one
+from bacc_common.job.options import Options
+from bacc_common.job.result import Result
 from bacc_common.schemes import SCHEMES
-from bacc_worker.loading import Code, is_source, load_one
 
 
 def job_flags(

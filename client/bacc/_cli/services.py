@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 from bacc._cli.flags import Json, access_flags, flag, with_flags
 from bacc._cli.output import print_json, print_table
 from bacc._client import Client
+from bacc_common.data.checks import check_amount
 from bacc_common.errors import InputError
-from bacc_common.limits import Limits
-from bacc_common.options import check_amount
-from bacc_common.resources import limit_threads
+from bacc_common.functions import Code
+from bacc_common.service.limits import Limits
+from bacc_common.service.resources import limit_threads, loading_for_good
 from bacc_common.wire.access import Access
 from bacc_common.wire.channels import DEFAULT_ADDRESS, DEFAULT_PORT, check_address
 from bacc_worker.delays import parse_delay
-from bacc_worker.loading import Code
 
 if TYPE_CHECKING:
-    from bacc_common.wire.server import ServerConfig
+    from bacc_common.service.server import ServerConfig
 
 _DEFAULTS = Limits()
 _Master = Annotated[str, flag("The master's address.", env="BACC_MASTER", metavar="ADDRESS")]
@@ -95,7 +95,7 @@ def server_flags(
         ),
     ] = False,
 ) -> "ServerConfig":
-    from bacc_common.wire.server import ServerConfig
+    from bacc_common.service.server import ServerConfig
 
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("bacc").setLevel(logging.INFO)
@@ -116,7 +116,7 @@ _Port = Annotated[int, flag("For gRPC; 0 is any free port.", env="BACC_PORT", mi
 @with_flags(config=server_flags)
 def master(config: "ServerConfig", port: _Port = DEFAULT_PORT) -> None:
     """Serve as the master, which codes jobs and decodes the first replies."""
-    from bacc_common.wire.server import run_service
+    from bacc_common.service.server import run_service
     from bacc_master.service import serve_master
 
     run_service(serve_master(replace(config, port=port)))
@@ -154,10 +154,11 @@ def worker(
     concurrency: Annotated[int, flag("Tasks computed at once.", env="BACC_CONCURRENCY", min=1)] = 1,
 ) -> None:
     """Serve as a worker, which registers with the master and computes shares."""
-    from bacc_common.wire.server import run_service
+    from bacc_common.service.server import run_service
     from bacc_worker.service import WorkerConfig, serve_worker
 
-    functions, models = Code(function or (), weights or (), model or ()).load()
+    with loading_for_good():
+        functions, models = Code(function or (), weights or (), model or ()).load()
     settings = WorkerConfig(
         check_address(master), name, advertise, functions, models, parse_delay(delay), concurrency
     )

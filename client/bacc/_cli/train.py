@@ -18,13 +18,16 @@ from bacc._cli.output import print_json, say
 from bacc._files.arrays import read_arrays
 from bacc._files.datasets import DATASETS, Dataset, load_dataset
 from bacc._files.plots import can_plot
-from bacc_common.arrays import as_items, check_batch
+from bacc_common.data.arrays import as_items, check_batch
+from bacc_common.data.checks import check_amount
 from bacc_common.errors import InputError
-from bacc_common.options import check_amount
-from bacc_common.training import LOSSES, TRAINING_SCHEMES
-from bacc_worker.loading import Code, build_model, load_one
+from bacc_common.functions import Code, build_model, load_one
+from bacc_common.service.resources import loading_for_good
+from bacc_common.training.code import TRAINING_SCHEMES
+from bacc_common.training.dataset import LOSSES
 
 _RUNS = Path("bacc-runs")
+_CHECKPOINT = "checkpoint.safetensors"
 
 
 def data_flags(
@@ -94,22 +97,22 @@ def train(
     """Train a PyTorch model without waiting for stragglers."""
     if not importlib.util.find_spec("torch"):
         raise InputError("training needs PyTorch: install bacc with its `torch` extra")
-    import torch
-
-    from bacc._files.checkpoints import Progress, load_checkpoint
-    from bacc._fit import CHECKPOINT, fit, write_outputs
-
-    folder = _choose_folder(output_dir, resume, CHECKPOINT)
+    folder = _choose_folder(output_dir, resume)
     params = parse_params(param) if model else _lenet_params(data) | parse_params(param)
-    with redirect_stdout(sys.stderr):
+    with loading_for_good(), redirect_stdout(sys.stderr):
+        import torch
+
+        from bacc._files.checkpoints import Progress, load_checkpoint
+        from bacc._fit import fit, write_outputs
+
         name, factory = load_one(model or "bacc_worker.lenet:lenet")
         torch.manual_seed(recipe["seed"])
         network = build_model(factory, params)
-    optimiser = torch.optim.Adam(network.parameters())
+        optimiser = torch.optim.Adam(network.parameters())
     settings = {**recipe, "model": name, "params": params, "data": _fingerprint(data)}
     progress = Progress(settings)
     if resume:
-        progress = load_checkpoint(folder / CHECKPOINT, network, optimiser)
+        progress = load_checkpoint(folder / _CHECKPOINT, network, optimiser)
         _check_same(settings, progress.settings)
         say(f"Resuming from step {progress.step} in {folder}")
     if not can_plot():
@@ -140,7 +143,7 @@ def train(
             data,
             progress,
             epochs=epochs,
-            folder=folder,
+            checkpoint=folder / _CHECKPOINT,
             on_step=lambda step: bar.update(task, completed=step),
         ):
             say(f"Epoch {record['epoch']} of {epochs}: {_describe(record)}")
@@ -153,18 +156,18 @@ def train(
         print(f"{_describe(last)}; written to {folder}")
 
 
-def _choose_folder(given: Path | None, resume: bool, checkpoint: str) -> Path:
+def _choose_folder(given: Path | None, resume: bool) -> Path:
     numbered = (_RUNS / str(number) for number in itertools.count(1))
     if given is None and not resume:
         return next(folder for folder in numbered if not folder.exists())
     if given is None:
-        earlier = _RUNS.glob(f"*/{checkpoint}")
+        earlier = _RUNS.glob(f"*/{_CHECKPOINT}")
         given = max(
-            earlier, key=lambda file: file.stat().st_mtime, default=_RUNS / checkpoint
+            earlier, key=lambda file: file.stat().st_mtime, default=_RUNS / _CHECKPOINT
         ).parent
-    if resume and not (given / checkpoint).is_file():
+    if resume and not (given / _CHECKPOINT).is_file():
         raise InputError(f"there is no checkpoint to resume in {given}")
-    if not resume and (given / checkpoint).exists():
+    if not resume and (given / _CHECKPOINT).exists():
         raise InputError(f"{given} holds a run already; pass --resume, or another --output-dir")
     return given
 

@@ -16,7 +16,7 @@ import safetensors.numpy
 from bacc._files.atomic import check_writable, replacing
 from bacc._files.columns import choose_columns
 from bacc._files.tables import Dialect, read_table
-from bacc_common.arrays import Array
+from bacc_common.data.arrays import Array
 from bacc_common.errors import InputError
 from bacc_common.wire.tensors import widen_bfloat16
 

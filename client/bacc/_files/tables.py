@@ -9,7 +9,7 @@ import numpy as np
 from bacc._files.columns import choose_columns
 from bacc._files.numbers import is_meant_as_number, is_number, parse
 from bacc._files.text import Row, decode, split
-from bacc_common.arrays import Array
+from bacc_common.data.arrays import Array
 from bacc_common.errors import InputError
 
 _PREAMBLE_ROWS = 30

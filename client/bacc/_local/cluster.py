@@ -9,11 +9,10 @@ from importlib.machinery import PathFinder
 from typing import Any, Self
 
 from bacc._local.process import Child
+from bacc_common.data.checks import check_choice, check_count, check_name
 from bacc_common.errors import InputError
-from bacc_common.limits import Limits
-from bacc_common.names import check_name
-from bacc_common.options import check_choice, check_count
-from bacc_common.resources import available_cpus
+from bacc_common.service.limits import Limits
+from bacc_common.service.resources import available_cpus
 from bacc_common.wire.access import Access
 from bacc_worker.delays import Delay
 
@@ -47,7 +46,7 @@ class LocalCluster:
         token: str | None = None,
         limits: Mapping[str, float] | None = None,
     ) -> None:
-        from bacc_common.wire.server import ServerConfig
+        from bacc_common.service.server import ServerConfig
 
         check_count("workers", workers)
         self._delays = _checked_delays(delays or {}, workers)

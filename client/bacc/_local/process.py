@@ -13,7 +13,7 @@ from contextlib import suppress
 from typing import Any
 
 from bacc_common.errors import UnavailableError, error_for_status
-from bacc_common.resources import thread_environment
+from bacc_common.service.resources import thread_environment
 
 _START_TIMEOUT = 300.0
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bacc_common.arrays import Array
+from bacc_common.data.arrays import Array
 
 ARRANGEMENTS = ("similar", "none")
 _DIMENSIONS = 48

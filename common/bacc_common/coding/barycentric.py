@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bacc_common.arrays import Array
+from bacc_common.data.arrays import Array
 
 # Anchors and worker points that coincide in theory differ by a few roundings in practice.
 _COINCIDE = 1e-14

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bacc_common.arrays import Array
 from bacc_common.coding.barycentric import berrut_basis
 from bacc_common.coding.points import POINTS, worker_points
+from bacc_common.data.arrays import Array
+from bacc_common.data.checks import check_choice, check_count, check_stragglers
 from bacc_common.errors import InputError
-from bacc_common.options import check_choice, check_count, check_stragglers
 
 
 def lebesgue_function(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bacc_common.arrays import Array
+from bacc_common.data.arrays import Array
 
 Span = tuple[slice, slice]
 """Some groups and some columns. Spans are cut so that each is contiguous within a share."""

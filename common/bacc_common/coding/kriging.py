@@ -7,7 +7,7 @@ Leading axes are independent problems.
 
 import numpy as np
 
-from bacc_common.arrays import Array
+from bacc_common.data.arrays import Array
 
 _POWER = 1.8
 _NUGGET = 1e-9  # keeps the system solvable when points coincide
@@ -50,7 +50,7 @@ def krige(gamma: Array, values: Array) -> tuple[Array, Array]:
     weights = inverse @ right
     level = values.mean(axis=-2, keepdims=True)
     values = values - level
-    roughness = np.median(surprise(inverse[..., :count, :count], values), axis=-1)
+    roughness = np.median(loo_scores(inverse[..., :count, :count], values), axis=-1)
     variance = np.maximum(-(weights * right).sum(axis=-2) * roughness[..., None], 0)
     return level + weights[..., :count, :].swapaxes(-1, -2) @ values, variance
 
@@ -61,7 +61,7 @@ def precision(gamma: Array) -> Array:
     return np.linalg.inv(_system(gamma, count)[0])[..., :count, :count]
 
 
-def surprise(precision: Array, values: Array) -> Array:
+def loo_scores(precision: Array, values: Array) -> Array:
     """Each value's squared leave-one-out residual, over the model's variance for it."""
     residuals = precision @ values
     ratios: Array = np.vecdot(residuals, residuals) / np.diagonal(precision, axis1=-2, axis2=-1)

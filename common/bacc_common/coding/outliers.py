@@ -1,22 +1,22 @@
 """Find replies that are finite but do not fit the others.
 
 Each reply is predicted from the others in input space. The worst are set aside, so that they cannot
-vouch for each other, and each is then held against the worst of the remaining witnesses.
+vouch for each other, and each is then held against the worst of the remaining ones.
 """
 
 import numpy as np
 
-from bacc_common.arrays import Array
-from bacc_common.coding.kriging import precision, surprise, variogram
+from bacc_common.coding.kriging import loo_scores, precision, variogram
+from bacc_common.data.arrays import Array
 
-_FEWEST_WITNESSES = 4
+_FEWEST_TRUSTED = 4
 _WILD = 1e4
 
 
 def find_outliers(shares: Array, replies: Array, most: int) -> list[int]:
     """The positions of up to `most` outliers. Both arrays are (groups, replies, columns)."""
     count = replies.shape[1]
-    most = min(most, count - _FEWEST_WITNESSES, (count - 1) // 2)
+    most = min(most, count - _FEWEST_TRUSTED, (count - 1) // 2)
     if most < 1:
         return []
     gamma = variogram(shares)
@@ -30,22 +30,20 @@ def _search(gamma: Array, replies: Array, most: int, *, by_group: bool) -> list[
 
     def judge(members: list[int]) -> Array:
         matrix = precision(gamma[:, members][:, :, members])
-        scores = surprise(matrix, replies[:, members] - replies[:, members[:1]])
-        rounding = 1e-10 * np.square(replies[:, witnesses]).sum(axis=2).mean(axis=1, keepdims=True)
+        scores = loo_scores(matrix, replies[:, members] - replies[:, members[:1]])
+        rounding = 1e-10 * np.square(replies[:, trusted]).sum(axis=2).mean(axis=1, keepdims=True)
         scores += rounding + 1e-300
         return scores if by_group else scores.sum(axis=0, keepdims=True)
 
-    witnesses, aside = list(range(replies.shape[1])), []
+    trusted, aside = list(range(replies.shape[1])), []
     for _ in range(most):
-        scores = judge(witnesses)
-        aside.append(
-            witnesses.pop((scores / scores.sum(axis=1, keepdims=True)).sum(axis=0).argmax())
-        )
+        scores = judge(trusted)
+        aside.append(trusted.pop((scores / scores.sum(axis=1, keepdims=True)).sum(axis=0).argmax()))
 
     # Copies of one share predict each other perfectly, which says nothing about what is normal.
     distances = gamma.max(axis=0)
-    unlike = [w for n, w in enumerate(witnesses) if (distances[w, witnesses[:n]] > 1e-12).all()]
-    normal = np.log(judge(unlike if len(unlike) > 1 else witnesses).max(axis=1))
+    unlike = [w for n, w in enumerate(trusted) if (distances[w, trusted[:n]] > 1e-12).all()]
+    normal = np.log(judge(unlike if len(unlike) > 1 else trusted).max(axis=1))
     # Few groups can be odd by chance. These numbers keep false alarms near one job in a hundred.
     alarm = 0.4 + 4.5 / len(replies) if by_group else np.log(_WILD)
-    return [r for r in aside if (np.log(judge([*witnesses, r])[:, -1]) - normal).mean() > alarm]
+    return [r for r in aside if (np.log(judge([*trusted, r])[:, -1]) - normal).mean() > alarm]

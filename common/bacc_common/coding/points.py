@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bacc_common.arrays import Array
+from bacc_common.data.arrays import Array
 
 POINTS = ("chebyshev", "equidistant")
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bacc_common.arrays import Array
 from bacc_common.coding.arrange import some_columns
 from bacc_common.coding.grouping import Grouping
+from bacc_common.data.arrays import Array
 
 _MAX_COLUMNS = 1024
 _VALUES = 2**17

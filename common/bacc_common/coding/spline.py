@@ -5,7 +5,7 @@ SciPy has these too, but importing it takes longer than a typical job's deadline
 
 import numpy as np
 
-from bacc_common.arrays import Array
+from bacc_common.data.arrays import Array
 
 
 def spline_basis(nodes: Array, targets: Array, smoothing: float = 0.0) -> Array:

@@ -3,8 +3,9 @@
 from functools import lru_cache
 from typing import Any
 
+from bacc_common.data.checks import check_choice
 from bacc_common.errors import InputError
-from bacc_common.options import Options, check_choice
+from bacc_common.job.options import Options
 from bacc_common.schemes.base import Scheme
 from bacc_common.schemes.baselines import Hedged, Replication, Uncoded
 from bacc_common.schemes.berrut import Berrut

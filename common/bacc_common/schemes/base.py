@@ -7,18 +7,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from bacc_common.arrays import Array
 from bacc_common.coding.grouping import Grouping
 from bacc_common.coding.kriging import krige, variogram
 from bacc_common.coding.sample import Sample
+from bacc_common.data.arrays import Array
 from bacc_common.errors import InputError
-from bacc_common.options import Options
+from bacc_common.job.options import Options
 
 Replies = Mapping[int, Array]
 """Replies as tables of (groups, columns), by share number in ascending order."""
 
-Appraisal = tuple[Array, Array]
-"""A second opinion on a sample's results, and the squared error that each may still have."""
+Prediction = tuple[Array, Array]
+"""A sample's results, predicted independently, and the squared error that each may still have."""
 
 
 class Scheme(ABC):
@@ -85,10 +85,12 @@ class Scheme(ABC):
         """The `count` worker positions whose loss hurts least, the least important first."""
         return list(range(self.workers - 1, self.workers - 1 - count, -1))
 
-    def appraise(self, sample: Sample, survivors: Sequence[int], values: Array) -> Appraisal | None:
+    def cross_check(
+        self, sample: Sample, survivors: Sequence[int], values: Array
+    ) -> Prediction | None:
         """Judge the decoded `values` of a sample, or return None if the replies cannot tell.
 
-        The second opinion is interpolated in input space, where no worker point plays a part.
+        The prediction is interpolated in input space, where no worker point plays a part.
         """
         rows = self.distinct(survivors)
         if len(rows) < max(3, self.blocks / 2):

@@ -5,10 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from bacc_common.arrays import Array
 from bacc_common.coding.grouping import Grouping
 from bacc_common.coding.kriging import squared_distances
-from bacc_common.options import Options
+from bacc_common.data.arrays import Array
+from bacc_common.job.options import Options
 from bacc_common.schemes.base import Replies, Scheme
 
 _SLAB_ITEMS = 2048  # the nearest answered item is sought among this many

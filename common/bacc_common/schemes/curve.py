@@ -6,10 +6,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from bacc_common.arrays import Array
 from bacc_common.coding.grouping import Grouping
 from bacc_common.coding.points import anchors, worker_points
-from bacc_common.options import Options
+from bacc_common.data.arrays import Array
+from bacc_common.job.options import Options
 from bacc_common.schemes.base import Replies, Scheme
 
 _SEARCH_POINTS = 24  # with more, no single point matters and the search takes too long

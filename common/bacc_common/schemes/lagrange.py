@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bacc_common.arrays import Array
 from bacc_common.coding.barycentric import lagrange_basis
 from bacc_common.coding.sample import Sample
+from bacc_common.data.arrays import Array
 from bacc_common.errors import InputError
-from bacc_common.options import Options
-from bacc_common.schemes.base import Appraisal
+from bacc_common.job.options import Options
+from bacc_common.schemes.base import Prediction
 from bacc_common.schemes.curve import CurveScheme
 
 
@@ -40,7 +40,9 @@ class Lagrange(CurveScheme):
     def decoder(self, survivors: Sequence[int]) -> Array:
         return self._through_best(survivors, self.anchors)
 
-    def appraise(self, sample: Sample, survivors: Sequence[int], values: Array) -> Appraisal | None:
+    def cross_check(
+        self, sample: Sample, survivors: Sequence[int], values: Array
+    ) -> Prediction | None:
         """Replies beyond the threshold show both rounding and a degree that was stated too low."""
         if len(survivors) == self.threshold:
             return None

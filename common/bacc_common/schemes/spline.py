@@ -4,11 +4,11 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from bacc_common.arrays import Array
 from bacc_common.coding.kriging import contrast_variance
 from bacc_common.coding.sample import Sample
 from bacc_common.coding.spline import spline_basis, spline_contrasts
-from bacc_common.schemes.base import Appraisal
+from bacc_common.data.arrays import Array
+from bacc_common.schemes.base import Prediction
 from bacc_common.schemes.curve import CurveScheme
 
 
@@ -23,13 +23,15 @@ class Spline(CurveScheme):
     def sources(self, survivors: Collection[int]) -> dict[int, int]:
         return {} if self.options.smoothing else super().sources(survivors)
 
-    def appraise(self, sample: Sample, survivors: Sequence[int], values: Array) -> Appraisal | None:
-        """With many replies for each block, the spline is far better than the usual second opinion.
+    def cross_check(
+        self, sample: Sample, survivors: Sequence[int], values: Array
+    ) -> Prediction | None:
+        """With many replies for each block, the spline is far better than kriging is.
 
         Its own leave-one-out residuals then tell more, scaled to the anchors by the geometry.
         """
         if len(survivors) < 2 * self.blocks + 2 or self.options.smoothing:
-            return super().appraise(sample, survivors, values)
+            return super().cross_check(sample, survivors, values)
         gamma = self.geometry(sample, survivors)
         contrasts = spline_contrasts(self.points[list(survivors)])
         errors = np.hstack([self.decoder(survivors), -np.eye(self.blocks)])

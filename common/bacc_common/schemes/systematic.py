@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bacc_common.arrays import Array
 from bacc_common.coding.arrange import embed
 from bacc_common.coding.grouping import Grouping
 from bacc_common.coding.kriging import kriging_weights, squared_distances
 from bacc_common.coding.sample import Sample, take_sample
-from bacc_common.schemes.base import Appraisal, Replies, Scheme
+from bacc_common.data.arrays import Array
+from bacc_common.schemes.base import Prediction, Replies, Scheme
 
 _NEIGHBOURS = 24  # answered shares of other groups that help to decode a lost item
 _SLAB_ITEMS = 1024  # they are sought among this many items
@@ -57,7 +57,9 @@ class Systematic(Scheme):
             self._interpolate(grouping, survivors, tables, lost, values)
         return values
 
-    def appraise(self, sample: Sample, survivors: Sequence[int], values: Array) -> Appraisal | None:
+    def cross_check(
+        self, sample: Sample, survivors: Sequence[int], values: Array
+    ) -> Prediction | None:
         lost = sorted(set(range(self.blocks)) - set(self.sources(survivors)))
         rows = self.distinct(survivors)
         shares = [survivors[row] for row in rows]
@@ -65,7 +67,7 @@ class Systematic(Scheme):
         proven = misfit.size >= 8 and self._is_rounding(misfit, sample)
         if proven and len(self._solver(shares, lost)) == len(lost):
             return values, np.full(values.shape[:2], np.square(misfit).mean())
-        return super().appraise(sample, survivors, values)
+        return super().cross_check(sample, survivors, values)
 
     def _solver(self, survivors: list[int], lost: list[int]) -> dict[int, Array]:
         """The weights of each lost block that is a linear combination of the survivors' shares."""

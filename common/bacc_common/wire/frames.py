@@ -15,7 +15,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from google.protobuf.message import DecodeError, Message
 
-from bacc_common.arrays import Array
+from bacc_common.data.arrays import Array
 from bacc_common.errors import InputError
 from bacc_common.wire.tensors import Incoming, describe, for_wire
 from bacc_proto.tensor_pb2 import Tensor
@@ -27,7 +27,7 @@ _RAW_DATA_FIELD = 3
 M = TypeVar("M", bound=Message)
 
 
-class Pieces(NamedTuple):
+class LazyTensor(NamedTuple):
     """A tensor that is made while it is sent. Each piece is contiguous and fits a chunk."""
 
     dtype: np.dtype[Any]
@@ -37,7 +37,7 @@ class Pieces(NamedTuple):
 
 
 @dataclass(slots=True)
-class Parcel(Generic[M]):
+class Received(Generic[M]):
     """A message, and its tensors by field name."""
 
     head: M
@@ -49,21 +49,21 @@ class Parcel(Generic[M]):
         return self.tensors[field]
 
 
-def to_frames(head: Message, tensors: Mapping[str, Array | Pieces]) -> Iterator[bytes]:
+def to_frames(head: Message, tensors: Mapping[str, Array | LazyTensor]) -> Iterator[bytes]:
     """Serialise `head` with `tensors` in its fields. Small ones travel in the first frame."""
     first: list[Any] = [head.SerializeToString()]
     chunked = []
     for name, given in tensors.items():
-        tensor = given if isinstance(given, Pieces) else for_wire(given)
+        tensor = given if isinstance(given, LazyTensor) else for_wire(given)
         number, header = _header(head.DESCRIPTOR, name, tensor.dtype, tensor.shape)
         first.append(header)
         if tensor.nbytes > CHUNK_BYTES:
             chunked.append((number, tensor))
         else:
-            first += tensor.pieces if isinstance(tensor, Pieces) else [tensor]
+            first += tensor.pieces if isinstance(tensor, LazyTensor) else [tensor]
     yield b"".join(first)
     for _, tensor in sorted(chunked):
-        for piece in tensor.pieces if isinstance(tensor, Pieces) else _chunks(tensor):
+        for piece in tensor.pieces if isinstance(tensor, LazyTensor) else _chunks(tensor):
             yield b"".join([_prefix(_CHUNK_FIELD, piece.nbytes), piece.data])
 
 
@@ -99,8 +99,10 @@ class Assembler(Generic[M]):
     def started(self) -> bool:
         return self._head is not None
 
-    def feed(self, frame: bytes, admit: Callable[[M, int], None] | None = None) -> Parcel[M] | None:
-        """Take the next frame, and return the parcel if it was the last."""
+    def feed(
+        self, frame: bytes, admit: Callable[[M, int], None] | None = None
+    ) -> Received[M] | None:
+        """Take the next frame, and return the message if it was the last."""
         if self._head is not None:
             next(t for t in self._tensors.values() if t.missing).add(self._chunk(frame))
             return self._finish_if_whole()
@@ -111,11 +113,11 @@ class Assembler(Generic[M]):
             if admit:
                 admit(last.head, last.length - len(last.header))
             array = np.ndarray(last.shape, last.dtype, frame, len(last.header)).copy()
-            return Parcel(last.head, {last.field: array})
+            return Received(last.head, {last.field: array})
         self.begin(self._parse(frame), admit)
-        if parcel := self._finish_if_whole():
-            self._remember(frame, parcel)
-        return parcel
+        if message := self._finish_if_whole():
+            self._remember(frame, message)
+        return message
 
     def begin(self, head: M, admit: Callable[[M, int], None] | None = None) -> None:
         """Start from a first message that is already parsed."""
@@ -136,23 +138,23 @@ class Assembler(Generic[M]):
             next((t for t in tensors.values() if t.missing), tensor).add(chunk)
         self._head, self._tensors = head, tensors
 
-    def finish(self) -> Parcel[M]:
-        """Return the parcel, or say how much of it is missing."""
+    def finish(self) -> Received[M]:
+        """Return the message, or say how much of it is missing."""
         assert self._head is not None
-        parcel = Parcel(self._head, {name: t.array() for name, t in self._tensors.items()})
+        message = Received(self._head, {name: t.array() for name, t in self._tensors.items()})
         self._head, self._tensors = None, {}
-        return parcel
+        return message
 
-    def _finish_if_whole(self) -> Parcel[M] | None:
+    def _finish_if_whole(self) -> Received[M] | None:
         return None if any(t.missing for t in self._tensors.values()) else self.finish()
 
-    def _remember(self, frame: bytes, parcel: Parcel[M]) -> None:
-        if len(parcel.tensors) != 1:
+    def _remember(self, frame: bytes, message: Received[M]) -> None:
+        if len(message.tensors) != 1:
             return
-        [(field, array)] = parcel.tensors.items()
+        [(field, array)] = message.tensors.items()
         header = frame[: max(len(frame) - array.nbytes, 0)]
         if array.dtype.char in "fd":
-            own = _header(parcel.head.DESCRIPTOR, field, array.dtype, array.shape)[1]
+            own = _header(message.head.DESCRIPTOR, field, array.dtype, array.shape)[1]
             if header.endswith(own):
                 with suppress(InputError):
                     head = self._parse(header.removesuffix(own))

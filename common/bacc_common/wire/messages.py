@@ -9,10 +9,10 @@ import numpy as np
 from google.protobuf.duration_pb2 import Duration
 from google.protobuf.struct_pb2 import Struct
 
-from bacc_common.arrays import Array
+from bacc_common.data.arrays import Array
 from bacc_common.errors import InputError
-from bacc_common.options import Options
-from bacc_common.result import Result, StopReason
+from bacc_common.job.options import Options
+from bacc_common.job.result import Result, StopReason
 from bacc_proto import master_pb2
 
 _DURATIONS = ("deadline", "hedge_after")

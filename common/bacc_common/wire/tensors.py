@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bacc_common.arrays import Array, float_type
+from bacc_common.data.arrays import Array, float_type
 from bacc_common.errors import InputError
 from bacc_proto.tensor_pb2 import Tensor
 

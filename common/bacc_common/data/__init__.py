@@ -1,0 +1,1 @@
+"""Arrays and plain values, and what makes them usable."""

@@ -1,0 +1,75 @@
+"""The functions that every worker has. Each maps a batch of items to a batch of results."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from bacc_common.data.arrays import Array
+
+
+def identity(x: Array) -> Array:
+    return x
+
+
+def xsinx(x: Array) -> Any:
+    """The paper's example, x · sin x."""
+    return x * np.sin(x)
+
+
+def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+    """c₀ + c₁x + c₂x² + …, elementwise."""
+    value = np.zeros_like(x)
+    for coefficient in reversed(coefficients):
+        value *= x
+        value += coefficient
+    return value
+
+
+def relu(x: Array) -> Any:
+    return np.maximum(x, 0)
+
+
+def sigmoid(x: Array) -> Any:
+    return (1 + np.tanh(x / 2)) / 2
+
+
+def softmax(x: Array) -> Any:
+    """Along each item's last axis."""
+    _need_rank(x, 1, "vectors")
+    powers = np.exp(x - x.max(axis=-1, keepdims=True))
+    return powers / powers.sum(axis=-1, keepdims=True)
+
+
+def gram(x: Array) -> Any:
+    """XᵀX of each matrix."""
+    _need_rank(x, 2, "matrices")
+    return x.mT @ x
+
+
+def matrix_power(x: Array, exponent: int = 2) -> Any:
+    _need_rank(x, 2, "square matrices")
+    return np.linalg.matrix_power(x, exponent)
+
+
+def singular_values(x: Array) -> Any:
+    _need_rank(x, 2, "matrices")
+    return np.linalg.svdvals(x)
+
+
+def _need_rank(x: Array, rank: int, what: str) -> None:
+    """Without this, NumPy would take the batch for one item and mix the items up."""
+    if x.ndim <= rank:
+        raise ValueError(f"the items must be {what}, but have shape {x.shape[1:]}")
+
+
+def _elementwise(ufunc: np.ufunc) -> Callable[[Array], Any]:
+    """A ufunc without its keyword arguments, which are not a client's to set."""
+    return lambda x: ufunc(x)
+
+
+_OWN = (identity, xsinx, polynomial, relu, sigmoid, softmax, gram, matrix_power, singular_values)
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{function.__name__: function for function in _OWN},
+    **{u.__name__: _elementwise(u) for u in (np.sin, np.tanh, np.exp, np.log, np.sqrt, np.square)},
+}

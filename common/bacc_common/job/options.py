@@ -1,0 +1,84 @@
+"""A job's options: one frozen value, checked when it is made."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Self, TypedDict
+
+from bacc_common.coding.arrange import ARRANGEMENTS
+from bacc_common.coding.points import POINTS
+from bacc_common.data.checks import check_amount, check_choice, check_count
+from bacc_common.errors import InputError
+
+FILLS = ("none", "nearest")
+MAX_BLOCKS = 2048
+DEFAULT_TIMEOUT = 600.0
+
+
+class JobOptions(TypedDict, total=False):
+    """The fields of `Options` as keyword arguments of a public call. None means the default."""
+
+    scheme: str | None
+    blocks: int | None
+    arrange: str | None
+    points: str | None
+    params: Mapping[str, Any] | None
+    wait_for: int | None
+    deadline: float | None
+    tolerance: float | None
+    audit: int | None
+    robust: int | None
+    degree: int | None
+    smoothing: float | None
+    fill: str | None
+    hedge_after: float | None
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to code a job and when to stop waiting. docs/python.md describes each field."""
+
+    scheme: str = "berrut"
+    blocks: int | None = None
+    arrange: str = "similar"
+    points: str = "chebyshev"
+    params: Mapping[str, Any] = field(default_factory=dict)
+    wait_for: int | None = None
+    deadline: float | None = None
+    tolerance: float | None = None
+    audit: int = 0
+    robust: int = 0
+    degree: int | None = None
+    smoothing: float = 0.0
+    fill: str = "none"
+    hedge_after: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("arrange", self.arrange, ARRANGEMENTS)
+        check_choice("points", self.points, POINTS)
+        check_choice("fill", self.fill, FILLS)
+        if not isinstance(self.scheme, str):
+            raise InputError(f"scheme must be a name, not {self.scheme!r}")
+        if not isinstance(self.params, Mapping) or not all(isinstance(k, str) for k in self.params):
+            raise InputError(f"params must map names to values, not be {self.params!r}")
+        for name, least in (
+            ("blocks", 1),
+            ("wait_for", 1),
+            ("degree", 1),
+            ("audit", 0),
+            ("robust", 0),
+        ):
+            if (count := getattr(self, name)) is not None:
+                object.__setattr__(self, name, check_count(name, count, least))
+        for name in "deadline", "tolerance", "smoothing", "hedge_after":
+            if (amount := getattr(self, name)) is not None:
+                object.__setattr__(self, name, check_amount(name, amount, zero=name != "deadline"))
+        if self.blocks is not None and self.blocks > MAX_BLOCKS:
+            raise InputError(f"blocks is {self.blocks}, and may be at most {MAX_BLOCKS}")
+
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> Self:
+        """Build from a public call's keyword arguments, where None means the default."""
+        known = [option.name for option in fields(cls)]
+        for name in keywords:
+            check_choice("option", name, known)
+        return cls(**{name: value for name, value in keywords.items() if value is not None})

@@ -1,0 +1,42 @@
+"""What a job returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from bacc_common.data.arrays import Array
+
+StopReason = Literal["wait_for", "complete", "tolerance", "patience", "deadline", "exhausted"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """The values of a job, how good they are, and how they came about."""
+
+    values: Any = field(repr=False)
+    """One result for each item, in input order: a NumPy array, or a torch tensor if x was one."""
+    error_estimate: float
+    """The estimated relative L2 error. Infinite when the replies are too few to tell."""
+    responded: tuple[int, ...]
+    """The share numbers that were decoded from."""
+    stop_reason: StopReason | None
+    """Why the job stopped collecting. None in the interim results of a stream."""
+    latency: float = 0.0
+    """Seconds from the call to this result."""
+    scheme: str
+    workers: int
+    blocks: int
+    exact: Array = field(repr=False)
+    """A mask of the items that a worker computed uncoded."""
+    missing: Array = field(repr=False)
+    """A mask of the items that a baseline lost. Their values are NaN."""
+    audited_error: float | None = None
+    """The relative L2 error measured on the audited items, if an audit came back in time."""
+    tolerance_met: bool | None = None
+    """Whether the estimate reached the job's tolerance, if it had one."""
+    failures: Mapping[int, str] = field(default_factory=dict)
+    """Why a share's reply could not be used, by share number."""
+    suspects: tuple[int, ...] = ()
+    """The share numbers that robust mode dropped."""
+    worker_names: tuple[str, ...] = field(default=(), repr=False)
+    """On a cluster, the worker that held each share."""

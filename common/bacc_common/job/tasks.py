@@ -1,0 +1,57 @@
+"""The units of a job's work, and what comes of them."""
+
+from collections.abc import Collection
+from typing import NamedTuple, Protocol
+
+from bacc_common.data.arrays import Array
+from bacc_common.errors import BaccError
+
+
+class Work(NamedTuple):
+    """What one call of the function computes: any shares, followed by any raw items."""
+
+    shares: tuple[int, ...] = ()
+    items: tuple[int, ...] = ()
+    audit: bool = False
+    """The job's own sample of raw items, which measures the result and does not change it."""
+
+
+AUDIT = Work(audit=True)
+
+
+class Task(NamedTuple):
+    """Some work, and the position of the worker that is to do it."""
+
+    work: Work
+    worker: int
+
+
+Outcome = Array | BaccError | None
+"""A reply, the error in its place, or None if it is known that neither will come."""
+
+
+def share_task(share: int, worker: int) -> Task:
+    return Task(Work((share,)), worker)
+
+
+class Layout(Protocol):
+    """What policies have to know about a scheme."""
+
+    @property
+    def workers(self) -> int: ...
+
+    @property
+    def shares(self) -> int: ...
+
+    @property
+    def threshold(self) -> int:
+        """The fewest replies that can be decoded."""
+
+    @property
+    def hedges(self) -> bool: ...
+
+    def is_exact(self, survivors: Collection[int]) -> bool:
+        """Whether further replies could add nothing to these."""
+
+    def missing(self, survivors: Collection[int]) -> list[int]:
+        """The blocks that these replies leave without a result."""

@@ -1,0 +1,1 @@
+"""A model under training: its state and its gradients. Needs PyTorch."""

@@ -1,0 +1,1 @@
+"""What both services share: listening, limits, metrics, threads and health."""

@@ -1,0 +1,106 @@
+"""The limits that keep a service alive under load, and the counts that enforce them."""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+from bacc_common.errors import InputError, LimitError, UnavailableError
+from bacc_common.job.options import DEFAULT_TIMEOUT
+
+GIB = 2**30
+_NUMPY_RANK = 60  # NumPy allows 64 axes, and coding adds some
+_GROWTH = 4  # an input, its replies and its result, if results are as large as items
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Each field is also a flag and an environment variable. docs/operations.md explains them."""
+
+    max_job_bytes: int = 8 * GIB
+    max_reply_bytes: int = 8 * GIB
+    max_buffered_bytes: int = 32 * GIB
+    max_rank: int = 16
+    max_jobs: int = 256
+    stall_timeout: float = 30.0
+    job_timeout: float = DEFAULT_TIMEOUT
+
+    def __post_init__(self) -> None:
+        for limit in fields(self):
+            value = getattr(self, limit.name)
+            if not isinstance(value, int | float) or not value > 0:
+                raise InputError(f"{limit.name} must be a positive number, not {value!r}")
+        if self.max_rank > _NUMPY_RANK:
+            raise InputError(f"max_rank may be at most {_NUMPY_RANK}, not {self.max_rank}")
+
+    def check(self, name: str, amount: int, what: str) -> None:
+        """Refuse `amount` if it is over the limit called `name`."""
+        if amount > (limit := getattr(self, name)):
+            raise LimitError(
+                f"{what} {amount}, over the limit {name} = {limit} "
+                f"(the service's --{name.replace('_', '-')})"
+            )
+
+
+class Usage:
+    """Counts a service's jobs and the bytes they hold."""
+
+    def __init__(self, limits: Limits) -> None:
+        self.limits = limits
+        self.jobs = 0
+        self.bytes = 0
+        self.input_bytes = 0
+        self.closed = False
+        """Set when the service drains."""
+
+
+class Reservation:
+    """What one request has added to the usage. Leaving its block gives it all back."""
+
+    def __init__(self, usage: Usage) -> None:
+        self._usage = usage
+        self._jobs = self._input_bytes = 0
+        self.bytes = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._usage.jobs -= self._jobs
+        self._usage.bytes -= self.bytes
+        self._usage.input_bytes -= self._input_bytes
+
+    def start_job(self) -> None:
+        """Count as a job in flight, which a drain waits for."""
+        usage = self._usage
+        if usage.closed:
+            raise UnavailableError("the service is shutting down")
+        usage.limits.check("max_jobs", usage.jobs + 1, "the jobs in flight would be")
+        usage.jobs += 1
+        self._jobs += 1
+
+    def reserve(self, size: int) -> None:
+        """Count `size` bytes before they are allocated."""
+        usage = self._usage
+        usage.limits.check("max_buffered_bytes", usage.bytes + size, "the bytes held would be")
+        usage.bytes += size
+        self.bytes += size
+
+    def admit_input(self, message: object, size: int) -> None:
+        self._usage.limits.check("max_job_bytes", size, "the input's size in bytes is")
+        self.reserve(size)
+
+    def leave_room(self, size: int) -> None:
+        """Refuse an input now if the replies and results of admitted jobs may need its place."""
+        usage = self._usage
+        if usage.input_bytes:
+            expected = _GROWTH * (usage.input_bytes + size)
+            usage.limits.check("max_buffered_bytes", expected, "with replies, jobs could hold")
+        usage.input_bytes += size
+        self._input_bytes += size
+
+    def admit_job(self, message: object, size: int) -> None:
+        self.start_job()
+        self.admit_input(message, size)
+
+    def admit_reply(self, message: object, size: int) -> None:
+        self._usage.limits.check("max_reply_bytes", size, "a reply's size in bytes is")
+        self.reserve(size)

@@ -1,0 +1,69 @@
+"""How a service uses the machine: its threads and its heap."""
+
+import ctypes
+import gc
+import math
+import os
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+
+
+def available_cpus(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
+    """The cores that this process may run on, or its container's quota if that is lower."""
+    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for files in ["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]:
+        try:
+            quota, period = map(int, " ".join((cgroup / f).read_text() for f in files).split())
+        except (OSError, ValueError):  # no such version of cgroups, or a quota of "max"
+            continue
+        if quota > 0:
+            return min(cpus, math.ceil(quota / period))
+    return cpus
+
+
+def thread_environment(threads: int) -> dict[str, str]:
+    return dict.fromkeys(_VARIABLES, str(threads))
+
+
+def limit_threads(threads: int | None) -> None:
+    """Size the pools that are loaded, and those (such as torch's) that will be."""
+    preset = os.environ.get("OMP_NUM_THREADS", "")
+    threads = threads or (int(preset) if preset.isdigit() else 0) or available_cpus()
+    os.environ.update(thread_environment(threads))
+    threadpool_limits(threads)
+
+
+def keep_heap() -> None:
+    """Have glibc keep up to 256 MiB of freed memory, and serve buffers up to 32 MiB from it.
+
+    By default it hands a job's buffers back to the kernel, and faulting them in again for the
+    next job takes as long as moving the data does. Larger buffers would fragment the heap.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_ARENA_MAX, 1)  # so that threads share what is kept
+        mallopt(_M_TRIM_THRESHOLD, 256 * 2**20)
+        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+
+
+@contextmanager
+def loading_for_good() -> Iterator[None]:
+    """Keep the garbage collector off what is loaded in the block, now and later.
+
+    It would walk PyTorch's million objects again and again: as they load, in pauses between tasks,
+    and at exit. That takes as long as the import itself. Only for processes of our own.
+    """
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.collect()
+        gc.freeze()
+        gc.enable()

@@ -1,0 +1,179 @@
+"""What both services do around their RPCs: listen, guard, report health, export metrics, drain."""
+
+import asyncio
+import ipaddress
+import logging
+import re
+import signal
+import socket
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import grpc
+import uvloop
+from google.protobuf import message_factory
+from google.protobuf.descriptor import ServiceDescriptor
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+from prometheus_client import start_http_server
+
+from bacc_common.errors import BaccError, InputError, LimitError, UnavailableError
+from bacc_common.service.limits import Limits, Usage
+from bacc_common.service.metrics import MetricRegistry
+from bacc_common.service.resources import keep_heap
+from bacc_common.wire.access import Access, TokenGuard
+from bacc_common.wire.channels import OURS, SERVER_OPTIONS, join_address
+
+log = logging.getLogger("bacc")
+
+_MAX_DETAILS_BYTES = 2000  # trailers are limited to 8 KiB, and escaping can triple a byte
+
+
+@dataclass(frozen=True)
+class ServerConfig:
+    """Port 0 means any free port."""
+
+    host: str = "127.0.0.1"
+    port: int = 0
+    metrics_port: int = 0
+    access: Access = field(default_factory=Access)
+    insecure: bool = False
+    limits: Limits = field(default_factory=Limits)
+    drain_timeout: float = 5.0
+
+    def __post_init__(self) -> None:
+        if not (is_loopback(self.host) or self.access.token or self.insecure):
+            raise InputError(
+                f"listening on {self.host!r} lets other machines in; "
+                "set a token (BACC_TOKEN or --token-file), or pass --insecure"
+            )
+
+
+def run_service(service: Coroutine[Any, Any, None]) -> None:
+    keep_heap()
+    uvloop.run(service)
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host.strip("[]").removeprefix("::ffff:")).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+class Server:
+    """One service's gRPC and metrics endpoints."""
+
+    def __init__(self, config: ServerConfig, descriptor: ServiceDescriptor) -> None:
+        self.config = config
+        self.metrics = MetricRegistry()
+        self.usage = Usage(config.limits)
+        self.port = self.metrics_port = 0
+        self.stopping = asyncio.Event()
+        self._descriptor = descriptor
+        self._health = health.aio.HealthServicer()
+
+    @asynccontextmanager
+    async def listening(self, servicer: object) -> AsyncIterator[None]:
+        """Serve `servicer`. SIGTERM and SIGINT set `stopping`; leaving the block drains."""
+        config = self.config
+        token = config.access.token
+        server = grpc.aio.server(
+            handlers=[_handlers(self._descriptor, servicer)],
+            interceptors=[TokenGuard(token)] if token else None,
+            options=list(SERVER_OPTIONS.items()),
+        )
+        health_pb2_grpc.add_HealthServicer_to_server(self._health, server)
+        services = [self._descriptor.full_name, health.SERVICE_NAME, reflection.SERVICE_NAME]
+        reflection.enable_server_reflection(services, server)
+        self.port = self._bind(server)
+        with _naming_the_port(config.host, config.metrics_port, "--metrics-port"):
+            exporter, _ = start_http_server(config.metrics_port, config.host, self.metrics.registry)
+        self.metrics_port = exporter.server_port
+        for number in signal.SIGTERM, signal.SIGINT:
+            asyncio.get_running_loop().add_signal_handler(number, self.stopping.set)
+        await self.set_ready(False)
+        await server.start()
+        log.info(
+            "%s is listening on %s, with metrics at http://%s/metrics",
+            self._descriptor.name,
+            join_address(config.host, self.port),
+            join_address(config.host, self.metrics_port),
+        )
+        try:
+            yield
+            await self._drain()
+        finally:
+            await server.stop(0.2)  # what remains is idle streams, and answers on their way out
+
+    async def set_ready(self, ready: bool) -> None:
+        """The health of the named service. That of the empty name only says that it is alive."""
+        states = health_pb2.HealthCheckResponse
+        for name in self._descriptor.full_name, "ready":
+            await self._health.set(name, states.SERVING if ready else states.NOT_SERVING)
+
+    async def _drain(self) -> None:
+        self.usage.closed = True
+        await self._health.enter_graceful_shutdown()
+        log.info("Stopping, with %d requests to finish", self.usage.jobs)
+        loop = asyncio.get_running_loop()
+        limit = loop.time() + self.config.drain_timeout
+        while self.usage.jobs and loop.time() < limit:
+            await asyncio.sleep(0.02)
+
+    def _bind(self, server: grpc.aio.Server) -> int:
+        host, port = self.config.host, self.config.port
+        address, credentials = join_address(host, port), self.config.access.server_credentials()
+        with _naming_the_port(host, port, "--port"):
+            # gRPC hides the cause of a failure, and settles for some of a name's addresses.
+            family, *_, where = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+            socket.create_server(where, family=family).close()
+            if credentials is None:
+                return server.add_insecure_port(address)
+            return server.add_secure_port(address, credentials)
+
+
+@contextmanager
+def _naming_the_port(host: str, port: int, flag: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError, OverflowError) as error:
+        cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
+        raise UnavailableError(
+            f"cannot listen on {join_address(host, port)}: {cause}; choose another --host or {flag}"
+        ) from None
+
+
+def _handlers(descriptor: ServiceDescriptor, servicer: object) -> grpc.GenericRpcHandler:
+    """Route each RPC to the method of its name. Streams carry raw frames, see `frames`."""
+    handlers: dict[str, Any] = {}
+    for method in descriptor.methods:
+        name = re.sub(r"(?<=.)([A-Z])", r"_\1", method.name).lower()
+        behaviour = _reporting_errors(getattr(servicer, name), method.client_streaming)
+        if method.client_streaming:
+            handlers[method.name] = grpc.stream_stream_rpc_method_handler(behaviour)
+        else:
+            handlers[method.name] = grpc.unary_unary_rpc_method_handler(
+                behaviour,
+                message_factory.GetMessageClass(method.input_type).FromString,
+                message_factory.GetMessageClass(method.output_type).SerializeToString,
+            )
+    return grpc.method_handlers_generic_handler(descriptor.full_name, handlers)
+
+
+def _reporting_errors(
+    method: Callable[..., Awaitable[Any]], streams: bool
+) -> Callable[[Any, Any], Awaitable[Any]]:
+    async def behaviour(request: Any, context: Any) -> Any:
+        try:
+            return await (method(context) if streams else method(request, context))
+        except BaccError as error:
+            status, message = error.status, str(error)
+        except MemoryError:
+            status, message = LimitError.status, "out of memory; lower max_buffered_bytes"
+        details = message.encode(errors="replace")[:_MAX_DETAILS_BYTES].decode(errors="ignore")
+        return await context.abort(grpc.StatusCode[status], details, (OURS,))
+
+    return behaviour

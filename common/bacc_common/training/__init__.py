@@ -1,0 +1,1 @@
+"""The mathematics of coded training: what each worker holds, and how gradients combine."""

@@ -1,0 +1,22 @@
+"""Which groups each step of training covers."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from bacc_common.data.arrays import Array
+
+
+def steps_per_epoch(groups: int, batch_size: int) -> int:
+    return -(-groups // batch_size)
+
+
+def batch_groups(groups: int, batch_size: int, seed: int, step: int) -> Array:
+    """The groups of a step. Every worker works this out alone, and each epoch reshuffles them."""
+    epoch, batch = divmod(step, steps_per_epoch(groups, batch_size))
+    return _epoch_order(groups, seed, epoch)[batch * batch_size : (batch + 1) * batch_size]
+
+
+@lru_cache(maxsize=8)
+def _epoch_order(groups: int, seed: int, epoch: int) -> Array:
+    return np.random.default_rng([seed, epoch, 1]).permutation(groups)

@@ -1,0 +1,68 @@
+"""Which parts of a training set each worker holds, and how their gradients are weighted."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bacc_common.data.arrays import Array
+from bacc_common.data.checks import check_choice
+from bacc_common.errors import InputError
+from bacc_common.job.options import Options
+from bacc_common.schemes import make_scheme
+from bacc_common.schemes.curve import CurveScheme
+
+TRAINING_SCHEMES = ("berrut", "spline", "uncoded", "replication")
+
+
+class GradientCode:
+    """Which parts of the training set each worker holds, and the weights of their gradients.
+
+    A part is a row of `encoder`: a coded share, or for the baselines a raw block.
+    """
+
+    hedges = False
+    threshold = 1
+
+    def __init__(self, options: Options, workers: int) -> None:
+        check_choice("training scheme", options.scheme, TRAINING_SCHEMES)
+        self.name = options.scheme
+        self.workers = self.shares = workers
+        self.blocks = options.blocks or workers
+        self._curve: CurveScheme | None = None
+        self._copies = 1
+        self.arrange = "none"  # for raw blocks, look-alikes would only make batches less varied
+        if self.name in ("uncoded", "replication"):
+            if self.blocks != workers:
+                raise InputError(
+                    f"{self.name} training has one block for each of {workers} workers"
+                )
+            if self.name == "replication":
+                lost = workers - options.wait_for if options.wait_for else 1
+                self._copies = min(max(lost, 0) + 1, workers)
+            self.encoder = np.eye(workers)
+        else:
+            scheme = make_scheme(replace(options, blocks=self.blocks), workers, self.blocks)
+            assert isinstance(scheme, CurveScheme)
+            self._curve, self.encoder, self.arrange = scheme, scheme.encoder, options.arrange
+
+    def parts(self, share: int) -> list[int]:
+        """Replication holds s + 1 consecutive blocks, so that any W − s workers have them all."""
+        return [(share + copy) % self.workers for copy in range(self._copies)]
+
+    def missing(self, survivors: Collection[int]) -> list[int]:
+        """Nothing: a gradient from some blocks is still a gradient."""
+        return []
+
+    def is_exact(self, survivors: Collection[int]) -> bool:
+        held = {part for share in survivors for part in self.parts(share)}
+        return self._curve is None and len(held) == self.blocks
+
+    def weights(self, survivors: Sequence[int]) -> Array:
+        """The weight of each survivor's parts in the mean gradient over the blocks."""
+        if self._curve is not None:
+            return np.asarray(self._curve.decoder(survivors).mean(axis=0)[:, None])
+        parts = np.array([self.parts(share) for share in survivors])
+        copies = np.bincount(parts.ravel())
+        weights: Array = 1 / (copies[parts] * np.count_nonzero(copies))
+        return weights

@@ -1,0 +1,93 @@
+"""A training set, cut into blocks and encoded."""
+
+import numpy as np
+
+from bacc_common.coding.arrange import similar_order
+from bacc_common.coding.grouping import Grouping
+from bacc_common.data.arrays import Array, as_items, check_batch
+from bacc_common.data.checks import check_choice
+from bacc_common.errors import InputError
+
+LOSSES = ("softmax", "sigmoid", "mse")
+_MAX_CLASSES = 100_000
+
+
+class TrainingSet:
+    """Samples and targets, shuffled and cut into blocks."""
+
+    def __init__(self, x: Array, y: Array, blocks: int, arrange: str, loss: str, seed: int) -> None:
+        x = as_items(x)
+        targets = _as_targets(y, loss)
+        if len(targets) != len(x):
+            raise InputError(f"there are {len(x)} samples but {len(targets)} targets")
+        if len(x) < blocks:
+            raise InputError(f"there are {len(x)} samples, too few for {blocks} blocks")
+        self._shapes = x.shape[1:], targets.shape[1:]
+        samples, targets = x.reshape(len(x), -1), targets.reshape(len(x), -1)
+        order = np.random.default_rng(seed).permutation(len(x))
+        if arrange == "similar":
+            classes = y.ravel() if loss != "mse" and y.dtype.kind != "f" else None
+            order = _group_similar(samples, classes, order, blocks)
+        self._inputs = Grouping(samples, blocks, order)
+        self._targets = Grouping(targets, blocks, order)
+        self._loss = loss
+        self._one_class_each = bool(np.allclose(targets.sum(axis=1), 1))
+
+    @property
+    def index(self) -> Array:
+        """The sample at each place of each block."""
+        return self._inputs.index()
+
+    def encode(self, rows: Array) -> tuple[Array, Array]:
+        """The inputs and targets of the parts with these rows of the encoder."""
+        inputs, targets = self._inputs.encode(rows), self._targets.encode(rows)
+        if self._loss != "mse" and self._one_class_each:
+            # The paper's coded labels: the absolute mix of one-hot labels, normalised.
+            targets = np.abs(targets)
+            targets /= targets.sum(axis=2, keepdims=True)
+        elif self._loss != "mse":
+            targets = np.clip(targets, 0, 1)
+        return (
+            inputs.reshape(*inputs.shape[:2], *self._shapes[0]),
+            targets.reshape(*targets.shape[:2], *self._shapes[1]),
+        )
+
+
+def target_bytes(y: Array, loss: str) -> int:
+    """How much memory the targets take once class numbers are one-hot."""
+    return y.size * (8 if loss == "mse" or y.dtype.kind == "f" else 4 * _class_count(y))
+
+
+def _as_targets(y: Array, loss: str) -> Array:
+    check_choice("loss", loss, LOSSES)
+    check_batch(y, "targets")
+    if loss == "mse":
+        return as_items(y, "targets")
+    if y.dtype.kind == "f":
+        targets = as_items(y, "targets")
+        if targets.min() < 0 or targets.max() > 1 or (loss == "softmax" and y.size == len(y)):
+            raise InputError(
+                f"for the {loss} loss, give class numbers as integers, or a row of probabilities "
+                "for each sample; for regression use the mse loss"
+            )
+        return targets
+    if y.size != len(y):
+        raise InputError(f"class numbers must be one for each sample, but have shape {y.shape}")
+    one_hot = np.zeros((len(y), _class_count(y)), np.float32)
+    one_hot[np.arange(len(y)), y.ravel().astype(np.intp)] = 1
+    return one_hot
+
+
+def _class_count(y: Array) -> int:
+    check_batch(y, "targets")
+    if y.min() < 0 or y.max() >= _MAX_CLASSES:
+        raise InputError(
+            f"class numbers must lie in [0, {_MAX_CLASSES}), but run from {y.min()} to {y.max()}"
+        )
+    return int(y.max()) + 1
+
+
+def _group_similar(samples: Array, classes: Array | None, order: Array, blocks: int) -> Array:
+    """Group look-alike samples of one class. Every block still gets its part of every class."""
+    runs = [order] if classes is None else [order[classes[order] == c] for c in np.unique(classes)]
+    return np.concatenate([run[similar_order(samples[run], blocks)] for run in runs])

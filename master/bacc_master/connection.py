@@ -1,0 +1,125 @@
+"""The master's connection to one worker."""
+
+import asyncio
+from typing import Any
+
+import grpc
+
+from bacc_common.data.arrays import Array
+from bacc_common.errors import DeadlineError, UnavailableError
+from bacc_common.service.limits import Reservation
+from bacc_common.service.server import ServerConfig
+from bacc_common.wire.channels import explain, open_aio_channel
+from bacc_common.wire.frames import Assembler, LazyTensor, M
+from bacc_common.wire.stream import ByteCounter, MessageStream
+from bacc_proto.master_pb2 import HeartbeatRequest
+from bacc_proto.worker_pb2 import HoldRequest, HoldResponse, WorkRequest, WorkResponse
+
+_IDLE_STREAMS = 16
+_MEMORY = 0.8  # of the record so far, at each job
+
+
+class Connection:
+    """A registered worker, with a pool of open streams: starting one costs as much as a task."""
+
+    def __init__(
+        self,
+        heartbeat: HeartbeatRequest,
+        address: str,
+        config: ServerConfig,
+        count_bytes: ByteCounter,
+    ) -> None:
+        self.name = heartbeat.name
+        self.heartbeat = heartbeat
+        self.address = address
+        self.last_seen = 0.0
+        self.lateness = 0.0
+        self.retired = False
+        self.replaced: set[str] = set()
+        """The incarnations whose name this one took over."""
+        self._config = config
+        self._count_bytes = count_bytes
+        self._channel = open_aio_channel(address, config.access)
+        self._channel.get_state(try_to_connect=True)
+        self._work: Any = self._channel.stream_stream("/bacc.v1.Worker/Work")
+        self._hold: Any = self._channel.stream_stream("/bacc.v1.Worker/Hold")
+        self._idle: list[MessageStream[WorkResponse]] = []
+        self._tasks = 0
+        self._closed = False
+
+    def record(self, late: bool) -> None:
+        self.lateness = _MEMORY * self.lateness + (1 - _MEMORY) * late
+
+    async def work(
+        self, request: WorkRequest, input: Array | LazyTensor, reservation: Reservation
+    ) -> Array:
+        """Run one task. Cancelling this cancels it on the worker too."""
+        stream = self._idle_stream() or self._open(self._work, WorkResponse)
+        self._tasks += 1
+        try:
+            await stream.send(request, {"input": input})
+            if (reply := await stream.receive(reservation.admit_reply, idle=True)) is None:
+                raise UnavailableError(f"worker {self.name} closed the stream")
+        except BaseException as error:
+            await self._abandon(stream, error)
+            raise
+        finally:
+            self._tasks -= 1
+        if len(self._idle) < _IDLE_STREAMS:
+            self._idle.append(stream)
+        else:
+            stream.call.cancel()
+        return reply["output"]
+
+    async def hold(
+        self, request: HoldRequest, tensors: dict[str, Array], held: asyncio.Future[None]
+    ) -> None:
+        """Have the worker keep training data until this is cancelled or the worker is lost."""
+        stream = self._open(self._hold, HoldResponse)
+        try:
+            await stream.send(request, tensors)
+            tensors.clear()
+            if await stream.receive(idle=True) is not None:
+                held.set_result(None)
+                await stream.expect_end(idle=True)
+            raise UnavailableError(f"worker {self.name} dropped its training data")
+        except BaseException as error:
+            await self._abandon(stream, error)
+            raise
+
+    async def close(self) -> None:
+        """Close once the tasks under way have ended: a silent worker may only be very busy."""
+        while self._tasks:
+            await asyncio.sleep(0.1)
+        self._closed = True
+        await self._channel.close()
+
+    def _idle_stream(self) -> MessageStream[WorkResponse] | None:
+        while self._idle:
+            if not (stream := self._idle.pop()).call.done():
+                return stream
+        return None
+
+    def _open(self, method: Any, kind: type[M]) -> MessageStream[M]:
+        if self._closed:
+            raise UnavailableError(f"worker {self.name} has left")
+        call = method(metadata=self._config.access.metadata)
+        return MessageStream(
+            call,
+            Assembler(kind, self._config.limits.max_rank),
+            self._config.limits,
+            self._count_bytes,
+        )
+
+    async def _abandon(self, stream: MessageStream[Any], error: BaseException) -> None:
+        """End a call that met trouble, and raise our own error in place of the transport's."""
+        if isinstance(error, asyncio.InvalidStateError):  # a write after the end: reading says why
+            try:
+                await stream.call.read()
+            except grpc.aio.AioRpcError as reason:
+                error = reason
+        stream.call.cancel()
+        if isinstance(error, grpc.aio.AioRpcError):
+            raise explain(error, f"worker {self.name}") from None
+        if isinstance(error, asyncio.InvalidStateError | DeadlineError):
+            raise UnavailableError(f"worker {self.name} is unreachable: {error}") from None
