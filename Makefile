@@ -5,7 +5,7 @@ DEMO := .venv-demo
 BIN := $(DEV)/bin
 SOURCE := proto common master worker client
 
-.PHONY: demo test test-containers test-packaging lint stubs install
+.PHONY: demo test test-containers test-packaging test-release lint stubs install
 
 demo: $(DEMO)/ready
 	@$(DEMO)/bin/bacc demo
@@ -21,6 +21,9 @@ test-containers: install
 
 test-packaging: install
 	$(BIN)/pytest -m packaging tests/test_packaging.py
+
+test-release: install
+	$(BIN)/pytest -m release tests/release
 
 lint: install
 	$(BIN)/ruff check .

@@ -2,6 +2,7 @@
 
 import queue
 import sys
+import threading
 import time
 import uuid
 from collections.abc import Callable
@@ -21,6 +22,8 @@ from bacc_common.job.loop import drive_blocking
 from bacc_common.job.options import JobOptions, Options
 from bacc_common.job.result import Result
 from bacc_common.job.tasks import Outcome, Task, Work
+
+_RAY_GRACE = 0.25  # seconds
 
 
 @lists_keywords(JobOptions)
@@ -148,8 +151,17 @@ class _Ray:
         return future
 
     def cancel(self, future: Future[Array]) -> None:
+        # Ray can abort the whole driver if a task is cancelled just as it ends, and most leftover
+        # tasks end right about now.
+        timer = threading.Timer(_RAY_GRACE, self._cancel_now, [self._references.pop(future)])
+        timer.daemon = True
+        future.add_done_callback(lambda _: timer.cancel())
+        timer.start()
+
+    def _cancel_now(self, reference: Any) -> None:
         assert self._ray is not None
-        self._ray.cancel(self._references[future])
+        if self._ray.is_initialized():
+            self._ray.cancel(reference)
 
 
 def _run_call(call: _Call, share: Array) -> Array:

@@ -16,6 +16,8 @@ from tests.release import program
 from tests.support.commands import Services
 from tests.support.waiting import fetch
 
+pytestmark = pytest.mark.release
+
 COMMIT = "4b042c9"
 HERE = Path(__file__).parent
 BUF = Path(sys.executable).with_name("buf")
