@@ -1,11 +1,16 @@
 PYTHON ?= python3
 DEV := .venv
 DEMO := .venv-demo
+STUBS := .venv-stubs
+LOWEST := .venv-lowest
 # Tools are named by their paths: make 3.81 does not look for a command in an exported PATH.
 BIN := $(DEV)/bin
+CORE_TESTS := tests/common tests/worker tests/master/test_access.py tests/master/test_limits.py \
+	tests/master/test_metrics.py tests/master/test_stragglers.py tests/client/test_cli.py \
+	tests/client/test_client.py tests/client/test_files.py
 SOURCE := proto common master worker client
 
-.PHONY: demo test test-containers test-packaging test-release lint stubs install
+.PHONY: demo test test-containers test-lowest test-packaging test-release lint stubs install
 
 demo: $(DEMO)/ready
 	@$(DEMO)/bin/bacc demo
@@ -22,20 +27,25 @@ test-containers: install
 test-packaging: install
 	$(BIN)/pytest -m packaging tests/test_packaging.py
 
+# The demo and the core tests, with every dependency at its lower bound.
+test-lowest: $(LOWEST)/ready
+	$(LOWEST)/bin/bacc demo
+	$(LOWEST)/bin/pytest --numprocesses 2 --dist loadfile $(CORE_TESTS)
+
 test-release: install
 	$(BIN)/pytest -m release tests/release
 
-lint: install
+lint: install $(STUBS)/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/buf lint proto
-	rm -rf build/stubs && mkdir -p build/stubs && proto/generate.sh $(BIN)/python build/stubs
+	rm -rf build/stubs && mkdir -p build/stubs && proto/generate.sh $(STUBS)/bin/python build/stubs
 	diff -r -x '*.proto' -x __init__.py -x __pycache__ -x py.typed build/stubs/bacc_proto proto/bacc_proto
 
-stubs: install
-	proto/generate.sh $(BIN)/python proto
+stubs: $(STUBS)/ready
+	proto/generate.sh $(STUBS)/bin/python proto
 
 install: $(DEV)/ready
 
@@ -47,4 +57,18 @@ $(DEV)/ready: pyproject.toml requirements-dev.txt constraints-dev.txt
 $(DEMO)/ready: pyproject.toml
 	$(PYTHON) -m venv $(DEMO)
 	$(DEMO)/bin/pip install --quiet -e '.[demo]'
+	touch $@
+
+# Stubs run on no protobuf older than their generator's, so its version sets our lower bound.
+$(STUBS)/ready: Makefile
+	$(PYTHON) -m venv $(STUBS)
+	$(STUBS)/bin/pip install --quiet grpcio-tools==1.71.0
+	touch $@
+
+$(LOWEST)/ready: pyproject.toml constraints-dev.txt
+	$(PYTHON) -m venv --clear $(LOWEST)
+	sed -n 's/^    "\([a-z-]*\)>=\([0-9.]*\)",.*/\1==\2/p' pyproject.toml > $(LOWEST)/bounds.txt
+	grep '^torch==' constraints-dev.txt >> $(LOWEST)/bounds.txt
+	$(LOWEST)/bin/pip install --quiet -r $(LOWEST)/bounds.txt -e '.[demo,plot]' \
+		hypothesis psutil pytest pytest-timeout pytest-xdist
 	touch $@

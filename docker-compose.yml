@@ -30,11 +30,16 @@ services:
   master:
     <<: *service
     build: { <<: *build, target: master }
+    # Compose would call these bacc-master and bacc-worker, and overwrite the images that you build.
+    image: ${COMPOSE_PROJECT_NAME}-compose-master:0.1.0
+    pull_policy: never
     environment: *environment
     ports: ["127.0.0.1:${BACC_MASTER_PORT:-50051}:50051"]
 
   worker:
     <<: *worker
+    image: ${COMPOSE_PROJECT_NAME}-compose-worker:0.1.0
+    pull_policy: never
     environment:
       <<: *environment
       BACC_NAME: worker-{host}

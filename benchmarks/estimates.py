@@ -66,7 +66,7 @@ def verdicts(scheme: str, garbage: str | None, repeats: int) -> Iterator[bool]:
         x = random.normal(size=(count, *shape))
         liars = [] if garbage is None else harness.draw_stragglers(random, 12, 1 + repeat % 2)
         job = CodedJob(x, 12, Options(scheme, 8, robust=2))
-        replies = [f(share) for share in job.shares]
+        replies = [f(share) for share in job.inputs.shares[""]]
         for liar in liars:
             replies[liar] = GARBAGE[garbage](replies[liar], random)
         suspects = list(harness.run_at_once(job, replies.__getitem__).suspects)

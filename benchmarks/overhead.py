@@ -46,7 +46,7 @@ def echo(share: Array) -> Array:
 
 def coded_job(transport: Transport, x: Array) -> Array:
     job = CodedJob(x, WORKERS, Options(**OPTIONS))
-    return np.asarray(harness.run_at_once(job, transport(job.shares).__getitem__).values)
+    return np.asarray(harness.run_at_once(job, transport(job.inputs.shares[""]).__getitem__).values)
 
 
 def start_ray(stack: ExitStack) -> dict[str, Transport]:

@@ -57,7 +57,9 @@ def simulated_rows(counts: list[int], images: int) -> Iterator[list[object]]:
         began = time.perf_counter()
         job = CodedJob(x, workers, Options(blocks=blocks))
         stragglers = harness.draw_stragglers(RANDOM, workers, lost)
-        replies = dict(enumerate(job.shares[:, :, 0, 0, :10]))  # of LeNet's size, at no cost
+        replies = dict(
+            enumerate(job.inputs.shares[""][:, :, 0, 0, :10])
+        )  # of LeNet's size, at no cost
         harness.run_at_once(job, (replies | dict.fromkeys(stragglers)).get)
         master = time.perf_counter() - began
 
@@ -65,7 +67,11 @@ def simulated_rows(counts: list[int], images: int) -> Iterator[list[object]]:
         result = bacc.simulate(
             "xsinx", scalars, workers=workers, blocks=blocks, stragglers=stragglers
         )
-        times = per_image * job.grouping.groups, x.nbytes * (1 + workers / blocks) / LINK, master
+        times = (
+            per_image * job.inputs.grouping.groups,
+            x.nbytes * (1 + workers / blocks) / LINK,
+            master,
+        )
         error = relative_error(result.values, scalars * np.sin(scalars))
         yield [f"{workers:,}", *(f"{1e3 * seconds:.0f}" for seconds in times), f"{error:.1e}"]
 

@@ -14,7 +14,7 @@ import torch
 
 from bacc._files.datasets import load_dataset
 from bacc_common.job.options import Options
-from bacc_common.models.gradients import mean_loss
+from bacc_common.models.losses import mean_loss
 from bacc_common.training.batches import batch_groups
 from bacc_common.training.code import GradientCode
 from bacc_common.training.dataset import TrainingSet

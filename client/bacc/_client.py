@@ -8,11 +8,12 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import grpc
+import numpy as np
 
 from bacc._keywords import lists_keywords
 from bacc._status import Status, status_from_frame
 from bacc._trainer import Trainer, TrainerOptions
-from bacc._values import as_batch, deliver
+from bacc._values import as_input, deliver
 from bacc_common.errors import InputError
 from bacc_common.job.options import JobOptions, Options
 from bacc_common.job.result import Result
@@ -24,8 +25,10 @@ from bacc_common.wire.channels import (
     open_aio_channel,
     open_channel,
 )
-from bacc_common.wire.frames import CHUNK_BYTES, Assembler, to_frames
+from bacc_common.wire.frames import PARAMS, Assembler, batch_fields, is_one_frame, to_frames
 from bacc_common.wire.messages import options_to_message, result_from_message
+from bacc_common.wire.operations import uncancelled
+from bacc_common.wire.params import encode_params
 from bacc_common.wire.stream import ADMITTED
 from bacc_proto.master_pb2 import ComputeRequest, ComputeResponse
 
@@ -48,21 +51,21 @@ class _JobCall:
                 "on the workers, for example with LocalCluster(functions={'name': f})"
             )
         self._x = x
-        batch, checked = as_batch(x), Options.of(options)
+        batch, checked = as_input(x), Options.of(options)
+        tensors = batch_fields("input", batch)
+        if checked.params:
+            tensors[PARAMS] = np.frombuffer(encode_params(checked.params), np.uint8)
         head = ComputeRequest(
             function=function, options=options_to_message(checked), interim=interim
         )
-        self.frames = to_frames(head, {"input": batch})
-        self.is_one_frame = batch.nbytes <= CHUNK_BYTES
+        self.frames, self.is_one_frame = to_frames(head, tensors), is_one_frame(tensors)
         self._assembler = Assembler(ComputeResponse)
 
     def feed(self, frame: bytes) -> Result | None:
         message = self._assembler.feed(frame)
         if message is None:
             return None
-        return deliver(
-            result_from_message(message.head.report, message.tensors), self._x, self._began
-        )
+        return deliver(result_from_message(message), self._x, self._began)
 
 
 class _Connection:
@@ -163,13 +166,13 @@ class Client(_Connection):
 
 
 class AsyncClient(_Connection):
-    """`Client` for asyncio. Use it from one event loop. Cancelling a call cancels its job."""
+    """`Client` for asyncio. Cancelling a call cancels its job."""
 
     def __init__(
         self, address: str = DEFAULT_ADDRESS, *, token: str | None = None, tls: Tls | None = None
     ) -> None:
         super().__init__(address, token, tls)
-        self._opened: grpc.aio.Channel | None = None
+        self._channels: dict[asyncio.AbstractEventLoop, grpc.aio.Channel] = {}
 
     @lists_keywords(JobOptions)
     async def compute(self, function: str, x: Any, **options: Unpack[JobOptions]) -> Result:
@@ -192,8 +195,12 @@ class AsyncClient(_Connection):
 
     async def close(self) -> None:
         self._closed = True
-        if self._opened is not None:
-            await self._opened.close()
+        while self._channels:
+            loop, channel = self._channels.popitem()
+            if loop is asyncio.get_running_loop():
+                await channel.close()
+            elif loop.is_running():
+                asyncio.run_coroutine_threadsafe(channel.close(), loop)
 
     async def __aenter__(self) -> Self:
         return self
@@ -203,10 +210,13 @@ class AsyncClient(_Connection):
 
     @property
     def _channel(self) -> Any:
-        """Opened on first use, because a channel belongs to the loop that is running then."""
-        if self._opened is None:
-            self._opened = open_aio_channel(self.address, self._access)
-        return self._opened
+        """A channel belongs to one event loop, so each loop gets its own."""
+        loop = asyncio.get_running_loop()
+        if loop not in self._channels:
+            for closed in [other for other in [*self._channels] if other.is_closed()]:
+                self._channels.pop(closed, None)
+            self._channels[loop] = open_aio_channel(self.address, self._access)
+        return self._channels[loop]
 
     async def _results(self, job: _JobCall) -> AsyncGenerator[Result, None]:
         with self._calling():
@@ -218,7 +228,7 @@ class AsyncClient(_Connection):
             try:
                 if not job.is_one_frame:
                     await _upload(call, first, job.frames)
-                async for frame in call:
+                while isinstance(frame := await uncancelled(call.read()), bytes):
                     if result := job.feed(frame):
                         yield result
             finally:
@@ -228,8 +238,8 @@ class AsyncClient(_Connection):
 async def _upload(call: Any, head: bytes, chunks: Iterator[bytes]) -> None:
     """Send chunks only once invited: a write that meets a refusal makes gRPC lose its reason."""
     with suppress(asyncio.InvalidStateError):  # the call has ended, and reading will say why
-        await call.write(head)
+        await uncancelled(call.write(head))
         if ADMITTED[0] in await call.initial_metadata():
             for chunk in chunks:
-                await call.write(chunk)
+                await uncancelled(call.write(chunk))
             await call.done_writing()

@@ -5,25 +5,33 @@ import sys
 import threading
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, Unpack
 
 from bacc._keywords import lists_keywords
-from bacc._values import as_batch, deliver
-from bacc_common.data.arrays import Array
+from bacc._values import as_input, deliver
+from bacc_common.data.batch import Batch
 from bacc_common.data.checks import check_count
-from bacc_common.errors import BaccError, InputError, UnavailableError, describe
+from bacc_common.errors import (
+    BaccError,
+    CrashError,
+    FunctionError,
+    InputError,
+    UnavailableError,
+    describe,
+)
 from bacc_common.functions import Function
 from bacc_common.job.coded import CodedJob
 from bacc_common.job.loop import drive_blocking
 from bacc_common.job.options import JobOptions, Options
 from bacc_common.job.result import Result
-from bacc_common.job.tasks import Outcome, Task, Work
+from bacc_common.job.tasks import Event, Notice, Outcome, Task, Work
 
 _RAY_GRACE = 0.25  # seconds
+_CRASHES = ("WorkerCrashedError", "KilledWorker")  # Ray's and Dask's
 
 
 @lists_keywords(JobOptions)
@@ -43,18 +51,20 @@ def coded_map(
     """
     began = time.monotonic()
     checked = Options.of(options)
-    backend = _backend(executor, _Call(Function(f), checked))
-    job = CodedJob(as_batch(x), check_count("workers", workers), checked)
+    function = Function(f)
+    job = CodedJob(as_input(x), check_count("workers", workers), checked)
+    backend = _backend(executor, _Call(function, checked.params, job.inputs.largest_integers))
     return deliver(drive_blocking(job, _ExecutorEngine(backend, job.payload, began)), x, began)
 
 
 class _ExecutorEngine:
     """The executor places tasks, so the worker that a task names is only a slot."""
 
-    def __init__(self, backend: "_Backend", payload: Callable[[Work], Array], began: float) -> None:
+    def __init__(self, backend: "_Backend", payload: Callable[[Work], Batch], began: float) -> None:
         self._backend, self._payload, self._began = backend, payload, began
-        self._futures: dict[Task, Future[Array]] = {}
-        self._done: queue.SimpleQueue[tuple[Task, Future[Array]]] = queue.SimpleQueue()
+        self._futures: dict[Task, Future[Batch]] = {}
+        self._begun: set[Task] = set()
+        self._done: queue.SimpleQueue[tuple[Task, Future[Batch]]] = queue.SimpleQueue()
 
     def now(self) -> float:
         return time.monotonic() - self._began
@@ -66,40 +76,46 @@ class _ExecutorEngine:
     def cancel(self, task: Task) -> None:
         self._backend.cancel(self._futures.pop(task))
 
-    async def outcomes(self, until: float) -> list[tuple[Task, Outcome]]:
-        ended: list[tuple[Task, Outcome]] = []
+    async def outcomes(self, until: float) -> list[Event]:
+        ended: list[Event] = []
         with suppress(queue.Empty):
             task, future = self._done.get(timeout=max(until - self.now(), 0))
             while True:  # take all that is there before the clock is read again
                 if self._futures.get(task) is future:
                     ended.append((task, _outcome(self._futures.pop(task))))
                 task, future = self._done.get_nowait()
-        return ended
+        begun = [
+            t for t, future in self._futures.items() if future.running() and t not in self._begun
+        ]
+        self._begun.update(begun)
+        return [*ended, *((task, Notice.EXECUTING) for task in begun)]
 
 
-def _outcome(future: Future[Array]) -> Array | BaccError:
-    try:
+def _outcome(future: Future[Batch]) -> Outcome:
+    error = CancelledError() if future.cancelled() else future.exception()
+    if error is None:
         return future.result()
-    except (Exception, CancelledError) as error:
-        cause = getattr(error, "cause", error)  # Ray wraps what a task raises
-        if isinstance(cause, BaccError):
-            return cause
-        return UnavailableError(f"a task was lost to {describe(error)}")
+    cause = getattr(error, "cause", error)  # Ray wraps what a task raises
+    if isinstance(cause, BaccError):
+        return cause
+    if isinstance(cause, KeyboardInterrupt):
+        return FunctionError(f"the function raised {describe(cause)}")
+    if type(error).__name__ in _CRASHES:
+        return CrashError(f"the function's process ended: {describe(error)}")
+    return UnavailableError(f"a task was lost to {describe(error)}")
 
 
 class _Call:
     """The function with its parameters. It survives plain pickle even if it is a lambda."""
 
-    def __init__(self, function: Function, options: Options) -> None:
-        self._function, self._params = function, options.params
-        self._hedged = options.scheme == "hedged"
+    def __init__(
+        self, function: Function, params: Mapping[str, Any], largest: Mapping[str, int]
+    ) -> None:
+        self._function, self._params, self._largest = function, params, largest
 
-    def __call__(self, share: Array, unique: str = "") -> Array:
+    def __call__(self, share: Batch, unique: str = "") -> Batch:
         """`unique` keeps an executor that merges equal tasks, as Dask's does, from doing so."""
-        # A function may write to its share, which may be shared memory or be needed again.
-        return self._function(
-            share.copy() if self._hedged or not share.flags.writeable else share, self._params
-        )
+        return self._function(share, self._params, self._largest)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _load_call, (self._pickled,)
@@ -124,13 +140,13 @@ class _Futures:
     def __init__(self, executor: Executor, call: _Call) -> None:
         self._executor, self._call = executor, call
 
-    def submit(self, share: Array) -> Future[Array]:
+    def submit(self, share: Batch) -> Future[Batch]:
         try:
             return self._executor.submit(self._call, share, uuid.uuid4().hex)
         except (BrokenExecutor, RuntimeError) as error:
             raise UnavailableError(f"the executor takes no work: {error}") from error
 
-    def cancel(self, future: Future[Array]) -> None:
+    def cancel(self, future: Future[Batch]) -> None:
         future.cancel()
 
 
@@ -142,15 +158,15 @@ class _Ray:
         self._call = self._ray.put(call)
         # Coding replaces retries, which would only bring the reply when it is no longer wanted.
         self._remote = self._ray.remote(max_retries=0)(_run_call)
-        self._references: dict[Future[Array], Any] = {}
+        self._references: dict[Future[Batch], Any] = {}
 
-    def submit(self, share: Array) -> Future[Array]:
+    def submit(self, share: Batch) -> Future[Batch]:
         reference = self._remote.remote(self._call, share)
-        future: Future[Array] = reference.future()
+        future: Future[Batch] = reference.future()
         self._references[future] = reference
         return future
 
-    def cancel(self, future: Future[Array]) -> None:
+    def cancel(self, future: Future[Batch]) -> None:
         # Ray can abort the whole driver if a task is cancelled just as it ends, and most leftover
         # tasks end right about now.
         timer = threading.Timer(_RAY_GRACE, self._cancel_now, [self._references.pop(future)])
@@ -164,7 +180,7 @@ class _Ray:
             self._ray.cancel(reference)
 
 
-def _run_call(call: _Call, share: Array) -> Array:
+def _run_call(call: _Call, share: Batch) -> Batch:
     return call(share)
 
 

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from bacc._files.checkpoints import Progress, save_checkpoint, save_history, sav
 from bacc._files.datasets import Dataset
 from bacc._files.plots import can_plot, plotting
 from bacc._trainer import Trainer
-from bacc_common.data.arrays import Array
+from bacc_common.data.arrays import Array, largest_integer
 from bacc_common.errors import DeadlineError, FunctionError
 from bacc_common.functions import Function
 
@@ -35,8 +35,11 @@ def set_learning_rate(optimiser: torch.optim.Optimizer, peak: float, done: float
 def evaluate(model: torch.nn.Module, x: Array, y: Array, loss: str) -> dict[str, float]:
     """Accuracy on raw samples, or the mean squared error for regression."""
     predict = Function(model)
+    largest = {} if x.dtype.kind == "f" else {"": largest_integer(x)}
     starts = range(0, len(x), _TEST_BATCH)
-    outputs = np.concatenate([predict(np.array(x[at : at + _TEST_BATCH]), {}) for at in starts])
+    outputs = np.concatenate(
+        [cast(Array, predict(x[at : at + _TEST_BATCH], {}, largest)) for at in starts]
+    )
     outputs, y = outputs.reshape(len(x), -1), y.reshape(len(x), -1)
     if loss == "mse":
         error = float(np.mean(np.square(outputs - y)))

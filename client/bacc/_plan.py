@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from bacc._simulate import simulate
-from bacc_common.data.arrays import Array, as_items, first_non_finite, relative_error
+from bacc_common.data.arrays import Array, as_items, first_non_finite
+from bacc_common.data.batch import Batch, fields_of, worst_error
 from bacc_common.data.checks import check_count
 from bacc_common.errors import FunctionError, InputError
 from bacc_common.functions import Function
@@ -47,9 +48,10 @@ def run_trials(
     if check_count("stragglers", lost, least=0) >= check_count("workers", workers):
         raise InputError(f"with {lost} stragglers among {workers} workers, none would reply")
     function, x = Function(f), as_items(x)
-    truth = function(x.copy(), params).copy()
-    if (bad := first_non_finite(truth)) is not None:
-        raise FunctionError(f"the function returns NaN or infinity for item {bad} itself")
+    truth = function(x, params)
+    for output in fields_of(truth).values():
+        if (bad := first_non_finite(output)) is not None:
+            raise FunctionError(f"the function returns NaN or infinity for item {bad} itself")
     random = np.random.default_rng(0)
     losses = [random.permutation(workers)[:lost] for _ in range(check_count("draws", draws))]
     counts = blocks or [workers // (lost + 1), workers // 2, 2 * workers // 3, workers - lost]
@@ -73,7 +75,7 @@ def run_trials(
                     )
                     for s in losses
                 )
-                errors = [relative_error(result.values, truth) for result in results]
+                errors = [worst_error(result.values, truth) for result in results]
             except FunctionError as error:
                 errors, problem = [math.inf], str(error)
             rounds = 2 if scheme == "hedged" and lost and workers - count < lost else 1
@@ -125,14 +127,14 @@ def _candidates(
         yield "hedged", {}
 
 
-def _remembering(function: Function, params: Mapping[str, Any]) -> Callable[[Array], Array]:
+def _remembering(function: Function, params: Mapping[str, Any]) -> Callable[[Array], Batch]:
     """Shares are the same in every draw, so each is computed once."""
-    replies: dict[bytes, Array] = {}
+    replies: dict[bytes, Batch] = {}
 
-    def call(share: Array) -> Array:
+    def call(share: Array) -> Batch:
         key = hashlib.sha1(share.data, usedforsecurity=False).digest()
         if key not in replies:
-            replies[key] = function(share, params).copy()
+            replies[key] = function(share, params)
         return replies[key]
 
     return call

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from bacc._keywords import lists_keywords
-from bacc._values import as_batch, deliver
+from bacc._values import as_input, deliver
 from bacc_common.data.checks import check_count, check_stragglers
 from bacc_common.errors import BaccError
 from bacc_common.functions import Function
@@ -51,13 +51,13 @@ def simulate(
     began = time.monotonic()
     function, checked = Function(f), Options.of(options)
     lost = check_stragglers(stragglers, check_count("workers", workers))
-    job = CodedJob(as_batch(x), workers, checked)
+    job = CodedJob(as_input(x), workers, checked)
 
     def run(task: Task) -> Outcome:
         if task.worker in lost:
             return None
         try:
-            return function(job.payload(task.work).copy(), checked.params).copy()
+            return function(job.payload(task.work), checked.params, job.inputs.largest_integers)
         except BaccError as error:
             return error
 

@@ -1,6 +1,7 @@
 """What `Client.status` returns."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from bacc_proto.master_pb2 import StatusResponse
 
@@ -14,6 +15,10 @@ class WorkerStatus:
     models: tuple[str, ...]
     lateness: float
     """From 0 to 1: how often the worker was late or left behind. Recent jobs count most."""
+    function_versions: Mapping[str, str] = field(default_factory=dict, hash=False)
+    """By function. Empty for a worker that states none."""
+    busy: bool = False
+    """Whether it is held up by calls that nobody waits for, or is loading its functions again."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +38,8 @@ def status_from_frame(frame: bytes) -> Status:
             functions=tuple(worker.functions),
             models=tuple(worker.models),
             lateness=worker.lateness,
+            function_versions=dict(sorted(worker.function_versions.items())),
+            busy=worker.busy,
         )
         for worker in response.workers
     )

@@ -17,11 +17,14 @@ from bacc_common.data.checks import check_amount, check_choice, check_count, che
 from bacc_common.errors import InputError, UnavailableError
 from bacc_common.job.options import Options
 from bacc_common.training.batches import batch_groups, steps_per_epoch
+from bacc_common.training.code import RAW_SCHEMES
 from bacc_common.training.dataset import LOSSES
 from bacc_common.wire.frames import Assembler, Received, to_frames
-from bacc_common.wire.messages import options_to_message, params_to_message
+from bacc_common.wire.messages import options_to_message
+from bacc_common.wire.params import encode_params
+from bacc_common.wire.struct_params import params_to_struct
 from bacc_proto.master_pb2 import TrainRequest, TrainResponse, TrainSetup
-from bacc_proto.training_pb2 import Recipe, Step
+from bacc_proto.training_pb2 import Recipe
 
 if TYPE_CHECKING:
     import torch
@@ -94,16 +97,23 @@ class Trainer:
         torch = sys.modules.get("torch")
         if torch is None or not isinstance(model, torch.nn.Module):
             raise InputError(f"the model must be a torch.nn.Module, not {model!r:.80}")
-        from bacc_common.models.state import layout
+        from bacc_common.models.original import OriginalModel
 
         if unknown:
             raise InputError(f"unknown option {next(iter(unknown))!r}; see help(bacc.Trainer)")
         check_choice("loss", loss, LOSSES)
         options = Options(scheme, blocks, arrange, wait_for=wait_for, deadline=deadline)
+        inputs, targets = as_batch(x), as_batch(y, "targets")
+        self._original = OriginalModel(model, inputs)
+        if loss == "mse":
+            self._original.check_targets(targets)
         recipe = Recipe(
             model=check_name("model", name),
-            params=params_to_message(params or {}),
-            layout=layout(model),
+            typed_params=encode_params(params) if params else None,
+            params=params_to_struct(params or {}, brief=True),
+            layout=self._original.layout,
+            class_numbers=targets.dtype.kind != "f",
+            largest_integer=self._original.largest_integer,
             loss=loss,
             batch_size=check_count("batch_size", batch_size),
             seed=check_count("seed", seed, least=0),
@@ -119,48 +129,38 @@ class Trainer:
             check_amount("outage", outage),
         )
         self._model = model
-        self._data = {"inputs": as_batch(x), "targets": as_batch(y, "targets")}
+        self._data = {"inputs": inputs, "targets": targets}
+        self._mixes = scheme not in RAW_SCHEMES
         self._stream: _Stream | None = None
         self._closed = False
         self.step, self.responded = 0, ()
-        self._frozen()
         if vacant := self._open().count(""):
             message = f"no worker holds {vacant} of the {self.workers} shares; they count as lost"
             warnings.warn(message, RuntimeWarning, stacklevel=3)
 
     def backward(self) -> float:
         """Add the next batch's gradient to each parameter's `.grad`, and return its loss."""
-        import torch
-
         from bacc_common.models.state import pack
 
         if self._closed:
             raise InputError("this trainer is closed")
-        model = self._model
-        step = Step(
-            number=check_count("step", self.step, least=0),
-            frozen=self._frozen(),
-            evaluating=[n for n, module in enumerate(model.modules()) if not module.training],
-        )
-        response = self._ask_patiently(TrainRequest(step=step), {"state": pack(model)})
-        trainable = [parameter for parameter in model.parameters() if parameter.requires_grad]
-        sizes = [parameter.numel() for parameter in trainable]
-        *gradients, loss = torch.from_numpy(response["gradient"]).split([*sizes, 1])
-        for parameter, flat in zip(trainable, gradients, strict=True):
-            gradient = flat.view(parameter.shape).to(parameter.device, parameter.dtype)
-            if parameter.grad is None:
-                parameter.grad = torch.empty_like(parameter).copy_(gradient)
-            else:
-                parameter.grad += gradient
-        self._update_buffers()
+        step = self._original.describe_step(check_count("step", self.step, least=0), self._mixes)
+        response = self._ask_patiently(TrainRequest(step=step), {"state": pack(self._model)})
+        loss = self._original.accept(response["gradient"], self.samples())
         self.responded = tuple(response.head.report.responded)
         self.step += 1
-        return float(loss)
+        return loss
 
     def samples(self) -> Array:
         """The sample numbers of the next step, with a row for each block."""
         recipe = self._setup.recipe
-        groups = batch_groups(self._index.shape[1], recipe.batch_size, recipe.seed, self.step)
+        groups = batch_groups(
+            self._index.shape[1],
+            recipe.batch_size,
+            recipe.seed,
+            self.step,
+            self._original.pairs_last,
+        )
         return self._index[:, groups]
 
     def close(self) -> None:
@@ -173,24 +173,6 @@ class Trainer:
 
     def __exit__(self, *error: object) -> None:
         self.close()
-
-    def _frozen(self) -> list[int]:
-        parameters = list(self._model.parameters())
-        frozen = [n for n, parameter in enumerate(parameters) if not parameter.requires_grad]
-        if len(frozen) == len(parameters):
-            raise InputError("the model has no parameter that requires a gradient")
-        return frozen
-
-    def _update_buffers(self) -> None:
-        """Running statistics must describe raw samples, which only the client sees."""
-        import torch
-
-        model = self._model
-        if any(m.training and [*m.buffers(recurse=False)] for m in model.modules()):
-            weight = next(model.parameters())
-            batch = torch.as_tensor(self._data["inputs"][self.samples().ravel()])
-            with torch.no_grad():
-                model(batch.to(weight.device, weight.dtype))
 
     def _open(self) -> list[str]:
         """Send the training set, and return who holds each share."""

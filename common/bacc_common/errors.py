@@ -51,6 +51,12 @@ class AccessError(BaccError):
     status = "UNAUTHENTICATED"
 
 
+class CrashError(BaccError):
+    """A call ended the process that ran it. Users see it as a `FunctionError`."""
+
+    status = "ABORTED"
+
+
 def error_for_status(status: str, message: str) -> BaccError:
     """Rebuild the error that a peer reported with the gRPC status called `status`."""
     kinds = {kind.status: kind for kind in BaccError.__subclasses__()}
@@ -58,4 +64,7 @@ def error_for_status(status: str, message: str) -> BaccError:
 
 
 def describe(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}"
+    try:
+        return f"{type(error).__name__}: {error}"
+    except Exception:  # its own __str__ is broken
+        return type(error).__name__

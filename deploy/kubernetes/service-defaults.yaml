@@ -37,7 +37,7 @@ spec:
           livenessProbe:
             grpc: { port: 50051 }
             timeoutSeconds: 5
-            failureThreshold: 12 # a function that holds the GIL also delays the answer
+            failureThreshold: 6
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

@@ -1,16 +1,19 @@
 """The master's connection to one worker."""
 
 import asyncio
+import time
+from collections.abc import Callable
 from typing import Any
 
 import grpc
 
 from bacc_common.data.arrays import Array
+from bacc_common.data.batch import Batch
 from bacc_common.errors import DeadlineError, UnavailableError
 from bacc_common.service.limits import Reservation
 from bacc_common.service.server import ServerConfig
 from bacc_common.wire.channels import explain, open_aio_channel
-from bacc_common.wire.frames import Assembler, LazyTensor, M
+from bacc_common.wire.frames import Assembler, M, Tensors
 from bacc_common.wire.stream import ByteCounter, MessageStream
 from bacc_proto.master_pb2 import HeartbeatRequest
 from bacc_proto.worker_pb2 import HoldRequest, HoldResponse, WorkRequest, WorkResponse
@@ -32,7 +35,7 @@ class Connection:
         self.name = heartbeat.name
         self.heartbeat = heartbeat
         self.address = address
-        self.last_seen = 0.0
+        self.joined = self.last_seen = time.monotonic()
         self.lateness = 0.0
         self.retired = False
         self.replaced: set[str] = set()
@@ -50,15 +53,27 @@ class Connection:
     def record(self, late: bool) -> None:
         self.lateness = _MEMORY * self.lateness + (1 - _MEMORY) * late
 
+    @property
+    def states_versions(self) -> bool:
+        """Workers of release 0.1 do not. They take neither dicts, integers nor typed parameters."""
+        return bool(self.heartbeat.function_versions)
+
     async def work(
-        self, request: WorkRequest, input: Array | LazyTensor, reservation: Reservation
-    ) -> Array:
+        self,
+        request: WorkRequest,
+        tensors: Tensors,
+        reservation: Reservation,
+        running: Callable[[], None] = lambda: None,
+    ) -> Batch:
         """Run one task. Cancelling this cancels it on the worker too."""
         stream = self._idle_stream() or self._open(self._work, WorkResponse)
         self._tasks += 1
         try:
-            await stream.send(request, {"input": input})
-            if (reply := await stream.receive(reservation.admit_reply, idle=True)) is None:
+            await stream.send(request, tensors)
+            admit = reservation.admit_reply
+            while (reply := await stream.receive(admit, idle=True)) and reply.head.running:
+                running()
+            if reply is None:
                 raise UnavailableError(f"worker {self.name} closed the stream")
         except BaseException as error:
             await self._abandon(stream, error)
@@ -69,7 +84,7 @@ class Connection:
             self._idle.append(stream)
         else:
             stream.call.cancel()
-        return reply["output"]
+        return reply.batch("output")
 
     async def hold(
         self, request: HoldRequest, tensors: dict[str, Array], held: asyncio.Future[None]

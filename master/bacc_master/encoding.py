@@ -2,39 +2,55 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from bacc_common.coding.grouping import spans
 from bacc_common.data.arrays import Array
-from bacc_common.job.coded import CodedJob
+from bacc_common.data.batch import batch_of
+from bacc_common.job.inputs import Inputs
 from bacc_common.job.tasks import Work
-from bacc_common.wire.frames import CHUNK_BYTES, LazyTensor
+from bacc_common.wire.frames import CHUNK_BYTES, LazyTensor, Outgoing
 
 _ROUND_BYTES = 16 * 2**20  # one chunk of every share
 _ROUNDS_KEPT = 3
 
 
 class ShareEncoder:
+    """Gives each task's payload in the form in which it is sent."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs = inputs
+        self._fields = {name: _FieldEncoder(inputs, name) for name in inputs.fields}
+
+    @property
+    def seconds(self) -> float:
+        """The time spent encoding."""
+        return sum(field.seconds for field in self._fields.values())
+
+    def payload(self, work: Work) -> Outgoing | Mapping[str, Outgoing]:
+        if len(work.shares) != 1 or work.items:
+            return batch_of(self._inputs.payload(work))
+        return batch_of({name: field.share(*work.shares) for name, field in self._fields.items()})
+
+
+class _FieldEncoder:
     """The leading sender encodes a chunk of all shares in one product, and the others take theirs.
 
     A sender that falls too far behind encodes its own row, so it never holds up the rest.
     """
 
-    def __init__(self, job: CodedJob) -> None:
+    def __init__(self, inputs: Inputs, name: str) -> None:
         self.seconds = 0.0
-        """The time spent encoding."""
-        self._job, self._scheme, self._grouping = job, job.scheme, job.grouping
-        self._dtype, self._shape = job.x.dtype, job.share_shape
+        self._scheme, self._grouping = inputs.scheme, inputs.groupings[name]
+        self._dtype, self._shape = inputs.fields[name].dtype, inputs.share_shape(name)
         self._bytes = math.prod(self._shape) * self._dtype.itemsize
-        size = min(CHUNK_BYTES, _ROUND_BYTES // job.scheme.shares) // job.x.itemsize
-        self._spans = list(spans(job.grouping.groups, job.grouping.width, size))
+        size = min(CHUNK_BYTES, _ROUND_BYTES // self._scheme.shares) // self._dtype.itemsize
+        self._spans = list(spans(self._grouping.groups, self._grouping.width, size))
         self._rounds: dict[int, Array] = {}
         self._lead = -1
 
-    def payload(self, work: Work) -> Array | LazyTensor:
-        if len(work.shares) != 1 or work.items:
-            return self._job.payload(work)
-        return LazyTensor(self._dtype, self._shape, self._bytes, self._pieces(*work.shares))
+    def share(self, share: int) -> LazyTensor:
+        return LazyTensor(self._dtype, self._shape, self._bytes, self._pieces(share))
 
     def _pieces(self, share: int) -> Iterator[Array]:
         for number in range(len(self._spans)):

@@ -5,12 +5,20 @@ series go when it does.
 """
 
 import math
+from typing import get_args
 
-from bacc_common.job.result import Result
+from bacc_common.errors import BaccError, CrashError
+from bacc_common.job.result import Result, StopReason
 from bacc_common.service.metrics import SECONDS, MetricRegistry
 from bacc_common.wire.stream import ByteCounter
 
 _SHARE_OUTCOMES = ("used", "left_behind", "failed", "suspect")
+_JOB_OUTCOMES = (
+    *get_args(StopReason),
+    *(kind.status.lower() for kind in BaccError.__subclasses__() if kind is not CrashError),
+    BaccError.status.lower(),
+    "cancelled",
+)
 _ERRORS = (1e-9, 1e-6, 1e-4, 1e-3, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 3)
 _COUNTS = (0, 1, 2, 3, 4, 6, 8, 10, 12, 16, 24, 32, 64, 128, 256, 1024)
 
@@ -49,9 +57,19 @@ class Metrics:
             "bacc_transferred_bytes_total", "Bytes of jobs and replies.", "direction", "peer"
         )
         self.workers = gauge("bacc_workers", "Registered workers.")
+        self.busy_workers = gauge("bacc_busy_workers", "Workers held up by abandoned calls.")
         self.training_runs = gauge("bacc_training_runs", "Training sets held for clients.")
         self.jobs_in_flight = gauge("bacc_jobs_in_flight", "Jobs and training steps under way.")
-        self.buffered_bytes = gauge("bacc_buffered_bytes", "Bytes booked by jobs.")
+        self.buffered_bytes = gauge("bacc_buffered_bytes", "Bytes reserved by jobs.")
+        self._functions: set[str] = set()
+        self.add_function("unknown")
+
+    def add_function(self, name: str) -> None:
+        """Start its counters at zero: a series that appears with its first burst shows no rate."""
+        if name not in self._functions:
+            self._functions.add(name)
+            for outcome in _JOB_OUTCOMES:
+                self.note(self.jobs, 0, name, outcome)
 
     def byte_counter(self, peer: str) -> ByteCounter:
         return lambda size, direction: self.note(self._transferred, size, direction, peer)

@@ -5,7 +5,6 @@ import logging
 import re
 import time
 from collections.abc import Callable
-from typing import Literal
 from urllib.parse import unquote
 
 from bacc_common.data.checks import check_name
@@ -14,6 +13,7 @@ from bacc_common.service.server import ServerConfig, is_loopback
 from bacc_common.wire.channels import check_address, join_address
 from bacc_master.connection import Connection
 from bacc_master.metrics import Metrics
+from bacc_master.versions import Kind
 from bacc_proto.master_pb2 import HeartbeatRequest
 
 log = logging.getLogger("bacc")
@@ -32,6 +32,7 @@ class Registry:
         self._metrics = metrics
         self._closing: set[asyncio.Task[None]] = set()
         metrics.workers.set_function(lambda: len(self.workers))
+        metrics.busy_workers.set_function(lambda: sum(w.heartbeat.busy for w in self.workers))
 
     def heartbeat(self, heartbeat: HeartbeatRequest, peer: str) -> None:
         """Take a heartbeat that came from the gRPC `peer`."""
@@ -50,12 +51,14 @@ class Registry:
                 self._remove(own, "left")
         elif own and own.address == address:
             own.last_seen = time.monotonic()
+            if heartbeat != own.heartbeat:
+                self._update(own, heartbeat)
         elif not own and any(heartbeat.incarnation in worker.replaced for worker in self.workers):
             raise InputError(f"a newer worker has the name {heartbeat.name}, or its address")
         else:
             self._add(heartbeat, address)
 
-    def having(self, kind: Literal["function", "model"], name: str) -> list[Connection]:
+    def having(self, kind: Kind, name: str) -> list[Connection]:
         """The workers that have a function or a model. There is at least one."""
         if not self.workers:
             raise UnavailableError("the master has no workers; start some with `bacc worker`")
@@ -84,10 +87,8 @@ class Registry:
         await asyncio.gather(*self._closing)
 
     def _add(self, heartbeat: HeartbeatRequest, address: str) -> None:
-        for name in *heartbeat.functions, *heartbeat.models:
-            check_name("function", name)
+        self._check_offers(heartbeat)
         worker = Connection(heartbeat, address, self._config, self._metrics.byte_counter("worker"))
-        worker.last_seen = time.monotonic()
         for old in [
             old for old in self.workers if old.name == worker.name or old.address == address
         ]:
@@ -96,6 +97,19 @@ class Registry:
         self.workers = sorted([*self.workers, worker], key=lambda worker: _natural(worker.name))
         self._metrics.add_worker(worker.name)
         log.info("Worker %s joined from %s", worker.name, address)
+
+    def _update(self, worker: Connection, heartbeat: HeartbeatRequest) -> None:
+        old = worker.heartbeat
+        offers = ("functions", "models", "function_versions", "model_versions")
+        if any(getattr(heartbeat, field) != getattr(old, field) for field in offers):
+            self._check_offers(heartbeat)
+        worker.heartbeat = heartbeat
+
+    def _check_offers(self, heartbeat: HeartbeatRequest) -> None:
+        for name in *heartbeat.functions, *heartbeat.models:
+            self._metrics.add_function(check_name("function", name))
+        for version in *heartbeat.function_versions.values(), *heartbeat.model_versions.values():
+            check_name("version", version)
 
     def _remove(self, worker: Connection, why: str) -> None:
         self.workers = [other for other in self.workers if other is not worker]
@@ -110,8 +124,8 @@ class Registry:
 def place(workers: list[Connection], expendable: Callable[[int], list[int]]) -> list[Connection]:
     """Order `workers` by position, with the slowest where a loss costs the scheme least."""
     slow = sorted(
-        (worker for worker in workers if worker.lateness > _SLOW),
-        key=lambda worker: -worker.lateness,
+        (worker for worker in workers if worker.heartbeat.busy or worker.lateness > _SLOW),
+        key=lambda worker: (not worker.heartbeat.busy, -worker.lateness),
     )
     slow = slow[: len(workers) // 2]
     places = dict(zip(expendable(len(slow)), slow, strict=True))

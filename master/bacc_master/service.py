@@ -5,17 +5,17 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from bacc_common.data.batch import fields_of
 from bacc_common.errors import BaccError, DeadlineError, InputError, LimitError
-from bacc_common.job.options import Options
 from bacc_common.job.result import Result
 from bacc_common.service.limits import Reservation
 from bacc_common.service.server import Server, ServerConfig
 from bacc_common.wire.channels import MAX_MESSAGE_BYTES
-from bacc_common.wire.frames import Assembler
+from bacc_common.wire.frames import PARAMS, Assembler, Received
 from bacc_common.wire.messages import (
     options_from_message,
     result_to_message,
@@ -85,11 +85,9 @@ class MasterService:
                 raise DeadlineError("the input took longer than job_timeout to arrive") from None
             if request is None:
                 raise InputError("the stream ended before a request came")
-            head = request.head
-            interim = respond if head.interim else None
-            job = JobRequest(
-                head.function, request["input"], _options(head), arrived, reservation, interim
-            )
+            job = _job_request(request, arrived, reservation)
+            if request.head.interim:
+                job = replace(job, interim=respond)
             result = await run_job(job, self.registry, self._limits, self._metrics)
             del job, request  # the input need not outlive a slow download
             await respond(result)
@@ -103,18 +101,25 @@ class MasterService:
         with Reservation(self._usage) as reservation, self._job(reservation) as labels:
             assembler = Assembler(pb.ComputeUnaryRequest, self._limits.max_rank, as_floats=True)
             assembler.begin(request, partial(self._admit, labels, reservation))
-            x = assembler.finish()["input"]
-            job = JobRequest(request.function, x, _options(request), arrived, reservation)
+            job = _job_request(assembler.finish(), arrived, reservation)
             result = await run_job(job, self.registry, self._limits, self._metrics)
             report, arrays = result_to_message(result)
-            as_values = bool(request.input.values)
-            size = sum(array.size * 8 if as_values else array.nbytes for array in arrays.values())
+            as_values = any(tensor.values for tensor in (request.input, *request.inputs))
+            every = [array for given in arrays.values() for array in fields_of(given).values()]
+            size = sum(array.size * 8 if as_values else array.nbytes for array in every)
             if size > MAX_MESSAGE_BYTES:
                 raise LimitError(
                     f"the result has {size} bytes, over ComputeUnary's limit of "
                     f"{MAX_MESSAGE_BYTES}; call Compute, which streams"
                 )
-            tensors: Any = {name: to_message(a, as_values=as_values) for name, a in arrays.items()}
+            tensors: Any = {
+                field: [
+                    to_message(array, name, as_values=as_values) for name, array in given.items()
+                ]
+                if isinstance(given, dict)
+                else to_message(given, as_values=as_values)
+                for field, given in arrays.items()
+            }
             self._count_bytes(size, "sent")
             labels.outcome = str(result.stop_reason)
             return pb.ComputeUnaryResponse(report=report, **tensors)
@@ -147,6 +152,8 @@ class MasterService:
                 functions=worker.heartbeat.functions,
                 models=worker.heartbeat.models,
                 lateness=worker.lateness,
+                function_versions=worker.heartbeat.function_versions,
+                busy=worker.heartbeat.busy,
             )
             for worker in self.registry.workers
         ]
@@ -196,5 +203,9 @@ class MasterService:
             self._metrics.note(self._metrics.jobs, 1, labels.function, labels.outcome)
 
 
-def _options(request: pb.ComputeRequest | pb.ComputeUnaryRequest) -> Options:
-    return options_from_message(request.options)
+def _job_request(request: Received[Any], arrived: float, reservation: Reservation) -> JobRequest:
+    head, typed = request.head, request.tensors.get(PARAMS)
+    if typed is not None:
+        head.options.ClearField("params")
+    options = options_from_message(head.options)
+    return JobRequest(head.function, request.batch("input"), options, typed, arrived, reservation)

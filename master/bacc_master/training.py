@@ -9,7 +9,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from bacc_common.data.arrays import Array, float_type
-from bacc_common.data.checks import check_count
+from bacc_common.data.batch import Batch
+from bacc_common.data.checks import BUILT_IN, check_count
 from bacc_common.errors import BaccError, DeadlineError, InputError, UnavailableError
 from bacc_common.job.loop import drive
 from bacc_common.job.options import MAX_BLOCKS
@@ -25,6 +26,7 @@ from bacc_master.engine import ClusterEngine
 from bacc_master.metrics import Metrics
 from bacc_master.records import record_tasks
 from bacc_master.registry import Registry
+from bacc_master.versions import largest_team, version_of
 from bacc_proto.master_pb2 import Report, TrainSetup
 from bacc_proto.training_pb2 import Step
 from bacc_proto.worker_pb2 import Gradient, HoldRequest, WorkRequest
@@ -52,7 +54,8 @@ class TrainingRun:
         self._options = options_from_message(setup.options)
         check_count("batch_size", setup.recipe.batch_size)
         check_count("seed", setup.recipe.seed, least=0)
-        having = registry.having("model", setup.recipe.model)
+        model = setup.recipe.model
+        self._version, having, _ = largest_team(registry.having("model", model), "model", model)
         workers = (
             check_count("workers", setup.workers) if setup.HasField("workers") else len(having)
         )
@@ -83,7 +86,7 @@ class TrainingRun:
         floats = x.size * float_type(x.dtype).itemsize + target_bytes(y, recipe.loss)
         reservation.reserve(int(copies * floats) + max(floats - reservation.bytes, 0))
         self._data = await asyncio.to_thread(
-            TrainingSet, x, y, code.blocks, code.arrange, recipe.loss, recipe.seed
+            TrainingSet, x, y, code.blocks, code.arrange, recipe.loss, recipe.seed, code.mixes
         )
         self._fill_vacancies()
         await self._until_one_holds()
@@ -102,10 +105,10 @@ class TrainingRun:
         workers = [ready.get(share) for share in range(code.workers)]
         request = WorkRequest(gradient=Gradient(data_id=self._id, step=step))
 
-        async def call(task: Task) -> Array:
+        async def call(task: Task, executing: object) -> Batch:
             if (worker := workers[task.worker]) is None:
                 raise UnavailableError(f"no worker holds share {task.worker}")
-            return await worker.work(request, state, reservation)
+            return await worker.work(request, {"input": state}, reservation)
 
         job = GradientJob(code, self._options, self._limits.job_timeout)
         engine = ClusterEngine(call, time.monotonic())
@@ -161,12 +164,18 @@ class TrainingRun:
         free = (
             worker
             for worker in self._registry.workers
-            if worker not in busy and self._recipe.model in worker.heartbeat.models
+            if worker not in busy and self._has_model(worker)
         )
         vacant = [share for share in range(self.code.workers) if share not in self._holders]
         for share, worker in zip(vacant, free, strict=False):
             holder = self._holders[share] = _Holder(worker)
             holder.task = asyncio.create_task(self._keep(share, holder))
+
+    def _has_model(self, worker: Connection) -> bool:
+        model = self._recipe.model
+        unstated = BUILT_IN if self._version == BUILT_IN else ""
+        version = version_of(worker, "model", model) or unstated
+        return model in worker.heartbeat.models and version == self._version
 
     async def _keep(self, share: int, holder: _Holder) -> None:
         parts = self.code.parts(share)

@@ -1,5 +1,3 @@
-import datetime
-
 from bacc_proto import tensor_pb2 as _tensor_pb2
 from bacc_proto import training_pb2 as _training_pb2
 from google.protobuf import duration_pb2 as _duration_pb2
@@ -8,8 +6,7 @@ from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
-from collections.abc import Iterable as _Iterable, Mapping as _Mapping
-from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Mapping, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
@@ -60,10 +57,10 @@ class Options(_message.Message):
     smoothing: float
     fill: str
     hedge_after: _duration_pb2.Duration
-    def __init__(self, scheme: _Optional[str] = ..., blocks: _Optional[int] = ..., arrange: _Optional[str] = ..., points: _Optional[str] = ..., params: _Optional[_Union[_struct_pb2.Struct, _Mapping]] = ..., wait_for: _Optional[int] = ..., deadline: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., tolerance: _Optional[float] = ..., audit: _Optional[int] = ..., robust: _Optional[int] = ..., degree: _Optional[int] = ..., smoothing: _Optional[float] = ..., fill: _Optional[str] = ..., hedge_after: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ...) -> None: ...
+    def __init__(self, scheme: _Optional[str] = ..., blocks: _Optional[int] = ..., arrange: _Optional[str] = ..., points: _Optional[str] = ..., params: _Optional[_Union[_struct_pb2.Struct, _Mapping]] = ..., wait_for: _Optional[int] = ..., deadline: _Optional[_Union[_duration_pb2.Duration, _Mapping]] = ..., tolerance: _Optional[float] = ..., audit: _Optional[int] = ..., robust: _Optional[int] = ..., degree: _Optional[int] = ..., smoothing: _Optional[float] = ..., fill: _Optional[str] = ..., hedge_after: _Optional[_Union[_duration_pb2.Duration, _Mapping]] = ...) -> None: ...
 
 class Report(_message.Message):
-    __slots__ = ("stop_reason", "responded", "error_estimate", "audited_error", "tolerance_met", "latency", "scheme", "workers", "blocks", "worker_names", "failures", "suspects")
+    __slots__ = ("stop_reason", "responded", "error_estimate", "audited_error", "tolerance_met", "latency", "scheme", "workers", "blocks", "worker_names", "failures", "suspects", "function_version")
     class FailuresEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -83,6 +80,7 @@ class Report(_message.Message):
     WORKER_NAMES_FIELD_NUMBER: _ClassVar[int]
     FAILURES_FIELD_NUMBER: _ClassVar[int]
     SUSPECTS_FIELD_NUMBER: _ClassVar[int]
+    FUNCTION_VERSION_FIELD_NUMBER: _ClassVar[int]
     stop_reason: StopReason
     responded: _containers.RepeatedScalarFieldContainer[int]
     error_estimate: float
@@ -95,53 +93,64 @@ class Report(_message.Message):
     worker_names: _containers.RepeatedScalarFieldContainer[str]
     failures: _containers.ScalarMap[int, str]
     suspects: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, stop_reason: _Optional[_Union[StopReason, str]] = ..., responded: _Optional[_Iterable[int]] = ..., error_estimate: _Optional[float] = ..., audited_error: _Optional[float] = ..., tolerance_met: _Optional[bool] = ..., latency: _Optional[_Union[datetime.timedelta, _duration_pb2.Duration, _Mapping]] = ..., scheme: _Optional[str] = ..., workers: _Optional[int] = ..., blocks: _Optional[int] = ..., worker_names: _Optional[_Iterable[str]] = ..., failures: _Optional[_Mapping[int, str]] = ..., suspects: _Optional[_Iterable[int]] = ...) -> None: ...
+    function_version: str
+    def __init__(self, stop_reason: _Optional[_Union[StopReason, str]] = ..., responded: _Optional[_Iterable[int]] = ..., error_estimate: _Optional[float] = ..., audited_error: _Optional[float] = ..., tolerance_met: bool = ..., latency: _Optional[_Union[_duration_pb2.Duration, _Mapping]] = ..., scheme: _Optional[str] = ..., workers: _Optional[int] = ..., blocks: _Optional[int] = ..., worker_names: _Optional[_Iterable[str]] = ..., failures: _Optional[_Mapping[int, str]] = ..., suspects: _Optional[_Iterable[int]] = ..., function_version: _Optional[str] = ...) -> None: ...
 
 class ComputeRequest(_message.Message):
-    __slots__ = ("function", "options", "input", "interim", "chunk")
+    __slots__ = ("function", "options", "input", "interim", "inputs", "typed_params", "chunk")
     FUNCTION_FIELD_NUMBER: _ClassVar[int]
     OPTIONS_FIELD_NUMBER: _ClassVar[int]
     INPUT_FIELD_NUMBER: _ClassVar[int]
     INTERIM_FIELD_NUMBER: _ClassVar[int]
+    INPUTS_FIELD_NUMBER: _ClassVar[int]
+    TYPED_PARAMS_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
     function: str
     options: Options
     input: _tensor_pb2.Tensor
     interim: bool
+    inputs: _containers.RepeatedCompositeFieldContainer[_tensor_pb2.Tensor]
+    typed_params: _tensor_pb2.Tensor
     chunk: bytes
-    def __init__(self, function: _Optional[str] = ..., options: _Optional[_Union[Options, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., interim: _Optional[bool] = ..., chunk: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, function: _Optional[str] = ..., options: _Optional[_Union[Options, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., interim: bool = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., typed_params: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class ComputeResponse(_message.Message):
-    __slots__ = ("report", "output", "item_states", "chunk")
+    __slots__ = ("report", "output", "item_states", "outputs", "chunk")
     REPORT_FIELD_NUMBER: _ClassVar[int]
     OUTPUT_FIELD_NUMBER: _ClassVar[int]
     ITEM_STATES_FIELD_NUMBER: _ClassVar[int]
+    OUTPUTS_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
     report: Report
     output: _tensor_pb2.Tensor
     item_states: _tensor_pb2.Tensor
+    outputs: _containers.RepeatedCompositeFieldContainer[_tensor_pb2.Tensor]
     chunk: bytes
-    def __init__(self, report: _Optional[_Union[Report, _Mapping]] = ..., output: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., item_states: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, report: _Optional[_Union[Report, _Mapping]] = ..., output: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., item_states: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., outputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class ComputeUnaryRequest(_message.Message):
-    __slots__ = ("function", "options", "input")
+    __slots__ = ("function", "options", "input", "inputs")
     FUNCTION_FIELD_NUMBER: _ClassVar[int]
     OPTIONS_FIELD_NUMBER: _ClassVar[int]
     INPUT_FIELD_NUMBER: _ClassVar[int]
+    INPUTS_FIELD_NUMBER: _ClassVar[int]
     function: str
     options: Options
     input: _tensor_pb2.Tensor
-    def __init__(self, function: _Optional[str] = ..., options: _Optional[_Union[Options, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ...) -> None: ...
+    inputs: _containers.RepeatedCompositeFieldContainer[_tensor_pb2.Tensor]
+    def __init__(self, function: _Optional[str] = ..., options: _Optional[_Union[Options, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ...) -> None: ...
 
 class ComputeUnaryResponse(_message.Message):
-    __slots__ = ("report", "output", "item_states")
+    __slots__ = ("report", "output", "item_states", "outputs")
     REPORT_FIELD_NUMBER: _ClassVar[int]
     OUTPUT_FIELD_NUMBER: _ClassVar[int]
     ITEM_STATES_FIELD_NUMBER: _ClassVar[int]
+    OUTPUTS_FIELD_NUMBER: _ClassVar[int]
     report: Report
     output: _tensor_pb2.Tensor
     item_states: _tensor_pb2.Tensor
-    def __init__(self, report: _Optional[_Union[Report, _Mapping]] = ..., output: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., item_states: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ...) -> None: ...
+    outputs: _containers.RepeatedCompositeFieldContainer[_tensor_pb2.Tensor]
+    def __init__(self, report: _Optional[_Union[Report, _Mapping]] = ..., output: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., item_states: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., outputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ...) -> None: ...
 
 class TrainRequest(_message.Message):
     __slots__ = ("setup", "step", "inputs", "targets", "state", "chunk")
@@ -182,7 +191,21 @@ class TrainResponse(_message.Message):
     def __init__(self, report: _Optional[_Union[Report, _Mapping]] = ..., index: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., gradient: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class HeartbeatRequest(_message.Message):
-    __slots__ = ("name", "incarnation", "host", "port", "metrics_port", "functions", "models", "leaving")
+    __slots__ = ("name", "incarnation", "host", "port", "metrics_port", "functions", "models", "leaving", "function_versions", "model_versions", "busy")
+    class FunctionVersionsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    class ModelVersionsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
     NAME_FIELD_NUMBER: _ClassVar[int]
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     HOST_FIELD_NUMBER: _ClassVar[int]
@@ -191,6 +214,9 @@ class HeartbeatRequest(_message.Message):
     FUNCTIONS_FIELD_NUMBER: _ClassVar[int]
     MODELS_FIELD_NUMBER: _ClassVar[int]
     LEAVING_FIELD_NUMBER: _ClassVar[int]
+    FUNCTION_VERSIONS_FIELD_NUMBER: _ClassVar[int]
+    MODEL_VERSIONS_FIELD_NUMBER: _ClassVar[int]
+    BUSY_FIELD_NUMBER: _ClassVar[int]
     name: str
     incarnation: str
     host: str
@@ -199,7 +225,10 @@ class HeartbeatRequest(_message.Message):
     functions: _containers.RepeatedScalarFieldContainer[str]
     models: _containers.RepeatedScalarFieldContainer[str]
     leaving: bool
-    def __init__(self, name: _Optional[str] = ..., incarnation: _Optional[str] = ..., host: _Optional[str] = ..., port: _Optional[int] = ..., metrics_port: _Optional[int] = ..., functions: _Optional[_Iterable[str]] = ..., models: _Optional[_Iterable[str]] = ..., leaving: _Optional[bool] = ...) -> None: ...
+    function_versions: _containers.ScalarMap[str, str]
+    model_versions: _containers.ScalarMap[str, str]
+    busy: bool
+    def __init__(self, name: _Optional[str] = ..., incarnation: _Optional[str] = ..., host: _Optional[str] = ..., port: _Optional[int] = ..., metrics_port: _Optional[int] = ..., functions: _Optional[_Iterable[str]] = ..., models: _Optional[_Iterable[str]] = ..., leaving: bool = ..., function_versions: _Optional[_Mapping[str, str]] = ..., model_versions: _Optional[_Mapping[str, str]] = ..., busy: bool = ...) -> None: ...
 
 class HeartbeatResponse(_message.Message):
     __slots__ = ()
@@ -220,17 +249,28 @@ class StatusResponse(_message.Message):
     def __init__(self, workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., jobs_in_flight: _Optional[int] = ..., buffered_bytes: _Optional[int] = ...) -> None: ...
 
 class WorkerStatus(_message.Message):
-    __slots__ = ("name", "address", "metrics_port", "functions", "models", "lateness")
+    __slots__ = ("name", "address", "metrics_port", "functions", "models", "lateness", "function_versions", "busy")
+    class FunctionVersionsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
     NAME_FIELD_NUMBER: _ClassVar[int]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     METRICS_PORT_FIELD_NUMBER: _ClassVar[int]
     FUNCTIONS_FIELD_NUMBER: _ClassVar[int]
     MODELS_FIELD_NUMBER: _ClassVar[int]
     LATENESS_FIELD_NUMBER: _ClassVar[int]
+    FUNCTION_VERSIONS_FIELD_NUMBER: _ClassVar[int]
+    BUSY_FIELD_NUMBER: _ClassVar[int]
     name: str
     address: str
     metrics_port: int
     functions: _containers.RepeatedScalarFieldContainer[str]
     models: _containers.RepeatedScalarFieldContainer[str]
     lateness: float
-    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., metrics_port: _Optional[int] = ..., functions: _Optional[_Iterable[str]] = ..., models: _Optional[_Iterable[str]] = ..., lateness: _Optional[float] = ...) -> None: ...
+    function_versions: _containers.ScalarMap[str, str]
+    busy: bool
+    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., metrics_port: _Optional[int] = ..., functions: _Optional[_Iterable[str]] = ..., models: _Optional[_Iterable[str]] = ..., lateness: _Optional[float] = ..., function_versions: _Optional[_Mapping[str, str]] = ..., busy: bool = ...) -> None: ...

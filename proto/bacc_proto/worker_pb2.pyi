@@ -4,30 +4,46 @@ from google.protobuf import struct_pb2 as _struct_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
-from collections.abc import Iterable as _Iterable, Mapping as _Mapping
-from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Mapping, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class WorkRequest(_message.Message):
-    __slots__ = ("call", "gradient", "input", "chunk")
+    __slots__ = ("call", "gradient", "input", "inputs", "typed_params", "chunk")
     CALL_FIELD_NUMBER: _ClassVar[int]
     GRADIENT_FIELD_NUMBER: _ClassVar[int]
     INPUT_FIELD_NUMBER: _ClassVar[int]
+    INPUTS_FIELD_NUMBER: _ClassVar[int]
+    TYPED_PARAMS_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
     call: Call
     gradient: Gradient
     input: _tensor_pb2.Tensor
+    inputs: _containers.RepeatedCompositeFieldContainer[_tensor_pb2.Tensor]
+    typed_params: _tensor_pb2.Tensor
     chunk: bytes
-    def __init__(self, call: _Optional[_Union[Call, _Mapping]] = ..., gradient: _Optional[_Union[Gradient, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, call: _Optional[_Union[Call, _Mapping]] = ..., gradient: _Optional[_Union[Gradient, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., typed_params: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class Call(_message.Message):
-    __slots__ = ("function", "params")
+    __slots__ = ("function", "params", "version", "largest_integers", "report_running")
+    class LargestIntegersEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: int
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
     FUNCTION_FIELD_NUMBER: _ClassVar[int]
     PARAMS_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    LARGEST_INTEGERS_FIELD_NUMBER: _ClassVar[int]
+    REPORT_RUNNING_FIELD_NUMBER: _ClassVar[int]
     function: str
     params: _struct_pb2.Struct
-    def __init__(self, function: _Optional[str] = ..., params: _Optional[_Union[_struct_pb2.Struct, _Mapping]] = ...) -> None: ...
+    version: str
+    largest_integers: _containers.ScalarMap[str, int]
+    report_running: bool
+    def __init__(self, function: _Optional[str] = ..., params: _Optional[_Union[_struct_pb2.Struct, _Mapping]] = ..., version: _Optional[str] = ..., largest_integers: _Optional[_Mapping[str, int]] = ..., report_running: bool = ...) -> None: ...
 
 class Gradient(_message.Message):
     __slots__ = ("data_id", "step")
@@ -38,12 +54,16 @@ class Gradient(_message.Message):
     def __init__(self, data_id: _Optional[str] = ..., step: _Optional[_Union[_training_pb2.Step, _Mapping]] = ...) -> None: ...
 
 class WorkResponse(_message.Message):
-    __slots__ = ("output", "chunk")
+    __slots__ = ("output", "outputs", "running", "chunk")
     OUTPUT_FIELD_NUMBER: _ClassVar[int]
+    OUTPUTS_FIELD_NUMBER: _ClassVar[int]
+    RUNNING_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
     output: _tensor_pb2.Tensor
+    outputs: _containers.RepeatedCompositeFieldContainer[_tensor_pb2.Tensor]
+    running: bool
     chunk: bytes
-    def __init__(self, output: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, output: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., outputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., running: bool = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class HoldRequest(_message.Message):
     __slots__ = ("data_id", "recipe", "inputs", "targets", "parts", "chunk")

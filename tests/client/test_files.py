@@ -11,10 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bacc
-from bacc._files.arrays import read_array, write_array
+from bacc._files.arrays import read_array
 from bacc._files.atomic import replacing
 from bacc._files.datasets import load_dataset
 from bacc._files.tables import Dialect
+from bacc._files.writing import write_array
 from tests.support.datasets import write_mnist
 
 BINARY = [".npy", ".npz", ".safetensors"]

@@ -1,14 +1,18 @@
 """A function and a model that misbehave in the worker whose process id names a file."""
 
+import ctypes
 import enum
 import os
 import signal
+import sys
+import threading
+import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 
-from bacc_common.wire import stream
-from bacc_common.wire.frames import to_frames
+_OUTPUTS = {}
 
 
 class Fault(enum.Enum):
@@ -20,15 +24,20 @@ class Fault(enum.Enum):
     NAN = "nan"
     INFINITY = "infinity"
     GARBAGE = "garbage"
+    HANGS = "hangs"
+    CRASHES = "crashes"
 
 
 def arm(folder, pid, fault):
-    Path(folder, str(pid)).write_text(fault.value)
+    draft = Path(folder, f"{pid}.draft")
+    draft.write_text(fault.value)
+    draft.replace(draft.with_suffix(""))
 
 
 def strike(folder):
     """Suffer the armed fault, once. Returns a factor for the result."""
-    file = Path(folder, str(os.getpid()))
+    worker = os.getppid()
+    file = Path(folder, str(worker))
     if not file.exists():
         return 1.0
     fault = Fault(file.read_text())
@@ -36,28 +45,53 @@ def strike(folder):
     if fault is Fault.RAISES:
         raise RuntimeError("struck by a fault")
     if fault in (Fault.KILLED, Fault.FROZEN):
-        os.kill(os.getpid(), signal.SIGKILL if fault is Fault.KILLED else signal.SIGSTOP)
+        os.kill(worker, signal.SIGKILL if fault is Fault.KILLED else signal.SIGSTOP)
+    if fault is Fault.HANGS:
+        ctypes.PyDLL(None).pause()  # native code that keeps the GIL
+    if fault is Fault.CRASHES:
+        crash()
     if fault in (Fault.CUT_OFF, Fault.WRONG_SHAPE):
         _spoil_next_reply(fault)
     return {Fault.NAN: np.nan, Fault.INFINITY: np.inf, Fault.GARBAGE: -30.0}.get(fault, 1.0)
 
 
-def _spoil_next_reply(fault):
-    def spoiled(head, tensors):
-        stream.to_frames = to_frames
-        if fault is Fault.WRONG_SHAPE:
-            yield from to_frames(head, {"output": tensors["output"][..., 1:]})
-            return
-        frames = to_frames(head, {"output": np.zeros((len(tensors["output"]), 2**19))})
-        yield next(frames)
-        yield next(frames)
-        os._exit(1)
+def crash():
+    import resource
 
-    stream.to_frames = spoiled
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    os.kill(os.getpid(), signal.SIGSEGV)
+
+
+def _spoil_next_reply(fault):
+    runner = sys.modules["__main__"]
+    pieces = runner.pieces
+
+    def spoiled(reply):
+        runner.pieces = pieces
+        if fault is Fault.WRONG_SHAPE:
+            return pieces(reply[..., 1:])
+        large = np.zeros((len(reply), 2**23 // len(reply)))
+        worker = psutil.Process(os.getppid())
+        holding_it = worker.memory_info().rss + 0.9 * large.nbytes
+        threading.Thread(target=_kill_while_sending, args=(worker, holding_it)).start()
+        return pieces(large)
+
+    runner.pieces = spoiled
+
+
+def _kill_while_sending(worker, holding_it):
+    for _ in range(500):
+        if worker.memory_info().rss > holding_it:
+            break
+        time.sleep(0.001)
+    time.sleep(0.02)
+    worker.kill()
 
 
 def sine(x, folder):
-    return np.sin(x) * strike(folder)
+    """Like many a fast function, it writes every result to the same array."""
+    output = _OUTPUTS.setdefault((x.shape, x.dtype), np.empty_like(x))
+    return np.multiply(np.sin(x), strike(folder), out=output)
 
 
 def network(folder):

@@ -11,6 +11,7 @@ from bacc_common.errors import AccessError, InputError
 from bacc_common.service.server import Server
 from bacc_common.wire.channels import explain, open_aio_channel
 from bacc_proto.master_pb2 import HeartbeatRequest, HeartbeatResponse
+from bacc_worker.runner.pool import RunnerPool
 
 log = logging.getLogger("bacc")
 
@@ -21,12 +22,18 @@ _LAST_SHARES = 0.2  # seconds for shares that were assigned just before the good
 
 
 async def stay_registered(
-    server: Server, master: str, heartbeat: HeartbeatRequest, joined: Callable[[], None]
+    server: Server,
+    master: str,
+    identity: HeartbeatRequest,
+    pool: RunnerPool,
+    joined: Callable[[], object],
 ) -> None:
     """Send heartbeats until the server is stopping, through any outage, and then say goodbye."""
     access = server.config.access
     trouble: str | None = ""
     ever_joined = False
+    stopping = asyncio.create_task(server.stopping.wait())
+    stopping.add_done_callback(lambda _: pool.changed.set())
     async with open_aio_channel(master, access) as channel:
         send = channel.unary_unary(
             "/bacc.v1.Master/Heartbeat",
@@ -34,26 +41,40 @@ async def stay_registered(
             HeartbeatResponse.FromString,
         )
         while not server.stopping.is_set():
+            pool.changed.clear()
             try:
-                await send(heartbeat, timeout=_TIMEOUT, metadata=access.metadata)
+                await send(_report(identity, pool), timeout=_TIMEOUT, metadata=access.metadata)
             except grpc.aio.AioRpcError as failure:
                 error = explain(failure, f"the master at {master}")
                 if isinstance(error, AccessError | InputError) and not ever_joined:
                     raise type(error)(f"the master refused this worker: {error}") from None
                 if trouble != error.status:
                     log.warning("Not registered, and trying again: %s", error)
-                    await server.set_ready(False)
                 trouble = error.status
+                await server.set_ready(False)
             else:
+                await server.set_ready(not pool.stuck)
                 if trouble is not None:
-                    log.info("Registered with the master at %s as %s", master, heartbeat.name)
-                    await server.set_ready(True)
+                    log.info("Registered with the master at %s as %s", master, identity.name)
                 if not ever_joined:
                     joined()
                 trouble, ever_joined = None, True
             with suppress(TimeoutError):
-                await asyncio.wait_for(server.stopping.wait(), _RETRY if trouble else _INTERVAL)
-        heartbeat.leaving = True
+                await asyncio.wait_for(pool.changed.wait(), _RETRY if trouble else _INTERVAL)
+        identity.leaving = True
         with suppress(grpc.aio.AioRpcError):
-            await send(heartbeat, timeout=1, metadata=access.metadata)
+            await send(identity, timeout=1, metadata=access.metadata)
             await asyncio.sleep(_LAST_SHARES)
+
+
+def _report(identity: HeartbeatRequest, pool: RunnerPool) -> HeartbeatRequest:
+    functions, models = pool.catalogue
+    heartbeat = HeartbeatRequest(
+        functions=sorted(functions),
+        models=sorted(models),
+        function_versions=functions,
+        model_versions=models,
+        busy=pool.busy,
+    )
+    heartbeat.MergeFrom(identity)
+    return heartbeat

@@ -14,12 +14,15 @@ class Metrics:
         self.stages = registry.histogram(
             "bacc_worker_stage_duration_seconds", "Time in each stage of a task.", SECONDS, "stage"
         )
-        self.queue_depth = registry.gauge(
-            "bacc_worker_queue_depth", "Tasks that wait for a thread."
-        )
+        self.queue_depth = registry.gauge("bacc_worker_queue_depth", "Tasks that wait their turn.")
         self.buffered_bytes = registry.gauge(
             "bacc_worker_buffered_bytes", "Bytes of shares and training data."
         )
+        self.restarts = registry.counter(
+            "bacc_worker_restarts_total", "Times that a function's process was replaced.", "cause"
+        )
+        for cause in "crashed", "hung", "outdated":
+            self.note(self.restarts, 0, cause)
         transferred = registry.counter(
             "bacc_worker_transferred_bytes_total", "Bytes of shares and replies.", "direction"
         )

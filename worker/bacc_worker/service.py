@@ -1,41 +1,40 @@
 """The Worker service: its RPCs, and its life from start to stop."""
 
 import asyncio
-import importlib.util
 import logging
 import math
 import socket
 import sys
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from bacc_common.data.arrays import Array
+from bacc_common.data.batch import Batch, check_same_items, fields_of
 from bacc_common.data.checks import check_name
 from bacc_common.errors import BaccError, InputError, LimitError, UnknownFunctionError
-from bacc_common.functions import FUNCTIONS, Function
+from bacc_common.functions import Code, PickledCode
 from bacc_common.service.limits import Reservation
-from bacc_common.service.resources import loading_for_good
 from bacc_common.service.server import Server, ServerConfig
-from bacc_common.wire.frames import Assembler, M, Received
-from bacc_common.wire.messages import params_from_message
+from bacc_common.wire.frames import PARAMS, Assembler, M, Received, batch_fields
 from bacc_common.wire.stream import MessageStream
+from bacc_common.wire.struct_params import params_from_struct
 from bacc_proto import worker_pb2 as pb
 from bacc_proto.master_pb2 import HeartbeatRequest
+from bacc_proto.training_pb2 import Recipe
 from bacc_worker.delays import Delay, draw_delays
 from bacc_worker.heartbeat import stay_registered
 from bacc_worker.metrics import Metrics
-from bacc_worker.threads import TaskThreads
-
-if TYPE_CHECKING:
-    from bacc_common.models.gradients import HeldShare
+from bacc_worker.runner.memory import SharedArrays
+from bacc_worker.runner.pool import Call, RunnerPool
+from bacc_worker.runner.requests import Apply, Differentiate, Load
+from bacc_worker.store import Held, Store
 
 log = logging.getLogger("bacc")
 
 _ANY_HOST = ("0.0.0.0", "::", "[::]")
 _RESPONSE = pb.WorkResponse()
+_RUNNING = pb.WorkResponse(running=True)
 
 
 @dataclass(frozen=True)
@@ -43,10 +42,10 @@ class WorkerConfig:
     master: str
     name: str | None = None
     advertise: str | None = None
-    functions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
-    models: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    code: Code | PickledCode = field(default_factory=Code)
     delay: Delay = field(default_factory=Delay)
     concurrency: int = 1
+    version: str | None = None
 
 
 async def serve_worker(
@@ -55,38 +54,37 @@ async def serve_worker(
     """Serve until SIGTERM or SIGINT, then leave the cluster and finish the tasks under way."""
     server = Server(config, pb.DESCRIPTOR.services_by_name["Worker"])
     service = WorkerService(server, worker)
-    async with server.listening(service):
-        name = (worker.name or f"{{host}}:{server.port}").replace("{host}", socket.gethostname())
-        check_name("worker", name)
-        service.delays = draw_delays(worker.delay, name)
-        heartbeat = HeartbeatRequest(
-            name=name,
-            incarnation=uuid.uuid4().hex,
-            host=worker.advertise or ("" if config.host in _ANY_HOST else config.host),
-            port=server.port,
-            metrics_port=server.metrics_port,
-            functions=sorted(service.functions),
-            models=sorted(service.models),
-        )
-        await stay_registered(
-            server, worker.master, heartbeat, lambda: ready(server) if ready else None
-        )
+    try:
+        await service.pool.start()
+        async with server.listening(service):
+            name = worker.name or f"{{host}}:{server.port}"
+            name = check_name("worker", name.replace("{host}", socket.gethostname()))
+            service.delays = draw_delays(worker.delay, name)
+            identity = HeartbeatRequest(
+                name=name,
+                incarnation=uuid.uuid4().hex,
+                host=worker.advertise or ("" if config.host in _ANY_HOST else config.host),
+                port=server.port,
+                metrics_port=server.metrics_port,
+            )
+            await stay_registered(
+                server, worker.master, identity, service.pool, lambda: ready and ready(server)
+            )
+    finally:
+        await service.pool.close()
 
 
 class WorkerService:
     def __init__(self, server: Server, config: WorkerConfig) -> None:
-        self.functions = {
-            name: Function(f) for name, f in {**FUNCTIONS, **config.functions}.items()
-        }
-        self.models = {"lenet": _lenet} if importlib.util.find_spec("torch") else {}
-        self.models.update(config.models)
         self.delays = draw_delays(config.delay, "")
         self._limits, self._usage = server.config.limits, server.usage
-        self._held: dict[str, HeldShare] = {}
         self._metrics = metrics = Metrics(server.metrics)
-        self._threads = TaskThreads(config.concurrency, partial(metrics.note, metrics.stages))
-        metrics.queue_depth.set_function(lambda: self._threads.waiting)
+        load = Load(config.code, sys.path, config.version)
+        self.pool = RunnerPool(config.concurrency, load, metrics)
+        self._store = Store(self.pool.detach)
+        metrics.queue_depth.set_function(lambda: self.pool.waiting)
         metrics.buffered_bytes.set_function(lambda: self._usage.bytes)
+        server.metrics.processes.children = lambda: self.pool.pids
 
     async def work(self, context: Any) -> None:
         stream = self._stream(context, pb.WorkRequest)
@@ -99,17 +97,14 @@ class WorkerService:
             request = await _receive(stream, reservation.admit_input)
             if request is None:
                 return
-            data_id, model = request.head.data_id, request.head.recipe.model
-            if model not in self.models:
-                raise UnknownFunctionError(f"unknown model {model!r:.100}")
-            share = await self._threads.run(partial(_hold, self.models[model], request))
-            self._held[data_id] = share
-            try:
+            data_id, held = request.head.data_id, _training_share(request)
+            del request
+            if held.recipe.model not in self.pool.catalogue.models:
+                raise UnknownFunctionError(f"unknown model {held.recipe.model!r:.100}")
+            with self._store.holding(data_id, held):
+                await self.pool.run(self._gradient_call(data_id))
                 await stream.send(pb.HoldResponse(), {})
                 await stream.expect_end(idle=True)
-            finally:
-                if self._held.get(data_id) is share:
-                    del self._held[data_id]
 
     def _stream(self, context: Any, kind: type[M]) -> MessageStream[M]:
         assembler = Assembler(kind, self._limits.max_rank)
@@ -121,35 +116,73 @@ class WorkerService:
             request = await _receive(stream, reservation.admit_job)
             if request is None:
                 return False
-            name, task = self._task(request)
-            outcome = "cancelled"
+            call, outcome = self._call(request), "cancelled"
+            reports = request.head.call.report_running
+            del request
             try:
                 if delay := next(self.delays):
                     await (asyncio.sleep(delay) if delay < math.inf else asyncio.Event().wait())
-                await stream.send(_RESPONSE, {"output": await self._threads.run(task)})
+                reply = await (
+                    self._run_reporting(call, stream) if reports else self.pool.run(call)
+                )
+                await stream.send(_RESPONSE, batch_fields("output", reply))
                 outcome = "replied"
             except BaccError as error:
-                log.info("A task of %s failed: %.500r", name, str(error))
+                log.info("A task of %s failed: %.500r", call.name, str(error))
                 outcome = "failed"
                 raise
             finally:
-                self._metrics.note(self._metrics.tasks, 1, name, outcome)
+                self._metrics.note(self._metrics.tasks, 1, call.name, outcome)
         return True
 
-    def _task(self, request: Received[pb.WorkRequest]) -> tuple[str, Callable[[], Array]]:
-        head, input = request.head, request["input"]
+    async def _run_reporting(self, call: Call, stream: MessageStream[pb.WorkRequest]) -> Any:
+        notices: list[asyncio.Task[None]] = []
+        call.running = lambda: notices.append(asyncio.create_task(stream.send(_RUNNING, {})))
+        try:
+            return await self.pool.run(call)
+        finally:
+            call.running = None
+            if notices:  # a stream takes one write at a time
+                await asyncio.gather(*notices, return_exceptions=True)
+
+    def _call(self, request: Received[pb.WorkRequest]) -> Call:
+        head = request.head
         if head.HasField("gradient"):
-            if (share := self._held.get(head.gradient.data_id)) is None:
-                raise UnknownFunctionError("this worker does not hold that training data")
-            return share.recipe.model, partial(share.gradients, head.gradient.step, input)
-        call = head.call
-        name = call.function
-        if name not in self.functions:
-            raise UnknownFunctionError(f"unknown function {name!r:.100}")
-        if input.ndim == 0:
-            raise InputError("a share must be a batch of items")
-        params = params_from_message(call.params) if call.HasField("params") else {}
-        return name, partial(self.functions[name], input, params)
+            step = head.gradient.step.SerializeToString()
+            return self._gradient_call(head.gradient.data_id, step, request["input"])
+        call, batch = head.call, request.batch("input")
+        if call.function not in self.pool.catalogue.functions:
+            raise UnknownFunctionError(f"unknown function {call.function!r:.100}")
+        _check_share(batch)
+        params: bytes | dict[str, Any] = {}
+        if PARAMS in request.tensors:
+            params = request[PARAMS].tobytes()
+        elif call.HasField("params"):
+            params = params_from_struct(call.params)
+        largest = dict(call.largest_integers) if call.largest_integers else {}
+        return Call(call.function, Apply(call.function, call.version, batch, params, largest))
+
+    def _gradient_call(self, data_id: str, step: bytes | None = None, state: Any = None) -> Call:
+        held = self._store[data_id]
+        request = Differentiate(data_id, held.recipe.SerializeToString(), held.parts, step, state)
+        return Call(held.recipe.model, request, (data_id, held.arrays))
+
+
+def _check_share(batch: Batch) -> None:
+    fields = fields_of(batch)
+    if any(array.ndim == 0 for array in fields.values()):
+        raise InputError("a share must be a batch of items")
+    if len(fields) > 1:
+        check_same_items(fields)
+
+
+def _training_share(request: Received[pb.HoldRequest]) -> Held:
+    given = {name: request[name] for name in ("inputs", "targets")}
+    arrays = SharedArrays({name: (array.dtype, array.shape) for name, array in given.items()})
+    for name, array in given.items():
+        arrays.append(name, array)
+    recipe = Recipe.FromString(request.head.recipe.SerializeToString())  # apart from the message
+    return Held(arrays, recipe, list(request.head.parts))
 
 
 async def _receive(stream: MessageStream[M], admit: Callable[[M, int], None]) -> Received[M] | None:
@@ -158,19 +191,3 @@ async def _receive(stream: MessageStream[M], admit: Callable[[M, int], None]) ->
     except LimitError:
         await stream.skip_refused()
         raise
-
-
-def _lenet(**params: Any) -> Any:
-    from bacc_worker.lenet import lenet
-
-    return lenet(**params)
-
-
-def _hold(factory: Callable[..., Any], request: Received[pb.HoldRequest]) -> "HeldShare":
-    if "torch" not in sys.modules:
-        with loading_for_good():
-            importlib.import_module("torch")
-    from bacc_common.models.gradients import HeldShare
-
-    head = request.head
-    return HeldShare(factory, head.recipe, head.parts, request["inputs"], request["targets"])

@@ -1,7 +1,6 @@
 """Where a command runs: on a master, or on a local cluster of its own."""
 
 import os
-import pickle
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -69,5 +68,5 @@ class _LoadingCluster(LocalCluster):
         self._source = code
         super().__init__(workers, delays=delays)
 
-    def _pack(self, functions: Callables, models: Callables) -> bytes:
-        return pickle.dumps(self._source.load)
+    def _pack(self, functions: Callables, models: Callables) -> Code:
+        return self._source

@@ -22,7 +22,8 @@ from bacc._cli.flags import (
     with_flags,
 )
 from bacc._cli.output import error_text, print_json, say
-from bacc._files.arrays import check_output, write_array, write_table
+from bacc._files.writing import check_output, write_array, write_table
+from bacc_common.data.batch import each
 from bacc_common.errors import InputError
 from bacc_common.functions import Code, is_source, load_one
 from bacc_common.job.options import Options
@@ -99,8 +100,10 @@ def _as_json(result: Result, output: Path | None) -> dict[str, Any]:
     for mask in "exact", "missing":
         content[mask] = np.flatnonzero(content[mask]).tolist()
     values = content.pop("values")
-    where = {"values": values.tolist()} if output is None else {"output": str(output)}
-    return {**content, "shape": values.shape, **where}
+    where = (
+        {"values": each(np.ndarray.tolist, values)} if output is None else {"output": str(output)}
+    )
+    return {**content, "shape": each(np.shape, values), **where}
 
 
 def _summarise(result: Result) -> None:
@@ -108,12 +111,12 @@ def _summarise(result: Result) -> None:
         "" if result.audited_error is None else f", audited {error_text(result.audited_error)}"
     )
     say(
-        f"{len(result.values)} items from {len(result.responded)} of {result.workers} workers in "
+        f"{len(result.exact)} items from {len(result.responded)} of {result.workers} workers in "
         f"{result.latency:.3f} s ({result.stop_reason}); "
         f"estimated error {error_text(result.error_estimate)}{audited}"
     )
     if result.missing.any():
-        say(f"warning: {result.missing.sum()} items are missing, and their values are NaN")
+        say(f"warning: {result.missing.sum()} items are missing, and hold NaN or no real label")
     if result.tolerance_met is False:
         say("warning: the tolerance was not met")
     for share in result.suspects:

@@ -2,17 +2,18 @@
 
 import logging
 import re
+from collections import Counter
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 from bacc._cli.flags import Json, access_flags, flag, with_flags
 from bacc._cli.output import print_json, print_table
 from bacc._client import Client
-from bacc_common.data.checks import check_amount
+from bacc_common.data.checks import BUILT_IN, check_amount, check_name
 from bacc_common.errors import InputError
 from bacc_common.functions import Code
 from bacc_common.service.limits import Limits
-from bacc_common.service.resources import limit_threads, loading_for_good
+from bacc_common.service.resources import limit_threads
 from bacc_common.wire.access import Access
 from bacc_common.wire.channels import DEFAULT_ADDRESS, DEFAULT_PORT, check_address
 from bacc_worker.delays import parse_delay
@@ -152,15 +153,23 @@ def worker(
         str, flag("SECONDS, then any of ,exponential= ,pareto= ,never= ,seed=", env="BACC_DELAY")
     ] = "0",
     concurrency: Annotated[int, flag("Tasks computed at once.", env="BACC_CONCURRENCY", min=1)] = 1,
+    function_version: Annotated[
+        str | None,
+        flag("By default a digest of code and weights.", env="BACC_FUNCTION_VERSION"),
+    ] = None,
 ) -> None:
     """Serve as a worker, which registers with the master and computes shares."""
     from bacc_common.service.server import run_service
     from bacc_worker.service import WorkerConfig, serve_worker
 
-    with loading_for_good():
-        functions, models = Code(function or (), weights or (), model or ()).load()
     settings = WorkerConfig(
-        check_address(master), name, advertise, functions, models, parse_delay(delay), concurrency
+        master=check_address(master),
+        name=name,
+        advertise=advertise,
+        code=Code(function or (), weights or (), model or ()),
+        delay=parse_delay(delay),
+        concurrency=concurrency,
+        version=check_name("version", function_version) if function_version else None,
     )
     run_service(serve_worker(replace(config, port=port), settings))
 
@@ -175,8 +184,17 @@ def status(access: Access, master: _Master = DEFAULT_ADDRESS, as_json: Json = Fa
         return
     print(f"{len(state.workers)} workers, {state.jobs_in_flight} jobs in flight")
     if state.workers:
-        rows = [(w.name, w.address, w.metrics_url, f"{w.lateness:.0%}") for w in state.workers]
-        print_table(("Worker", "Address", "Metrics", "Late"), rows, left=3)
+        rows = [
+            (w.name, w.address, w.metrics_url, f"{w.lateness:.0%}", "yes" if w.busy else "no")
+            for w in state.workers
+        ]
+        print_table(("Worker", "Address", "Metrics", "Late", "Busy"), rows, left=3)
         for kind in "functions", "models":
             names = sorted({name for worker in state.workers for name in getattr(worker, kind)})
             print(f"{kind.capitalize()}: {', '.join(names) or 'none'}")
+        versions = Counter(pair for w in state.workers for pair in w.function_versions.items())
+        own = [
+            (*pair, str(count)) for pair, count in sorted(versions.items()) if pair[1] != BUILT_IN
+        ]
+        if own:
+            print_table(("Function", "Version", "Workers"), own, left=2)

@@ -18,7 +18,7 @@ from bacc._cli.output import print_json, say
 from bacc._files.arrays import read_arrays
 from bacc._files.datasets import DATASETS, Dataset, load_dataset
 from bacc._files.plots import can_plot
-from bacc_common.data.arrays import as_items, check_batch
+from bacc_common.data.arrays import as_unmixed_items, check_batch
 from bacc_common.data.checks import check_amount
 from bacc_common.errors import InputError
 from bacc_common.functions import Code, build_model, load_one
@@ -48,9 +48,9 @@ def data_flags(
         raise InputError(
             f"{data} must hold x and y, and may hold x_test and y_test; it has {[*arrays]}"
         )
-    x = as_items(x)
+    x = as_unmixed_items(x)
     if test_x is not None and test_y is not None:
-        test_x = as_items(test_x, "test input")
+        test_x = as_unmixed_items(test_x, "test input")
         check_batch(test_y, "test targets")
         if test_x.shape[1:] != x.shape[1:] or test_y.shape != (len(test_x), *y.shape[1:]):
             raise InputError(

@@ -7,15 +7,14 @@ import zipfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import IO, BinaryIO, TypeVar
+from typing import IO, TypeVar
 
 import numpy as np
 import safetensors
-import safetensors.numpy
 
-from bacc._files.atomic import check_writable, replacing
 from bacc._files.columns import choose_columns
 from bacc._files.tables import Dialect, read_table
+from bacc._files.writing import KEY
 from bacc_common.data.arrays import Array
 from bacc_common.errors import InputError
 from bacc_common.wire.tensors import widen_bfloat16
@@ -23,7 +22,6 @@ from bacc_common.wire.tensors import widen_bfloat16
 T = TypeVar("T")
 
 STDIN = "-"
-_KEY = "values"
 _SAFETENSORS_TYPES = {
     "BOOL": "?",
     **{f"{kind}{8 * n}": f"<{kind.lower()}{n}" for kind in "IUF" for n in (1, 2, 4, 8)},
@@ -66,39 +64,6 @@ def read_arrays(source: str) -> dict[str, Array]:
     return _naming(source, read)
 
 
-def check_output(path: Path) -> None:
-    if path.suffix.lower() not in _WRITERS:
-        raise InputError(f"cannot tell the format of {path}; end it in {', '.join(_WRITERS)}")
-    check_writable(path)
-
-
-def write_array(path: Path, values: Array) -> None:
-    check_output(path)
-    with replacing(path) as file:
-        _WRITERS[path.suffix.lower()](file, values)
-
-
-def write_table(file: BinaryIO, values: Array, delimiter: str = ",") -> None:
-    """A line for each item, flattened, with the fewest digits that read back exactly."""
-    rows = values.reshape(len(values), -1)
-    for start in range(0, len(rows), 1024):
-        lines = (
-            delimiter.join(row) + "\n" for row in rows[start : start + 1024].astype(str).tolist()
-        )
-        file.write("".join(lines).encode())
-
-
-_WRITERS: dict[str, Callable[[BinaryIO, Array], object]] = {
-    ".npy": partial(np.save, allow_pickle=False),
-    ".npz": lambda file, values: np.savez(file, values=values),
-    ".safetensors": lambda file, values: file.write(
-        safetensors.numpy.save({_KEY: np.ascontiguousarray(values)})
-    ),
-    ".csv": write_table,
-    ".tsv": partial(write_table, delimiter="\t"),
-}
-
-
 def _naming(source: str, read: Callable[[bytes], T]) -> T:
     """Read a file, and put its name before whatever is wrong with it."""
     name = "standard input" if source == STDIN else source
@@ -115,7 +80,7 @@ def _naming(source: str, read: Callable[[bytes], T]) -> T:
 def _binary_arrays(data: bytes, suffix: str) -> dict[str, Callable[[], Array]] | None:
     """A loader for each array of a binary file, or None if it is not one."""
     if data.startswith(b"\x93NUMPY"):
-        return {_KEY: partial(_damage_named, lambda: _npy(io.BytesIO(data), len(data)))}
+        return {KEY: partial(_damage_named, lambda: _npy(io.BytesIO(data), len(data)))}
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         archive = _damage_named(lambda: zipfile.ZipFile(io.BytesIO(data)))
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]

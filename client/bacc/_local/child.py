@@ -12,11 +12,9 @@ import signal
 import sys
 import threading
 import time
-from dataclasses import replace
 from typing import Any, TextIO
 
 from bacc_common.errors import BaccError, describe
-from bacc_common.service.resources import loading_for_good
 from bacc_common.service.server import Server, run_service
 
 _PR_SET_PDEATHSIG = 1
@@ -41,9 +39,6 @@ def main() -> None:
 
             sys.path[:] = pickle.load(sys.stdin.buffer)
             config, worker = pickle.load(sys.stdin.buffer), pickle.load(sys.stdin.buffer)
-            with loading_for_good():
-                functions, models = pickle.loads(pickle.load(sys.stdin.buffer))()
-            worker = replace(worker, functions=functions, models=models)
             run_service(serve_worker(config, worker, ready))
     except Exception as error:
         known = error if isinstance(error, BaccError) else BaccError(describe(error))

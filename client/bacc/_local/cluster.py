@@ -11,6 +11,7 @@ from typing import Any, Self
 from bacc._local.process import Child
 from bacc_common.data.checks import check_choice, check_count, check_name
 from bacc_common.errors import InputError
+from bacc_common.functions import Code, PickledCode
 from bacc_common.service.limits import Limits
 from bacc_common.service.resources import available_cpus
 from bacc_common.wire.access import Access
@@ -106,11 +107,12 @@ class LocalCluster:
     def _instruct(self, number: int) -> None:
         from bacc_worker.service import WorkerConfig
 
-        worker = WorkerConfig(self.address, f"worker-{number}", delay=self._delays[number])
-        self._children[number + 1].tell(sys.path, self._config, worker, self._code)
+        worker = WorkerConfig(
+            self.address, f"worker-{number}", code=self._code, delay=self._delays[number]
+        )
+        self._children[number + 1].tell(sys.path, self._config, worker)
 
-    def _pack(self, functions: Callables, models: Callables) -> bytes:
-        """Pickle a call that gives a worker its functions and its models."""
+    def _pack(self, functions: Callables, models: Callables) -> Code | PickledCode:
         import cloudpickle
 
         for kind, callables in ("function", functions), ("model", models):
@@ -127,7 +129,7 @@ class LocalCluster:
         for module in hidden:
             cloudpickle.register_pickle_by_value(module)
         try:
-            return bytes(cloudpickle.dumps(lambda: both))
+            return PickledCode(cloudpickle.dumps(both))
         except Exception as error:
             raise InputError(f"cannot hand the functions to the workers: {error}") from error
         finally:

@@ -73,7 +73,7 @@ class Child:
         return report
 
     def kill(self) -> None:
-        """End the child and whatever its functions started. It holds nothing worth saving."""
+        """End the child, and so whatever its functions started. It holds nothing worth saving."""
         if self._process.returncode is None:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(self.pid, signal.SIGKILL)

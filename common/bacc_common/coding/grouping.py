@@ -31,7 +31,8 @@ class Grouping:
     def __init__(self, items: Array, blocks: int, order: Array | None = None) -> None:
         self.items = items
         self.blocks = blocks
-        self.count, self.width = items.shape
+        self.count: int = len(items)
+        self.width: int = items.shape[1]
         self.groups = -(-self.count // blocks)
         self._order = order
 
@@ -55,9 +56,15 @@ class Grouping:
             mask[self._order] = mask.copy()
         return mask
 
+    def block_index(self, number: int, groups: slice = slice(None)) -> Array:
+        """One row of `index`."""
+        places = np.arange(*groups.indices(self.groups)) * self.blocks + number
+        np.minimum(places, self.count - 1, out=places)
+        return places if self._order is None else self._order[places]
+
     def block(self, number: int, span: Span) -> Array:
         """A span of one block, uncoded."""
-        return self.items[self.index(span[0])[number], span[1]]
+        return self.items[self.block_index(number, span[0]), span[1]]
 
     def encode(self, matrix: Array, span: Span | None = None) -> Array:
         """Multiply the blocks, or a span of them, by `matrix`: shape (rows, groups, columns)."""

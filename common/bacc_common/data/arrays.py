@@ -1,4 +1,4 @@
-"""What counts as a usable input or reply."""
+"""What counts as a usable input, and how far apart two arrays are."""
 
 import math
 from typing import Any
@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bacc_common.errors import FunctionError, InputError
+from bacc_common.errors import InputError
 
 Array = NDArray[Any]
-_FLOATS = {np.dtype(np.float32), np.dtype(np.float64)}
+_DIGITS = {"float64": 53, "float32": 24, "float16": 11, "bfloat16": 8}
 
 
 def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -30,6 +30,7 @@ def check_batch(x: Array, what: str = "input") -> None:
 def as_items(x: Array, what: str = "input") -> Array:
     """Check a batch and return it as contiguous, native floats, copying only if it must."""
     check_batch(x, what)
+    check_unrounded(largest_integer(x), "float64", what)
     items = np.ascontiguousarray(x, float_type(x.dtype))
     if (bad := first_non_finite(items)) is not None:
         kind = "NaN" if np.isnan(items[bad]).any() else "infinity"
@@ -40,28 +41,42 @@ def as_items(x: Array, what: str = "input") -> Array:
     return items
 
 
-def as_reply(reply: Array, items: int) -> Array:
-    """Check the form of what a function returned for `items` items, and return it as floats."""
-    if reply.ndim == 0 or len(reply) != items or reply.size == 0:
-        raise FunctionError(
-            f"the function returned shape {reply.shape} for {items} items; "
-            "it must return one result for each item, along the first axis"
+def as_unmixed_items(x: Array, what: str = "input") -> Array:
+    """Like `as_items`, but integers stay integers."""
+    if x.dtype.kind == "f":
+        return as_items(x, what)
+    check_batch(x, what)
+    return np.ascontiguousarray(x, x.dtype.newbyteorder("="))
+
+
+def largest_integer(x: Array) -> int:
+    """The largest magnitude in an array of integers, and 0 for one of floats."""
+    return 0 if x.dtype.kind == "f" else max(int(x.max()), -int(x.min()))
+
+
+def holds_integers(floats: str, largest: int) -> bool:
+    """Whether the floating-point type of that name has every integer up to `largest`."""
+    return largest <= 1 << _DIGITS.get(floats, 3)
+
+
+def check_unrounded(largest: int, floats: str, what: str = "input") -> None:
+    if not holds_integers(floats, largest):
+        raise InputError(
+            f"the {what} holds integers as large as {largest}, which {floats} would round; "
+            "convert them to floats yourself if that is all right"
         )
-    if reply.dtype in _FLOATS:
-        return np.ascontiguousarray(reply)
-    if reply.dtype.kind in "biuSU":
-        raise FunctionError(
-            f"the function returned {reply.dtype} values, which look like class labels and cannot "
-            "be interpolated; return floating-point scores and take the argmax of the result"
-        )
-    if reply.dtype.kind != "f":
-        raise FunctionError(f"the function returned {reply.dtype} values instead of real numbers")
-    return np.ascontiguousarray(reply, float_type(reply.dtype))
+
+
+def missing_value(dtype: np.dtype[Any]) -> Any:
+    """NaN, or for labels the value that is least likely to pass for one."""
+    if dtype.kind in "iu":
+        return np.iinfo(dtype).min or np.iinfo(dtype).max
+    return np.nan if dtype.kind == "f" else dtype.type()
 
 
 def first_non_finite(batch: Array) -> int | None:
     """The number of the first item that holds NaN or infinity."""
-    if math.isfinite(np.vdot(batch, batch)):  # one BLAS pass settles the usual case
+    if batch.dtype.kind != "f" or math.isfinite(np.vdot(batch, batch)):  # one BLAS pass
         return None
     rows = batch.reshape(len(batch), -1)
     bad = ~(np.isfinite(rows.min(axis=1)) & np.isfinite(rows.max(axis=1)))

@@ -7,6 +7,9 @@ from collections.abc import Collection, Iterable
 
 from bacc_common.errors import InputError
 
+BUILT_IN = "built-in"
+"""The version of the functions that come with bacc."""
+
 _NAME = re.compile(r"[\w.:-]{1,100}")
 _MAX_COUNT = 2**31 - 1
 _MAX_AMOUNT = 1e9

@@ -2,6 +2,19 @@
 
 from bacc_common.functions.builtins import FUNCTIONS
 from bacc_common.functions.calling import Function
-from bacc_common.functions.loading import Code, build_model, is_source, load_one
+from bacc_common.functions.loading import build_model, is_source, load_one
+from bacc_common.functions.sources import Code, PickledCode, Versioned
+from bacc_common.functions.torch_modules import ModuleCaller, Refusal
 
-__all__ = ["FUNCTIONS", "Code", "Function", "build_model", "is_source", "load_one"]
+__all__ = [
+    "FUNCTIONS",
+    "Code",
+    "Function",
+    "ModuleCaller",
+    "PickledCode",
+    "Refusal",
+    "Versioned",
+    "build_model",
+    "is_source",
+    "load_one",
+]

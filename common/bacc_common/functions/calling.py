@@ -1,24 +1,30 @@
-"""Calling a user's function on a share, whether it speaks NumPy or PyTorch."""
+"""Calling a user's function on a batch, whether it speaks NumPy or PyTorch."""
 
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bacc_common.data.arrays import Array, as_reply
+from bacc_common.data.arrays import Array, check_unrounded
+from bacc_common.data.batch import Batch, as_reply, called, check_names, count_items, each
 from bacc_common.data.conversion import to_numpy
 from bacc_common.errors import FunctionError, InputError, UnknownFunctionError, describe
 from bacc_common.functions.builtins import FUNCTIONS
+from bacc_common.functions.overlap import call_apart
+from bacc_common.functions.torch_modules import ModuleCaller, Refusal, evaluating
 
-_modes: dict[int, tuple[int, list[Any]]] = {}
-_modes_lock = threading.Lock()
+Params = Mapping[str, Any]
+Largest = Mapping[str, int]
+"""For each input that the user gave as integers, their largest magnitude."""
+
+_USE_A_DICT = "for several outputs, return a dict of arrays such as {'mean': m, 'spread': s}"
 
 
 class Function:
-    """A callable, or the name of a built-in one, whose every failure is a `FunctionError`."""
+    """A callable, or the name of a built-in one. Whatever it raises becomes a `FunctionError`."""
 
     def __init__(self, target: Callable[..., Any] | str) -> None:
         if isinstance(target, str):
@@ -30,59 +36,98 @@ class Function:
             raise InputError(f"a function must be callable, but this is {target!r:.80}")
         self._target = target
         torch = sys.modules.get("torch")
+        is_module = torch is not None and isinstance(target, torch.nn.Module)
+        self._module = ModuleCaller(target) if is_module else None
         self._wants_tensors: bool | None = None
         """None until a call has shown it."""
-        if torch is not None and isinstance(target, torch.nn.Module):
-            self._wants_tensors = True
+
+    def __call__(self, batch: Batch, params: Params, largest: Largest | None = None) -> Batch:
+        """Safe in any thread: `batch` stays as it is, and no other call can touch the reply."""
+        invoke = partial(self._invoke, params=params, largest=largest or {})
+        return call_apart(self._target, batch, invoke, partial(_as_batch, items=count_items(batch)))
+
+    def in_place(self, batch: Batch, params: Params, largest: Largest) -> Batch:
+        """With no copies: `batch` may be overwritten, and so may the reply by the next call."""
+        items = count_items(batch)
+        return _as_batch(self._invoke(batch, params, largest), items)
 
     @np.errstate(all="ignore")  # warnings add nothing: a reply that is not finite is reported
-    def __call__(self, share: Array, params: Mapping[str, Any]) -> Array:
+    def _invoke(self, batch: Batch, params: Params, largest: Largest) -> Any:
+        items = count_items(batch)
+        if self._module is None and largest:
+            for name, magnitude in largest.items():
+                check_unrounded(magnitude, "float64", called("input", name))
+            batch = each(lambda x: x if x.dtype.kind == "f" else x.astype(np.float64), batch)
+        first = each(lambda array: array[:1].copy(), batch) if items > 1 else None
         try:
-            reply = to_numpy(self._call(share, params))
-        except (Exception, SystemExit) as error:
+            returned = self._call(batch, params, largest)
+            if first is not None and isinstance(returned, list) and _is_square(returned, items):
+                # A row for each item, or an output for each row? One item alone tells.
+                returned = [to_numpy(row).copy() for row in returned]
+                if len(self._call(first, params, largest)) != 1:
+                    raise Refusal(f"the function returned a list of outputs; {_USE_A_DICT}")
+        except Refusal as refusal:
+            raise FunctionError(str(refusal)) from refusal.__cause__
+        except BaseException as error:
+            if isinstance(error, KeyboardInterrupt) and _in_main_thread():
+                raise
             raise FunctionError(f"the function raised {describe(error)}") from error
-        return as_reply(reply, len(share))
+        return returned
 
-    def _call(self, share: Array, params: Mapping[str, Any]) -> Any:
+    def _call(self, batch: Batch, params: Params, largest: Largest) -> Any:
+        if self._module is not None:
+            with evaluating(self._target):
+                return self._module(batch, params, largest)
         if self._wants_tensors:
-            return self._call_with_tensor(share, params)
+            return self._target(each(sys.modules["torch"].from_numpy, batch), **params)
         if self._wants_tensors is False or "torch" not in sys.modules:
-            return self._target(share, **params)
+            return self._target(batch, **params)
         try:
             # On a copy, because it may write to the array before it rejects it.
-            reply, self._wants_tensors = self._target(share.copy(), **params), False
+            reply, self._wants_tensors = self._target(each(np.copy, batch), **params), False
         except (TypeError, AttributeError) as error:
             # How a plain function that wraps a model or uses torch's operators rejects an array.
             if "ndarray" not in str(error) and "Tensor" not in str(error):
                 raise
-            reply, self._wants_tensors = self._call_with_tensor(share, params), True
+            reply = self._target(each(sys.modules["torch"].from_numpy, batch), **params)
+            self._wants_tensors = True
         return reply
 
-    def _call_with_tensor(self, share: Array, params: Mapping[str, Any]) -> Any:
-        import torch
 
-        target, batch = self._target, torch.from_numpy(share)
-        if not isinstance(target, torch.nn.Module):
-            return target(batch, **params)
-        weight = next((p for p in target.parameters() if p.is_floating_point()), batch)
-        with _evaluating(target), torch.no_grad():
-            return target(batch.to(weight.device, weight.dtype), **params)
+def _in_main_thread() -> bool:
+    """Only there can a KeyboardInterrupt be somebody's wish to stop."""
+    return threading.current_thread() is threading.main_thread()
 
 
-@contextmanager
-def _evaluating(model: Any) -> Iterator[None]:
-    """Keep a model in evaluation mode until the last thread that uses it is done."""
-    with _modes_lock:
-        users, training = _modes.get(id(model)) or (0, [m for m in model.modules() if m.training])
-        _modes[id(model)] = users + 1, training
-        model.eval()
+def _is_square(returned: list[Any] | tuple[Any, ...], items: int) -> bool:
+    """Whether it has as many parts as there are items, and so has each part."""
+    return len(returned) == items and all(_length(part) == items for part in returned)
+
+
+def _length(part: Any) -> int | None:
+    if isinstance(part, list | tuple):
+        return len(part)
+    return part.shape[0] if getattr(part, "ndim", 0) else None
+
+
+def _as_batch(returned: Any, items: int) -> Batch:
+    if isinstance(returned, Mapping):
+        check_names(returned, "function's result", FunctionError)
+        return as_reply({name: _as_array(part, items) for name, part in returned.items()}, items)
+    return as_reply(_as_array(returned, items), items)
+
+
+def _as_array(returned: Any, items: int) -> Array:
+    if isinstance(returned, tuple | list) and len(returned) > 1:
+        outputs = all(_length(part) == items for part in returned)
+        if outputs and (isinstance(returned, tuple) or len(returned) != items):
+            raise FunctionError(
+                f"the function returned a {type(returned).__name__} of {len(returned)} arrays "
+                f"with a row for each item; {_USE_A_DICT}"
+            )
     try:
-        yield
-    finally:
-        with _modes_lock:
-            users, training = _modes.pop(id(model))
-            if users > 1:
-                _modes[id(model)] = users - 1, training
-            else:
-                for module in training:
-                    module.training = True
+        return to_numpy(returned)
+    except Exception as error:
+        raise FunctionError(
+            f"the function's result is not an array ({describe(error)}); {_USE_A_DICT}"
+        ) from None

@@ -4,8 +4,9 @@ import importlib
 import importlib.util
 import inspect
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+import zlib
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -14,18 +15,6 @@ from bacc_common.data.checks import check_name
 from bacc_common.errors import InputError, describe
 
 Callables = dict[str, Callable[..., Any]]
-
-
-@dataclass(frozen=True)
-class Code:
-    """Functions, their weights and model factories, as a command line names them."""
-
-    functions: Sequence[str] = ()
-    weights: Sequence[str] = ()
-    models: Sequence[str] = ()
-
-    def load(self) -> tuple[Callables, Callables]:
-        return load_functions(self.functions, self.weights), load_callables(self.models)
 
 
 def is_source(text: str) -> bool:
@@ -41,13 +30,13 @@ def load_one(spec: str, weights: Path | None = None) -> tuple[str, Callable[...,
     return found.popitem()
 
 
-def load_callables(specs: Iterable[str]) -> Callables:
-    """Resolve `[NAME=]SOURCE[:ATTRIBUTE]`, where SOURCE is a module or a .py file.
+def resolve(specs: Iterable[str]) -> dict[str, tuple[Callable[..., Any], ModuleType]]:
+    """The callables of each `[NAME=]SOURCE[:ATTRIBUTE]`, with the module or .py file SOURCE.
 
-    Without an attribute, it is all that the source lists in `__all__`, or else all the public
+    Without an attribute, they are all that the source lists in `__all__`, or else all the public
     functions that it defines.
     """
-    found: Callables = {}
+    found: dict[str, tuple[Callable[..., Any], ModuleType]] = {}
     for spec in specs:
         name, _, rest = spec.partition("=") if "=" in spec.split("/")[0] else ("", "", spec)
         source, _, attribute = rest.rpartition(":") if ":" in Path(rest).name else (rest, "", "")
@@ -61,7 +50,7 @@ def load_callables(specs: Iterable[str]) -> Callables:
                 choices = ", ".join(_public(module)) or "none"
                 raise InputError(f"{source} has no function {attribute!r}; it defines: {choices}")
             key = check_name("function", name or attribute)
-            if found.setdefault(key, target) is not target:
+            if found.setdefault(key, (target, module))[0] is not target:
                 raise InputError(
                     f"two functions are called {key!r}; rename one with NAME=SOURCE:{key}"
                 )
@@ -69,8 +58,8 @@ def load_callables(specs: Iterable[str]) -> Callables:
 
 
 def load_functions(specs: Iterable[str], weights: Iterable[str] = ()) -> Callables:
-    """Like `load_callables`. For each `NAME=FILE` in `weights`, NAME is a model or builds one."""
-    functions = load_callables(specs)
+    """For each `NAME=FILE` in `weights`, NAME is a model or builds one."""
+    functions = {name: target for name, (target, _) in resolve(specs).items()}
     for entry in weights:
         name, _, file = entry.partition("=")
         if not (name and file) and len(functions) == 1:
@@ -101,13 +90,32 @@ def _with_weights(target: Any, file: Path) -> Any:
     model = target if hasattr(target, "load_state_dict") and not isinstance(target, type) else None
     model = build_model(target, {}) if model is None else model
     from safetensors import SafetensorError
-    from safetensors.torch import load_model
+    from safetensors.torch import load_file
 
     try:
-        load_model(model, file)
+        model.load_state_dict(_with_ties(load_file(file), model.state_dict()))
     except (OSError, RuntimeError, SafetensorError) as error:
         raise InputError(f"cannot load the safetensors weights {file}: {error}") from None
     return model
+
+
+def _with_ties(stored: dict[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+    """A file may hold a tensor that the model shares under any of its names, or under all."""
+    tied: dict[object, list[str]] = {}
+    for name, tensor in own.items():
+        with suppress(AttributeError, RuntimeError, ValueError):  # not a tensor with memory yet
+            if tensor.numel():
+                tied.setdefault((tensor.data_ptr(), tensor.shape, tensor.stride()), []).append(name)
+    for names in tied.values():
+        first, *others = [name for name in names if name in stored] or [""]
+        for other in others:
+            if not stored[first].equal(stored[other]):
+                raise RuntimeError(
+                    f"the model ties {first} to {other}, but they differ in the file"
+                )
+        if first:
+            stored |= dict.fromkeys(names, stored[first])
+    return stored
 
 
 def _import(source: str) -> ModuleType:
@@ -119,6 +127,7 @@ def _import(source: str) -> ModuleType:
     folder = str(path.resolve().parent if is_file else Path.cwd())
     if folder not in sys.path:
         sys.path.append(folder)
+        importlib.invalidate_caches()
     try:
         return _import_file(path.resolve()) if is_file else importlib.import_module(source)
     except Exception as error:
@@ -126,7 +135,11 @@ def _import(source: str) -> ModuleType:
 
 
 def _import_file(path: Path) -> ModuleType:
-    name = f"bacc_user_{path.stem}_{abs(hash(path)):x}"  # the stem alone could shadow a package
+    """Under its own name if that finds it, so that a process pool's children can import it too."""
+    name, loaded = path.stem, getattr(sys.modules.get(path.stem), "__file__", None)
+    found = None if "." in name or name in sys.modules else importlib.util.find_spec(name)
+    if Path(loaded or getattr(found, "origin", None) or "").resolve() != path:
+        name = f"bacc_user_{zlib.crc32(bytes(path)):x}"
     if name not in sys.modules:
         spec = importlib.util.spec_from_file_location(name, path)
         assert spec is not None

@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Collection
 from typing import Generic, TypeVar
 
-from bacc_common.data.arrays import Array
-from bacc_common.errors import BaccError, DeadlineError, FunctionError, UnavailableError
+from bacc_common.data.batch import Batch, Fields, form_of
+from bacc_common.errors import BaccError, CrashError, DeadlineError, FunctionError, UnavailableError
 from bacc_common.job.scheduler import Scheduler
 from bacc_common.job.tasks import Outcome, Task, Work
 
@@ -39,26 +40,27 @@ class Job(ABC, Generic[R]):
         if outcome is not None and not isinstance(outcome, BaccError):
             try:
                 reply = self._checked(task.work, outcome)
-            except FunctionError as error:
-                outcome = error.with_traceback(None)  # which would keep the job's arrays alive
+            except FunctionError as flaw:
+                outcome = flaw.with_traceback(None)  # which would keep the job's arrays alive
             else:
-                if self.scheduler.replied(task, now, reply.shape[1:]):
+                if self.scheduler.replied(task, now, form_of(reply)):
                     self._keep(task.work, reply)
                 return
         if outcome is not None:
-            self.failures.update(dict.fromkeys(task.work.shares, outcome))
-        self.scheduler.failed(task, now)
+            error = FunctionError(str(outcome)) if isinstance(outcome, CrashError) else outcome
+            self.failures.update(dict.fromkeys(task.work.shares, error))
+        self.scheduler.failed(task, now, crashed=isinstance(outcome, CrashError))
 
     @abstractmethod
-    def _checked(self, work: Work, reply: Array) -> Array:
+    def _checked(self, work: Work, reply: Batch) -> Fields:
         """The reply as it is to be kept. Raises `FunctionError` if it is of no use."""
 
     @abstractmethod
-    def _keep(self, work: Work, reply: Array) -> None: ...
+    def _keep(self, work: Work, reply: Fields) -> None: ...
 
-    def _check_enough(self, threshold: int) -> None:
+    def _check_enough(self, threshold: int, failures: Collection[BaccError]) -> None:
         """Raise the error that best explains why a stopped job has too few replies, if it has."""
-        replies, failures = len(self.progress.survivors), self.failures.values()
+        replies = len(self.progress.survivors)
         if replies >= threshold:
             return
         shortfall = "no usable reply"

@@ -1,27 +1,34 @@
 """A batch through a function: check, arrange, encode, decode, restore the order."""
 
 import math
-import zlib
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
-from bacc_common.coding.arrange import similar_order
-from bacc_common.coding.grouping import Grouping
-from bacc_common.coding.outliers import find_outliers
-from bacc_common.coding.sample import take_sample
-from bacc_common.data.arrays import Array, as_items, as_reply, first_non_finite, relative_error
-from bacc_common.errors import FunctionError
+from bacc_common.data.arrays import Array, first_non_finite
+from bacc_common.data.batch import (
+    Batch,
+    Fields,
+    as_reply,
+    batch_of,
+    each,
+    fields_of,
+    form_of,
+    worst_error,
+)
+from bacc_common.errors import BaccError, FunctionError
 from bacc_common.job.base import Job
+from bacc_common.job.decoding import all_missing, decode, with_items
+from bacc_common.job.inputs import Inputs
 from bacc_common.job.options import DEFAULT_TIMEOUT, Options
 from bacc_common.job.policy.base import Policy
+from bacc_common.job.policy.hedging import MOST_HARMED, harmed
 from bacc_common.job.result import Result
 from bacc_common.job.scheduler import Scheduler, policies_for
 from bacc_common.job.tasks import Work
-from bacc_common.schemes import make_scheme
-from bacc_common.schemes.estimate import estimate_error
+
+_LISTED_ITEMS = 20
 
 
 class CodedJob(Job[Result]):
@@ -29,46 +36,31 @@ class CodedJob(Job[Result]):
 
     def __init__(
         self,
-        x: Array,
+        x: Batch,
         workers: int,
         options: Options,
         *,
         timeout: float = DEFAULT_TIMEOUT,
         patient: bool = False,
+        integers: bool = True,
         policies: Sequence[Policy] | None = None,
     ) -> None:
-        self.x = as_items(x)
-        self.options = options
-        self.scheme = scheme = make_scheme(options, workers, len(self.x))
-        policies = policies or policies_for(scheme, options, timeout, patient=patient)
+        self.inputs = Inputs(x, workers, options, integers=integers)
+        self.options, self.scheme = options, self.inputs.scheme
+        policies = policies or policies_for(self.scheme, options, timeout, patient=patient)
         super().__init__(Scheduler(workers, policies, options.wait_for))
-        items = self.x.reshape(len(self.x), -1)
-        arranged = options.arrange == "similar" and scheme.gains_from_arranging
-        order = similar_order(items, scheme.blocks) if arranged else None
-        self.grouping = Grouping(items, scheme.blocks, order)
-        self.share_shape = (self.grouping.groups, *self.x.shape[1:])
-        self._audited = self._draw_audit() if options.audit else np.arange(0)
-        self._audit: Array | None = None
-        self._replies: dict[int, Array] = {}
-        self._computed: list[tuple[list[int], Array]] = []
+        self._audit: Fields | None = None
+        self._replies: dict[int, Fields] = {}
+        self._computed: list[tuple[list[int], Fields]] = []
         """Raw items that were computed apart from any share, with their results."""
         self._non_finite: set[int] = set()
         self._undefined: set[int] = set()
+        """Blocks with an item at which the function may have no value."""
         self._latest: tuple[tuple[list[int], int], Result] | None = None
 
-    @cached_property
-    def shares(self) -> Array:
-        """All shares, encoded at once."""
-        return self.grouping.encode(self.scheme.encoder).reshape(-1, *self.share_shape)
-
-    def payload(self, work: Work) -> Array:
-        """The batch that the function gets."""
-        if work.audit:
-            return self.x[self._audited]
-        parts = [self.shares[share] for share in work.shares]
-        if work.items:
-            parts.append(self.x[list(work.items)])
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    def payload(self, work: Work) -> Batch:
+        """What the function gets. It may be the job's own memory."""
+        return batch_of(self.inputs.payload(work))
 
     @property
     def has_news(self) -> bool:
@@ -82,22 +74,25 @@ class CodedJob(Job[Result]):
     @property
     def result_bytes(self) -> int:
         """The size of the result, once there is a reply to tell it from."""
-        return self._typical[:1].nbytes * len(self.x)
+        return sum(array[:1].nbytes for array in self._typical.values()) * self.inputs.count
 
     def result(self) -> Result:
         """Asking again costs nothing until more replies arrive."""
-        progress = self.progress
+        progress, failures = self.progress, self._explain_failures()
         if progress.reason is not None and not self._computed:
-            self._check_decodable()
+            if 2 * len(self._non_finite) >= self.scheme.shares > 2:
+                # What is left lies near a few anchors only, and would be confidently wrong.
+                raise FunctionError(str(self.failures[min(self._non_finite)]))
+            self._check_enough(self.scheme.threshold, failures.values())
         if self._latest is None or self._latest[0] != self._evidence:
             self._latest = None  # free the previous values first
-            self._latest = self._evidence, self._with_computed(self._decode(progress.survivors))
+            self._latest = self._evidence, self._decode()
         result, tolerance = self._latest[1], self.options.tolerance
         progress.estimate = result.error_estimate
         return replace(
             result,
             stop_reason=progress.reason,
-            failures=self._describe_failures(),
+            failures={share: str(failures[share]) for share in sorted(failures)},
             audited_error=self._audited_error(result.values),
             tolerance_met=None if tolerance is None else result.error_estimate <= tolerance,
         )
@@ -107,78 +102,41 @@ class CodedJob(Job[Result]):
         return self.progress.survivors, len(self._computed)
 
     @property
-    def _typical(self) -> Array:
+    def _typical(self) -> Fields:
         """A reply of the usual form."""
         survivors = self.progress.survivors
         return self._replies[survivors[0]] if survivors else self._computed[0][1]
 
-    def _decode(self, survivors: list[int]) -> Result:
-        scheme, grouping = self.scheme, self.grouping
-        if len(survivors) < scheme.threshold:
-            return self._blank()
-        replies = {share: self._replies[share].reshape(grouping.groups, -1) for share in survivors}
-        suspects = self._find_suspects(replies) if self.options.robust else []
-        for share in suspects:
-            del replies[share]
-        values = scheme.decode(grouping, replies)
-        guessed = self._undefined - scheme.sources(replies).keys()
-        return Result(
-            values=values.reshape(grouping.count, *self._typical.shape[1:]),
-            error_estimate=math.inf
-            if guessed
-            else estimate_error(scheme, grouping, replies, values),
-            responded=tuple(replies),
-            stop_reason=None,
-            scheme=scheme.name,
-            workers=scheme.workers,
-            blocks=scheme.blocks,
-            exact=grouping.items_of(list(scheme.sources(replies))),
-            missing=grouping.items_of(scheme.missing(replies)),
-            suspects=tuple(suspects),
-        )
+    def _decode(self) -> Result:
+        replies = {share: self._replies[share] for share in self.progress.survivors}
+        if len(replies) < self.scheme.threshold:
+            return with_items(all_missing(self.inputs, self._typical), self._computed)
+        result = decode(self.inputs, replies, self.options.robust)
+        if self._undefined and self._undefined - self.scheme.sources(result.responded).keys():
+            result = replace(result, error_estimate=math.inf)
+        return with_items(result, self._computed) if self._computed else result
 
-    def _blank(self) -> Result:
-        count, typical = len(self.x), self._typical
-        return Result(
-            values=np.full((count, *typical.shape[1:]), np.nan, typical.dtype),
-            error_estimate=math.inf,
-            responded=(),
-            stop_reason=None,
-            scheme=self.scheme.name,
-            workers=self.scheme.workers,
-            blocks=self.scheme.blocks,
-            exact=np.zeros(count, bool),
-            missing=np.ones(count, bool),
-        )
+    def _checked(self, work: Work, reply: Batch) -> Fields:
+        fields: Fields = fields_of(as_reply(reply, self.inputs.size_of(work)))
+        for array in fields.values():
+            if array.dtype.kind != "f" and not self.inputs.unchanged:
+                raise FunctionError(
+                    f"the function returned {array.dtype} values, which look like class labels and "
+                    "cannot be interpolated; return floating-point scores and take the argmax of "
+                    "the result, or use uncoded, replication or hedged without fill or robust"
+                )
+            if (row := first_non_finite(array)) is not None:
+                raise self._non_finite_error(work, array, row)
+        return fields
 
-    def _with_computed(self, result: Result) -> Result:
-        """Put in the results of raw items. Until all are exact, the estimate stays as it was."""
-        for items, values in self._computed:
-            if values.shape[1:] == result.values.shape[1:]:
-                result.values[items] = values
-                result.exact[items], result.missing[items] = True, False
-        done = self._computed and result.exact.all()
-        return replace(result, error_estimate=0.0) if done else result
-
-    def _find_suspects(self, replies: dict[int, Array]) -> list[int]:
-        survivors = list(replies)
-        sample = take_sample(self.grouping, list(replies.values()))
-        most = min(self.options.robust, len(survivors) - self.scheme.threshold)
-        shares = self.scheme.encoder[survivors] @ sample.blocks
-        return [survivors[row] for row in find_outliers(shares, sample.replies, most)]
-
-    def _checked(self, work: Work, reply: Array) -> Array:
-        mixes = len(work.shares) * self.grouping.groups
-        reply = as_reply(reply, len(self._audited) if work.audit else mixes + len(work.items))
-        if (row := first_non_finite(reply)) is None:
-            return reply
+    def _non_finite_error(self, work: Work, reply: Array, row: int) -> FunctionError:
         message = "the function returned NaN or infinity"
-        if row >= mixes:
-            raise FunctionError(message)
-        position, group = divmod(row, self.grouping.groups)
+        position, group = divmod(row, self.inputs.grouping.groups)
+        if position >= len(work.shares):
+            return FunctionError(message)
         share = work.shares[position]
         for block in self.scheme.sources([share]):
-            message += f" for item {self.grouping.index(slice(group, group + 1))[block, 0]}"
+            message += f" for item {self.inputs.grouping.block_index(block)[group]}"
             if np.isfinite(reply).any():  # more like an item outside the domain than a bad worker
                 self._undefined.add(block)
         if self.scheme.encoder[share].min() < 0:
@@ -187,37 +145,60 @@ class CodedJob(Job[Result]):
                 f"; {self.scheme.name} shares leave the range of the data, so they can leave the "
                 "function's domain, which the systematic scheme avoids"
             )
-        raise FunctionError(message)
+        return FunctionError(message)
 
-    def _keep(self, work: Work, reply: Array) -> None:
-        groups = self.grouping.groups
+    def _keep(self, work: Work, reply: Fields) -> None:
+        def rows(start: int, stop: int | None) -> Fields:
+            return {name: array[start:stop] for name, array in reply.items()}
+
+        groups = self.inputs.grouping.groups
         for position, share in enumerate(work.shares):
-            self._replies.setdefault(share, reply[position * groups : (position + 1) * groups])
+            self._replies.setdefault(share, rows(position * groups, (position + 1) * groups))
         if work.items:
-            self._computed.append((list(work.items), reply[-len(work.items) :]))
+            self._computed.append((list(work.items), rows(-len(work.items), None)))
         if work.audit:
             self._audit = reply
 
-    def _check_decodable(self) -> None:
-        if 2 * len(self._non_finite) >= self.scheme.shares > 2:
-            # What is left lies near a few anchors only, and would make a confident wrong answer.
-            raise FunctionError(str(self.failures[min(self._non_finite)]))
-        self._check_enough(self.scheme.threshold)
+    def _explain_failures(self) -> dict[int, BaccError]:
+        """Why each share that met trouble is not among the survivors."""
+        progress = self.progress
+        failures = {s: error for s, error in self.failures.items() if s not in self._replies}
+        for share in self._replies.keys() - set(progress.survivors):
+            failures[share] = FunctionError(
+                f"the reply has {_shapes(self._replies[share])}, "
+                f"and most have {_shapes(self._typical)}"
+            )
+        crashed = {share for task in progress.crashed for share in task.work.shares}
+        for share, workers in harmed(progress).items():
+            given_up = workers >= MOST_HARMED and progress.reason is not None
+            if share in self._replies or not (given_up or share in crashed):
+                continue
+            cause = str(failures.get(share, "the function had not returned when the job ended"))
+            for block in self.scheme.sources([share]):
+                items = _list_items(self.inputs.grouping.block_index(block))
+                verdict = f" was given up after {workers} workers" if given_up else ""
+                failures[share] = FunctionError(f"the block of {items}{verdict}: {cause}")
+        return failures
 
-    def _describe_failures(self) -> dict[int, str]:
-        usual = self._typical.shape
-        failures = {s: str(error) for s, error in self.failures.items() if s not in self._replies}
-        for share, reply in self._replies.items():
-            if reply.shape != usual:
-                failures[share] = f"the reply has shape {reply.shape}, and most have shape {usual}"
-        return dict(sorted(failures.items()))
-
-    def _draw_audit(self) -> Array:
-        """A random sample that depends on the data alone, so that a job can be repeated."""
-        random = np.random.default_rng(zlib.crc32(self.x.ravel()[:256].tobytes()))
-        return random.choice(len(self.x), min(self.options.audit, len(self.x)), replace=False)
-
-    def _audited_error(self, values: Array) -> float | None:
-        if self._audit is None or self._audit.shape[1:] != values.shape[1:]:
+    def _audited_error(self, values: Batch) -> float | None:
+        if self._audit is None or form_of(self._audit) != form_of(fields_of(values)):
             return None
-        return relative_error(values[self._audited], self._audit)
+        return worst_error(each(lambda array: array[self.inputs.audited], values), self._audit)
+
+
+def _shapes(reply: Fields) -> str:
+    return ", ".join(
+        f"{name and f'{name!r} of '}{'text of ' * (array.dtype.kind == 'U')}shape {array.shape}"
+        for name, array in reply.items()
+    )
+
+
+def _list_items(index: Array) -> str:
+    items = np.unique(index).tolist()
+    if len(items) <= _LISTED_ITEMS:
+        return f"item{'s' * (len(items) > 1)} {', '.join(map(str, items))}"
+    if len(set(np.diff(items))) == 1:
+        return f"items {items[0]}, {items[1]}, {items[2]}, ..., {items[-1]}"
+    return (
+        f"items {', '.join(map(str, items[:_LISTED_ITEMS]))} and {len(items) - _LISTED_ITEMS} more"
+    )

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from typing import Protocol, cast
 
 from bacc_common.job.base import Job, R
-from bacc_common.job.tasks import Outcome, Task
+from bacc_common.job.tasks import Event, Notice, Task
 
 
 class Engine(Protocol):
@@ -18,8 +18,8 @@ class Engine(Protocol):
     def cancel(self, task: Task) -> None:
         """Stop a task as far as that is possible. Its outcome is not reported."""
 
-    async def outcomes(self, until: float) -> Iterable[tuple[Task, Outcome]]:
-        """All that has ended since the last call, waiting for something until the time `until`."""
+    async def outcomes(self, until: float) -> Iterable[Event]:
+        """All that has happened since the last call, waiting for something until `until`."""
 
 
 async def drive(
@@ -54,8 +54,11 @@ async def drive(
             elif news and interim:
                 await interim(await result())
             for task, outcome in await engine.outcomes(step.until):
-                running.remove(task)
-                job.record(task, outcome, engine.now())
+                if isinstance(outcome, Notice):
+                    job.scheduler.executing(task)
+                else:
+                    running.remove(task)
+                    job.record(task, outcome, engine.now())
     finally:
         for task in running:
             engine.cancel(task)

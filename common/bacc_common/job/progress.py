@@ -21,6 +21,10 @@ class Progress:
     """With the seconds that they took."""
     failed: dict[Task, float] = field(default_factory=dict)
     """With the times at which they failed, in that order."""
+    executing: set[Task] = field(default_factory=set)
+    """Those that the function is known to have begun, and that have had no outcome."""
+    crashed: set[Task] = field(default_factory=set)
+    """The failed ones that ended the process that ran them."""
     answered_by: dict[int, int] = field(default_factory=dict)
     """The worker that replied, by share number."""
     survivors: list[int] = field(default_factory=list)

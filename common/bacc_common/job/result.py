@@ -14,9 +14,12 @@ class Result:
     """The values of a job, how good they are, and how they came about."""
 
     values: Any = field(repr=False)
-    """One result for each item, in input order: a NumPy array, or a torch tensor if x was one."""
+    """A result for each item, in input order: an array, or a dict of them. Tensors if x had any."""
     error_estimate: float
-    """The estimated relative L2 error. Infinite when the replies are too few to tell."""
+    """The estimated relative L2 error. Infinite when the replies cannot tell.
+
+    With several outputs, it is that of the worst.
+    """
     responded: tuple[int, ...]
     """The share numbers that were decoded from."""
     stop_reason: StopReason | None
@@ -29,7 +32,7 @@ class Result:
     exact: Array = field(repr=False)
     """A mask of the items that a worker computed uncoded."""
     missing: Array = field(repr=False)
-    """A mask of the items that a baseline lost. Their values are NaN."""
+    """A mask of the items that a baseline lost. Their values are NaN, unless they are labels."""
     audited_error: float | None = None
     """The relative L2 error measured on the audited items, if an audit came back in time."""
     tolerance_met: bool | None = None
@@ -40,3 +43,5 @@ class Result:
     """The share numbers that robust mode dropped."""
     worker_names: tuple[str, ...] = field(default=(), repr=False)
     """On a cluster, the worker that held each share."""
+    function_version: str | None = None
+    """On a cluster, the version of the function that all of those workers had."""

@@ -57,6 +57,7 @@ class Scheduler:
         """Record a usable reply, and return whether it was still wanted."""
         progress, work = self.progress, task.work
         started = progress.running.pop(task, None)
+        progress.executing.discard(task)
         if started is None or (work.shares and len(progress.survivors) >= self._most_shares):
             return False
         for copy in [other for other in progress.running if other.work == work]:
@@ -73,10 +74,17 @@ class Scheduler:
                 progress.survivors = max(self._forms.values(), key=len).copy()
         return True
 
-    def failed(self, task: Task, now: float) -> None:
+    def failed(self, task: Task, now: float, *, crashed: bool = False) -> None:
         """Record that no usable reply will come."""
-        if self.progress.running.pop(task, None) is not None:
-            self.progress.failed[task] = now
+        progress = self.progress
+        progress.executing.discard(task)
+        if progress.running.pop(task, None) is not None:
+            progress.failed[task] = now
+            if crashed:
+                progress.crashed.add(task)
+
+    def executing(self, task: Task) -> None:
+        self.progress.executing.add(task)
 
     def step(self, now: float) -> Step:
         progress, until = self.progress, math.inf

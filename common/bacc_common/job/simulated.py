@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
-from bacc_common.job.tasks import Outcome, Task
+from bacc_common.job.tasks import Event, Notice, Outcome, Task
 
 
 class SimulatedEngine:
@@ -11,7 +11,8 @@ class SimulatedEngine:
 
     A task takes `seconds(task)`, which may be infinite, and `run(task)` gives its outcome when it
     ends. Tasks that end in the same instant do so in the order of their workers' `ranks`, and are
-    reported together unless `one_by_one` is set.
+    reported together unless `one_by_one` is set. With `notices`, the time is known to be the
+    function's own, and not a delay of its worker.
     """
 
     def __init__(
@@ -21,9 +22,10 @@ class SimulatedEngine:
         *,
         ranks: Sequence[int] | None = None,
         one_by_one: bool = False,
+        notices: bool = False,
     ) -> None:
         self._run, self._seconds = run, seconds
-        self._ranks, self._one_by_one = ranks, one_by_one
+        self._ranks, self._one_by_one, self._notices = ranks, one_by_one, notices
         self._now = 0.0
         self._ends: dict[Task, float] = {}
         """The tasks that have begun and are still wanted."""
@@ -40,9 +42,10 @@ class SimulatedEngine:
         if self._ends.pop(task, None) is None:
             self._waiting.remove(task)
 
-    async def outcomes(self, until: float) -> list[tuple[Task, Outcome]]:
+    async def outcomes(self, until: float) -> list[Event]:
         while True:
-            self._begin_waiting()
+            if notices := self._begin_waiting():
+                return notices
             ended = sorted((t for t, end in self._ends.items() if end <= self._now), key=self._rank)
             if ended or self._now >= until:
                 break
@@ -55,13 +58,17 @@ class SimulatedEngine:
             del self._ends[task]
         return [(task, self._run(task)) for task in ended]
 
-    def _begin_waiting(self) -> None:
+    def _begin_waiting(self) -> list[Event]:
+        notices: list[Event] = []
         waiting, self._waiting = self._waiting, []
         for task in waiting:
             if self._busy_until.get(task.worker, 0.0) > self._now:
                 self._waiting.append(task)
             else:
                 self._ends[task] = self._busy_until[task.worker] = self._now + self._seconds(task)
+                if self._notices:
+                    notices.append((task, Notice.EXECUTING))
+        return notices
 
     def _rank(self, task: Task) -> int:
         return task.worker if self._ranks is None else self._ranks[task.worker]

@@ -1,9 +1,10 @@
 """The units of a job's work, and what comes of them."""
 
 from collections.abc import Collection
+from enum import Enum
 from typing import NamedTuple, Protocol
 
-from bacc_common.data.arrays import Array
+from bacc_common.data.batch import Batch
 from bacc_common.errors import BaccError
 
 
@@ -26,8 +27,14 @@ class Task(NamedTuple):
     worker: int
 
 
-Outcome = Array | BaccError | None
+class Notice(Enum):
+    EXECUTING = "the function is at work on the task, so it is not held up by its worker"
+
+
+Outcome = Batch | BaccError | None
 """A reply, the error in its place, or None if it is known that neither will come."""
+
+Event = tuple[Task, Outcome | Notice]
 
 
 def share_task(share: int, worker: int) -> Task:

@@ -67,6 +67,11 @@ class Scheme(ABC):
         return 1
 
     @property
+    def only_moves_items(self) -> bool:
+        """Whether nothing is mixed or filled, so that integers and labels can pass through."""
+        return False
+
+    @property
     def gains_from_arranging(self) -> bool:
         return self.blocks > 1
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from bacc_common.coding.grouping import Grouping
 from bacc_common.coding.kriging import squared_distances
-from bacc_common.data.arrays import Array
+from bacc_common.data.arrays import Array, missing_value
 from bacc_common.job.options import Options
 from bacc_common.schemes.base import Replies, Scheme
 
@@ -29,6 +29,10 @@ class Uncoded(Scheme):
         return np.eye(self.blocks)
 
     @property
+    def only_moves_items(self) -> bool:
+        return self.options.fill == "none"
+
+    @property
     def gains_from_arranging(self) -> bool:
         """Only filling does: arranging puts an item's nearest neighbours in other blocks."""
         return self.options.fill == "nearest"
@@ -43,7 +47,7 @@ class Uncoded(Scheme):
         if lost and self.options.fill == "nearest":
             _copy_nearest(grouping, lost, values)
         elif lost:
-            values[grouping.items_of(lost)] = np.nan
+            values[grouping.items_of(lost)] = missing_value(values.dtype)
         return values
 
 

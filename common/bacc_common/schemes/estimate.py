@@ -16,7 +16,7 @@ def estimate_error(scheme: Scheme, grouping: Grouping, replies: Replies, values:
     exact = list(scheme.sources(survivors))
     if len(exact) == scheme.blocks:
         return 0.0
-    size = norm(values)
+    size = math.inf if scheme.missing(survivors) else norm(values)
     if not math.isfinite(size):
         return math.inf
     sample = take_sample(grouping, list(replies.values()))

@@ -1,7 +1,8 @@
 """The limits that keep a service alive under load, and the counts that enforce them."""
 
+import math
 from dataclasses import dataclass, fields
-from typing import Self
+from typing import Any, Self
 
 from bacc_common.errors import InputError, LimitError, UnavailableError
 from bacc_common.job.options import DEFAULT_TIMEOUT
@@ -84,8 +85,11 @@ class Reservation:
         usage.bytes += size
         self.bytes += size
 
-    def admit_input(self, message: object, size: int) -> None:
-        self._usage.limits.check("max_job_bytes", size, "the input's size in bytes is")
+    def admit_input(self, message: Any, size: int) -> None:
+        """`size` includes that of the message's typed parameters, which are not input."""
+        params = getattr(message, "typed_params", None)
+        own = size - (math.prod(params.shape) if params and params.shape else 0)
+        self._usage.limits.check("max_job_bytes", own, "the input's size in bytes is")
         self.reserve(size)
 
     def leave_room(self, size: int) -> None:

@@ -2,7 +2,8 @@
 
 import threading
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 from prometheus_client import (
@@ -15,8 +16,40 @@ from prometheus_client import (
 )
 from prometheus_client.registry import Collector
 
-SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 600)
+SECONDS = (
+    *(0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10),
+    *(15, 20, 30, 45, 60, 90, 120, 180, 300, 450, 600, 1200, 3600),
+)
 _BATCH = 256
+
+
+class _Processes(Collector):
+    """The usual `process_*` metrics. Memory and CPU time include those of the `children`."""
+
+    def __init__(self) -> None:
+        self.children: Callable[[], list[int]] = list
+        self._own = ProcessCollector(registry=None)
+        self._cpu_seconds: dict[int, float] = {}
+        self._ended_cpu_seconds = 0.0  # a counter must not fall when a child ends
+
+    def collect(self) -> Iterable[Any]:
+        memory, cpu_seconds = 0.0, {}
+        for pid in self.children():
+            families = ProcessCollector(pid=partial(str, pid), registry=None).collect()
+            values = {family.name: family.samples[0].value for family in families}
+            memory += values.get("process_resident_memory_bytes", 0)
+            cpu_seconds[pid] = values.get("process_cpu_seconds", self._cpu_seconds.get(pid, 0))
+        ended = self._cpu_seconds.keys() - cpu_seconds.keys()
+        self._ended_cpu_seconds += sum(self._cpu_seconds[pid] for pid in ended)
+        self._cpu_seconds = cpu_seconds
+        more = {
+            "process_resident_memory_bytes": memory,
+            "process_cpu_seconds": self._ended_cpu_seconds + sum(cpu_seconds.values()),
+        }
+        for family in self._own.collect():
+            [sample] = family.samples
+            family.samples = [sample._replace(value=sample.value + more.get(family.name, 0))]
+            yield family
 
 
 class MetricRegistry(Collector):
@@ -31,7 +64,8 @@ class MetricRegistry(Collector):
         self._notes: deque[tuple[Counter | Histogram, float, tuple[str, ...]]] = deque()
         self._lock = threading.Lock()
         self.registry.register(self)  # first, so that a scrape asks it before the metrics
-        ProcessCollector(registry=self.registry)
+        self.processes = _Processes()
+        self.registry.register(self.processes)
 
     def counter(self, name: str, text: str, *labels: str) -> Counter:
         return Counter(name, text, labels, registry=self.registry)

@@ -9,8 +9,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from threadpoolctl import threadpool_limits
-
 _VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
@@ -34,6 +32,8 @@ def thread_environment(threads: int) -> dict[str, str]:
 
 def limit_threads(threads: int | None) -> None:
     """Size the pools that are loaded, and those (such as torch's) that will be."""
+    from threadpoolctl import threadpool_limits
+
     preset = os.environ.get("OMP_NUM_THREADS", "")
     threads = threads or (int(preset) if preset.isdigit() else 0) or available_cpus()
     os.environ.update(thread_environment(threads))

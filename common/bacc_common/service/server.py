@@ -5,7 +5,6 @@ import ipaddress
 import logging
 import re
 import signal
-import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
@@ -17,9 +16,9 @@ from google.protobuf import message_factory
 from google.protobuf.descriptor import ServiceDescriptor
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
-from prometheus_client import start_http_server
 
 from bacc_common.errors import BaccError, InputError, LimitError, UnavailableError
+from bacc_common.service.exporter import export_metrics, listen
 from bacc_common.service.limits import Limits, Usage
 from bacc_common.service.metrics import MetricRegistry
 from bacc_common.service.resources import keep_heap
@@ -90,8 +89,9 @@ class Server:
         reflection.enable_server_reflection(services, server)
         self.port = self._bind(server)
         with _naming_the_port(config.host, config.metrics_port, "--metrics-port"):
-            exporter, _ = start_http_server(config.metrics_port, config.host, self.metrics.registry)
-        self.metrics_port = exporter.server_port
+            self.metrics_port = export_metrics(
+                config.host, config.metrics_port, self.metrics.registry
+            )
         for number in signal.SIGTERM, signal.SIGINT:
             asyncio.get_running_loop().add_signal_handler(number, self.stopping.set)
         await self.set_ready(False)
@@ -128,8 +128,7 @@ class Server:
         address, credentials = join_address(host, port), self.config.access.server_credentials()
         with _naming_the_port(host, port, "--port"):
             # gRPC hides the cause of a failure, and settles for some of a name's addresses.
-            family, *_, where = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
-            socket.create_server(where, family=family).close()
+            listen(host, port).close()
             if credentials is None:
                 return server.add_insecure_port(address)
             return server.add_secure_port(address, credentials)

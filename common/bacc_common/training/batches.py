@@ -11,10 +11,17 @@ def steps_per_epoch(groups: int, batch_size: int) -> int:
     return -(-groups // batch_size)
 
 
-def batch_groups(groups: int, batch_size: int, seed: int, step: int) -> Array:
-    """The groups of a step. Every worker works this out alone, and each epoch reshuffles them."""
+def batch_groups(
+    groups: int, batch_size: int, seed: int, step: int, pair_last: bool = False
+) -> Array:
+    """The groups of a step. Every worker works this out alone, and each epoch reshuffles them.
+
+    With `pair_last`, a single group that is left over is joined by the epoch's first.
+    """
     epoch, batch = divmod(step, steps_per_epoch(groups, batch_size))
-    return _epoch_order(groups, seed, epoch)[batch * batch_size : (batch + 1) * batch_size]
+    order = _epoch_order(groups, seed, epoch)
+    chosen = order[batch * batch_size : (batch + 1) * batch_size]
+    return order[[-1, 0]] if pair_last and len(chosen) == 1 < min(batch_size, groups) else chosen
 
 
 @lru_cache(maxsize=8)

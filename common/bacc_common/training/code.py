@@ -12,7 +12,8 @@ from bacc_common.job.options import Options
 from bacc_common.schemes import make_scheme
 from bacc_common.schemes.curve import CurveScheme
 
-TRAINING_SCHEMES = ("berrut", "spline", "uncoded", "replication")
+RAW_SCHEMES = ("uncoded", "replication")
+TRAINING_SCHEMES = ("berrut", "spline", *RAW_SCHEMES)
 
 
 class GradientCode:
@@ -32,7 +33,7 @@ class GradientCode:
         self._curve: CurveScheme | None = None
         self._copies = 1
         self.arrange = "none"  # for raw blocks, look-alikes would only make batches less varied
-        if self.name in ("uncoded", "replication"):
+        if self.name in RAW_SCHEMES:
             if self.blocks != workers:
                 raise InputError(
                     f"{self.name} training has one block for each of {workers} workers"
@@ -45,6 +46,10 @@ class GradientCode:
             scheme = make_scheme(replace(options, blocks=self.blocks), workers, self.blocks)
             assert isinstance(scheme, CurveScheme)
             self._curve, self.encoder, self.arrange = scheme, scheme.encoder, options.arrange
+
+    @property
+    def mixes(self) -> bool:
+        return self._curve is not None
 
     def parts(self, share: int) -> list[int]:
         """Replication holds s + 1 consecutive blocks, so that any W − s workers have them all."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from bacc_common.coding.arrange import similar_order
 from bacc_common.coding.grouping import Grouping
-from bacc_common.data.arrays import Array, as_items, check_batch
+from bacc_common.data.arrays import Array, as_items, as_unmixed_items, check_batch
 from bacc_common.data.checks import check_choice
 from bacc_common.errors import InputError
 
@@ -15,13 +15,24 @@ _MAX_CLASSES = 100_000
 class TrainingSet:
     """Samples and targets, shuffled and cut into blocks."""
 
-    def __init__(self, x: Array, y: Array, blocks: int, arrange: str, loss: str, seed: int) -> None:
-        x = as_items(x)
+    def __init__(
+        self,
+        x: Array,
+        y: Array,
+        blocks: int,
+        arrange: str,
+        loss: str,
+        seed: int,
+        mixes: bool = True,
+    ) -> None:
+        x = as_items(x) if mixes else as_unmixed_items(x)
         targets = _as_targets(y, loss)
         if len(targets) != len(x):
             raise InputError(f"there are {len(x)} samples but {len(targets)} targets")
         if len(x) < blocks:
             raise InputError(f"there are {len(x)} samples, too few for {blocks} blocks")
+        # As in PyTorch, the classes lie along a sample's first axis.
+        self._one_class_each = targets.ndim > 1 and bool(np.allclose(targets.sum(axis=1), 1))
         self._shapes = x.shape[1:], targets.shape[1:]
         samples, targets = x.reshape(len(x), -1), targets.reshape(len(x), -1)
         order = np.random.default_rng(seed).permutation(len(x))
@@ -30,8 +41,7 @@ class TrainingSet:
             order = _group_similar(samples, classes, order, blocks)
         self._inputs = Grouping(samples, blocks, order)
         self._targets = Grouping(targets, blocks, order)
-        self._loss = loss
-        self._one_class_each = bool(np.allclose(targets.sum(axis=1), 1))
+        self._loss, self._mixes = loss, mixes
 
     @property
     def index(self) -> Array:
@@ -40,17 +50,23 @@ class TrainingSet:
 
     def encode(self, rows: Array) -> tuple[Array, Array]:
         """The inputs and targets of the parts with these rows of the encoder."""
-        inputs, targets = self._inputs.encode(rows), self._targets.encode(rows)
-        if self._loss != "mse" and self._one_class_each:
-            # The paper's coded labels: the absolute mix of one-hot labels, normalised.
-            targets = np.abs(targets)
-            targets /= targets.sum(axis=2, keepdims=True)
-        elif self._loss != "mse":
-            targets = np.clip(targets, 0, 1)
-        return (
-            inputs.reshape(*inputs.shape[:2], *self._shapes[0]),
-            targets.reshape(*targets.shape[:2], *self._shapes[1]),
+        inputs, targets = (
+            self._encode(grouping, rows).reshape(len(rows), grouping.groups, *shape)
+            for grouping, shape in zip((self._inputs, self._targets), self._shapes, strict=True)
         )
+        if self._loss == "mse" or not self._mixes:
+            return inputs, targets
+        if not self._one_class_each:
+            return inputs, np.clip(targets, 0, 1)
+        # The paper's coded labels: the absolute mix of one-hot labels, normalised.
+        targets = np.abs(targets)
+        return inputs, targets / targets.sum(axis=2, keepdims=True)
+
+    def _encode(self, grouping: Grouping, rows: Array) -> Array:
+        if self._mixes:
+            return grouping.encode(rows)
+        blocks: Array = grouping.items[grouping.index()[rows.argmax(axis=1)]]
+        return blocks
 
 
 def target_bytes(y: Array, loss: str) -> int:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bacc_common.data.arrays import Array, first_non_finite
+from bacc_common.data.batch import Batch, Fields, fields_of
 from bacc_common.errors import FunctionError
 from bacc_common.job.base import Job
 from bacc_common.job.options import Options
@@ -22,13 +23,15 @@ class GradientJob(Job[Array]):
 
     def result(self) -> Array:
         """Decoding and averaging over the blocks are one weighted sum of the replies."""
-        self._check_enough(self._code.threshold)
+        self._check_enough(self._code.threshold, self.failures.values())
         survivors = self.progress.survivors
         rows = np.concatenate([self._replies[share] for share in survivors])
         gradient: Array = self._code.weights(survivors).ravel().astype(rows.dtype) @ rows
         return gradient
 
-    def _checked(self, work: Work, reply: Array) -> Array:
+    def _checked(self, work: Work, reply: Batch) -> Fields:
+        if isinstance(reply, dict):
+            raise FunctionError("a worker returned named outputs instead of gradients")
         parts = len(self._code.parts(*work.shares))
         if reply.ndim != 2 or len(reply) != parts or reply.dtype.kind != "f":
             raise FunctionError(
@@ -38,7 +41,7 @@ class GradientJob(Job[Array]):
             raise FunctionError(
                 "the loss or its gradient is NaN or infinite; lower the learning rate"
             )
-        return reply
+        return fields_of(reply)
 
-    def _keep(self, work: Work, reply: Array) -> None:
-        self._replies[work.shares[0]] = reply
+    def _keep(self, work: Work, reply: Fields) -> None:
+        self._replies[work.shares[0]] = reply[""]

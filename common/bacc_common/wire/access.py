@@ -1,7 +1,6 @@
 """Who may talk to whom: the token and TLS."""
 
 import hmac
-import os
 import ssl
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
@@ -11,10 +10,9 @@ from typing import Any
 import grpc
 
 from bacc_common.errors import InputError
+from bacc_common.wire.certificates import File, has_usable_key
 
 _HEALTH = "/grpc.health.v1.Health/"
-
-File = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +41,11 @@ class Tls:
                 context.load_cert_chain(self.cert, self.key, password="")
         except OSError as error:
             raise InputError(f"cannot use the TLS {files}: {error.strerror}") from None
+        if self.cert is not None and not has_usable_key(self.cert):
+            raise InputError(
+                f"cannot use the TLS certificate {self.cert}: gRPC needs a key of type RSA, "
+                "P-256 or P-384, and cannot sign with Ed25519, P-521 or others"
+            )
 
 
 @dataclass(frozen=True)

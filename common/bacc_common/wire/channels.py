@@ -29,6 +29,11 @@ SERVER_OPTIONS = {
     **_BOTH,
     "grpc.http2.max_ping_strikes": 0,  # never answer those pings with GOAWAY
     "grpc.so_reuseport": 0,  # or a second server would silently share the port
+    # Beyond 1,000 calls that wait to be accepted, gRPC cancels some at random, heartbeats among
+    # them. Our own limits refuse jobs, and say why.
+    "grpc.server.max_pending_requests": 1_000_000,
+    "grpc.server.max_pending_requests_hard_limit": 1_000_000,
+    "grpc.server_max_unrequested_time_in_server": 600,
 }
 _CLIENT_OPTIONS = {
     **_BOTH,

@@ -16,11 +16,14 @@ import numpy as np
 from google.protobuf.message import DecodeError, Message
 
 from bacc_common.data.arrays import Array
+from bacc_common.data.batch import Batch, Fields, check_names
 from bacc_common.errors import InputError
-from bacc_common.wire.tensors import Incoming, describe, for_wire
+from bacc_common.wire.tensors import Incoming, declare, for_wire
 from bacc_proto.tensor_pb2 import Tensor
 
 CHUNK_BYTES = 2**20
+PARAMS = "typed_params"
+"""The tensor field that holds a function's keyword arguments."""
 _CHUNK_FIELD = 15
 _RAW_DATA_FIELD = 3
 
@@ -36,35 +39,67 @@ class LazyTensor(NamedTuple):
     pieces: Iterable[Array]
 
 
+Outgoing = Array | LazyTensor
+Tensors = Mapping[str, Outgoing | Mapping[str, Outgoing]]
+"""By field name. Those of a repeated field are a dict by their own names."""
+
+
 @dataclass(slots=True)
 class Received(Generic[M]):
     """A message, and its tensors by field name."""
 
     head: M
-    tensors: dict[str, Array]
+    tensors: dict[str, Any]
 
     def __getitem__(self, field: str) -> Array:
         if field not in self.tensors:
             raise InputError(f"the message has no {field}")
-        return self.tensors[field]
+        array: Array = self.tensors[field]
+        return array
+
+    def batch(self, field: str) -> Batch:
+        """What `batch_fields` has put in."""
+        named: Fields | None = self.tensors.get(f"{field}s")
+        if named and field in self.tensors:
+            raise InputError(f"the message has both {field} and {field}s")
+        return named or self[field]
 
 
-def to_frames(head: Message, tensors: Mapping[str, Array | LazyTensor]) -> Iterator[bytes]:
-    """Serialise `head` with `tensors` in its fields. Small ones travel in the first frame."""
+def batch_fields(field: str, batch: Outgoing | Mapping[str, Outgoing]) -> dict[str, Any]:
+    """One tensor goes in a field such as `input`, and a dict of them in `inputs`."""
+    return {f"{field}s" if isinstance(batch, dict) else field: batch}
+
+
+def is_one_frame(tensors: Tensors) -> bool:
+    return all(_nbytes(given) <= CHUNK_BYTES for given in tensors.values())
+
+
+def to_frames(head: Message, tensors: Tensors) -> Iterator[bytes]:
+    """Serialise `head` with `tensors` in its fields. Small fields travel in the first frame."""
     first: list[Any] = [head.SerializeToString()]
     chunked = []
-    for name, given in tensors.items():
-        tensor = given if isinstance(given, LazyTensor) else for_wire(given)
-        number, header = _header(head.DESCRIPTOR, name, tensor.dtype, tensor.shape)
-        first.append(header)
-        if tensor.nbytes > CHUNK_BYTES:
-            chunked.append((number, tensor))
-        else:
-            first += tensor.pieces if isinstance(tensor, LazyTensor) else [tensor]
+    for field, given in tensors.items():
+        inline = _nbytes(given) <= CHUNK_BYTES
+        members: Any = given.items() if isinstance(given, dict) else [("", given)]
+        for name, member in members:
+            tensor = member if isinstance(member, LazyTensor) else for_wire(member)
+            number, header = _header(
+                head.DESCRIPTOR, field, tensor.dtype, tensor.shape, name, inline
+            )
+            first.append(header)
+            if inline:
+                first += tensor.pieces if isinstance(tensor, LazyTensor) else [tensor]
+            else:
+                chunked.append((number, tensor))
     yield b"".join(first)
-    for _, tensor in sorted(chunked):
+    for _, tensor in sorted(chunked, key=lambda entry: entry[0]):
         for piece in tensor.pieces if isinstance(tensor, LazyTensor) else _chunks(tensor):
             yield b"".join([_prefix(_CHUNK_FIELD, piece.nbytes), piece.data])
+
+
+def _nbytes(given: Any) -> int:
+    size: int = sum(t.nbytes for t in given.values()) if isinstance(given, dict) else given.nbytes
+    return size
 
 
 class _Repeat(NamedTuple, Generic[M]):
@@ -92,7 +127,8 @@ class Assembler(Generic[M]):
         self._kind = kind
         self._max_rank = max_rank
         self._head: M | None = None
-        self._tensors: dict[str, Incoming] = {}
+        self._tensors: dict[tuple[str, str], Incoming] = {}
+        """By field, and by their own name within a repeated one."""
         self._last: _Repeat[M] | None = None
 
     @property
@@ -121,17 +157,17 @@ class Assembler(Generic[M]):
 
     def begin(self, head: M, admit: Callable[[M, int], None] | None = None) -> None:
         """Start from a first message that is already parsed."""
-        tensors = {
-            field.name: Incoming(value, self._max_rank)
-            for field, value in head.ListFields()
-            if isinstance(value, Tensor)
-        }
+        tensors = {key: Incoming(tensor, self._max_rank) for key, tensor in _declared(head)}
         chunk = getattr(head, "chunk", b"")
         if chunk and not tensors:
             raise InputError("a chunk came that belongs to no declared tensor")
         self.announced = sum(t.nbytes for t in tensors.values() if t.is_chunked)
         if admit:
-            admit(head, sum(t.footprint if self._as_floats else t.nbytes for t in tensors.values()))
+            sizes = (
+                t.footprint if self._as_floats and field != PARAMS else t.nbytes
+                for (field, _), t in tensors.items()
+            )
+            admit(head, sum(sizes))
         for tensor in tensors.values():
             tensor.allocate()
         if chunk:
@@ -141,7 +177,10 @@ class Assembler(Generic[M]):
     def finish(self) -> Received[M]:
         """Return the message, or say how much of it is missing."""
         assert self._head is not None
-        message = Received(self._head, {name: t.array() for name, t in self._tensors.items()})
+        message = Received(self._head, {})
+        for (field, name), tensor in self._tensors.items():
+            place = message.tensors.setdefault(field, {}) if name else message.tensors
+            place[name or field] = tensor.array()
         self._head, self._tensors = None, {}
         return message
 
@@ -152,9 +191,9 @@ class Assembler(Generic[M]):
         if len(message.tensors) != 1:
             return
         [(field, array)] = message.tensors.items()
-        header = frame[: max(len(frame) - array.nbytes, 0)]
-        if array.dtype.char in "fd":
-            own = _header(message.head.DESCRIPTOR, field, array.dtype, array.shape)[1]
+        if isinstance(array, np.ndarray) and array.dtype.char in "fd":
+            header = frame[: max(len(frame) - array.nbytes, 0)]
+            own = _header(message.head.DESCRIPTOR, field, array.dtype, array.shape, "", True)[1]
             if header.endswith(own):
                 with suppress(InputError):
                     head = self._parse(header.removesuffix(own))
@@ -174,14 +213,26 @@ class Assembler(Generic[M]):
             raise InputError(f"a message is not a valid {self._kind.__name__}") from None
 
 
+def _declared(head: Message) -> Iterator[tuple[tuple[str, str], Tensor]]:
+    for field, value in head.ListFields():
+        if isinstance(value, Tensor):
+            yield (field.name, ""), value
+        elif field.message_type is Tensor.DESCRIPTOR:
+            named = {tensor.name: tensor for tensor in value}
+            check_names(named, field.name.removesuffix("s"))
+            if len(named) < len(value):
+                raise InputError(f"two of the {field.name} have the same name")
+            yield from (((field.name, name), tensor) for name, tensor in named.items())
+
+
 @lru_cache(maxsize=256)
 def _header(
-    kind: Any, field: str, dtype: np.dtype[Any], shape: tuple[int, ...]
+    kind: Any, field: str, dtype: np.dtype[Any], shape: tuple[int, ...], name: str, inline: bool
 ) -> tuple[int, bytes]:
     """A tensor field's number, and the field itself up to where inline data would begin."""
     number, size = kind.fields_by_name[field].number, math.prod(shape) * dtype.itemsize
-    header = describe(dtype, shape).SerializeToString()
-    if size > CHUNK_BYTES:
+    header = declare(dtype, shape, name).SerializeToString()
+    if not inline:
         return number, _prefix(number, len(header)) + header
     header += _prefix(_RAW_DATA_FIELD, size)
     return number, _prefix(number, len(header) + size) + header

@@ -1,18 +1,17 @@
 """Options and results as protobuf messages, and back."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any, cast
 
 import numpy as np
 from google.protobuf.duration_pb2 import Duration
-from google.protobuf.struct_pb2 import Struct
 
-from bacc_common.data.arrays import Array
-from bacc_common.errors import InputError
+from bacc_common.data.batch import count_items
 from bacc_common.job.options import Options
 from bacc_common.job.result import Result, StopReason
+from bacc_common.wire.frames import Received, batch_fields
+from bacc_common.wire.struct_params import params_from_struct, params_to_struct
 from bacc_proto import master_pb2
 
 _DURATIONS = ("deadline", "hedge_after")
@@ -24,10 +23,10 @@ def options_to_message(options: Options) -> master_pb2.Options:
     settings: dict[str, Any] = {}
     for option in fields(options):
         value = getattr(options, option.name)
-        if value != getattr(_DEFAULTS, option.name):
+        if option.name != "params" and value != getattr(_DEFAULTS, option.name):
             settings[option.name] = _duration(value) if option.name in _DURATIONS else value
     if options.params:
-        settings["params"] = params_to_message(options.params)
+        settings["params"] = params_to_struct(options.params, brief=True)
     return master_pb2.Options(**settings)
 
 
@@ -36,28 +35,8 @@ def options_from_message(message: master_pb2.Options) -> Options:
     for name in settings.keys() & _DURATIONS:
         settings[name] = _seconds(settings[name])
     if "params" in settings:
-        settings["params"] = params_from_message(message.params)
+        settings["params"] = params_from_struct(message.params)
     return Options(**settings)
-
-
-def params_to_message(params: Mapping[str, Any]) -> Struct:
-    message = Struct()
-    for name, value in params.items():
-        try:
-            message[name] = _to_json(value)
-        except (TypeError, ValueError, OverflowError):
-            raise InputError(
-                f"the parameter {name!r} is {value!r:.80}; only numbers, text, booleans, "
-                "lists and mappings of these can travel to a worker"
-            ) from None
-    return message
-
-
-def params_from_message(message: Struct) -> dict[str, Any]:
-    try:
-        return {name: _from_json(value) for name, value in message.items()}
-    except ValueError:
-        raise InputError("a parameter has no value") from None
 
 
 def stop_reason_to_message(reason: StopReason | None) -> str:
@@ -69,14 +48,13 @@ def stop_reason_from_message(number: int) -> StopReason | None:
     return cast(StopReason, name) if number else None
 
 
-def result_to_message(result: Result) -> tuple[master_pb2.Report, dict[str, Array]]:
+def result_to_message(result: Result) -> tuple[master_pb2.Report, dict[str, Any]]:
     """The report, and the tensors that go with it by field name."""
     report = master_pb2.Report(
         stop_reason=stop_reason_to_message(result.stop_reason),
         responded=result.responded,
         error_estimate=result.error_estimate if math.isfinite(result.error_estimate) else None,
         audited_error=result.audited_error,
-        tolerance_met=result.tolerance_met,
         latency=_duration(result.latency),
         scheme=result.scheme,
         workers=result.workers,
@@ -84,8 +62,11 @@ def result_to_message(result: Result) -> tuple[master_pb2.Report, dict[str, Arra
         worker_names=result.worker_names,
         failures=result.failures,
         suspects=result.suspects,
+        function_version=result.function_version,
     )
-    tensors = {"output": result.values}
+    if result.tolerance_met is not None:
+        report.tolerance_met = result.tolerance_met
+    tensors = batch_fields("output", result.values)
     if result.exact.any() or result.missing.any():
         tensors["item_states"] = result.exact * np.uint8(_EXACT) + result.missing * np.uint8(
             _MISSING
@@ -93,9 +74,9 @@ def result_to_message(result: Result) -> tuple[master_pb2.Report, dict[str, Arra
     return report, tensors
 
 
-def result_from_message(report: master_pb2.Report, tensors: Mapping[str, Array]) -> Result:
-    values = tensors["output"]
-    states = tensors.get("item_states", np.zeros(len(values), np.uint8))
+def result_from_message(response: Received[master_pb2.ComputeResponse]) -> Result:
+    report, values = response.head.report, response.batch("output")
+    states = response.tensors.get("item_states", np.zeros(count_items(values), np.uint8))
     return Result(
         values=values,
         error_estimate=report.error_estimate if report.HasField("error_estimate") else math.inf,
@@ -112,6 +93,7 @@ def result_from_message(report: master_pb2.Report, tensors: Mapping[str, Array])
         failures=dict(sorted(report.failures.items())),
         suspects=tuple(report.suspects),
         worker_names=tuple(report.worker_names),
+        function_version=report.function_version or None,
     )
 
 
@@ -122,25 +104,3 @@ def _duration(seconds: float) -> Duration:
 
 def _seconds(duration: Duration) -> float:
     return duration.seconds + duration.nanos / 1e9
-
-
-def _to_json(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _to_json(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [_to_json(entry) for entry in value]
-    if isinstance(value, int) and abs(value) > 2**53:
-        raise OverflowError
-    return value
-
-
-def _from_json(value: Any) -> Any:
-    """JSON has one kind of number. Functions need whole ones as integers, for axes and sizes."""
-    if isinstance(value, Struct):
-        return params_from_message(value)
-    if hasattr(value, "items"):
-        return [_from_json(entry) for entry in value.items()]
-    whole = isinstance(value, float) and value.is_integer() and abs(value) <= 2**53
-    return int(value) if whole else value

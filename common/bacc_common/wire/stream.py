@@ -1,25 +1,21 @@
-"""Parcels over either end of a `grpc.aio` stream."""
+"""Messages over either end of a `grpc.aio` stream."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Coroutine, Mapping
-from functools import partial
+from collections.abc import Awaitable, Callable
 from typing import Any, Generic
 
-import grpc
 from google.protobuf.message import Message
 
-from bacc_common.data.arrays import Array
 from bacc_common.errors import DeadlineError, InputError
 from bacc_common.service.limits import Limits
-from bacc_common.wire.frames import Assembler, LazyTensor, M, Received, to_frames
+from bacc_common.wire.frames import Assembler, M, Received, Tensors, to_frames
+from bacc_common.wire.operations import uncancelled
 
 ADMITTED = ("bacc-admitted", "1")
 """The header by which the master invites the chunks of a message that it has not refused."""
 
 ByteCounter = Callable[[int, str], None]
 """Counts bytes as "sent" or "received"."""
-
-_LINGER = 2.0  # seconds
 
 
 class MessageStream(Generic[M]):
@@ -40,12 +36,12 @@ class MessageStream(Generic[M]):
         self._count_bytes = count_bytes
         self._client = self._owes_header = client
 
-    async def send(self, head: Message, tensors: Mapping[str, Array | LazyTensor]) -> None:
+    async def send(self, head: Message, tensors: Tensors) -> None:
         self._owes_header = False
         # Between master and worker a job's own deadline covers the first frame, at less cost.
         timed = self._client
         for frame in to_frames(head, tensors):
-            write = _uncancelled(self.call.write(frame))
+            write = uncancelled(self.call.write(frame))
             await (self._in_time(write) if timed else write)
             self._count_bytes(len(frame), "sent")
             timed = True
@@ -76,7 +72,7 @@ class MessageStream(Generic[M]):
             raise InputError("more data came than the tensors declare")
 
     def _read(self, *, idle: bool = False) -> Awaitable[Any]:
-        read = _uncancelled(self.call.read())
+        read = uncancelled(self.call.read())
         return read if idle else self._in_time(read)
 
     async def _in_time(self, transfer: Awaitable[Any]) -> Any:
@@ -86,28 +82,3 @@ class MessageStream(Generic[M]):
                 return await transfer
         except TimeoutError:
             raise DeadlineError(f"the stream stalled for stall_timeout = {seconds:g} s") from None
-
-
-async def _uncancelled(operation: Coroutine[Any, Any, Any]) -> Any:
-    """Let a read or write run on when its caller is cancelled; the end of the call ends it.
-
-    gRPC never frees the message of an operation that is cancelled while it is under way.
-    """
-    task = asyncio.create_task(operation)
-    try:
-        return await asyncio.shield(task)
-    except grpc.aio.InternalError:  # how a server's write fails when the caller has just cancelled
-        raise asyncio.CancelledError from None
-    except asyncio.CancelledError:
-        # A write on a call that never got to start would wait for ever.
-        timer = asyncio.get_running_loop().call_later(_LINGER, task.cancel)
-        task.add_done_callback(partial(_forget, timer))
-        raise
-    finally:
-        del task  # it holds its error, whose traceback holds this frame
-
-
-def _forget(timer: asyncio.TimerHandle, task: asyncio.Task[Any]) -> None:
-    timer.cancel()
-    if not task.cancelled():
-        task.exception()  # nobody is left to care, and asyncio would log it

@@ -1,6 +1,7 @@
 """Arrays as `Tensor` messages."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ _TYPES: dict[str, np.dtype[Any]] = {
 }
 _NAMES = {dtype: name for name, dtype in _TYPES.items()}
 _TYPES["BF16"] = np.dtype("<u2")
+_TEXT = re.compile(r"STR([1-9]\d{0,5})", re.ASCII)
 
 
 def for_wire(array: Array) -> Array:
@@ -24,18 +26,20 @@ def for_wire(array: Array) -> Array:
     if array.dtype in _NAMES and array.flags.c_contiguous:
         return array
     dtype = array.dtype.newbyteorder("<")
-    return np.asarray(array, dtype if dtype in _NAMES else "<f8", order="C")
+    return np.asarray(array, dtype if dtype in _NAMES or dtype.kind == "U" else "<f8", order="C")
 
 
-def describe(dtype: np.dtype[Any], shape: tuple[int, ...]) -> Tensor:
-    return Tensor(datatype=_NAMES[dtype], shape=shape)
+def declare(dtype: np.dtype[Any], shape: tuple[int, ...], name: str = "") -> Tensor:
+    """A tensor without its data."""
+    datatype = f"STR{dtype.itemsize // 4}" if dtype.kind == "U" else _NAMES[dtype]
+    return Tensor(datatype=datatype, shape=shape, name=name)
 
 
-def to_message(array: Array, *, as_values: bool = False) -> Tensor:
+def to_message(array: Array, name: str = "", *, as_values: bool = False) -> Tensor:
     """A tensor that holds its own data."""
     array = for_wire(array)
-    tensor = describe(array.dtype, array.shape)
-    if as_values:
+    tensor = declare(array.dtype, array.shape, name)
+    if as_values and array.dtype.kind != "U":
         tensor.values.extend(array.ravel().tolist())
     else:
         tensor.raw_data = array.tobytes()
@@ -54,7 +58,8 @@ class Incoming:
         self._tensor = tensor
         count = len(tensor.values)
         datatype = tensor.datatype or ("FP64" if count else "")
-        if datatype not in _TYPES:
+        text = _TEXT.fullmatch(datatype)
+        if datatype not in _TYPES and (count or not text):
             raise InputError(f"unknown datatype {datatype!r:.40}; use one of {', '.join(_TYPES)}")
         if len(tensor.shape) > max_rank:
             raise InputError(
@@ -63,7 +68,7 @@ class Incoming:
         self._shape = tuple(tensor.shape) or ((count,) if count else ())
         if min(self._shape, default=0) < 0:
             raise InputError(f"a tensor has the negative shape {self._shape}")
-        self._dtype = _TYPES[datatype]
+        self._dtype = np.dtype(f"<U{text[1]}") if text else _TYPES[datatype]
         self._elements = math.prod(self._shape)
         if not self._elements:
             raise InputError(f"a tensor is empty: its shape is {self._shape}")

@@ -1,0 +1,102 @@
+"""Results as .npy, .npz, .safetensors, CSV and TSV files. The suffix decides the format."""
+
+import csv
+import io
+import zipfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+import safetensors.numpy
+
+from bacc._files.atomic import check_writable, replacing
+from bacc_common.data.arrays import Array
+from bacc_common.data.batch import Batch, Fields, count_items, fields_of
+from bacc_common.errors import InputError
+
+KEY = "values"
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def check_output(path: Path) -> None:
+    if path.suffix.lower() not in _WRITERS:
+        raise InputError(f"cannot tell the format of {path}; end it in {', '.join(_WRITERS)}")
+    check_writable(path)
+
+
+def write_array(path: Path, values: Batch) -> None:
+    check_output(path)
+    with replacing(path) as file:
+        _WRITERS[path.suffix.lower()](file, values)
+
+
+def write_table(file: BinaryIO, values: Batch, delimiter: str = ",") -> None:
+    """A line for each item, flattened, with the fewest digits that read back exactly.
+
+    Named outputs get a header.
+    """
+    count = count_items(values)
+    tables = {name: array.reshape(count, -1) for name, array in fields_of(values).items()}
+
+    def write(rows: list[list[str]]) -> None:
+        lines = io.StringIO()
+        csv.writer(lines, delimiter=delimiter, lineterminator="\n").writerows(rows)
+        file.write(lines.getvalue().encode(errors="replace"))
+
+    if isinstance(values, dict):
+        names = [
+            name if table.shape[1] == 1 else f"{name}_{column + 1}"
+            for name, table in tables.items()
+            for column in range(table.shape[1])
+        ]
+        write(_cells(np.array([names])).tolist())
+    for start in range(0, count, 1024):
+        write(
+            np.hstack([_cells(table[start : start + 1024]) for table in tables.values()]).tolist()
+        )
+
+
+def _cells(table: Array) -> Array:
+    """Text that a spreadsheet would run as a formula gets the apostrophe that keeps it text."""
+    if table.dtype.kind != "U":
+        return table.astype(str)
+    risky = np.isin(np.strings.lstrip(table, " ").astype("U1"), _FORMULA_STARTS)
+    return np.where(risky, np.strings.add("'", table), table)
+
+
+def _named(values: Batch) -> Fields:
+    return values if isinstance(values, dict) else {KEY: values}
+
+
+def _write_npy(file: BinaryIO, values: Batch) -> None:
+    """Named outputs become the fields of one record for each item."""
+    if isinstance(values, dict):
+        record = [(name, array.dtype, array.shape[1:]) for name, array in values.items()]
+        values = np.rec.fromarrays([*values.values()], np.dtype(record), count_items(values))
+    np.save(file, values, allow_pickle=False)
+
+
+def _write_npz(file: BinaryIO, values: Batch) -> None:
+    """`np.savez` would take an output called "file" for its own argument."""
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, array in _named(values).items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def _write_safetensors(file: BinaryIO, values: Batch) -> None:
+    arrays = {name: np.ascontiguousarray(array) for name, array in _named(values).items()}
+    if any(array.dtype.kind == "U" for array in arrays.values()):
+        raise InputError("a .safetensors file cannot hold text labels; write .npz or .csv")
+    file.write(safetensors.numpy.save(arrays))
+
+
+_WRITERS: dict[str, Callable[[BinaryIO, Batch], None]] = {
+    ".npy": _write_npy,
+    ".npz": _write_npz,
+    ".safetensors": _write_safetensors,
+    ".csv": write_table,
+    ".tsv": partial(write_table, delimiter="\t"),
+}

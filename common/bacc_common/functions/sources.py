@@ -1,0 +1,90 @@
+"""What a worker is told to serve. It is loaded in the process that will call it."""
+
+import hashlib
+import pickle
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from types import FunctionType
+from typing import Any, NamedTuple
+
+from bacc_common.functions.loading import load_functions, resolve
+from bacc_common.functions.versions import version_of, watching_imports
+
+
+class Versioned(NamedTuple):
+    target: Callable[..., Any]
+    version: str
+
+
+Loaded = tuple[dict[str, Versioned], dict[str, Versioned]]
+"""Functions and model factories, by name."""
+
+
+@dataclass(frozen=True)
+class Code:
+    """Functions, their weights and model factories, as a command line names them."""
+
+    functions: Sequence[str] = ()
+    weights: Sequence[str] = ()
+    models: Sequence[str] = ()
+
+    def load(self) -> Loaded:
+        with watching_imports():
+            sources, models = resolve(self.functions), resolve(self.models)
+            functions = load_functions(self.functions, self.weights)
+        return (
+            {
+                name: Versioned(f, version_of(f, sources[name][1], _own_name(sources[name][0])))
+                for name, f in functions.items()
+            },
+            {
+                name: Versioned(factory, version_of(None, module, _own_name(factory)))
+                for name, (factory, module) in models.items()
+            },
+        )
+
+
+@dataclass(frozen=True)
+class PickledCode:
+    """A dict of functions and one of model factories, from the parent of a local cluster."""
+
+    pickled: bytes
+
+    def load(self) -> Loaded:
+        _let_pools_pickle_by_value()
+        with watching_imports():
+            functions, models = pickle.loads(self.pickled)
+        digest = hashlib.sha256(self.pickled).digest()
+
+        def versioned(target: Any, weights: Any) -> Versioned:
+            module = sys.modules.get(getattr(target, "__module__", None) or "")
+            return Versioned(target, version_of(weights, module, digest))
+
+        return (
+            {name: versioned(function, function) for name, function in functions.items()},
+            {name: versioned(factory, None) for name, factory in models.items()},
+        )
+
+
+def _own_name(target: Any) -> bytes:
+    """Two functions of one file differ in this."""
+    return str(getattr(target, "__qualname__", "")).encode()
+
+
+def _let_pools_pickle_by_value() -> None:
+    """A script's functions have come here by value, so no child could import them by name."""
+    from multiprocessing.reduction import ForkingPickler
+
+    def reduce(pickler: object, value: Any) -> Any:
+        if not isinstance(value, FunctionType | type):
+            return NotImplemented
+        try:
+            pickle.dumps(value)
+        except (pickle.PicklingError, AttributeError):
+            import cloudpickle
+
+            return pickle.loads, (cloudpickle.dumps(value),)
+        return NotImplemented
+
+    setattr(ForkingPickler, "reducer_override", reduce)  # noqa: B010

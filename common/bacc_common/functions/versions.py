@@ -1,0 +1,175 @@
+"""A digest of a function's code and weights, the same wherever its files lie.
+
+It covers the module's source and that of the user's modules which it imports, the files of weights
+that they read while they are imported, and the PyTorch modules that the function is or refers to.
+Other state is left out on purpose: one host name or time in it would give each worker a version of
+its own.
+"""
+
+import ast
+import hashlib
+import inspect
+import sys
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, partial
+from importlib.machinery import PathFinder
+from importlib.util import resolve_name
+from pathlib import Path
+from types import CodeType, FrameType, ModuleType
+from typing import Any
+
+_WEIGHTS = {
+    f".{suffix}"
+    for suffix in [
+        "bin",
+        "ckpt",
+        "h5",
+        "joblib",
+        "keras",
+        "npy",
+        "npz",
+        "onnx",
+        "pickle",
+        "pkl",
+        "pt",
+        "pth",
+        "safetensors",
+        "skops",
+    ]
+}
+_OURS = {"bacc", "bacc_common", "bacc_master", "bacc_proto", "bacc_worker", "__main__"}
+_DEPTH = 4  # references that are followed in search of weights
+
+_weights_read: defaultdict[Path, set[Path]] = defaultdict(set)
+_watching = False
+
+
+@contextmanager
+def watching_imports() -> Iterator[None]:
+    """Note the files of weights that each module reads as it is imported."""
+    global _watching
+    _install_hook()
+    _watching = True
+    try:
+        yield
+    finally:
+        _watching = False
+
+
+def version_of(target: Any, module: ModuleType | None, more: bytes = b"") -> str:
+    file = getattr(module, "__file__", None)
+    files: set[Path] = set()
+    if module and file and module.__name__.partition(".")[0] not in _OURS:
+        _add_sources(Path(file).resolve(), module.__name__, files)
+    files |= {read for source in files for read in _weights_read.get(source, ())}
+    digest = hashlib.sha256(more + b"".join(sorted(map(_digest, files))))
+    for model in _models(target, _DEPTH, set()):
+        for tensor in model.state_dict().values():
+            with suppress(AttributeError, RuntimeError, ValueError, TypeError):  # not plain numbers
+                flat = tensor.detach().cpu().contiguous().reshape(-1)
+                digest.update(flat.view(sys.modules["torch"].uint8).numpy().data)
+    return digest.hexdigest()[:12]
+
+
+@cache
+def _install_hook() -> None:
+    sys.addaudithook(_on_event)
+
+
+def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
+    if not _watching or event != "open" or not isinstance(arguments[0], str | Path):
+        return
+    path, mode = Path(arguments[0]), arguments[1] or "r"
+    frame: FrameType | None = sys._getframe()
+    if path.suffix.lower() in _WEIGHTS and "r" in mode:
+        while frame and frame.f_code.co_name != "<module>":
+            frame = frame.f_back
+        if frame:
+            _weights_read[Path(frame.f_code.co_filename).resolve()].add(path.resolve())
+
+
+@cache
+def _digest(file: Path) -> bytes:
+    try:
+        with file.open("rb") as content:
+            return hashlib.file_digest(content, "sha256").digest()
+    except OSError:
+        return b""
+
+
+def _add_sources(file: Path, name: str, files: set[Path]) -> None:
+    """A user's file with those that it imports, or the whole of an installed package."""
+    files.add(file)
+    if _is_installed(file):
+        root = _find(name.partition(".")[0])
+        files.update(root.parent.rglob("*.py") if root and root.stem == "__init__" else ())
+        return
+    package = name if file.stem == "__init__" else name.rpartition(".")[0]
+    for imported in _imports(file, package):
+        top = imported.partition(".")[0]
+        found = None if top in _OURS or top in sys.stdlib_module_names else _find(imported)
+        if found and found not in files and not _is_installed(found):
+            _add_sources(found, imported, files)
+
+
+def _imports(file: Path, package: str) -> Iterator[str]:
+    """All that the import statements of a file may mean as modules."""
+    with suppress(OSError, SyntaxError, ValueError):
+        for node in ast.walk(ast.parse(file.read_bytes())):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and (package or not node.level):
+                with suppress(ImportError):
+                    base = resolve_name("." * node.level + (node.module or ""), package)
+                    yield from (base, *(f"{base}.{alias.name}" for alias in node.names))
+
+
+def _find(name: str) -> Path | None:
+    """The file of a module, without importing it or its parents."""
+    spec, folders = None, sys.path
+    for part in name.split("."):
+        if (spec := PathFinder.find_spec(part, folders)) is None:
+            return None
+        inside = [str(Path(folder, part)) for folder in folders]
+        folders = inside if spec.submodule_search_locations is not None else []
+    return Path(spec.origin).resolve() if spec and spec.origin else None
+
+
+def _is_installed(file: Path) -> bool:
+    return not {"site-packages", "dist-packages"}.isdisjoint(file.parts)
+
+
+def _models(value: Any, depth: int, seen: set[int]) -> Iterator[Any]:
+    torch = sys.modules.get("torch")
+    if torch is None or id(value) in seen or isinstance(value, type | ModuleType):
+        return
+    seen.add(id(value))
+    if isinstance(value, torch.nn.Module):
+        yield value
+    elif depth:
+        for referred in _referred(value):
+            yield from _models(referred, depth - 1, seen)
+
+
+def _referred(value: Any) -> list[Any]:
+    if inspect.isfunction(value):
+        found = [value.__globals__.get(name) for name in _names(value.__code__)]
+        with suppress(ValueError):  # a cell is empty
+            found += [cell.cell_contents for cell in value.__closure__ or ()]
+        return [*found, *(value.__defaults__ or ())]
+    if inspect.ismethod(value):
+        return [value.__self__, value.__func__]
+    if isinstance(value, partial):
+        return [value.func, *value.args, *value.keywords.values()]
+    if isinstance(value, list | tuple):
+        return list(value)
+    return [*(value if isinstance(value, dict) else getattr(value, "__dict__", {})).values()]
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)

@@ -1,0 +1,127 @@
+"""Making sure that the workers' model computes what the client's does.
+
+Plain settings, such as a dropout rate, are sent with each step and taken over. For all else the
+two models are tried on a few samples, at the start and whenever the client's has been edited.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from bacc_common.data.arrays import Array, relative_error
+from bacc_common.errors import InputError
+
+_SAME = "; build both from the same factory and params, and make the same edits there"
+_PLAIN = (bool, int, float, str, type(None))
+_BOOKKEEPING = {*vars(nn.Module())}
+_HOOKS = [name for name in _BOOKKEEPING if name.endswith("_hooks") and "state_dict" not in name]
+
+Forward = Callable[[Array], Any]
+
+
+def settings_of(model: nn.Module) -> list[tuple[str, dict[str, Any]]]:
+    return [
+        (_kind(module), {name: value for name, value in _own(module) if _is_setting(name, value)})
+        for module in model.modules()
+    ]
+
+
+def take_over(model: nn.Module, settings: Sequence[tuple[str, Mapping[str, Any]]]) -> None:
+    modules = [*model.named_modules()]
+    if len(modules) != len(settings):
+        raise InputError(
+            f"the client's model has {len(settings)} modules, "
+            f"and the workers' {len(modules)}{_SAME}"
+        )
+    for (place, module), (kind, values) in zip(modules, settings, strict=True):
+        if kind != _kind(module):
+            raise InputError(
+                f"at {place!r} the client's model has {kind:.80}, "
+                f"and the workers' {_kind(module)}{_SAME}"
+            )
+        vars(module).update(values)
+
+
+def make_up(model: nn.Module) -> list[Any]:
+    """Changes with an edit that settings cannot carry: a module, a hook, a callable, a tensor."""
+    parts: list[Any] = [[*(p._backward_hooks or ())] for p in model.parameters()]
+    for module in model.modules():
+        parts += [type(module), *([*getattr(module, hooks)] for hooks in _HOOKS)]
+        for name, value in _own(module):
+            if isinstance(value, torch.Tensor):
+                parts.append((name, id(value), value._version))
+            elif not _is_setting(name, value):
+                parts.append((name, repr(value)[:1000] if isinstance(value, dict) else id(value)))
+    return parts
+
+
+def try_out(model: nn.Module, forward: Forward, samples: Array) -> dict[str, Any]:
+    """The outputs for `samples` in evaluation mode, and the size of each gradient they lead to."""
+    modes = [(module, module.training) for module in model.modules()]
+    parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    try:
+        for module, _ in modes:
+            module.training = False
+        with torch.random.fork_rng(devices=()), torch.enable_grad():
+            torch.default_generator.manual_seed(0)
+            outputs = forward(samples.copy()).reshape(-1)
+            weights = torch.arange(len(outputs), device=outputs.device).cos().to(outputs.dtype)
+            gradients = torch.autograd.grad(outputs @ weights, parameters, materialize_grads=True)
+    finally:
+        for module, training in modes:
+            module.training = training
+    return {
+        "samples": samples,
+        "outputs": outputs.detach()[:: -(-len(outputs) // 1024)].cpu().double().numpy(),
+        "gradients": np.array([float(g.to_dense().double().norm()) for g in gradients]),
+        # Accelerators and narrow types round far more.
+        "tolerance": 1e-4 if outputs.is_cpu and outputs.element_size() >= 4 else 3e-2,
+    }
+
+
+def repeatable_trial(model: nn.Module, forward: Forward, samples: Array) -> dict[str, Any] | None:
+    """None if the model is random even so, or cannot be tried. The step will then say why."""
+    with suppress(Exception):
+        trial = try_out(model, forward, samples)
+        if not _difference(trial, try_out(model, forward, samples)):
+            return trial
+    return None
+
+
+def check_alike(model: nn.Module, forward: Forward, theirs: Mapping[str, Any]) -> None:
+    if what := _difference(theirs, try_out(model, forward, theirs["samples"])):
+        raise InputError(
+            f"with the same weights and samples, the workers' model gives other {what} than the "
+            f"client's{_SAME}"
+        )
+
+
+def _difference(theirs: Mapping[str, Any], ours: Mapping[str, Any]) -> str | None:
+    tolerance = max(theirs["tolerance"], ours["tolerance"])
+    for what in "outputs", "gradients":
+        alike = theirs[what].shape == ours[what].shape
+        if not (alike and relative_error(ours[what], theirs[what]) <= tolerance):
+            return what
+    return None
+
+
+def _kind(module: nn.Module) -> str:
+    """A user's class may go by another name on the workers, but PyTorch's do not."""
+    kind = type(module)
+    return f"a {kind.__name__}" if kind.__module__.startswith("torch.nn.") else "a custom module"
+
+
+def _own(module: nn.Module) -> list[tuple[str, Any]]:
+    return [(name, value) for name, value in vars(module).items() if name not in _BOOKKEEPING]
+
+
+def _is_setting(name: str, value: Any) -> bool:
+    """Where a model runs is each machine's own business."""
+    parts = value if type(value) in (tuple, list) and len(value) <= 64 else [value]
+    return "device" not in name and all(
+        type(part) in _PLAIN or isinstance(part, np.number) for part in parts
+    )

@@ -1,0 +1,38 @@
+"""The HTTP endpoint for Prometheus."""
+
+import socket
+import socketserver
+import threading
+from contextlib import suppress
+
+from prometheus_client import CollectorRegistry, MetricsHandler
+
+_ANY_HOST = ("0.0.0.0", "::")
+
+
+class _Server(socketserver.ThreadingTCPServer):
+    """Unlike `http.server`, it does not ask DNS for its own name, which can stall a start."""
+
+    daemon_threads = True
+
+    def __init__(self, listener: socket.socket, registry: CollectorRegistry) -> None:
+        handler = MetricsHandler.factory(registry)
+        socketserver.BaseServer.__init__(self, listener.getsockname(), handler)
+        self.socket = listener
+
+
+def export_metrics(host: str, port: int, registry: CollectorRegistry) -> int:
+    """Serve from a thread until the process ends, and return the port."""
+    server = _Server(listen(host, port), registry)
+    threading.Thread(target=server.serve_forever, name="bacc-metrics", daemon=True).start()
+    return int(server.socket.getsockname()[1])
+
+
+def listen(host: str, port: int) -> socket.socket:
+    """As with gRPC, either wildcard address means both IPv4 and IPv6."""
+    host = host.strip("[]")
+    if host in _ANY_HOST and socket.has_dualstack_ipv6():
+        with suppress(OSError):  # IPv6 may be switched off; otherwise the next try fails too
+            return socket.create_server(("::", port), family=socket.AF_INET6, dualstack_ipv6=True)
+    family, *_, where = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+    return socket.create_server(where, family=family)

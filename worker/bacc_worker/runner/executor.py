@@ -1,0 +1,87 @@
+"""What a runner does with each request."""
+
+import importlib
+import importlib.util
+import sys
+from typing import TYPE_CHECKING, Any
+
+from bacc_common.data.arrays import Array
+from bacc_common.data.batch import Batch
+from bacc_common.data.checks import BUILT_IN
+from bacc_common.errors import UnavailableError, UnknownFunctionError
+from bacc_common.functions import FUNCTIONS, Function, Versioned
+from bacc_common.service.resources import loading_for_good
+from bacc_common.wire.params import as_torch_tensor, decode_params
+from bacc_worker.runner.memory import MappedArrays
+from bacc_worker.runner.requests import Apply, Catalogue, Differentiate, Load
+
+if TYPE_CHECKING:
+    from bacc_common.models.gradients import HeldShare
+
+
+class Executor:
+    def __init__(self, load: Load) -> None:
+        sys.path[:] = load.path
+        with loading_for_good():
+            functions, models = load.code.load()
+        if load.version:
+            for own in functions, models:
+                own.update({name: Versioned(f, load.version) for name, (f, _) in own.items()})
+        functions = {name: Versioned(f, BUILT_IN) for name, f in FUNCTIONS.items()} | functions
+        if importlib.util.find_spec("torch"):
+            models = {"lenet": Versioned(_lenet, BUILT_IN)} | models
+        self.catalogue = Catalogue(
+            *({name: version for name, (_, version) in own.items()} for own in (functions, models))
+        )
+        self._functions = {name: Function(target) for name, (target, _) in functions.items()}
+        self._models = models
+        self._data: dict[str, MappedArrays] = {}
+        self._training: dict[str, HeldShare] = {}
+
+    def attach(self, data_id: str, arrays: MappedArrays) -> None:
+        self._data[data_id] = arrays
+
+    def detach(self, data_id: str) -> None:
+        self._data.pop(data_id, None)
+        self._training.pop(data_id, None)
+
+    def apply(self, request: Apply) -> Batch:
+        name, params = request.function, request.params
+        version = self.catalogue.functions.get(name)
+        if version is None:
+            raise UnknownFunctionError(f"unknown function {name!r:.100}")
+        if request.version and request.version != version:
+            raise UnavailableError(
+                f"the job uses version {request.version:.100} of {name}, and this is {version}"
+            )
+        if isinstance(params, bytes):
+            params = decode_params(params, as_torch_tensor)
+        return self._functions[name].in_place(request.batch, params, request.largest)
+
+    def differentiate(self, request: Differentiate) -> Array | None:
+        from bacc_proto.training_pb2 import Recipe, Step
+
+        if request.data_id not in self._training:
+            if "torch" not in sys.modules:
+                with loading_for_good():
+                    importlib.import_module("torch")
+            from bacc_common.models.gradients import HeldShare
+
+            recipe = Recipe.FromString(request.recipe)
+            if recipe.model not in self._models:
+                raise UnknownFunctionError(f"unknown model {recipe.model!r:.100}")
+            inputs, targets = self._data[request.data_id].arrays(["inputs", "targets"])
+            factory = self._models[recipe.model].target
+            share = HeldShare(factory, recipe, request.parts, inputs, targets)
+            self._training[request.data_id] = share
+        if request.step is None:
+            return None
+        return self._training[request.data_id].gradients(
+            Step.FromString(request.step), request.state
+        )
+
+
+def _lenet(**params: Any) -> Any:
+    from bacc_worker.lenet import lenet
+
+    return lenet(**params)

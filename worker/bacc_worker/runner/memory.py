@@ -1,0 +1,101 @@
+"""Arrays that a worker keeps and its runners map, so that they outlive a runner and exist once."""
+
+import math
+import mmap
+import os
+import tempfile
+import weakref
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bacc_common.data.arrays import Array
+from bacc_common.errors import InputError, LimitError
+
+_PRESENT, _SWAPPED, _OF_THE_FILE = 1 << 63, 1 << 62, 1 << 61  # bits of /proc/self/pagemap
+
+
+class Place(NamedTuple):
+    offset: int
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+
+class SharedArrays:
+    """The worker's side: a nameless file in memory, which is filled array by array."""
+
+    def __init__(self, forms: Mapping[str, tuple[np.dtype[Any], tuple[int, ...]]]) -> None:
+        self.places: dict[str, Place] = {}
+        end = 0
+        for name, form in forms.items():
+            place = self.places[name] = Place(-(-end // 64) * 64, *form)
+            end = place.offset + place.nbytes
+        self._filled = dict.fromkeys(forms, 0)
+        try:
+            self.fd = _nameless_file()
+            weakref.finalize(self, os.close, self.fd)
+            os.ftruncate(self.fd, end)
+        except OSError as error:
+            raise LimitError(f"this worker cannot hold more data: {error.strerror}") from None
+
+    @property
+    def is_whole(self) -> bool:
+        return all(self._filled[name] == place.nbytes for name, place in self.places.items())
+
+    def append(self, name: str, values: Array) -> None:
+        place = self.places.get(name)
+        if not place or values.dtype != place.dtype:
+            raise InputError(f"no array {name!r:.80} of {values.dtype} was declared")
+        if self._filled[name] + values.nbytes > place.nbytes:
+            raise InputError(f"more values came for {name!r:.80} than were declared")
+        data = values.reshape(-1).view(np.uint8).data
+        try:
+            while data:
+                written = os.pwrite(self.fd, data, place.offset + self._filled[name])
+                self._filled[name] += written
+                data = data[written:]
+        except OSError as error:
+            raise LimitError(f"this worker cannot hold more data: {error.strerror}") from None
+
+
+class MappedArrays:
+    """A runner's side. The arrays are writable, but what is written stays in this process."""
+
+    def __init__(self, fd: int, places: Mapping[str, Place]) -> None:
+        weakref.finalize(self, os.close, fd)
+        self._fd, self._places = fd, places
+        self._map: Array | None = None
+
+    def arrays(self, names: Iterable[str]) -> list[Array]:
+        if self._map is None:
+            self._map = np.frombuffer(mmap.mmap(self._fd, 0, access=mmap.ACCESS_COPY), np.uint8)
+        places = (self._places[name] for name in names)
+        return [np.ndarray(place.shape, place.dtype, self._map, place.offset) for place in places]
+
+    def undo_writes(self) -> None:
+        """Mapping anew takes as long as a pass over the data, so ask first whether it is needed."""
+        if self._map is not None and _may_be_written(self._map):
+            self._map = None
+
+
+def _nameless_file() -> int:
+    if hasattr(os, "memfd_create"):
+        return os.memfd_create("bacc-data")
+    with tempfile.TemporaryFile() as file:
+        return os.dup(file.fileno())
+
+
+def _may_be_written(mapping: Array) -> bool:
+    """A page that was written is no longer the file's."""
+    first, count = mapping.ctypes.data // mmap.PAGESIZE, -(-len(mapping) // mmap.PAGESIZE)
+    try:
+        pages = np.fromfile("/proc/self/pagemap", np.uint64, count, offset=8 * first)
+    except OSError:
+        return True
+    known = pages[pages & np.uint64(_PRESENT | _SWAPPED) != 0]
+    return not len(known) or not (known & np.uint64(_OF_THE_FILE)).all()

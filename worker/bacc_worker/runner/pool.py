@@ -1,0 +1,250 @@
+"""A worker's runners: who gets which call, and replacing those that hang or crash."""
+
+import asyncio
+import logging
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from bacc_common.errors import BaccError, CrashError, InputError, UnavailableError
+from bacc_worker.metrics import Metrics
+from bacc_worker.runner.memory import SharedArrays
+from bacc_worker.runner.process import RunnerProcess
+from bacc_worker.runner.requests import Catalogue, Load, Request
+
+log = logging.getLogger("bacc")
+
+# All in seconds.
+_NOTICE = 0.005  # of a call, before it is reported as running
+_BUSY = 0.02  # of an abandoned call, before the master is told
+_STUCK = 1.0  # and before the health check fails
+_GRACE = 5.0  # and before it is taken to hang, at least
+_MAX_GRACE = 600.0
+_RETRY = 2.0
+
+
+@dataclass(slots=True, eq=False)
+class Call:
+    name: str
+    """The function or the model."""
+    request: Request | None
+    data: tuple[str, SharedArrays] | None = None
+    running: Callable[[], None] | None = None
+    """Called if the function is still at work after a few milliseconds."""
+    answer: asyncio.Future[Any] = field(default_factory=asyncio.Future)
+    since: float = field(default_factory=time.monotonic)
+    runner: "_Runner | None" = None
+
+
+@dataclass(eq=False)
+class _Runner:
+    process: RunnerProcess | None = None
+    call: Call | None = None
+    load_seconds: float = 0.0
+    busy: bool = True
+    """It is loading, or has been on an abandoned call for a while."""
+    stuck: bool = True
+    """It is loading, or has been on one for long."""
+    killed_for: str | None = None
+    timers: list[asyncio.TimerHandle] = field(default_factory=list)
+
+
+class RunnerPool:
+    """Runs one call at a time in each runner, and never starts one that was cancelled.
+
+    A call that nobody waits for any more gets a grace period, because replacing its runner means
+    loading the code again. `changed` is set when `busy`, `stuck` or `catalogue` may have changed.
+    """
+
+    def __init__(self, count: int, load: Load, metrics: Metrics) -> None:
+        self.catalogue = Catalogue({}, {})
+        self.changed = asyncio.Event()
+        self._load, self._metrics = load, metrics
+        self._loop = asyncio.get_running_loop()
+        self._runners = [_Runner() for _ in range(count)]
+        self._idle: list[_Runner] = []
+        self._waiting: deque[Call] = deque()
+        self._longest: dict[str, float] = {}
+        """By name, the longest that a call has taken."""
+        self._overdue: dict[str, float] = {}
+        """By name, the grace that the latest call was given in vain."""
+        self._supervisors: list[asyncio.Task[None]] = []
+
+    async def start(self) -> None:
+        """Return once every runner has loaded the code, or raise why one could not."""
+        started = [self._loop.create_future() for _ in self._runners]
+        for runner, first in zip(self._runners, started, strict=True):
+            self._supervisors.append(asyncio.create_task(self._supervise(runner, first)))
+        await asyncio.gather(*started)
+
+    async def close(self) -> None:
+        for supervisor in self._supervisors:
+            supervisor.cancel()
+        await asyncio.gather(*self._supervisors, return_exceptions=True)
+
+    @property
+    def waiting(self) -> int:
+        return len(self._waiting)
+
+    @property
+    def busy(self) -> bool:
+        return all(runner.busy for runner in self._runners)
+
+    @property
+    def stuck(self) -> bool:
+        return all(runner.stuck for runner in self._runners)
+
+    @property
+    def pids(self) -> list[int]:
+        return [process.pid for runner in self._runners if (process := runner.process)]
+
+    async def run(self, call: Call) -> Any:
+        if self._idle:
+            self._begin(self._idle.pop(), call)
+        else:
+            self._waiting.append(call)
+        try:
+            answer = await call.answer
+        except asyncio.CancelledError:
+            if call.runner is None:
+                self._waiting.remove(call)
+            elif call.runner.call is call:
+                self._abandon(call.runner, call.name)
+            raise
+        if isinstance(answer, BaccError):
+            raise answer
+        return answer
+
+    def detach(self, data_id: str) -> None:
+        for runner in self._runners:
+            if runner.process:
+                runner.process.detach(data_id)
+
+    def _begin(self, runner: _Runner, call: Call) -> None:
+        assert runner.process is not None
+        now = time.monotonic()
+        self._metrics.note(self._metrics.stages, now - call.since, "queue")
+        runner.call, call.runner, call.since = call, runner, now
+        if call.data:
+            runner.process.attach(*call.data)
+        runner.process.send(call.request)
+        call.request = call.data = None  # an abandoned call must not keep its share
+        if call.running:
+            runner.timers.append(self._loop.call_later(_NOTICE, call.running))
+
+    def _end_call(self, runner: _Runner, answer: Any) -> None:
+        call, runner.call = runner.call, None
+        while runner.timers:
+            runner.timers.pop().cancel()
+        if call and not call.answer.done():
+            call.answer.set_result(answer)
+
+    def _answered(self, runner: _Runner, answer: Any) -> None:
+        if call := runner.call:
+            seconds = time.monotonic() - call.since
+            self._metrics.note(self._metrics.stages, seconds, "compute")
+            self._longest[call.name] = max(self._longest.get(call.name, 0.0), seconds)
+            self._overdue.pop(call.name, None)
+            self._end_call(runner, answer)
+            if not runner.killed_for:
+                self._free(runner)
+
+    def _free(self, runner: _Runner) -> None:
+        if runner.busy:
+            self._mark(runner, busy=False, stuck=False)
+        following = next((call for call in self._waiting if not call.answer.done()), None)
+        if following is None:
+            self._idle.append(runner)
+        else:
+            self._waiting.remove(following)
+            self._begin(runner, following)
+
+    def _mark(self, runner: _Runner, busy: bool, stuck: bool) -> None:
+        runner.busy, runner.stuck = busy, stuck
+        self.changed.set()
+
+    def _abandon(self, runner: _Runner, name: str) -> None:
+        """The grace doubles after each kill, so that a first call which is only slow gets done."""
+        needed = max(runner.load_seconds, self._longest.get(name, 0), self._overdue.get(name, 0))
+        grace = min(max(_GRACE, 2 * needed), _MAX_GRACE)
+        runner.timers += [
+            self._loop.call_later(_BUSY, self._mark, runner, True, False),
+            self._loop.call_later(_STUCK, self._mark, runner, True, True),
+            self._loop.call_later(grace, self._give_up, runner, name, grace),
+        ]
+
+    def _give_up(self, runner: _Runner, name: str, grace: float) -> None:
+        log.warning("A call of %s is still running %.0f s after it was abandoned", name, grace)
+        self._overdue[name] = grace
+        self._kill(runner, "hung")
+
+    def _kill(self, runner: _Runner, cause: str) -> None:
+        runner.killed_for = cause
+        self._idle = [other for other in self._idle if other is not runner]
+        if runner.process:
+            runner.process.kill()
+
+    def _adopt(self, catalogue: Catalogue, newest: _Runner) -> None:
+        """The files may have changed since the other runners loaded them. Those then follow."""
+        others = [runner for runner in self._runners if runner is not newest and runner.process]
+        if others and (newest.killed_for == "outdated" or not newest.load_seconds):
+            raise InputError(
+                "the functions get other weights each time they are loaded; seed or load them, "
+                "or state a --function-version"
+            )
+        self.catalogue = catalogue
+        for runner in others:
+            self._end_call(runner, UnavailableError("the worker changed to a new version"))
+            self._kill(runner, "outdated")
+
+    async def _supervise(self, runner: _Runner, started: asyncio.Future[None]) -> None:
+        while True:
+            try:
+                await self._live(runner, started)
+            except (BaccError, OSError) as error:
+                if not started.done():
+                    known = isinstance(error, BaccError)
+                    started.set_exception(error if known else UnavailableError(str(error)))
+                    return
+                log.error("Cannot load the functions, and trying again: %.500r", str(error))
+                await asyncio.sleep(_RETRY)
+
+    async def _live(self, runner: _Runner, started: asyncio.Future[None]) -> None:
+        """One process, from its start to its end."""
+        loaded: asyncio.Future[Any] = self._loop.create_future()
+
+        def answered(answer: Any) -> None:
+            self._answered(runner, answer) if loaded.done() else loaded.set_result(answer)
+
+        began, process = time.monotonic(), RunnerProcess(answered)
+        try:
+            await process.connect()
+            process.send(self._load)
+            await asyncio.wait([loaded, process.ended], return_when=asyncio.FIRST_COMPLETED)
+            if not loaded.done():
+                await asyncio.wait([loaded], timeout=_BUSY)  # its reason may still be on the way
+            if not loaded.done():
+                raise BaccError(f"the process that loads the functions {process.ended.result()}")
+            if isinstance(catalogue := loaded.result(), BaccError):
+                raise catalogue
+            if catalogue != self.catalogue:
+                self._adopt(catalogue, runner)
+            runner.process, runner.killed_for = process, None
+            runner.load_seconds = time.monotonic() - began
+            self._free(runner)
+            if not started.done():
+                started.set_result(None)
+            await asyncio.wait([process.ended])
+            how = process.ended.result()
+            log.warning("The process that runs functions %s; starting another", how)
+            self._metrics.note(self._metrics.restarts, 1, runner.killed_for or "crashed")
+            self._end_call(runner, CrashError(f"the function's process {how}"))
+        finally:
+            if runner.call:
+                process.kill()
+            runner.process = None
+            self._idle = [other for other in self._idle if other is not runner]
+            self._mark(runner, busy=True, stuck=True)
+            await process.close()
