@@ -1,6 +1,7 @@
 """Many jobs from 8 clients on loopback, while workers are killed and frozen. Exits 1 on any fault.
 
-Also how late a job returns after its deadline with every worker frozen.
+The function writes every result to the same array, and at times hangs or crashes. Also how late
+a job returns after its deadline with every worker frozen.
 """
 
 import itertools
@@ -11,6 +12,8 @@ import sys
 import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import psutil
@@ -24,12 +27,27 @@ WAIT_FOR = 6
 SCHEMES = ("berrut", "spline", "systematic", "replication", "hedged")
 
 
-def job(client: bacc.Client, number: int) -> str:
+_OUTPUT = np.empty(2**14)
+
+
+def xsinx(x: np.ndarray, folder: str) -> np.ndarray:
+    """Does what the file named after its worker says, if there is one."""
+    order = Path(folder, str(os.getppid()))
+    if order.exists():
+        trouble = order.read_text()
+        order.unlink()
+        threading.Event().wait() if trouble == "hang" else os.kill(os.getpid(), signal.SIGKILL)
+    return np.multiply(x, np.sin(x), out=_OUTPUT[: x.size].reshape(x.shape))
+
+
+def job(client: bacc.Client, number: int, folder: str) -> str:
     """Run one job, and say how it went."""
     x = np.random.default_rng(number).normal(size=(20 + number % 200, 1 + number % 50))
     options = {"scheme": SCHEMES[number % len(SCHEMES)], "blocks": 4}
     try:
-        result = client.compute("xsinx", x, wait_for=WAIT_FOR, deadline=20, **options)
+        result = client.compute(
+            "f", x, params={"folder": folder}, wait_for=WAIT_FOR, deadline=20, **options
+        )
     except bacc.BaccError as error:
         return f"failed: {error}"
     if result.stop_reason not in ("wait_for", "complete"):
@@ -40,30 +58,40 @@ def job(client: bacc.Client, number: int) -> str:
     return "right" if same else "differs from simulate"
 
 
-def harm(cluster: bacc.LocalCluster, done: threading.Event, pause: float) -> int:
-    """Kill or freeze one worker at a time. The first few are spared, to watch their memory."""
-    choose = random.Random(0)
-    for count in itertools.count():
-        if done.wait(pause):
-            return count
-        number = choose.randrange(2, WORKERS)
-        os.kill(cluster.worker_pids[number], signal.SIGSTOP if count % 2 else signal.SIGKILL)
-        done.wait(pause * choose.choice([1, 1, 6]))  # at times long enough to be dropped
-        if count % 2:
-            os.kill(cluster.worker_pids[number], signal.SIGCONT)
-        else:
-            cluster.restart_worker(number)
-    raise AssertionError
+def harm(
+    cluster: bacc.LocalCluster, done: threading.Event, pause: float, folder: str
+) -> Counter[str]:
+    """One fault at a time. The first few workers are spared, to watch their memory."""
+    choose, faults = random.Random(0), Counter[str]()
+    with bacc.Client(cluster.address) as client:
+        for kind in itertools.cycle(["crash", "kill", "freeze", "hang"]):
+            if done.wait(pause):
+                break
+            number = choose.randrange(2, WORKERS)
+            pid = cluster.worker_pids[number]
+            faults[kind] += 1
+            if kind in ("kill", "freeze"):
+                os.kill(pid, signal.SIGKILL if kind == "kill" else signal.SIGSTOP)
+                done.wait(pause * choose.choice([1, 1, 6]))  # at times long enough to be dropped
+                cluster.restart_worker(number) if kind == "kill" else os.kill(pid, signal.SIGCONT)
+                continue
+            Path(folder, "draft").write_text(kind)
+            Path(folder, "draft").replace(Path(folder, str(pid)))
+            while not done.wait(pause) and any(w.busy for w in client.status().workers):
+                pass
+    return faults
 
 
-def soak(cluster: bacc.LocalCluster, numbers: range, pause: float) -> tuple[Counter[str], int]:
+def soak(
+    cluster: bacc.LocalCluster, numbers: range, pause: float
+) -> tuple[Counter[str], Counter[str]]:
     def client(first: int) -> list[str]:
         with bacc.Client(cluster.address) as connected:
-            return [job(connected, number) for number in numbers[first::CLIENTS]]
+            return [job(connected, number, folder) for number in numbers[first::CLIENTS]]
 
     done = threading.Event()
-    with ThreadPoolExecutor(CLIENTS + 1) as pool:
-        faults = pool.submit(harm, cluster, done, pause)
+    with TemporaryDirectory() as folder, ThreadPoolExecutor(CLIENTS + 1) as pool:
+        faults = pool.submit(harm, cluster, done, pause, folder)
         try:
             outcomes = Counter(itertools.chain.from_iterable(pool.map(client, range(CLIENTS))))
         finally:
@@ -74,9 +102,9 @@ def soak(cluster: bacc.LocalCluster, numbers: range, pause: float) -> tuple[Coun
 def usage(cluster: bacc.LocalCluster) -> np.ndarray:
     """The memory and open files of the master and of a spared worker, once all has settled."""
     with bacc.Client(cluster.address) as client:
-        for _ in range(50):
+        for _ in range(150):
             threading.Event().wait(0.1)
-            if len(client.status().workers) == WORKERS:
+            if [worker.busy for worker in client.status().workers] == [False] * WORKERS:
                 break
         client.compute("xsinx", [1.0], deadline=5)
         threading.Event().wait(0.5)
@@ -101,22 +129,25 @@ def overshoot(cluster: bacc.LocalCluster, jobs: int, deadline: float = 0.05) -> 
 def main() -> None:
     flags = harness.parser(__doc__).parse_args()
     warm_up, jobs, pause = (200, 400, 0.3) if flags.quick else (1000, 5000, 1.0)
-    with bacc.LocalCluster(WORKERS) as cluster:
-        outcomes, _ = soak(cluster, range(warm_up), pause)
+    with bacc.LocalCluster(WORKERS, functions={"f": xsinx}) as cluster:
+        outcomes, early = soak(cluster, range(warm_up), pause)
         before = usage(cluster)
         more, faults = soak(cluster, range(warm_up, warm_up + jobs), pause)
         after = usage(cluster)
+        with bacc.Client(cluster.address) as client:
+            serving = len(client.compute("xsinx", [1.0], deadline=5).responded)
         late = overshoot(cluster, 3 if flags.quick else 40)
     outcomes += more
     rows: list[list[object]] = [[f"Jobs: {outcome}", count] for outcome, count in outcomes.items()]
-    rows.append(["Workers killed or frozen after the warm-up", faults])
+    rows += [[f"Faults: {kind}", count] for kind, count in (early + faults).items()]
+    rows.append(["Workers serving at the end", serving])
     for name, old, new in zip(("Master", "Worker"), before, after, strict=True):
         rows.append([f"{name}'s memory", f"{old[0]:.1f} to {new[0]:.1f} MiB"])
         rows.append([f"{name}'s open files", f"{old[1]:.0f} to {new[1]:.0f}"])
     rows.append(["Latest return after a deadline, all frozen", f"{1e3 * late:.0f} ms"])
     harness.table(flags.out, "soak", ["Measure", "Result"], rows)
     steady = (after[:, 0] < 1.1 * before[:, 0]).all() and (after[:, 1] <= before[:, 1]).all()
-    sys.exit(0 if steady and set(outcomes) == {"right"} else 1)
+    sys.exit(0 if steady and serving == WORKERS and set(outcomes) == {"right"} else 1)
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ class Connection:
         count_bytes: ByteCounter,
     ) -> None:
         self.name = heartbeat.name
-        self.heartbeat = heartbeat
+        self.update(heartbeat)
         self.address = address
         self.joined = self.last_seen = time.monotonic()
         self.lateness = 0.0
@@ -53,10 +53,16 @@ class Connection:
     def record(self, late: bool) -> None:
         self.lateness = _MEMORY * self.lateness + (1 - _MEMORY) * late
 
-    @property
-    def states_versions(self) -> bool:
-        """Workers of release 0.1 do not. They take neither dicts, integers nor typed parameters."""
-        return bool(self.heartbeat.function_versions)
+    def update(self, heartbeat: HeartbeatRequest) -> None:
+        """Every job reads these, and a message's fields are slow to read."""
+        self.heartbeat, self.busy = heartbeat, heartbeat.busy
+        self.offers = {
+            "function": {n: heartbeat.function_versions.get(n, "") for n in heartbeat.functions},
+            "model": {n: heartbeat.model_versions.get(n, "") for n in heartbeat.models},
+        }
+        """Versions by name."""
+        self.states_versions = bool(heartbeat.function_versions)
+        """Workers of release 0.1 do not. They take no dicts, integers or typed parameters."""
 
     async def work(
         self,

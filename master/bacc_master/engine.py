@@ -33,7 +33,8 @@ class ClusterEngine:
         self._calls[task] = asyncio.create_task(self._run(task))
 
     def cancel(self, task: Task) -> None:
-        self._events = [event for event in self._events if event[0] != task]
+        if self._events:
+            self._events = [event for event in self._events if event[0] != task]
         if call := self._calls.pop(task, None):
             call.cancel()
 

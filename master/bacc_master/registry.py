@@ -32,7 +32,7 @@ class Registry:
         self._metrics = metrics
         self._closing: set[asyncio.Task[None]] = set()
         metrics.workers.set_function(lambda: len(self.workers))
-        metrics.busy_workers.set_function(lambda: sum(w.heartbeat.busy for w in self.workers))
+        metrics.busy_workers.set_function(lambda: sum(w.busy for w in self.workers))
 
     def heartbeat(self, heartbeat: HeartbeatRequest, peer: str) -> None:
         """Take a heartbeat that came from the gRPC `peer`."""
@@ -52,7 +52,8 @@ class Registry:
         elif own and own.address == address:
             own.last_seen = time.monotonic()
             if heartbeat != own.heartbeat:
-                self._update(own, heartbeat)
+                self._check_offers(heartbeat)
+                own.update(heartbeat)
         elif not own and any(heartbeat.incarnation in worker.replaced for worker in self.workers):
             raise InputError(f"a newer worker has the name {heartbeat.name}, or its address")
         else:
@@ -62,10 +63,9 @@ class Registry:
         """The workers that have a function or a model. There is at least one."""
         if not self.workers:
             raise UnavailableError("the master has no workers; start some with `bacc worker`")
-        offers = {worker: getattr(worker.heartbeat, f"{kind}s") for worker in self.workers}
-        if workers := [worker for worker, names in offers.items() if name in names]:
+        if workers := [worker for worker in self.workers if name in worker.offers[kind]]:
             return workers
-        known = ", ".join(sorted({name for names in offers.values() for name in names})) or "none"
+        known = ", ".join(sorted({n for w in self.workers for n in w.offers[kind]})) or "none"
         raise UnknownFunctionError(f"unknown {kind} {name!r:.100}; the workers have: {known}")
 
     async def sweep(self) -> None:
@@ -98,13 +98,6 @@ class Registry:
         self._metrics.add_worker(worker.name)
         log.info("Worker %s joined from %s", worker.name, address)
 
-    def _update(self, worker: Connection, heartbeat: HeartbeatRequest) -> None:
-        old = worker.heartbeat
-        offers = ("functions", "models", "function_versions", "model_versions")
-        if any(getattr(heartbeat, field) != getattr(old, field) for field in offers):
-            self._check_offers(heartbeat)
-        worker.heartbeat = heartbeat
-
     def _check_offers(self, heartbeat: HeartbeatRequest) -> None:
         for name in *heartbeat.functions, *heartbeat.models:
             self._metrics.add_function(check_name("function", name))
@@ -124,8 +117,8 @@ class Registry:
 def place(workers: list[Connection], expendable: Callable[[int], list[int]]) -> list[Connection]:
     """Order `workers` by position, with the slowest where a loss costs the scheme least."""
     slow = sorted(
-        (worker for worker in workers if worker.heartbeat.busy or worker.lateness > _SLOW),
-        key=lambda worker: (not worker.heartbeat.busy, -worker.lateness),
+        (worker for worker in workers if worker.busy or worker.lateness > _SLOW),
+        key=lambda worker: (not worker.busy, -worker.lateness),
     )
     slow = slow[: len(workers) // 2]
     places = dict(zip(expendable(len(slow)), slow, strict=True))

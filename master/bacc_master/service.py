@@ -153,7 +153,7 @@ class MasterService:
                 models=worker.heartbeat.models,
                 lateness=worker.lateness,
                 function_versions=worker.heartbeat.function_versions,
-                busy=worker.heartbeat.busy,
+                busy=worker.busy,
             )
             for worker in self.registry.workers
         ]

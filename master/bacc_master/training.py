@@ -26,7 +26,7 @@ from bacc_master.engine import ClusterEngine
 from bacc_master.metrics import Metrics
 from bacc_master.records import record_tasks
 from bacc_master.registry import Registry
-from bacc_master.versions import largest_team, version_of
+from bacc_master.versions import largest_team
 from bacc_proto.master_pb2 import Report, TrainSetup
 from bacc_proto.training_pb2 import Step
 from bacc_proto.worker_pb2 import Gradient, HoldRequest, WorkRequest
@@ -172,10 +172,8 @@ class TrainingRun:
             holder.task = asyncio.create_task(self._keep(share, holder))
 
     def _has_model(self, worker: Connection) -> bool:
-        model = self._recipe.model
-        unstated = BUILT_IN if self._version == BUILT_IN else ""
-        version = version_of(worker, "model", model) or unstated
-        return model in worker.heartbeat.models and version == self._version
+        version = worker.offers["model"].get(self._recipe.model)
+        return version == self._version or (version, self._version) == ("", BUILT_IN)
 
     async def _keep(self, share: int, holder: _Holder) -> None:
         parts = self.code.parts(share)

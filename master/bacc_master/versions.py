@@ -30,15 +30,11 @@ class Team(NamedTuple):
         return replace(options, wait_for=wait_for, blocks=blocks)
 
 
-def version_of(worker: Connection, kind: Kind, name: str) -> str:
-    heartbeat = worker.heartbeat
-    versions = heartbeat.function_versions if kind == "function" else heartbeat.model_versions
-    return versions.get(name, "")
-
-
 def largest_team(workers: list[Connection], kind: Kind, name: str) -> Team:
     """Of two that are as large, the one that a worker joined last."""
-    versions = [version_of(worker, kind, name) for worker in workers]
+    versions = [worker.offers[kind][name] for worker in workers]
+    if len(set(versions)) == 1:
+        return Team(versions[0], workers, len(workers))
     if BUILT_IN in versions:  # those that state none have the same built-in functions
         versions = [version or BUILT_IN for version in versions]
     teams: dict[str, list[Connection]] = {}

@@ -1,8 +1,10 @@
 import asyncio
+import contextlib
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import psutil
 import pytest
 import torch
 
@@ -157,3 +159,29 @@ def test_cancelling_an_async_job_ends_it_on_the_master(cluster, client, tmp_path
     finally:
         gate.unlink()
     assert client.status().buffered_bytes == 0
+
+
+def test_an_async_client_serves_one_event_loop_after_another(cluster):
+    client = bacc.AsyncClient(cluster.address)
+    for _ in range(3):
+        assert asyncio.run(client.compute("square", [3.0], wait_for=6)).values.tolist() == [9]
+    asyncio.run(client.close())
+
+
+def test_uploads_that_are_cancelled_leak_nothing(cluster):
+    x = np.zeros((8, 2**19))
+
+    async def cancel_uploads(client, count):
+        for number in range(count):
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(client.compute("sin", x), 0.004 + number % 5 / 1000)
+
+    async def main():
+        async with bacc.AsyncClient(cluster.address) as client:
+            await cancel_uploads(client, 20)
+            before = psutil.Process().memory_info().rss
+            await cancel_uploads(client, 150)
+            await asyncio.sleep(0.2)
+            return psutil.Process().memory_info().rss - before
+
+    assert asyncio.run(main()) < 40 * 2**20

@@ -131,3 +131,19 @@ def test_cifar_from_its_folder_or_its_archive(tmp_path):
     (folder / "data_batch_3.bin").write_bytes(bytes(3000))
     with pytest.raises(bacc.InputError, match=r"data_batch_3\.bin is truncated"):
         load_dataset("cifar10", folder)
+
+
+def test_named_outputs_and_text_labels_are_written_whole(tmp_path):
+    values = {"file": np.array([[1.5, -2], [3, 4]]), "=name": np.array(["=1+1", 'a,"b"'])}
+    for suffix in "csv", "npz", "npy":
+        write_array(tmp_path / f"out.{suffix}", values)
+    assert (tmp_path / "out.csv").read_text().splitlines() == [
+        "file_1,file_2,'=name",
+        "1.5,-2.0,'=1+1",
+        '3.0,4.0,"a,""b"""',
+    ]
+    for suffix in "npz", "npy":
+        stored = np.load(tmp_path / f"out.{suffix}")
+        assert all((stored[name] == array).all() for name, array in values.items())
+    with pytest.raises(bacc.InputError, match="cannot hold text"):
+        write_array(tmp_path / "out.safetensors", values)

@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 import bacc
-from tests.support.waiting import eventually
+from tests.support.waiting import eventually, gone
 
 PARENT = """
 import time, bacc
@@ -21,13 +21,6 @@ print(value, cluster.master_pid, *cluster.worker_pids, flush=True)
 for _ in range(1000):
     time.sleep(0.1)
 """
-
-
-def gone(pid):
-    try:
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])

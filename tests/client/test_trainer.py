@@ -24,10 +24,18 @@ def stateful():
     return nn.Sequential(nn.BatchNorm1d(4, momentum=None), nn.Dropout(0.5), nn.Linear(4, 3))
 
 
+def pixels():
+    return nn.Sequential(nn.Unflatten(1, (1, 2, 2)), nn.Conv2d(1, 3, 1))
+
+
+def words():
+    return nn.Sequential(nn.Embedding(300, 2), nn.Flatten(), nn.Linear(8, 3))
+
+
 @pytest.fixture(scope="module")
 def client():
     """Worker 1 of four never replies."""
-    models = {"plain": plain, "stateful": stateful}
+    models = {"plain": plain, "stateful": stateful, "pixels": pixels, "words": words}
     with (
         bacc.LocalCluster(4, models=models, delays={1: bacc.Delay(never=1)}) as cluster,
         bacc.Client(cluster.address) as connected,
@@ -186,3 +194,95 @@ def test_bad_runs_are_named(client, name, model, y, options, cause):
 def test_shares_that_nobody_holds_are_warned_of(client):
     with pytest.warns(RuntimeWarning, match="2 of the 6 shares"):
         client.trainer("plain", plain(), X, Y, workers=6).close()
+
+
+EXACT = {"scheme": "replication", "wait_for": 3}
+
+
+def check_step(trainer, model, x, y, loss=functional.cross_entropy):
+    batch = trainer.samples().ravel()
+    model.zero_grad()
+    found = trainer.backward(), flat_gradient(model)
+    model.zero_grad()
+    expected = loss(model(torch.as_tensor(x[batch])), torch.as_tensor(y[batch]))
+    expected.backward()
+    assert found[0] == pytest.approx(expected.item(), rel=1e-5)
+    np.testing.assert_allclose(found[1], flat_gradient(model), atol=1e-5)
+
+
+def test_targets_with_positions_get_pytorchs_loss(client):
+    model, y = pixels(), torch.randn(len(X), 3, 2, 2).softmax(dim=1).numpy()
+    for name, loss in ("softmax", functional.cross_entropy), ("mse", functional.mse_loss):
+        with client.trainer("pixels", model, X, y, loss=name, **EXACT) as trainer:
+            check_step(trainer, model, X, y, loss)
+
+
+@pytest.mark.parametrize(
+    ("name", "x", "y", "options", "cause"),
+    [
+        (
+            "pixels",
+            X,
+            np.ones((203, 2, 2, 3)),
+            {"loss": "mse"},
+            r"targets have the shape \(2, 2, 3",
+        ),
+        ("pixels", X, Y, {}, r"gives each sample the shape \(3, 2, 2"),
+        ("plain", X, np.full((203, 2), 0.5), {"loss": "sigmoid"}, "3 outputs .* need 2"),
+        ("plain", X, np.full((203, 3), 2**24 + 1), {"loss": "mse"}, "float32 would round"),
+        ("plain", np.full((203, 4), 2**24 + 1), Y, {}, "float32 would round"),
+        ("words", np.ones((203, 4), int), Y, {"scheme": "berrut"}, "only where nothing is mixed"),
+    ],
+)
+def test_what_would_be_wrong_is_refused(client, name, x, y, options, cause):
+    with (
+        pytest.raises(bacc.InputError, match=cause),
+        client.trainer(name, globals()[name](), x, y, deadline=0.3, **EXACT | options) as trainer,
+    ):
+        trainer.backward()
+
+
+def test_an_embedding_trains_on_integers(client):
+    model, x = words(), RNG.integers(300, size=(203, 4))
+    with client.trainer("words", model, x, Y, **EXACT) as trainer:
+        check_step(trainer, model, x, Y)
+
+
+def test_an_edited_setting_reaches_the_workers(client):
+    model = stateful()
+    model[0].eval()
+    with client.trainer("stateful", model, X, Y, **EXACT) as trainer:
+        trainer.backward()
+        model[1].p, model[0].eps = 0.0, 0.5
+        check_step(trainer, model, X, Y)
+
+
+@pytest.mark.parametrize(
+    ("edit", "cause"),
+    [
+        (lambda m: m.__setitem__(1, nn.ReLU()), "has a ReLU, and the workers' a Tanh"),
+        (lambda m: m[1].register_forward_hook(lambda *given: 2 * given[2]), "other outputs"),
+        (lambda m: setattr(m[1], "forward", torch.sin), "other outputs"),
+        (lambda m: m[0].weight.register_hook(lambda gradient: 0 * gradient), "other gradients"),
+        (lambda m: m.append(nn.Linear(3, 3)), "open a new trainer"),
+    ],
+)
+def test_any_other_edit_is_refused_even_in_mid_run(client, edit, cause):
+    model = plain()
+    model[1].register_forward_hook(lambda *given: None)  # changes nothing, and so is fine
+    with client.trainer("plain", model, X, Y, deadline=0.3, **EXACT) as trainer:
+        check_step(trainer, model, X, Y)
+        edit(model)
+        with pytest.raises(bacc.InputError, match=cause):
+            trainer.backward()
+
+
+def test_batch_norm_gets_through_a_last_batch_of_one(client):
+    options = {"wait_for": 3, "batch_size": 25}  # 51 groups
+    with client.trainer("stateful", stateful(), X, Y, **options) as trainer:
+        seen = []
+        for _ in range(trainer.steps_per_epoch):
+            seen.append(trainer.samples())
+            assert np.isfinite(trainer.backward())
+    assert [batch.shape[1] for batch in seen] == [25, 25, 2]
+    assert set(np.hstack(seen).ravel()) == set(range(len(X)))

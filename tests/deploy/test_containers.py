@@ -62,6 +62,9 @@ def client():
             yield connected
     finally:
         compose("down", "--volumes", "--rmi", "local")
+        ours = docker("images", "--format={{.Repository}}:{{.Tag}}", f"{PROJECT}-compose-*")
+        for image in ours.split():
+            docker("rmi", image)
 
 
 def wait_for_workers(client, count, timeout=120):
@@ -141,6 +144,23 @@ def test_jobs_survive_the_loss_of_a_worker(client, harm, cure):
         wait_for_workers(client, 7)
         docker(*cure, victim)
         wait_for_workers(client, 8)
+
+
+def test_a_worker_in_a_container_outlives_its_functions_process(client):
+    victim = containers("worker")[0]["Id"]
+    program = (
+        "import os, glob; print(*(open(f).read() for f in glob.glob('/proc/1/task/*/children')))"
+    )
+
+    def runners():
+        return docker("exec", victim, "python", "-c", program).split()
+
+    [old] = runners()
+    with jobs_keep_succeeding(client):
+        docker("exec", victim, "python", "-c", f"import os; os.kill({old}, 9)")
+        eventually(lambda: runners() not in ([], [old]))
+    eventually(lambda: len(client.compute("xsinx", X, wait_for=6, deadline=1).responded) == 6)
+    assert containers("worker")[0]["RestartCount"] == 0
 
 
 def test_master_and_prometheus_follow_scaling(client):

@@ -47,6 +47,11 @@ def test_compose_pins_its_images_and_publishes_on_loopback_only():
     assert [port["host_ip"] for s in services for port in s.get("ports", ())] == ["127.0.0.1"] * 3
     assert all(s["image"].split(":")[1].count(".") == 2 for s in services if "image" in s)
 
+    built = {
+        s.get("image", f"bacc-{name}") for name, s in config["services"].items() if "build" in s
+    }
+    assert not {image.split(":")[0] for image in built} & {"bacc-master", "bacc-worker"}
+
     grafana = config["services"]["grafana"]
     home = Path(grafana["environment"]["GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH"])
     mounts = {volume["target"]: Path(volume["source"]) for volume in grafana["volumes"]}

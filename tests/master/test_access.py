@@ -1,4 +1,5 @@
 import os
+import socket
 import subprocess
 import sys
 
@@ -6,10 +7,13 @@ import grpc
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection_pb2
+from prometheus_client import CollectorRegistry
 
 import bacc
+from bacc_common.service.exporter import export_metrics
 from bacc_proto import master_pb2, worker_pb2
 from tests.support.commands import Services, bacc_command, failure
+from tests.support.waiting import fetch, metric
 
 TOKEN = "correct-horse"
 NO_PROXY = [("grpc.enable_http_proxy", 0)]
@@ -78,8 +82,8 @@ def test_a_port_in_use_is_named(guarded, flag):
     assert flag in line
 
 
-def certificate(folder, name, signer=None):
-    command = ["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256"]
+def certificate(folder, name, signer=None, key="ec -pkeyopt ec_paramgen_curve:P-256"):
+    command = ["openssl", "req", "-x509", "-newkey", *key.split()]
     command += ["-nodes", "-subj", f"/CN={name}", "-keyout", f"{name}.key", "-out", f"{name}.pem"]
     if signer:
         command += ["-CA", f"{signer}.pem", "-CAkey", f"{signer}.key"]
@@ -117,3 +121,39 @@ def test_tls(tmp_path, mutual):
         )
     with pytest.raises(bacc.InputError, match="cannot use the TLS certificate"):
         bacc.Tls(cert=node["cert"], key=stranger["key"])
+
+
+@pytest.mark.parametrize("key", ["ed25519", "ec -pkeyopt ec_paramgen_curve:P-521"])
+def test_a_key_that_grpc_cannot_use_is_refused(tmp_path, key):
+    with pytest.raises(bacc.InputError, match="RSA, P-256 or P-384"):
+        bacc.Tls(**certificate(tmp_path, "node", key=key))
+
+
+@pytest.mark.parametrize("key", ["rsa:2048", "ec -pkeyopt ec_paramgen_curve:P-384"])
+def test_the_probe_finds_the_name_in_the_certificate_or_says_what_failed(tmp_path, key):
+    files = {"ca": certificate(tmp_path, "ca")["cert"]} | certificate(tmp_path, "node", "ca", key)
+    env = os.environ | {f"BACC_TLS_{name.upper()}": str(file) for name, file in files.items()}
+    probe = [sys.executable, "-m", "bacc_common.wire.probe", "ready"]
+    with Services(tmp_path) as services:
+        env["BACC_PORT"] = str(services.master(env=env).port)
+        assert subprocess.run(probe, env=env).returncode == 0
+    failed = subprocess.run(probe, env=env, capture_output=True, text=True)
+    assert (failed.returncode, "Connection refused" in failed.stderr) == (1, True)
+
+
+@pytest.mark.skipif(not socket.has_dualstack_ipv6(), reason="needs IPv6")
+def test_a_cluster_on_ipv6(tmp_path):
+    with Services(tmp_path) as services:
+        master = services.master("--host", "[::1]")
+        master.address = f"[::1]:{master.port}"
+        services.workers(1, master, "--host", "::1")
+        with bacc.Client(master.address) as client:
+            assert client.compute("square", [3.0]).values.tolist() == [9]
+            assert metric(client.status().workers[0].metrics_url, "bacc_worker_tasks_total") == 1
+
+
+@pytest.mark.skipif(not socket.has_dualstack_ipv6(), reason="needs IPv6")
+def test_metrics_on_any_address_include_ipv6_and_ask_no_dns(monkeypatch):
+    monkeypatch.setattr(socket, "gethostbyaddr", pytest.fail)
+    port = export_metrics("0.0.0.0", 0, CollectorRegistry())
+    assert [fetch(f"http://{host}:{port}/metrics") for host in ("127.0.0.1", "[::1]")] == ["", ""]

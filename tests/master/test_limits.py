@@ -129,3 +129,12 @@ def test_a_job_is_refused_rather_than_crowding_out_an_admitted_one(client, tmp_p
             client.compute("identity", x)
         gate.unlink()
     assert len(admitted.result().responded) == 2
+
+
+def test_thousands_of_jobs_at_once_are_answered_or_refused_by_name(cluster):
+    async def main():
+        async with bacc.AsyncClient(cluster.address) as client:
+            jobs = (client.compute("sin", [1.0]) for _ in range(2500))
+            return await asyncio.gather(*jobs, return_exceptions=True)
+
+    assert {type(outcome) for outcome in asyncio.run(main())} == {bacc.Result, bacc.LimitError}

@@ -2,10 +2,11 @@ import re
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 import bacc
-from tests.support.waiting import fetch, metric
+from tests.support.waiting import fetch, metric, samples
 
 
 def test_a_job_shows_in_the_metrics(cluster, client):
@@ -53,3 +54,22 @@ def test_the_reference_lists_exactly_the_metrics_there_are(cluster, client):
     assert exported == set(
         re.findall(r"^\| `(bacc_\w+)`", Path("docs/metrics.md").read_text(), re.M)
     )
+
+
+def test_failure_counters_start_at_zero_and_long_jobs_have_buckets(cluster, client):
+    client.compute("sin", [1.0])
+    exported = samples(cluster.metrics_url)
+    unused = {s.labels["outcome"]: s.value for s in exported if s.labels.get("function") == "relu"}
+    assert unused["deadline_exceeded"] == unused["failed_precondition"] == unused["complete"] == 0
+    edges = {
+        float(s.labels["le"]) for s in exported if s.name == "bacc_job_duration_seconds_bucket"
+    }
+    long = sorted(edge for edge in edges if 10 <= edge <= 600)
+    assert max(np.divide(long[1:], long[:-1])) < 2
+
+
+def test_a_workers_memory_includes_that_of_its_function(cluster, client):
+    worker = psutil.Process(cluster.worker_pids[0])
+    expected = sum(process.memory_info().rss for process in (worker, *worker.children()))
+    exported = metric(client.status().workers[0].metrics_url, "process_resident_memory_bytes")
+    assert exported == pytest.approx(expected, rel=0.1)

@@ -66,15 +66,16 @@ def _spoil_next_reply(fault):
     runner = sys.modules["__main__"]
     pieces = runner.pieces
 
-    def spoiled(reply):
+    def spoiled(value, arrays):
         runner.pieces = pieces
+        [reply] = arrays.values()
         if fault is Fault.WRONG_SHAPE:
-            return pieces(reply[..., 1:])
+            return pieces(value, {"": reply[..., 1:]})
         large = np.zeros((len(reply), 2**23 // len(reply)))
         worker = psutil.Process(os.getppid())
         holding_it = worker.memory_info().rss + 0.9 * large.nbytes
         threading.Thread(target=_kill_while_sending, args=(worker, holding_it)).start()
-        return pieces(large)
+        return pieces(value, {"": large})
 
     runner.pieces = spoiled
 

@@ -1,5 +1,8 @@
 """Functions for the shared cluster."""
 
+import asyncio
+import builtins
+import multiprocessing
 import time
 from pathlib import Path
 
@@ -17,7 +20,49 @@ def gated(x, gate):
     return x
 
 
+def compares(x, given, expected):
+    """Fails unless the parameter `given` arrived as the text `expected` describes it."""
+    assert describe(given) == expected, describe(given)
+    return x
+
+
+def describe(value):
+    return f"{type(value).__name__} {getattr(value, 'dtype', '')} {value!r}"
+
+
+def price(batch):
+    value = batch["spot"] * np.tanh(batch["volatility"][:, 0])
+    return {"price": value, "greeks": np.stack([batch["spot"], value], axis=1).astype("f4")}
+
+
+_OUTPUTS = {}
+
+
+def reuses(x):
+    output = np.tanh(x, out=_OUTPUTS.setdefault(x.shape, np.empty(x.shape)))
+    time.sleep(0.0005)
+    return output
+
+
+def throws(x, name):
+    raise {**vars(builtins), **vars(asyncio)}[name]
+
+
+def pooled(x, method):
+    """Leaving the pool's block ends its processes by SIGTERM."""
+    with multiprocessing.get_context(method).Pool(1) as pool:
+        return np.array(pool.map(lambda item: 2 * item, x))
+
+
 ALL = {
+    "compares": compares,
+    "price": price,
+    "reuses": reuses,
+    "throws": throws,
+    "pooled": pooled,
+    "names": lambda x: np.array(["no", "=certainly"], object)[(x[:, 0] > 0.5).astype(int)],
+    "type_of": lambda x: np.full(len(x), x.dtype.name),
+    "pair": lambda x: (x.mean(axis=1), x.std(axis=1)),
     "raises": raises,
     "gated": gated,
     "shouts": lambda x: {}["é\n" * 20_000],

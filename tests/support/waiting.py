@@ -1,6 +1,7 @@
 import time
 import urllib.request
 
+import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
 
@@ -26,3 +27,10 @@ def metric(url, name, **labels):
     return sum(
         s.value for s in samples(url) if s.name == name and labels.items() <= s.labels.items()
     )
+
+
+def gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+import pickle
 import socket
 import sys
 import uuid
@@ -10,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from bacc_common.data.batch import Batch, check_same_items, fields_of
+from bacc_common.data.batch import Fields, batch_of, check_same_items, fields_of
 from bacc_common.data.checks import check_name
 from bacc_common.errors import BaccError, InputError, LimitError, UnknownFunctionError
 from bacc_common.functions import Code, PickledCode
@@ -18,7 +19,6 @@ from bacc_common.service.limits import Reservation
 from bacc_common.service.server import Server, ServerConfig
 from bacc_common.wire.frames import PARAMS, Assembler, M, Received, batch_fields
 from bacc_common.wire.stream import MessageStream
-from bacc_common.wire.struct_params import params_from_struct
 from bacc_proto import worker_pb2 as pb
 from bacc_proto.master_pb2 import HeartbeatRequest
 from bacc_proto.training_pb2 import Recipe
@@ -27,7 +27,7 @@ from bacc_worker.heartbeat import stay_registered
 from bacc_worker.metrics import Metrics
 from bacc_worker.runner.memory import SharedArrays
 from bacc_worker.runner.pool import Call, RunnerPool
-from bacc_worker.runner.requests import Apply, Differentiate, Load
+from bacc_worker.runner.requests import TYPED, Apply, Differentiate, Load
 from bacc_worker.store import Held, Store
 
 log = logging.getLogger("bacc")
@@ -81,6 +81,7 @@ class WorkerService:
         self._metrics = metrics = Metrics(server.metrics)
         load = Load(config.code, sys.path, config.version)
         self.pool = RunnerPool(config.concurrency, load, metrics)
+        self._latest: tuple[object, str, bytes, bool] = None, "", b"", False
         self._store = Store(self.pool.detach)
         metrics.queue_depth.set_function(lambda: self.pool.waiting)
         metrics.buffered_bytes.set_function(lambda: self._usage.bytes)
@@ -102,7 +103,7 @@ class WorkerService:
             if held.recipe.model not in self.pool.catalogue.models:
                 raise UnknownFunctionError(f"unknown model {held.recipe.model!r:.100}")
             with self._store.holding(data_id, held):
-                await self.pool.run(self._gradient_call(data_id))
+                await self.pool.run(self._gradient_call(data_id, None, {}))
                 await stream.send(pb.HoldResponse(), {})
                 await stream.expect_end(idle=True)
 
@@ -117,15 +118,14 @@ class WorkerService:
             if request is None:
                 return False
             call, outcome = self._call(request), "cancelled"
-            reports = request.head.call.report_running
             del request
             try:
                 if delay := next(self.delays):
                     await (asyncio.sleep(delay) if delay < math.inf else asyncio.Event().wait())
                 reply = await (
-                    self._run_reporting(call, stream) if reports else self.pool.run(call)
+                    self._run_reporting(call, stream) if call.reports else self.pool.run(call)
                 )
-                await stream.send(_RESPONSE, batch_fields("output", reply))
+                await stream.send(_RESPONSE, batch_fields("output", batch_of(reply)))
                 outcome = "replied"
             except BaccError as error:
                 log.info("A task of %s failed: %.500r", call.name, str(error))
@@ -135,7 +135,7 @@ class WorkerService:
                 self._metrics.note(self._metrics.tasks, 1, call.name, outcome)
         return True
 
-    async def _run_reporting(self, call: Call, stream: MessageStream[pb.WorkRequest]) -> Any:
+    async def _run_reporting(self, call: Call, stream: MessageStream[pb.WorkRequest]) -> Fields:
         notices: list[asyncio.Task[None]] = []
         call.running = lambda: notices.append(asyncio.create_task(stream.send(_RUNNING, {})))
         try:
@@ -147,33 +147,37 @@ class WorkerService:
 
     def _call(self, request: Received[pb.WorkRequest]) -> Call:
         head = request.head
-        if head.HasField("gradient"):
-            step = head.gradient.step.SerializeToString()
-            return self._gradient_call(head.gradient.data_id, step, request["input"])
-        call, batch = head.call, request.batch("input")
+        if head is not self._latest[0]:  # a stream gives the same object for a task like the last
+            if head.HasField("gradient"):
+                step = head.gradient.step.SerializeToString()
+                return self._gradient_call(head.gradient.data_id, step, {"": request["input"]})
+            self._latest = head, *self._describe(head.call)
+        arrays = fields_of(request.batch("input"))
+        _check_share(arrays)
+        if PARAMS in request.tensors:
+            arrays[TYPED] = request[PARAMS]
+        _, name, apply, reports = self._latest
+        return Call(name, apply, arrays, reports=reports)
+
+    def _describe(self, call: pb.Call) -> tuple[str, bytes, bool]:
         if call.function not in self.pool.catalogue.functions:
             raise UnknownFunctionError(f"unknown function {call.function!r:.100}")
-        _check_share(batch)
-        params: bytes | dict[str, Any] = {}
-        if PARAMS in request.tensors:
-            params = request[PARAMS].tobytes()
-        elif call.HasField("params"):
-            params = params_from_struct(call.params)
-        largest = dict(call.largest_integers) if call.largest_integers else {}
-        return Call(call.function, Apply(call.function, call.version, batch, params, largest))
+        params, largest = call.params.SerializeToString(), dict(call.largest_integers)
+        apply = Apply(call.function, call.version, params, largest)
+        return call.function, pickle.dumps(apply), call.report_running
 
-    def _gradient_call(self, data_id: str, step: bytes | None = None, state: Any = None) -> Call:
+    def _gradient_call(self, data_id: str, step: bytes | None, state: Fields) -> Call:
         held = self._store[data_id]
-        request = Differentiate(data_id, held.recipe.SerializeToString(), held.parts, step, state)
-        return Call(held.recipe.model, request, (data_id, held.arrays))
+        request = Differentiate(data_id, held.recipe.SerializeToString(), held.parts, step)
+        return Call(held.recipe.model, pickle.dumps(request), state, (data_id, held.arrays))
 
 
-def _check_share(batch: Batch) -> None:
-    fields = fields_of(batch)
-    if any(array.ndim == 0 for array in fields.values()):
-        raise InputError("a share must be a batch of items")
-    if len(fields) > 1:
-        check_same_items(fields)
+def _check_share(arrays: Fields) -> None:
+    for array in arrays.values():
+        if array.ndim == 0:
+            raise InputError("a share must be a batch of items")
+    if len(arrays) > 1:
+        check_same_items(arrays)
 
 
 def _training_share(request: Received[pb.HoldRequest]) -> Held:

@@ -74,7 +74,10 @@ def _write_npy(file: BinaryIO, values: Batch) -> None:
     """Named outputs become the fields of one record for each item."""
     if isinstance(values, dict):
         record = [(name, array.dtype, array.shape[1:]) for name, array in values.items()]
-        values = np.rec.fromarrays([*values.values()], np.dtype(record), count_items(values))
+        records = np.empty(count_items(values), record)
+        for name, array in values.items():
+            records[name] = array
+        values = records
     np.save(file, values, allow_pickle=False)
 
 

@@ -12,6 +12,7 @@ import signal
 import sys
 import threading
 import time
+from contextlib import suppress
 from typing import Any, TextIO
 
 from bacc_common.errors import BaccError, describe
@@ -22,6 +23,8 @@ _PR_SET_PDEATHSIG = 1
 
 def main() -> None:
     role, parent = sys.argv[1], int(sys.argv[2])
+    if role == "worker":
+        _yield_on_waking()
     _die_with(parent)
     reports = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)  # what functions print must not mix with the parent's results
@@ -47,6 +50,12 @@ def main() -> None:
 
 def _report(reports: TextIO, **fields: Any) -> None:
     print(json.dumps(fields), file=reports, flush=True)
+
+
+def _yield_on_waking() -> None:
+    """On shared cores, a worker that wakes should not push aside the master in mid-send."""
+    with suppress(AttributeError, OSError):
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _die_with(parent: int) -> None:

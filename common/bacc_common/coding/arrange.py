@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bacc_common.coding.units import units_of
 from bacc_common.data.arrays import Array
 
 ARRANGEMENTS = ("similar", "none")
@@ -24,27 +25,29 @@ def similar_order(items: Array, blocks: int) -> Array:
     in whole groups of `blocks`. Each part is then walked from nearest to nearest neighbour.
     """
     if items.shape[1] == 1:
-        return _sorted_order(items[:, 0])
+        values = items[:, 0]
+        offset = np.clip(0, values.min(), values.max())  # it would take up the leading bits
+        return _sorted_order(values - offset if offset else values)
     points = embed(items)
     parts = _halve(points, np.arange(len(points)), max(_PATH_ITEMS // blocks, 1) * blocks)
     return np.concatenate([part[_walk(points[part])] for part in parts])
 
 
 def embed(items: Array) -> Array:
-    """Centred float32 points of at most 48 dimensions that keep most of the items' distances."""
+    """Centred float32 points of at most 48 dimensions that keep most standardised distances."""
     columns = some_columns(items.shape[1], _MAX_COLUMNS)
     sample = items[:: -(-len(items) // _BASIS_ITEMS), columns].astype(np.float64)
+    _, factor = units_of(sample)
     centre = sample.mean(axis=0)
-    sample -= centre
-    scale = np.abs(sample).max() or 1.0
-    basis = _main_directions(sample / scale) / scale if len(centre) > _DIMENSIONS else None
+    wide = len(centre) > _DIMENSIONS
+    basis = _main_directions((sample - centre) * factor) * factor[:, None] if wide else None
     points = np.empty((len(items), min(len(centre), _DIMENSIONS)), np.float32)
     step = max(2**16 // len(centre), 1)
     for start in range(0, len(items), step):
         rows = items[start : start + step, columns] - centre
         # Clipped, so that even the square of an outlier fits in float32.
         points[start : start + step] = np.clip(
-            rows / scale if basis is None else rows @ basis, -1e15, 1e15
+            rows * factor if basis is None else rows @ basis, -1e15, 1e15
         )
     return points
 

@@ -42,7 +42,8 @@ def krige(gamma: Array, values: Array) -> tuple[Array, Array]:
     """Predict at the targets, with the expected squared error of each prediction.
 
     `gamma` is the variogram of the known points followed by the targets. The model's scale comes
-    from how well a typical known value is predicted from the others.
+    from how well the known values are predicted from each other: their mean miss, because the
+    median would overlook a kink.
     """
     count = values.shape[-2]
     system, right = _system(gamma, count)
@@ -50,7 +51,7 @@ def krige(gamma: Array, values: Array) -> tuple[Array, Array]:
     weights = inverse @ right
     level = values.mean(axis=-2, keepdims=True)
     values = values - level
-    roughness = np.median(loo_scores(inverse[..., :count, :count], values), axis=-1)
+    roughness = loo_scores(inverse[..., :count, :count], values).mean(axis=-1)
     variance = np.maximum(-(weights * right).sum(axis=-2) * roughness[..., None], 0)
     return level + weights[..., :count, :].swapaxes(-1, -2) @ values, variance
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from bacc_common.coding.arrange import some_columns
 from bacc_common.coding.grouping import Grouping
+from bacc_common.coding.units import standardised
 from bacc_common.data.arrays import Array
 
 _MAX_COLUMNS = 1024
@@ -22,6 +24,7 @@ class Sample:
     weights: Array
     """How many groups of the job each one stands for."""
     blocks: Array
+    """Without units."""
     replies: Array
     """In units of `scale`, which keeps their squares finite."""
     scale: float
@@ -46,8 +49,10 @@ def take_sample(grouping: Grouping, replies: Sequence[Array]) -> Sample:
     return Sample(
         groups=groups,
         weights=weights,
-        blocks=take(
-            grouping.items, grouping.index(groups).T, some_columns(grouping.width, _MAX_COLUMNS)
+        blocks=standardised(
+            take(
+                grouping.items, grouping.index(groups).T, some_columns(grouping.width, _MAX_COLUMNS)
+            )
         ),
         replies=results / scale,
         scale=scale,
@@ -65,7 +70,8 @@ def take(table: Array, rows: Array, columns: Array | slice) -> Array:
 def _draw(replies: Sequence[Array], count: int) -> tuple[Array, Array]:
     """Systematic sampling, half by size and half evenly, with Horvitz-Thompson weights."""
     columns = some_columns(replies[0].shape[1], 32)
-    gaps = np.subtract(replies[0][:, columns], replies[-1][:, columns], dtype=np.float64)
+    parts = [reply[:, columns] for reply in replies]
+    gaps = np.subtract(reduce(np.maximum, parts), reduce(np.minimum, parts), dtype=np.float64)
     gaps /= np.abs(gaps).max() or 1.0
     sizes = np.vecdot(gaps, gaps)
     chances = sizes + (sizes.mean() or 1.0)

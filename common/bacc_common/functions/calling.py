@@ -44,27 +44,26 @@ class Function:
     def __call__(self, batch: Batch, params: Params, largest: Largest | None = None) -> Batch:
         """Safe in any thread: `batch` stays as it is, and no other call can touch the reply."""
         invoke = partial(self._invoke, params=params, largest=largest or {})
-        return call_apart(self._target, batch, invoke, partial(_as_batch, items=count_items(batch)))
+        convert = partial(_as_batch, items=count_items(batch))
+        with np.errstate(all="ignore"):  # warnings add nothing: a reply of NaN is reported
+            return call_apart(self._target, batch, invoke, convert)
 
     def in_place(self, batch: Batch, params: Params, largest: Largest) -> Batch:
         """With no copies: `batch` may be overwritten, and so may the reply by the next call."""
         items = count_items(batch)
         return _as_batch(self._invoke(batch, params, largest), items)
 
-    @np.errstate(all="ignore")  # warnings add nothing: a reply that is not finite is reported
     def _invoke(self, batch: Batch, params: Params, largest: Largest) -> Any:
-        items = count_items(batch)
         if self._module is None and largest:
             for name, magnitude in largest.items():
                 check_unrounded(magnitude, "float64", called("input", name))
             batch = each(lambda x: x if x.dtype.kind == "f" else x.astype(np.float64), batch)
-        first = each(lambda array: array[:1].copy(), batch) if items > 1 else None
         try:
             returned = self._call(batch, params, largest)
-            if first is not None and isinstance(returned, list) and _is_square(returned, items):
+            if isinstance(returned, list) and _is_square(returned, count_items(batch)):
                 # A row for each item, or an output for each row? One item alone tells.
                 returned = [to_numpy(row).copy() for row in returned]
-                if len(self._call(first, params, largest)) != 1:
+                if len(self._call(each(lambda x: x[:1], batch), params, largest)) != 1:
                     raise Refusal(f"the function returned a list of outputs; {_USE_A_DICT}")
         except Refusal as refusal:
             raise FunctionError(str(refusal)) from refusal.__cause__
@@ -101,7 +100,7 @@ def _in_main_thread() -> bool:
 
 def _is_square(returned: list[Any] | tuple[Any, ...], items: int) -> bool:
     """Whether it has as many parts as there are items, and so has each part."""
-    return len(returned) == items and all(_length(part) == items for part in returned)
+    return len(returned) == items > 1 and all(_length(part) == items for part in returned)
 
 
 def _length(part: Any) -> int | None:
@@ -111,6 +110,8 @@ def _length(part: Any) -> int | None:
 
 
 def _as_batch(returned: Any, items: int) -> Batch:
+    if type(returned) is np.ndarray and returned.dtype.kind == "f":
+        return as_reply(returned, items)
     if isinstance(returned, Mapping):
         check_names(returned, "function's result", FunctionError)
         return as_reply({name: _as_array(part, items) for name, part in returned.items()}, items)

@@ -54,9 +54,10 @@ class SimulatedEngine:
             if self._now == math.inf:
                 raise RuntimeError("no task will ever end, and no policy will ever give up")
         ended = ended[:1] if self._one_by_one else ended
+        events: list[Event] = [(task, self._run(task)) for task in ended]
         for task in ended:
             del self._ends[task]
-        return [(task, self._run(task)) for task in ended]
+        return events
 
     def _begin_waiting(self) -> list[Event]:
         notices: list[Event] = []

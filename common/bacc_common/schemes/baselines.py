@@ -7,6 +7,7 @@ import numpy as np
 
 from bacc_common.coding.grouping import Grouping
 from bacc_common.coding.kriging import squared_distances
+from bacc_common.coding.units import standardised
 from bacc_common.data.arrays import Array, missing_value
 from bacc_common.job.options import Options
 from bacc_common.schemes.base import Replies, Scheme
@@ -80,8 +81,6 @@ def _copy_nearest(grouping: Grouping, lost: list[int], values: Array) -> None:
     ):
         items = np.unique(grouping.index(groups))
         wanted, answered = items[is_lost[items]], items[~is_lost[items]]
-        centre = grouping.items[answered[0]]
-        distances = squared_distances(
-            grouping.items[wanted] - centre, grouping.items[answered] - centre
-        )
+        points = standardised(grouping.items[items]).astype(grouping.items.dtype, copy=False)
+        distances = squared_distances(points[is_lost[items]], points[~is_lost[items]])
         values[wanted] = values[answered[distances.argmin(axis=1)]]

@@ -1,22 +1,23 @@
 """Raw blocks for K workers, convex mixes of neighbouring blocks for the spare ones."""
 
 import itertools
-import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from bacc_common.coding.affine import looks_affine
 from bacc_common.coding.arrange import embed
 from bacc_common.coding.grouping import Grouping
 from bacc_common.coding.kriging import kriging_weights, squared_distances
 from bacc_common.coding.sample import Sample, take_sample
+from bacc_common.coding.units import standardised
 from bacc_common.data.arrays import Array
 from bacc_common.schemes.base import Prediction, Replies, Scheme
 
 _NEIGHBOURS = 24  # answered shares of other groups that help to decode a lost item
 _SLAB_ITEMS = 1024  # they are sought among this many items
 _SLAB_VALUES = 2**22
-_FIT_COLUMNS = 256
 
 
 class Systematic(Scheme):
@@ -46,7 +47,7 @@ class Systematic(Scheme):
         survivors = [shares[row] for row in self.distinct(shares)]
         tables = [replies[share] for share in survivors]
         solver = self._solver(survivors, lost)
-        if solver and self._looks_affine(take_sample(grouping, tables), survivors, solver):
+        if solver and self._may_solve(take_sample(grouping, tables), survivors, solver):
             for block, weights in solver.items():
                 solved = sum(
                     float(w) * table for w, table in zip(weights, tables, strict=True) if w
@@ -60,14 +61,19 @@ class Systematic(Scheme):
     def cross_check(
         self, sample: Sample, survivors: Sequence[int], values: Array
     ) -> Prediction | None:
-        lost = sorted(set(range(self.blocks)) - set(self.sources(survivors)))
+        """Replies that look affine make any prediction look sure, yet a kink may be out of sight.
+
+        So one lost item is then taken to be as far off as the replies of any group lie apart.
+        """
+        prediction = super().cross_check(sample, survivors, values)
         rows = self.distinct(survivors)
         shares = [survivors[row] for row in rows]
-        misfit = self._misfit(shares, sample.replies[:, rows])
-        proven = misfit.size >= 8 and self._is_rounding(misfit, sample)
-        if proven and len(self._solver(shares, lost)) == len(lost):
-            return values, np.full(values.shape[:2], np.square(misfit).mean())
-        return super().cross_check(sample, survivors, values)
+        solver = self._solver(shares, sorted({*range(self.blocks)} - self.sources(shares).keys()))
+        distinct = replace(sample, replies=sample.replies[:, rows])
+        if prediction and solver and self._may_solve(distinct, shares, solver):
+            spreads = np.square(np.ptp(sample.replies, axis=1)).sum(axis=1)
+            prediction[1][:, next(iter(solver))] += spreads.max() / sample.weights.sum()
+        return prediction
 
     def _solver(self, survivors: list[int], lost: list[int]) -> dict[int, Array]:
         """The weights of each lost block that is a linear combination of the survivors' shares."""
@@ -78,53 +84,9 @@ class Systematic(Scheme):
         reached = np.diagonal(inverse @ self.encoder[survivors])
         return {block: inverse[block] for block in lost if reached[block] > 1 - 1e-9}
 
-    def _misfit(self, survivors: list[int], replies: Array) -> Array:
-        """For each group, how far the replies break each linear relation between their shares."""
-        directions, strengths, _ = np.linalg.svd(self.encoder[survivors])
-        relations = directions[:, np.count_nonzero(strengths > 1e-9) :].T
-        misfit: Array = np.linalg.norm(relations @ replies, axis=2)
-        return misfit
-
-    @staticmethod
-    def _is_rounding(misfit: Array, sample: Sample) -> bool:
-        # Generous in float64, where a large offset in the items can cancel many digits.
-        unit = max(100 * sample.epsilon, 1e-9)
-        return bool(misfit.max() <= unit * math.sqrt(sample.replies.shape[2]))
-
-    def _looks_affine(self, sample: Sample, survivors: list[int], solver: dict[int, Array]) -> bool:
-        """Solving for a lost block is exact for an affine function, but amplifies curvature.
-
-        So it is done unless the replies speak against it: by breaking a relation between their
-        shares, or, with none left to check, by fitting no affine map. Items can be too wide for
-        that fit. What remains is whether the solved results are implausibly steep.
-        """
-        misfit = self._misfit(survivors, sample.replies)
-        if misfit.size:
-            return self._is_rounding(misfit, sample)
-        shares = np.concatenate(self.encoder[survivors] @ sample.blocks)
-        if len(shares) > shares.shape[1] + 4 and shares.shape[1] <= _FIT_COLUMNS:
-            replies = np.concatenate(sample.replies)
-            shares, replies = shares - shares.mean(axis=0), replies - replies.mean(axis=0)
-            basis = np.linalg.qr(shares).Q
-            misfit = np.linalg.norm(replies - basis @ (basis.T @ replies), axis=1)
-            return self._is_rounding(misfit, sample)
-        return not self._too_steep(sample, survivors, solver)
-
-    def _too_steep(self, sample: Sample, survivors: list[int], solver: dict[int, Array]) -> bool:
-        """Whether a solved result is the steepest of its group far more often than by chance."""
+    def _may_solve(self, sample: Sample, survivors: list[int], solver: dict[int, Array]) -> bool:
         block, weights = next(iter(solver.items()))
-        inputs = self.encoder[[*survivors, block]] @ sample.blocks
-        outputs = np.vstack([np.eye(len(weights)), weights]) @ sample.replies
-        runs = np.linalg.norm(inputs[:, 1:] - inputs[:, :1], axis=2)
-        rises = np.linalg.norm(outputs[:, 1:] - outputs[:, :1], axis=2)
-        slopes = rises / np.where(runs > 0, runs, np.inf)
-        steepest = int((slopes[:, -1] > 1.01 * slopes[:, :-1].max(axis=1, initial=0)).sum())
-        chance, groups = 1 / len(survivors), len(slopes)
-        tail = sum(
-            math.comb(groups, hits) * chance**hits * (1 - chance) ** (groups - hits)
-            for hits in range(steepest, groups + 1)
-        )
-        return tail < 1e-6
+        return looks_affine(sample, self.encoder[survivors], self.encoder[block], weights)
 
     def _interpolate(
         self,
@@ -143,7 +105,7 @@ class Systematic(Scheme):
             groups = slice(start, start + step)
             index = grouping.index(groups).T
             points = grouping.items[index.ravel()]
-            blocks = (embed(points) if borrow else points).reshape(*index.shape, -1)
+            blocks = (embed(points) if borrow else standardised(points)).reshape(*index.shape, -1)
             shares = self.encoder[survivors] @ blocks
             replies = np.stack([table[groups] for table in tables], axis=1)
             if borrow:

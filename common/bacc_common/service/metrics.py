@@ -1,7 +1,7 @@
 """Metrics that cost a request next to nothing."""
 
 import threading
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -88,8 +88,15 @@ class MetricRegistry(Collector):
 
     def collect(self) -> list[Any]:
         with self._lock:
+            amounts = defaultdict(list)
             while self._notes:
                 metric, amount, labels = self._notes.popleft()
+                amounts[metric, labels].append(amount)
+            for (metric, labels), noted in amounts.items():
                 series = metric.labels(*labels) if labels else metric
-                (series.inc if isinstance(series, Counter) else series.observe)(amount)
+                if isinstance(series, Counter):
+                    series.inc(sum(noted))
+                else:
+                    for amount in noted:
+                        series.observe(amount)
         return []

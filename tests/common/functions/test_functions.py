@@ -1,3 +1,6 @@
+import inspect
+from functools import partial
+
 import numpy as np
 import pytest
 import safetensors.torch
@@ -5,6 +8,7 @@ import torch
 from scipy import linalg, special
 
 import bacc
+from bacc._files.checkpoints import save_tensors
 from bacc_common.functions import FUNCTIONS, Function
 from bacc_common.functions.loading import load_functions
 
@@ -73,3 +77,24 @@ def test_a_model_gets_its_weights(source, tmp_path):
 def test_bad_sources_are_named(source, specs, cause):
     with pytest.raises(bacc.InputError, match=cause):
         load_functions([spec.format(source) for spec in specs])
+
+
+def tied():
+    model = torch.nn.Sequential(*(torch.nn.Linear(2, 2, bias=False) for _ in range(2)))
+    model[1].weight = model[0].weight
+    return model
+
+
+def test_tied_weights_load_however_they_were_saved(tmp_path):
+    model, file = tied(), tmp_path / "model.safetensors"
+    (tmp_path / "ties.py").write_text(f"import torch\n{inspect.getsource(tied)}")
+    load = partial(load_functions, [f"net={tmp_path}/ties.py:tied"], [f"net={file}"])
+    for save in (
+        lambda: save_tensors(file, model.state_dict()),
+        partial(safetensors.torch.save_model, model, file),
+    ):
+        save()
+        assert load()["net"][1].weight.equal(model[0].weight)
+    save_tensors(file, {"0.weight": torch.ones(2, 2), "1.weight": torch.zeros(2, 2)})
+    with pytest.raises(bacc.InputError, match=r"ties 0\.weight to 1\.weight"):
+        load()

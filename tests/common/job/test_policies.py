@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bacc
+from bacc_common.errors import CrashError
 from bacc_common.job.coded import CodedJob
 from bacc_common.job.loop import drive_blocking
 from bacc_common.job.options import Options
@@ -116,3 +117,21 @@ def test_policies_are_pure_and_keep_the_deadline(times, scheme, deadline):
     policies = policies_for(make_scheme(checked, len(times) + 1, len(X)), checked)
     _, end = run([0.1, *times], [*map(watched, policies)], **options)
     assert end <= (deadline or 600)
+
+
+@pytest.mark.parametrize("trouble", ["hangs", "crashes"])
+def test_a_share_that_harms_two_workers_goes_to_no_third(trouble):
+    job, tried = CodedJob(X, 6, Options("hedged")), []
+
+    def seconds(task):
+        if task.work.shares != (2,):
+            return 1
+        tried.append(task.worker)
+        return NEVER if trouble == "hangs" else 1
+
+    def outcome(task):
+        return CrashError("it died") if task.work.shares == (2,) else job.payload(task.work)
+
+    result = drive_blocking(job, SimulatedEngine(outcome, seconds, notices=True))
+    assert (tried, result.missing.sum()) == ([2, 0], 10)
+    assert result.failures[2].startswith("the block of items 2, 8, 14, 20")

@@ -84,3 +84,16 @@ def test_robust_mode_finds_a_single_wild_value_and_trusts_honest_copies(rng):
         assert not bacc.simulate(
             np.sin, x, workers=12, blocks=blocks, scheme="replication", robust=2
         ).suspects
+
+
+@pytest.mark.parametrize("workers", [9, 12])
+@pytest.mark.parametrize("shape", [(16,), (300, 4), (64, 40), (20_000,)])
+@pytest.mark.parametrize("f", [np.abs, lambda v: np.maximum(-v, 0)], ids=["kink", "alarm"])
+def test_a_function_that_only_looks_affine_never_gets_a_tiny_estimate(rng, workers, shape, f):
+    x = rng.uniform(5, 6, shape)
+    x[0] = -1  # in block 0, whose mixes are still positive
+    for arrange in "similar", "none":
+        options = {"workers": workers, "blocks": 8, "scheme": "systematic", "arrange": arrange}
+        results = [bacc.simulate(f, x, stragglers=[lost], **options) for lost in (0, 7)]
+        for result in results:
+            assert result.error_estimate > min(error(result.values, f(x)), 1) / 30

@@ -5,15 +5,18 @@ import importlib.util
 import sys
 from typing import TYPE_CHECKING, Any
 
-from bacc_common.data.arrays import Array
-from bacc_common.data.batch import Batch
+from google.protobuf.struct_pb2 import Struct
+
+from bacc_common.data.batch import Fields, batch_of, fields_of
 from bacc_common.data.checks import BUILT_IN
 from bacc_common.errors import UnavailableError, UnknownFunctionError
 from bacc_common.functions import FUNCTIONS, Function, Versioned
 from bacc_common.service.resources import loading_for_good
 from bacc_common.wire.params import as_torch_tensor, decode_params
+from bacc_common.wire.struct_params import params_from_struct
+from bacc_proto.training_pb2 import Recipe, Step
 from bacc_worker.runner.memory import MappedArrays
-from bacc_worker.runner.requests import Apply, Catalogue, Differentiate, Load
+from bacc_worker.runner.requests import TYPED, Apply, Catalogue, Differentiate, Load
 
 if TYPE_CHECKING:
     from bacc_common.models.gradients import HeldShare
@@ -45,8 +48,8 @@ class Executor:
         self._data.pop(data_id, None)
         self._training.pop(data_id, None)
 
-    def apply(self, request: Apply) -> Batch:
-        name, params = request.function, request.params
+    def apply(self, request: Apply, arrays: Fields) -> Fields:
+        name, params = request.function, {}
         version = self.catalogue.functions.get(name)
         if version is None:
             raise UnknownFunctionError(f"unknown function {name!r:.100}")
@@ -54,13 +57,13 @@ class Executor:
             raise UnavailableError(
                 f"the job uses version {request.version:.100} of {name}, and this is {version}"
             )
-        if isinstance(params, bytes):
-            params = decode_params(params, as_torch_tensor)
-        return self._functions[name].in_place(request.batch, params, request.largest)
+        if TYPED in arrays:
+            params = decode_params(arrays.pop(TYPED).tobytes(), as_torch_tensor)
+        elif request.json_params:
+            params = params_from_struct(Struct.FromString(request.json_params))
+        return fields_of(self._functions[name].in_place(batch_of(arrays), params, request.largest))
 
-    def differentiate(self, request: Differentiate) -> Array | None:
-        from bacc_proto.training_pb2 import Recipe, Step
-
+    def differentiate(self, request: Differentiate, arrays: Fields) -> Fields:
         if request.data_id not in self._training:
             if "torch" not in sys.modules:
                 with loading_for_good():
@@ -75,10 +78,9 @@ class Executor:
             share = HeldShare(factory, recipe, request.parts, inputs, targets)
             self._training[request.data_id] = share
         if request.step is None:
-            return None
-        return self._training[request.data_id].gradients(
-            Step.FromString(request.step), request.state
-        )
+            return {}
+        step = Step.FromString(request.step)
+        return fields_of(self._training[request.data_id].gradients(step, arrays[""]))
 
 
 def _lenet(**params: Any) -> Any:

@@ -1,43 +1,66 @@
-"""Python values over the private socket between a worker and its own runner.
+"""Messages over the private pipes between a worker and its own runner.
 
-They are pickled, which is safe only because no other process can reach that socket. Large arrays
-follow the pickle as they lie in memory, and are read straight into place.
+A message is a value and some arrays. The value is pickled, which is safe only because no other
+process can reach those pipes. Task after task has the same value and shapes, and with cold caches
+every step counts, so those are serialised and parsed once.
 """
 
+import math
 import pickle
 import struct
-from collections.abc import Generator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-_HEADER = struct.Struct("<QI")  # the size of the pickle, and the number of buffers after it
-_INLINE_BYTES = 2**14
+from bacc_common.data.batch import Fields
 
-Reader = Generator[memoryview, None, Any]
+HEADER = struct.Struct("<QQ")
+"""The size of the description that follows it, and that of the arrays after that."""
 
+_ALIGNMENT = 16
+_JOIN_BYTES = 2**14
 
-def pieces(value: object) -> list[bytes | memoryview]:
-    buffers: list[memoryview] = []
-
-    def stays_inline(buffer: pickle.PickleBuffer) -> bool:
-        raw = buffer.raw()
-        if raw.nbytes > _INLINE_BYTES:
-            buffers.append(raw)
-        return raw.nbytes <= _INLINE_BYTES
-
-    body = pickle.dumps(value, 5, buffer_callback=stays_inline)
-    sizes = struct.pack(f"<{len(buffers)}Q", *map(len, buffers))
-    return [_HEADER.pack(len(body), len(buffers)) + sizes + body, *buffers]
+Piece = bytes | memoryview
+Form = tuple[str, np.dtype[Any], tuple[int, ...]]
 
 
-def read_value() -> Reader:
-    """Yields one place after another that must be filled, and then returns the value."""
-    header = bytearray(_HEADER.size)
-    yield memoryview(header)
-    size, count = _HEADER.unpack(header)
-    body = memoryview(bytearray(8 * count + size))
-    yield body
-    buffers = [np.empty(size, np.uint8).data for size in struct.unpack_from(f"<{count}Q", body)]
-    yield from buffers
-    return pickle.loads(body[8 * count :], buffers=buffers)
+def pieces(value: bytes, arrays: Fields) -> list[Piece]:
+    """`value` is already pickled."""
+    start, paddings, size = _layout(value, *[(n, a.dtype, a.shape) for n, a in arrays.items()])
+    parts: list[Any] = [start]
+    for array, padding in zip(arrays.values(), paddings, strict=True):
+        parts += np.ascontiguousarray(array), padding
+    if size <= _JOIN_BYTES:
+        return [b"".join(parts)]
+    return [
+        p if isinstance(p, bytes) else p.reshape(-1).view(np.uint8).data for p in parts if len(p)
+    ]
+
+
+def room_for(size: int) -> Any:
+    return bytearray(size) if size <= _JOIN_BYTES else np.empty(size, np.uint8)
+
+
+def parse(description: bytes, data: Any) -> tuple[Any, Fields]:
+    """The arrays are views of `data`. The value may be that of an earlier message."""
+    value, places = _described(description)
+    return value, {name: np.ndarray(shape, dtype, data, at) for name, dtype, shape, at in places}
+
+
+@lru_cache(maxsize=16)
+def _layout(value: bytes, *forms: Form) -> tuple[bytes, list[bytes], int]:
+    places, paddings, size = [], [], 0
+    for name, dtype, shape in forms:
+        places.append((name, dtype.str, shape, size))
+        size += dtype.itemsize * math.prod(shape)
+        paddings.append(bytes(-size % _ALIGNMENT))
+        size += len(paddings[-1])
+    description = pickle.dumps((value, places))
+    return HEADER.pack(len(description), size) + description, paddings, size
+
+
+@lru_cache(maxsize=16)
+def _described(description: bytes) -> tuple[Any, list[tuple[str, np.dtype[Any], Any, int]]]:
+    value, places = pickle.loads(description)
+    return pickle.loads(value), [(n, np.dtype(kind), shape, at) for n, kind, shape, at in places]

@@ -2,17 +2,19 @@
 
 import asyncio
 import logging
+import pickle
 import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from bacc_common.data.batch import Fields
 from bacc_common.errors import BaccError, CrashError, InputError, UnavailableError
 from bacc_worker.metrics import Metrics
 from bacc_worker.runner.memory import SharedArrays
 from bacc_worker.runner.process import RunnerProcess
-from bacc_worker.runner.requests import Catalogue, Load, Request
+from bacc_worker.runner.requests import Catalogue, Load
 
 log = logging.getLogger("bacc")
 
@@ -29,11 +31,15 @@ _RETRY = 2.0
 class Call:
     name: str
     """The function or the model."""
-    request: Request | None
+    request: bytes
+    """Pickled."""
+    arrays: Fields
     data: tuple[str, SharedArrays] | None = None
+    reports: bool = False
+    """Whether the master wants to know when it is running."""
     running: Callable[[], None] | None = None
     """Called if the function is still at work after a few milliseconds."""
-    answer: asyncio.Future[Any] = field(default_factory=asyncio.Future)
+    answer: asyncio.Future[Fields | BaccError] = field(default_factory=asyncio.Future)
     since: float = field(default_factory=time.monotonic)
     runner: "_Runner | None" = None
 
@@ -100,7 +106,7 @@ class RunnerPool:
     def pids(self) -> list[int]:
         return [process.pid for runner in self._runners if (process := runner.process)]
 
-    async def run(self, call: Call) -> Any:
+    async def run(self, call: Call) -> Fields:
         if self._idle:
             self._begin(self._idle.pop(), call)
         else:
@@ -114,7 +120,7 @@ class RunnerPool:
                 self._abandon(call.runner, call.name)
             raise
         if isinstance(answer, BaccError):
-            raise answer
+            raise type(answer)(str(answer))  # the same one may come again
         return answer
 
     def detach(self, data_id: str) -> None:
@@ -129,8 +135,8 @@ class RunnerPool:
         runner.call, call.runner, call.since = call, runner, now
         if call.data:
             runner.process.attach(*call.data)
-        runner.process.send(call.request)
-        call.request = call.data = None  # an abandoned call must not keep its share
+        runner.process.send(call.request, call.arrays)
+        call.arrays, call.data = {}, None  # an abandoned call must not keep its share
         if call.running:
             runner.timers.append(self._loop.call_later(_NOTICE, call.running))
 
@@ -154,12 +160,11 @@ class RunnerPool:
     def _free(self, runner: _Runner) -> None:
         if runner.busy:
             self._mark(runner, busy=False, stuck=False)
-        following = next((call for call in self._waiting if not call.answer.done()), None)
-        if following is None:
-            self._idle.append(runner)
-        else:
-            self._waiting.remove(following)
-            self._begin(runner, following)
+        for call in self._waiting:
+            if not call.answer.done():
+                self._waiting.remove(call)
+                return self._begin(runner, call)
+        return self._idle.append(runner)
 
     def _mark(self, runner: _Runner, busy: bool, stuck: bool) -> None:
         runner.busy, runner.stuck = busy, stuck
@@ -215,13 +220,12 @@ class RunnerPool:
         """One process, from its start to its end."""
         loaded: asyncio.Future[Any] = self._loop.create_future()
 
-        def answered(answer: Any) -> None:
-            self._answered(runner, answer) if loaded.done() else loaded.set_result(answer)
+        def answered(value: Any, arrays: Fields) -> None:
+            self._answered(runner, value or arrays) if loaded.done() else loaded.set_result(value)
 
         began, process = time.monotonic(), RunnerProcess(answered)
         try:
-            await process.connect()
-            process.send(self._load)
+            process.send(pickle.dumps(self._load), {})
             await asyncio.wait([loaded, process.ended], return_when=asyncio.FIRST_COMPLETED)
             if not loaded.done():
                 await asyncio.wait([loaded], timeout=_BUSY)  # its reason may still be on the way

@@ -1,74 +1,86 @@
 """The worker's handle on one runner."""
 
 import asyncio
+import fcntl
 import os
+import pickle
 import signal
 import socket
 import subprocess
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from bacc_worker.runner.framing import pieces, read_value
+from bacc_common.data.batch import Fields
+from bacc_worker.runner.framing import HEADER, Piece, parse, pieces, room_for
 from bacc_worker.runner.memory import SharedArrays
 from bacc_worker.runner.requests import Attach, Detach
 
-_SOCKET_BYTES = 4 * 2**20
-_LAST_WORDS = 1.0  # seconds in which a process that has closed its socket may end by itself
+_PIPE_BYTES = 2**20
+_FIRST_READ = 2**15
+_LAST_WORDS = 1.0  # seconds in which a process that has closed its pipe may end by itself
 
 
-class RunnerProcess(asyncio.BufferedProtocol):
+class RunnerProcess:
     """A fresh interpreter in a process group of its own. `answered` gets each of its answers."""
 
-    def __init__(self, answered: Callable[[Any], None]) -> None:
+    def __init__(self, answered: Callable[[Any, Fields], None]) -> None:
         self._loop = asyncio.get_running_loop()
         self.ended: asyncio.Future[str] = self._loop.create_future()
         """Says how, as in "was killed by SIGSEGV"."""
         self._answered = answered
-        self._transport: asyncio.Transport | None = None
         self._attached: set[str] = set()
-        self._reader = read_value()
-        self._place = next(self._reader)
-        self._socket, requests = socket.socketpair()
-        self._files, files = socket.socketpair()
+        self._unsent: deque[Piece] = deque()
+        self._start = b""
+        """What has come of an answer's header and description."""
+        self._rest: tuple[Any, memoryview] | None = None
+        """The room for its arrays, and the part of that which is still empty."""
+        # Pipes, because reading from a socket wakes a peer that waits on it for nothing.
+        (requests, self._requests), (self._answers, answers) = os.pipe(), os.pipe()
         lifeline, self._lifeline = os.pipe()
-        with requests, files, os.fdopen(lifeline, "rb"):
-            for end in self._socket, requests:
-                with suppress(OSError):
-                    end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BYTES)
-            descriptors = requests.fileno(), files.fileno(), lifeline
+        self._files, files = socket.socketpair()
+        theirs = requests, answers, files.detach(), lifeline
+        for own in self._requests, self._answers:
+            os.set_blocking(own, False)
+            with suppress(AttributeError, OSError):
+                fcntl.fcntl(own, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+        try:
             self._process = subprocess.Popen(
                 # -P: a file in the working folder must not shadow one of our imports.
-                [sys.executable, "-P", "-m", "bacc_worker.runner.program", *map(str, descriptors)],
+                [sys.executable, "-P", "-m", "bacc_worker.runner.program", *map(str, theirs)],
                 stdin=subprocess.DEVNULL,
-                pass_fds=descriptors,
+                pass_fds=theirs,
                 process_group=0,
             )
+        except OSError:
+            self._close(self._requests, self._answers, self._lifeline, self._files.detach())
+            raise
+        finally:
+            self._close(*theirs)
         self.pid = self._process.pid
+        self._loop.add_reader(self._answers, self._read)
         threading.Thread(target=self._watch, name="bacc-runner", daemon=True).start()
 
-    async def connect(self) -> None:
-        self._transport, _ = await self._loop.create_unix_connection(
-            lambda: self, sock=self._socket
-        )
-
-    def send(self, request: object) -> None:
-        if self._transport and not self._transport.is_closing():
-            self._transport.writelines(pieces(request))
+    def send(self, request: bytes, arrays: Fields) -> None:
+        waiting = bool(self._unsent)
+        self._unsent += pieces(request, arrays)
+        if not waiting and not self._write():
+            self._loop.add_writer(self._requests, self._write_more)
 
     def attach(self, data_id: str, arrays: SharedArrays) -> None:
         if data_id not in self._attached:
             self._attached.add(data_id)
             with suppress(ConnectionError):  # `ended` will tell
                 socket.send_fds(self._files, [b"f"], [arrays.fd])
-            self.send(Attach(data_id, arrays.places))
+            self.send(pickle.dumps(Attach(data_id, arrays.places)), {})
 
     def detach(self, data_id: str) -> None:
         if data_id in self._attached:
             self._attached.remove(data_id)
-            self.send(Detach(data_id))
+            self.send(pickle.dumps(Detach(data_id)), {})
 
     def kill(self) -> None:
         if not self.ended.done():
@@ -77,30 +89,66 @@ class RunnerProcess(asyncio.BufferedProtocol):
 
     async def close(self) -> None:
         """An idle runner ends by itself, and runs its exit handlers."""
-        if self._transport:
-            self._transport.abort()
-        else:
-            self._socket.close()
-            self.kill()
-        await asyncio.wait([self.ended], timeout=2 * _LAST_WORDS)
-        self._files.close()
-        os.close(self._lifeline)
+        self._loop.remove_reader(self._answers)
+        self._loop.remove_writer(self._requests)
+        self._close(self._requests, self._answers, self._files.detach())
+        try:
+            await asyncio.wait([self.ended], timeout=2 * _LAST_WORDS)
+        finally:
+            self._close(self._lifeline)
 
-    def get_buffer(self, sizehint: int) -> memoryview:
-        return self._place
+    @staticmethod
+    def _close(*descriptors: int) -> None:
+        for descriptor in descriptors:
+            os.close(descriptor)
 
-    def buffer_updated(self, nbytes: int) -> None:
-        self._place = self._place[nbytes:]
-        if not self._place:
-            try:
-                self._place = next(self._reader)
-            except StopIteration as end:
-                self._reader = read_value()
-                self._place = next(self._reader)
-                self._answered(end.value)
+    def _write(self) -> bool:
+        """Write what the pipe takes, and return whether that was all."""
+        try:
+            while self._unsent:
+                piece = self._unsent[0]
+                if (written := os.write(self._requests, piece)) < len(piece):
+                    self._unsent[0] = piece[written:]
+                    return False
+                self._unsent.popleft()
+        except BlockingIOError:
+            return False
+        except BrokenPipeError:  # `ended` will tell
+            self._unsent.clear()
+        return True
 
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._loop.call_later(_LAST_WORDS, self.kill)
+    def _write_more(self) -> None:
+        if self._write():
+            self._loop.remove_writer(self._requests)
+
+    def _read(self) -> None:
+        """At most one answer is ever under way."""
+        try:
+            if self._rest is None:
+                came = os.read(self._answers, _FIRST_READ)
+                count, self._start = len(came), self._start + came
+                self._begin_arrays()
+            else:
+                count = os.readv(self._answers, [self._rest[1]])
+                self._rest = self._rest[0], self._rest[1][count:]
+        except BlockingIOError:
+            return
+        if not count:
+            self._loop.remove_reader(self._answers)
+            self._loop.call_later(_LAST_WORDS, self.kill)
+        elif self._rest and not self._rest[1]:
+            answer = parse(self._start, self._rest[0])
+            self._start, self._rest = b"", None
+            self._answered(*answer)
+
+    def _begin_arrays(self) -> None:
+        start = self._start
+        if len(start) >= HEADER.size:
+            described, size = HEADER.unpack_from(start)
+            if len(start) >= (end := HEADER.size + described):
+                room = memoryview(data := room_for(size))
+                room[: len(start) - end] = start[end:]
+                self._start, self._rest = start[HEADER.size : end], (data, room[len(start) - end :])
 
     def _watch(self) -> None:
         code = self._process.wait()

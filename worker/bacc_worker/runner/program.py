@@ -1,64 +1,73 @@
-"""A runner's program. Its arguments are three descriptors: requests, files, and a lifeline.
+"""A runner's program. Its arguments are descriptors: for requests, answers, files, a lifeline.
 
 It never imports gRPC and starts no thread on Linux, so that functions are free to fork.
 """
 
 import fcntl
+import io
 import os
+import pickle
 import signal
 import socket
 import sys
 import threading
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
+import numpy as np
+
+from bacc_common.data.batch import Fields
 from bacc_common.errors import BaccError, FunctionError, describe
 from bacc_common.service.resources import keep_heap
 from bacc_worker.runner.executor import Executor
-from bacc_worker.runner.framing import pieces, read_value
+from bacc_worker.runner.framing import HEADER, parse, pieces, room_for
 from bacc_worker.runner.memory import MappedArrays
 from bacc_worker.runner.requests import Apply, Attach, Detach
 
+_NO_ERROR = pickle.dumps(None)
+
 
 def main() -> None:
-    descriptors = [int(argument) for argument in sys.argv[1:]]
+    incoming, answers, passed, lifeline = descriptors = [*map(int, sys.argv[1:])]
     del sys.argv[1:]
     for descriptor in descriptors:
         os.set_inheritable(descriptor, False)
-    requests, files = (socket.socket(fileno=descriptor) for descriptor in descriptors[:2])
-    _end_with_the_worker(descriptors[2])
-    os.register_at_fork(after_in_child=requests.close)  # a function's child must never answer
+    _end_with_the_worker(lifeline)
+    os.register_at_fork(after_in_child=partial(_disconnect, [incoming, answers]))
     keep_heap()
-    with suppress(EOFError, ConnectionError):
-        load = _receive(requests)
+    np.seterr(all="ignore")  # warnings add nothing: a reply that is not finite is reported
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(line_buffering=True)  # this process may well end by a signal
+    requests, files = os.fdopen(incoming, "rb"), socket.socket(fileno=passed)
+    with suppress(EOFError, BrokenPipeError):
+        load, _ = _receive(requests)
         try:
             executor = Executor(load)
         except BaseException as error:
-            _send(requests, _plain(error, BaccError))
+            _send(answers, pickle.dumps(_plain(error, BaccError)), {})
             return
-        _send(requests, executor.catalogue)
+        _send(answers, pickle.dumps(executor.catalogue), {})
         while True:
-            _serve(executor, requests, files)
+            _serve(executor, *_receive(requests), answers, files)
 
 
-def _serve(executor: Executor, requests: socket.socket, files: socket.socket) -> None:
-    request = _receive(requests)
+def _serve(
+    executor: Executor, request: Any, arrays: Fields, answers: int, files: socket.socket
+) -> None:
     if isinstance(request, Attach):
         [descriptor] = socket.recv_fds(files, 1, 1)[1]
         os.set_inheritable(descriptor, False)
-        return executor.attach(request.data_id, MappedArrays(descriptor, request.places))
-    if isinstance(request, Detach):
-        return executor.detach(request.data_id)
-    answer: object
-    try:
-        is_call = isinstance(request, Apply)
-        answer = executor.apply(request) if is_call else executor.differentiate(request)
-    except BaseException as error:
-        answer = _plain(error, FunctionError)
-    for stream in sys.stdout, sys.stderr:  # this process may well end by a signal
-        with suppress(AttributeError, OSError, ValueError):
-            stream.flush()
-    return _send(requests, answer)  # whole, before the next call can touch it
+        executor.attach(request.data_id, MappedArrays(descriptor, request.places))
+    elif isinstance(request, Detach):
+        executor.detach(request.data_id)
+    else:
+        try:
+            run = executor.apply if isinstance(request, Apply) else executor.differentiate
+            answer = _NO_ERROR, run(request, arrays)
+        except BaseException as error:
+            answer = pickle.dumps(_plain(error, FunctionError)), {}
+        _send(answers, *answer)  # whole, before the next call can touch it
 
 
 def _plain(error: BaseException, kind: type[BaccError]) -> BaccError:
@@ -70,22 +79,28 @@ def _plain(error: BaseException, kind: type[BaccError]) -> BaccError:
     )
 
 
-def _receive(requests: socket.socket) -> Any:
-    reader = read_value()
-    try:
-        while True:
-            place = next(reader)
-            while place:
-                if not (size := requests.recv_into(place, 0, socket.MSG_WAITALL)):
-                    raise EOFError
-                place = place[size:]
-    except StopIteration as end:
-        return end.value
+def _receive(requests: io.BufferedReader) -> tuple[Any, Fields]:
+    if not (header := requests.read(HEADER.size)):
+        raise EOFError
+    described, size = HEADER.unpack(header)
+    description, data = requests.read(described), room_for(size)
+    if requests.readinto(data) < size:
+        raise EOFError
+    return parse(description, data)
 
 
-def _send(requests: socket.socket, answer: object) -> None:
-    for piece in pieces(answer):
-        requests.sendall(piece)
+def _send(answers: int, value: bytes, arrays: Fields) -> None:
+    for piece in pieces(value, arrays):
+        while (written := os.write(answers, piece)) < len(piece):
+            piece = piece[written:]
+
+
+def _disconnect(descriptors: list[int]) -> None:
+    """A function's child must neither take a request nor answer one."""
+    nothing = os.open(os.devnull, os.O_RDWR)
+    while descriptors:
+        os.dup2(nothing, descriptors.pop(), inheritable=False)
+    os.close(nothing)
 
 
 def _end_with_the_worker(lifeline: int) -> None:

@@ -1,11 +1,12 @@
-"""What a worker asks of a runner. Each request gets one answer: a value or a `BaccError`."""
+"""What a worker asks of a runner. Each request gets one answer: arrays, or a `BaccError`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from bacc_common.data.batch import Batch
 from bacc_common.functions import Code, PickledCode
 from bacc_worker.runner.memory import Place
+
+TYPED = "\0"  # no input has such a name
 
 
 class Load(NamedTuple):
@@ -25,21 +26,21 @@ class Catalogue(NamedTuple):
 
 
 class Apply(NamedTuple):
+    """It comes with the batch, and with any typed parameters under the name `TYPED`."""
+
     function: str
     version: str
-    batch: Batch
-    params: bytes | Mapping[str, Any]
+    json_params: bytes
     largest: Mapping[str, int]
 
 
 class Differentiate(NamedTuple):
-    """With no `step`, only build the model. The messages are serialised."""
+    """It comes with the model's state. With no `step`, it only builds the model."""
 
     data_id: str
     recipe: bytes
     parts: Sequence[int]
     step: bytes | None = None
-    state: Any = None
 
 
 class Attach(NamedTuple):
@@ -53,6 +54,3 @@ class Detach(NamedTuple):
     """Not answered."""
 
     data_id: str
-
-
-Request = Apply | Differentiate

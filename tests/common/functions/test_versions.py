@@ -1,0 +1,48 @@
+import itertools
+import sys
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+
+from bacc_common.functions import Code
+
+MODEL = """
+import pathlib, time, numpy, safetensors.torch, torch
+from its_neighbour import FACTOR
+HERE, STARTED = pathlib.Path(__file__).parent, time.time()
+OFFSETS = numpy.load(HERE / "offsets.npy")
+NET, UNUSED = torch.nn.Linear(1, 1, bias=False), torch.nn.Linear(1, 1)
+safetensors.torch.load_model(NET, HERE / "net.safetensors")
+def score(x): return NET(x) * FACTOR + OFFSETS
+def other(x): return x
+"""
+
+
+@pytest.fixture
+def version(tmp_path, monkeypatch):
+    numbers = itertools.count()
+
+    def load(factor=2, offset=0.0, weight=1.0, comment="", name="score"):
+        folder = tmp_path / str(next(numbers))
+        folder.mkdir()
+        (folder / "versioned.py").write_text(MODEL + comment)
+        (folder / "its_neighbour.py").write_text(f"FACTOR = {factor}")
+        np.save(folder / "offsets.npy", offset)
+        safetensors.torch.save_file(
+            {"weight": torch.tensor([[weight]])}, folder / "net.safetensors"
+        )
+        with monkeypatch.context() as patch:
+            patch.setattr(sys, "path", [*sys.path])
+            functions, _ = Code([f"f={folder}/versioned.py:{name}"]).load()
+        del sys.modules["versioned"], sys.modules["its_neighbour"]
+        return functions["f"].version
+
+    return load
+
+
+def test_the_version_follows_code_and_weights_and_nothing_else(version):
+    assert version() == version()
+    changes = {"factor": 3}, {"offset": 1.0}, {"weight": 2.0}, {"comment": "#"}, {"name": "other"}
+    assert len({version(), *(version(**change) for change in changes)}) == 6
