@@ -11,7 +11,6 @@ from bacc_common.data.arrays import Array
 
 _ROWS = 256
 _QUARTILE_RANGES = 5  # as wide as the range of a large normal sample
-_ALIKE = 1.4  # ranges differ this much by chance alone, and then count as equal
 _ROUNDING = 1e-15
 
 
@@ -24,14 +23,18 @@ def units_of(rows: Array) -> tuple[Array, Array]:
     varies = (first < middle) & (middle < third)
     np.minimum(reach, _QUARTILE_RANGES * (third - first), out=reach, where=varies)
     reach[reach <= _ROUNDING * np.abs(middle) + 1e-300] = np.inf
-    usual = np.sort(reach)[np.count_nonzero(reach < np.inf) // 2]
-    reach[(usual <= _ALIKE * reach) & (reach <= _ALIKE * usual)] = usual
     return 2 * middle.astype(np.float64), 1 / reach
 
 
-def standardised(points: Array) -> Array:
-    """`points` in float64 and without units. Their last axis is the columns."""
+def standardised(points: Array, alike: float = 1.0) -> Array:
+    """`points` in float64 and without units. Their last axis is the columns.
+
+    Columns whose range is within a factor `alike` of the median range keep their proportions.
+    """
     centre, factor = units_of(points.reshape(-1, points.shape[-1]))
+    if alike > 1 and factor.any():
+        usual = np.median(factor[factor > 0])
+        factor[(usual <= alike * factor) & (factor <= alike * usual)] = usual
     standard: Array = points - centre
     standard *= factor
     return standard.clip(-1e15, 1e15, out=standard)  # even an outlier's square fits in float32

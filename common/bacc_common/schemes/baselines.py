@@ -12,6 +12,7 @@ from bacc_common.data.arrays import Array, missing_value
 from bacc_common.job.options import Options
 from bacc_common.schemes.base import Replies, Scheme
 
+_ALIKE = 1.4  # the ranges of columns in the same units differ this much by chance
 _SLAB_ITEMS = 2048  # the nearest answered item is sought among this many
 
 
@@ -81,6 +82,8 @@ def _copy_nearest(grouping: Grouping, lost: list[int], values: Array) -> None:
     ):
         items = np.unique(grouping.index(groups))
         wanted, answered = items[is_lost[items]], items[~is_lost[items]]
-        points = standardised(grouping.items[items]).astype(grouping.items.dtype, copy=False)
+        points = standardised(grouping.items[items], _ALIKE).astype(
+            grouping.items.dtype, copy=False
+        )
         distances = squared_distances(points[is_lost[items]], points[~is_lost[items]])
         values[wanted] = values[answered[distances.argmin(axis=1)]]
