@@ -21,6 +21,7 @@ SCHEMES: dict[str, dict[str, Any]] = {
     "`berrut`": {},
     "`spline`": {"scheme": "spline"},
     "`systematic`": {"scheme": "systematic"},
+    "`parity`": {"scheme": "parity"},
     "`replication`, lost items guessed": {"scheme": "replication"},
     "`replication`, `fill=nearest`": {"scheme": "replication", "fill": "nearest"},
     "`uncoded`, `fill=nearest`, 12 blocks": {"scheme": "uncoded", "fill": "nearest", "blocks": 12},
@@ -85,7 +86,7 @@ def scalar_rows(draws: int) -> Iterator[list[str]]:
             errors.append(relative_error(result.values, x * np.sin(x)))
         return float(np.median(errors))
 
-    for name, options in list(SCHEMES.items())[:6]:
+    for name, options in list(SCHEMES.items())[:7]:
         if "guessed" not in name:
             yield [
                 name,

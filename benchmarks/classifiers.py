@@ -5,14 +5,14 @@ from pathlib import Path
 import safetensors.torch
 import torch
 
-from bacc._files.datasets import Dataset, load_dataset
+from bacc._files.datasets import LabelledData, load_dataset
 from bacc._fit import set_learning_rate
 from bacc_worker.lenet import lenet
 
 _STEPS = 2000
 
 
-def classifier(name: str, data_dir: Path, out: Path) -> tuple[torch.nn.Module, Dataset]:
+def classifier(name: str, data_dir: Path, out: Path) -> tuple[torch.nn.Module, LabelledData]:
     data, file = load_dataset(name, data_dir / name), out / f"lenet-{name}.safetensors"
     torch.manual_seed(0)
     model = lenet(*data.x.shape[1:3])

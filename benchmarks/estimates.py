@@ -12,7 +12,7 @@ import numpy as np
 import bacc
 from bacc_common.data.arrays import Array, relative_error
 from bacc_common.functions import FUNCTIONS
-from bacc_common.job.coded import CodedJob
+from bacc_common.job.inputs import Inputs
 from bacc_common.job.options import Options
 from benchmarks import harness
 
@@ -31,6 +31,7 @@ SCHEMES: dict[str, dict[str, Any]] = {
     "berrut": {},
     "spline": {},
     "systematic": {},
+    "parity": {},
     "lagrange": {"degree": 2},
     "replication": {"fill": "nearest"},
     "uncoded": {"fill": "nearest"},
@@ -65,11 +66,11 @@ def verdicts(scheme: str, garbage: str | None, repeats: int) -> Iterator[bool]:
     for (f, shape), count, repeat in itertools.product(HELD_OUT, (64, 1024), range(repeats)):
         x = random.normal(size=(count, *shape))
         liars = [] if garbage is None else harness.draw_stragglers(random, 12, 1 + repeat % 2)
-        job = CodedJob(x, 12, Options(scheme, 8, robust=2))
-        replies = [f(share) for share in job.inputs.shares[""]]
+        inputs = Inputs(x, 12, options := Options(scheme, 8, robust=2))
+        replies = [f(share) for share in inputs.shares[""]]
         for liar in liars:
             replies[liar] = GARBAGE[garbage](replies[liar], random)
-        suspects = list(harness.run_at_once(job, replies.__getitem__).suspects)
+        suspects = list(harness.run_at_once(inputs, options, replies.__getitem__).suspects)
         yield suspects == liars if liars else bool(suspects)
 
 

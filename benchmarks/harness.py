@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from bacc_common.job.coded import CodedJob
+from bacc_common.job.inputs import Inputs
 from bacc_common.job.loop import drive_blocking
+from bacc_common.job.options import Options
 from bacc_common.job.result import Result
 from bacc_common.job.simulated import SimulatedEngine
 from bacc_common.job.tasks import Outcome
@@ -100,6 +102,7 @@ def draw_stragglers(random: np.random.Generator, workers: int, lost: int) -> lis
     return sorted(random.choice(workers, lost, replace=False).tolist())
 
 
-def run_at_once(job: CodedJob, reply: Callable[[int], Outcome]) -> Result:
+def run_at_once(inputs: Inputs, options: Options, reply: Callable[[int], Outcome]) -> Result:
     """Run a job whose shares all end in the same instant. `reply` gets a share number."""
+    job = CodedJob(inputs, options)
     return drive_blocking(job, SimulatedEngine(lambda task: reply(*task.work.shares), lambda _: 0))

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 
 import bacc
-from bacc._files.datasets import Dataset
+from bacc._files.datasets import LabelledData
 from benchmarks import harness
 from benchmarks.classifiers import classifier
 
@@ -51,7 +51,7 @@ class Record:
 
 
 class Bench:
-    def __init__(self, model: torch.nn.Module, data: Dataset) -> None:
+    def __init__(self, model: torch.nn.Module, data: LabelledData) -> None:
         self.model, self.x, self.y = model.requires_grad_(False), data.test_x, data.test_y
         self.right = model(torch.from_numpy(self.x)).argmax(dim=1).numpy() == self.y
 

@@ -20,7 +20,7 @@ import numpy as np
 
 import bacc
 from bacc_common.data.arrays import Array
-from bacc_common.job.coded import CodedJob
+from bacc_common.job.inputs import Inputs
 from bacc_common.job.options import Options
 from bacc_common.service.resources import keep_heap, limit_threads
 from benchmarks import harness
@@ -45,8 +45,10 @@ def echo(share: Array) -> Array:
 
 
 def coded_job(transport: Transport, x: Array) -> Array:
-    job = CodedJob(x, WORKERS, Options(**OPTIONS))
-    return np.asarray(harness.run_at_once(job, transport(job.inputs.shares[""]).__getitem__).values)
+    inputs = Inputs(x, WORKERS, options := Options(**OPTIONS))
+    return np.asarray(
+        harness.run_at_once(inputs, options, transport(inputs.shares[""]).__getitem__).values
+    )
 
 
 def start_ray(stack: ExitStack) -> dict[str, Transport]:

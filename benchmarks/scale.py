@@ -12,7 +12,7 @@ import torch
 import bacc
 from bacc_common.data.arrays import relative_error
 from bacc_common.functions import Function
-from bacc_common.job.coded import CodedJob
+from bacc_common.job.inputs import Inputs
 from bacc_common.job.options import Options
 from bacc_common.service.resources import limit_threads
 from bacc_worker.lenet import lenet
@@ -55,12 +55,10 @@ def simulated_rows(counts: list[int], images: int) -> Iterator[list[object]]:
     for workers in counts:
         lost, blocks = workers // 6, 2 * workers // 3
         began = time.perf_counter()
-        job = CodedJob(x, workers, Options(blocks=blocks))
+        inputs = Inputs(x, workers, options := Options(blocks=blocks))
         stragglers = harness.draw_stragglers(RANDOM, workers, lost)
-        replies = dict(
-            enumerate(job.inputs.shares[""][:, :, 0, 0, :10])
-        )  # of LeNet's size, at no cost
-        harness.run_at_once(job, (replies | dict.fromkeys(stragglers)).get)
+        replies = dict(enumerate(inputs.shares[""][:, :, 0, 0, :10]))  # of LeNet's size, at no cost
+        harness.run_at_once(inputs, options, (replies | dict.fromkeys(stragglers)).get)
         master = time.perf_counter() - began
 
         scalars = RANDOM.uniform(-1, 1, images)
@@ -68,7 +66,7 @@ def simulated_rows(counts: list[int], images: int) -> Iterator[list[object]]:
             "xsinx", scalars, workers=workers, blocks=blocks, stragglers=stragglers
         )
         times = (
-            per_image * job.inputs.grouping.groups,
+            per_image * inputs.grouping.groups,
             x.nbytes * (1 + workers / blocks) / LINK,
             master,
         )

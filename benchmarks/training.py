@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 import bacc
-from bacc._files.datasets import DATASETS, Dataset, load_dataset
+from bacc._files.datasets import DATASETS, LabelledData, load_dataset
 from bacc._fit import evaluate, set_learning_rate
 from bacc_worker.lenet import lenet
 from benchmarks import harness
@@ -39,7 +39,7 @@ def delays(kind: str, workers: int, lost: int, seed: int) -> dict[int, bacc.Dela
 
 
 def run(
-    client: bacc.Client, data: Dataset, seconds: float, seed: int, **options: Any
+    client: bacc.Client, data: LabelledData, seconds: float, seed: int, **options: Any
 ) -> list[float]:
     """The test accuracy after each of a few equal parts of the time."""
     torch.manual_seed(seed)

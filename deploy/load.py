@@ -1,4 +1,4 @@
-"""A few audited jobs a second, so that the dashboard has something to show."""
+"""A few audited jobs and queries a second, so that the dashboard has something to show."""
 
 import itertools
 import os
@@ -21,8 +21,11 @@ with bacc.Client(os.environ["BACC_MASTER"]) as client:
         if stop.wait(0.25):
             break
         try:
-            x = random.normal(size=(512, *shape))
-            wait_for = max(len(client.status().workers) - 2, 1)
+            x, status = random.normal(size=(512, *shape)), client.status()
+            wait_for = max(len(status.workers) - 2, 1)
+            if not any(data.name == "demo" and data.spare >= 0 for data in status.datasets):
+                client.put("demo", random.normal(size=(4096, 16)))
+            client.dataset("demo").compute("dot", params={"v": random.normal(size=16)}, deadline=1)
             client.compute(function, x, scheme=scheme, wait_for=wait_for, deadline=1, audit=32)
         except bacc.BaccError as error:
             print(error)

@@ -1,6 +1,9 @@
 import gc
 import os
 
+# Before NumPy loads. Spinning BLAS threads would take the cores of the processes under test.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 import numpy as np
 import pytest
 from hypothesis import settings

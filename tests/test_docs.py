@@ -71,3 +71,11 @@ def test_the_architecture_page_names_code_that_exists():
     for name, file in links:
         for part in name.split("."):
             assert re.search(rf"(def|class) {part}\b", Path("docs", file).read_text()), name
+
+
+@pytest.mark.parametrize(("name", "expected"), [("similarity_search", 1), ("least_squares", 0)])
+def test_the_dataset_examples(tmp_path, name, expected):
+    example = Path(f"examples/{name}.py").resolve()
+    assert len(example.read_text().splitlines()) < 40
+    last = run(sys.executable, example, folder=tmp_path).split()[-1]
+    assert float(last) == pytest.approx(expected, abs=1e-6)

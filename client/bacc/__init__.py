@@ -5,10 +5,11 @@ and the `bacc_*` packages, are internal and may change in any release.
 """
 
 from bacc._client import AsyncClient, Client
+from bacc._datasets import AsyncDataset, Dataset
 from bacc._executors import coded_map
 from bacc._local.cluster import LocalCluster
 from bacc._simulate import simulate
-from bacc._status import Status, WorkerStatus
+from bacc._status import DatasetStatus, Status, WorkerStatus
 from bacc._trainer import Trainer
 from bacc_common.coding.bounds import (
     error_bound,
@@ -35,8 +36,11 @@ __version__ = "0.1.0"
 __all__ = [
     "AccessError",
     "AsyncClient",
+    "AsyncDataset",
     "BaccError",
     "Client",
+    "Dataset",
+    "DatasetStatus",
     "DeadlineError",
     "Delay",
     "FunctionError",

@@ -5,15 +5,20 @@ import os
 import time
 from collections.abc import AsyncGenerator, Generator, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import grpc
 import numpy as np
 
+from bacc._datasets import AsyncDataset, Dataset, QueryOptions
+from bacc._dialogue import Dialogue
 from bacc._keywords import lists_keywords
 from bacc._status import Status, status_from_frame
 from bacc._trainer import Trainer, TrainerOptions
+from bacc._upload import Upload
 from bacc._values import as_input, deliver
+from bacc_common.data.checks import check_choice, check_name
 from bacc_common.errors import InputError
 from bacc_common.job.options import JobOptions, Options
 from bacc_common.job.result import Result
@@ -30,14 +35,21 @@ from bacc_common.wire.messages import options_to_message, result_from_message
 from bacc_common.wire.operations import uncancelled
 from bacc_common.wire.params import encode_params
 from bacc_common.wire.stream import ADMITTED
-from bacc_proto.master_pb2 import ComputeRequest, ComputeResponse
+from bacc_proto.dataset_pb2 import DatasetReference, DatasetStatus
+from bacc_proto.master_pb2 import (
+    ComputeRequest,
+    ComputeResponse,
+    GetDatasetRequest,
+    GetDatasetResponse,
+    PutResponse,
+)
 
 if TYPE_CHECKING:
     import torch
 
-_COMPUTE = "/bacc.v1.Master/Compute"
-_STATUS = "/bacc.v1.Master/Status"
-_STATUS_TIMEOUT = 10.0
+_MASTER = "/bacc.v1.Master/"
+_COMPUTE = _MASTER + "Compute"
+_ASK_TIMEOUT = 10.0
 
 
 class _JobCall:
@@ -51,12 +63,13 @@ class _JobCall:
                 "on the workers, for example with LocalCluster(functions={'name': f})"
             )
         self._x = x
-        batch, checked = as_input(x), Options.of(options)
-        tensors = batch_fields("input", batch)
+        dataset = x if isinstance(x, DatasetReference) else None
+        tensors = {} if dataset else batch_fields("input", as_input(x))
+        checked = Options.of(options)
         if checked.params:
             tensors[PARAMS] = np.frombuffer(encode_params(checked.params), np.uint8)
         head = ComputeRequest(
-            function=function, options=options_to_message(checked), interim=interim
+            function=function, options=options_to_message(checked), interim=interim, dataset=dataset
         )
         self.frames, self.is_one_frame = to_frames(head, tensors), is_one_frame(tensors)
         self._assembler = Assembler(ComputeResponse)
@@ -127,12 +140,46 @@ class Client(_Connection):
         `Trainer` lists the options.
         """
         given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
-        return Trainer(self._start_training, self._calling, name, model, x, y, **given)
+        return Trainer(
+            partial(self._open_stream, "Train"), self._calling, name, model, x, y, **given
+        )
+
+    def put(
+        self,
+        name: str,
+        x: Any,
+        *,
+        scheme: str = "parity",
+        blocks: int | None = None,
+        arrange: str | None = None,
+        transpose: bool = False,
+    ) -> Dataset:
+        """Code `x` once, and leave a share in the memory of each worker.
+
+        `x` may be a memory-mapped file. It replaces a dataset of that name at once and as a whole.
+
+        - `scheme`: "parity", "berrut", "spline", "replication" or "uncoded".
+        - `blocks`: each worker holds 1/blocks of the data. "parity" survives the loss of all other
+          workers.
+        - `arrange`: "similar" or "none". The default is "none" for "parity".
+        - `transpose`: also hold a matrix by columns, for `rmatvec`. That doubles the memory.
+        """
+        upload = Upload(name, x, scheme, blocks, arrange, transpose)
+        with self._calling():
+            dialogue = Dialogue(partial(self._open_stream, "Put"), PutResponse)
+            try:
+                upload.run(dialogue)
+            finally:
+                dialogue.close()
+        return Dataset(self, name)
+
+    def dataset(self, name: str) -> Dataset:
+        """The dataset that some client has put under that name."""
+        self._describe(name)
+        return Dataset(self, name)
 
     def status(self) -> Status:
-        with self._calling():
-            call: Any = self._channel.unary_unary(_STATUS)
-            return status_from_frame(call(b"", _STATUS_TIMEOUT, self._access.metadata))
+        return status_from_frame(self._ask("Status"))
 
     def close(self) -> None:
         self._closed = True
@@ -160,8 +207,24 @@ class Client(_Connection):
             finally:
                 call.cancel()
 
-    def _start_training(self, frames: Iterator[bytes]) -> Any:
-        method: Any = self._channel.stream_stream("/bacc.v1.Master/Train")
+    def _query(self, function: str, data: DatasetReference, options: Mapping[str, Any]) -> Result:
+        *_, result = self._results(_JobCall(function, data, _query_options(options), interim=False))
+        return result
+
+    def _describe(self, name: str) -> DatasetStatus:
+        return GetDatasetResponse.FromString(self._ask("GetDataset", _named(name))).status
+
+    def _delete(self, name: str) -> None:
+        self._ask("DeleteDataset", _named(name))
+
+    def _ask(self, method: str, request: bytes = b"") -> bytes:
+        with self._calling():
+            call: Any = self._channel.unary_unary(_MASTER + method)
+            response: bytes = call(request, _ASK_TIMEOUT, self._access.metadata)
+        return response
+
+    def _open_stream(self, name: str, frames: Iterator[bytes]) -> Any:
+        method: Any = self._channel.stream_stream(_MASTER + name)
         return method(frames, metadata=self._access.metadata)
 
 
@@ -187,11 +250,31 @@ class AsyncClient(_Connection):
         """See `Client.stream`."""
         return self._results(_JobCall(function, x, options, interim=True))
 
+    async def put(
+        self,
+        name: str,
+        x: Any,
+        *,
+        scheme: str = "parity",
+        blocks: int | None = None,
+        arrange: str | None = None,
+        transpose: bool = False,
+    ) -> AsyncDataset:
+        """See `Client.put`. It reads `x` in a thread."""
+        access = self._access
+        with self._calling(), Client(self.address, token=access.token or "", tls=access.tls) as own:
+            await asyncio.to_thread(
+                own.put, name, x, scheme=scheme, blocks=blocks, arrange=arrange, transpose=transpose
+            )
+        return AsyncDataset(self, name)
+
+    async def dataset(self, name: str) -> AsyncDataset:
+        """See `Client.dataset`."""
+        await self._ask("GetDataset", _named(name))
+        return AsyncDataset(self, name)
+
     async def status(self) -> Status:
-        with self._calling():
-            call: Any = self._channel.unary_unary(_STATUS)
-            frame = await call(b"", timeout=_STATUS_TIMEOUT, metadata=self._access.metadata)
-            return status_from_frame(frame)
+        return status_from_frame(await self._ask("Status"))
 
     async def close(self) -> None:
         self._closed = True
@@ -218,6 +301,23 @@ class AsyncClient(_Connection):
             self._channels[loop] = open_aio_channel(self.address, self._access)
         return self._channels[loop]
 
+    async def _query(
+        self, function: str, data: DatasetReference, options: Mapping[str, Any]
+    ) -> Result:
+        job = _JobCall(function, data, _query_options(options), interim=False)
+        return [result async for result in self._results(job)][-1]
+
+    async def _delete(self, name: str) -> None:
+        await self._ask("DeleteDataset", _named(name))
+
+    async def _ask(self, method: str, request: bytes = b"") -> bytes:
+        with self._calling():
+            call = self._channel.unary_unary(_MASTER + method)
+            response: bytes = await call(
+                request, timeout=_ASK_TIMEOUT, metadata=self._access.metadata
+            )
+        return response
+
     async def _results(self, job: _JobCall) -> AsyncGenerator[Result, None]:
         with self._calling():
             first, metadata = next(job.frames), self._access.metadata
@@ -233,6 +333,17 @@ class AsyncClient(_Connection):
                         yield result
             finally:
                 call.cancel()
+
+
+def _named(name: str) -> bytes:
+    """A request to get a dataset or to delete it, which are the same on the wire."""
+    return GetDatasetRequest(name=check_name("dataset", name)).SerializeToString()
+
+
+def _query_options(options: Mapping[str, Any]) -> Mapping[str, Any]:
+    for name in options:
+        check_choice("option for a dataset", name, QueryOptions.__annotations__)
+    return options
 
 
 async def _upload(call: Any, head: bytes, chunks: Iterator[bytes]) -> None:

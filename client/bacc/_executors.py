@@ -25,6 +25,7 @@ from bacc_common.errors import (
 )
 from bacc_common.functions import Function
 from bacc_common.job.coded import CodedJob
+from bacc_common.job.inputs import Inputs
 from bacc_common.job.loop import drive_blocking
 from bacc_common.job.options import JobOptions, Options
 from bacc_common.job.result import Result
@@ -52,9 +53,12 @@ def coded_map(
     began = time.monotonic()
     checked = Options.of(options)
     function = Function(f)
-    job = CodedJob(as_input(x), check_count("workers", workers), checked)
-    backend = _backend(executor, _Call(function, checked.params, job.inputs.largest_integers))
-    return deliver(drive_blocking(job, _ExecutorEngine(backend, job.payload, began)), x, began)
+    inputs = Inputs(
+        as_input(x), check_count("workers", workers), checked, affine=function.is_affine
+    )
+    job = CodedJob(inputs, checked)
+    backend = _backend(executor, _Call(function, checked.params, inputs.largest_integers))
+    return deliver(drive_blocking(job, _ExecutorEngine(backend, inputs.payload, began)), x, began)
 
 
 class _ExecutorEngine:

@@ -11,10 +11,11 @@ import numpy as np
 import torch
 
 from bacc._files.checkpoints import Progress, save_checkpoint, save_history, save_tensors
-from bacc._files.datasets import Dataset
+from bacc._files.datasets import LabelledData
 from bacc._files.plots import can_plot, plotting
 from bacc._trainer import Trainer
-from bacc_common.data.arrays import Array, largest_integer
+from bacc_common.data.arrays import Array
+from bacc_common.data.batch import largest_integers
 from bacc_common.errors import DeadlineError, FunctionError
 from bacc_common.functions import Function
 
@@ -35,7 +36,7 @@ def set_learning_rate(optimiser: torch.optim.Optimizer, peak: float, done: float
 def evaluate(model: torch.nn.Module, x: Array, y: Array, loss: str) -> dict[str, float]:
     """Accuracy on raw samples, or the mean squared error for regression."""
     predict = Function(model)
-    largest = {} if x.dtype.kind == "f" else {"": largest_integer(x)}
+    largest = largest_integers({"": x})
     starts = range(0, len(x), _TEST_BATCH)
     outputs = np.concatenate(
         [cast(Array, predict(x[at : at + _TEST_BATCH], {}, largest)) for at in starts]
@@ -59,7 +60,7 @@ def fit(
     trainer: Trainer,
     model: torch.nn.Module,
     optimiser: torch.optim.Optimizer,
-    data: Dataset,
+    data: LabelledData,
     progress: Progress,
     *,
     epochs: int,
@@ -114,7 +115,7 @@ def _backward(trainer: Trainer) -> float:
     return trainer.backward()
 
 
-def _record(model: torch.nn.Module, data: Dataset, progress: Progress) -> dict[str, Any]:
+def _record(model: torch.nn.Module, data: LabelledData, progress: Progress) -> dict[str, Any]:
     record: dict[str, Any] = {
         "epoch": len(progress.epochs) + 1,
         "step": progress.step,

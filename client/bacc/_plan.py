@@ -48,7 +48,7 @@ def run_trials(
     if check_count("stragglers", lost, least=0) >= check_count("workers", workers):
         raise InputError(f"with {lost} stragglers among {workers} workers, none would reply")
     function, x = Function(f), as_items(x)
-    truth = function(x, params)
+    truth, degree = function(x, params), 1 if function.is_affine else degree
     for output in fields_of(truth).values():
         if (bad := first_non_finite(output)) is not None:
             raise FunctionError(f"the function returns NaN or infinity for item {bad} itself")
@@ -121,6 +121,8 @@ def _candidates(
         yield "lagrange", {"degree": degree}
     if blocks <= workers:
         yield "systematic", {}
+        if degree != 1 or blocks <= workers - lost:
+            yield "parity", {"degree": 1} if degree == 1 else {}
         yield "replication", {"fill": "nearest"}
         if blocks > lost:
             yield "uncoded", {"fill": "nearest"}

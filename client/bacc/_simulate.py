@@ -12,6 +12,7 @@ from bacc_common.data.checks import check_count, check_stragglers
 from bacc_common.errors import BaccError
 from bacc_common.functions import Function
 from bacc_common.job.coded import CodedJob
+from bacc_common.job.inputs import Inputs
 from bacc_common.job.loop import drive_blocking
 from bacc_common.job.options import JobOptions, Options
 from bacc_common.job.result import Result
@@ -32,8 +33,9 @@ def simulate(
 
     `f` maps a batch of items to a batch of results, or names a built-in function. The options:
 
-    - `scheme`: "berrut", "spline", "systematic", "lagrange" (with `degree`), or the baselines
+    - `scheme`: "berrut", "spline", "systematic", "parity", "lagrange", or the baselines
       "uncoded", "replication" and "hedged" (with `fill="nearest"` to fill what they lose).
+    - `degree`: that of a polynomial `f`, for "lagrange". With 1, "parity" is exact.
     - `blocks`: how many items are coded together. Each worker does 1/blocks of the work.
     - `arrange`: "similar" groups look-alike items, and "none" consecutive ones.
     - `params`: keyword arguments for `f`.
@@ -51,13 +53,14 @@ def simulate(
     began = time.monotonic()
     function, checked = Function(f), Options.of(options)
     lost = check_stragglers(stragglers, check_count("workers", workers))
-    job = CodedJob(as_input(x), workers, checked)
+    inputs = Inputs(as_input(x), workers, checked, affine=function.is_affine)
+    job = CodedJob(inputs, checked)
 
     def run(task: Task) -> Outcome:
         if task.worker in lost:
             return None
         try:
-            return function(job.payload(task.work), checked.params, job.inputs.largest_integers)
+            return function(inputs.payload(task.work), checked.params, inputs.largest_integers)
         except BaccError as error:
             return error
 

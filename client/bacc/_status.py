@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from bacc_common.wire.datasets import ITEMS
+from bacc_proto import dataset_pb2
 from bacc_proto.master_pb2 import StatusResponse
 
 
@@ -22,10 +24,26 @@ class WorkerStatus:
 
 
 @dataclass(frozen=True, kw_only=True)
+class DatasetStatus:
+    name: str
+    scheme: str
+    items: int
+    blocks: int
+    shares: int
+    held: int
+    """The shares that live workers hold."""
+    spare: int
+    """How many more can be lost with no loss of data. Negative once some is lost."""
+    bytes: int
+    """On all of those workers together."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Status:
     workers: tuple[WorkerStatus, ...]
     jobs_in_flight: int
     buffered_bytes: int
+    datasets: tuple[DatasetStatus, ...] = ()
 
 
 def status_from_frame(frame: bytes) -> Status:
@@ -47,4 +65,19 @@ def status_from_frame(frame: bytes) -> Status:
         workers=workers,
         jobs_in_flight=response.jobs_in_flight,
         buffered_bytes=response.buffered_bytes,
+        datasets=tuple(map(_dataset, response.datasets)),
+    )
+
+
+def _dataset(status: dataset_pb2.DatasetStatus) -> DatasetStatus:
+    info = status.info
+    return DatasetStatus(
+        name=info.name,
+        scheme=info.scheme,
+        items=next(array.shape[0] for array in info.arrays if array.name.startswith(ITEMS)),
+        blocks=info.blocks,
+        shares=info.shares,
+        held=status.held,
+        spare=status.spare,
+        bytes=status.held_bytes,
     )

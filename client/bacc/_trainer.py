@@ -1,16 +1,15 @@
 """Coded gradients for an ordinary PyTorch loop."""
 
-import queue
 import sys
 import time
 import warnings
-import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, Self, TypedDict
 
 from google.protobuf.message import Message
 
+from bacc._dialogue import Dialogue
 from bacc._values import as_batch
 from bacc_common.data.arrays import Array
 from bacc_common.data.checks import check_amount, check_choice, check_count, check_name
@@ -19,7 +18,7 @@ from bacc_common.job.options import Options
 from bacc_common.training.batches import batch_groups, steps_per_epoch
 from bacc_common.training.code import RAW_SCHEMES
 from bacc_common.training.dataset import LOSSES
-from bacc_common.wire.frames import Assembler, Received, to_frames
+from bacc_common.wire.frames import Received, to_frames
 from bacc_common.wire.messages import options_to_message
 from bacc_common.wire.params import encode_params
 from bacc_common.wire.struct_params import params_to_struct
@@ -131,7 +130,7 @@ class Trainer:
         self._model = model
         self._data = {"inputs": inputs, "targets": targets}
         self._mixes = scheme not in RAW_SCHEMES
-        self._stream: _Stream | None = None
+        self._stream: Dialogue[TrainResponse] | None = None
         self._closed = False
         self.step, self.responded = 0, ()
         if vacant := self._open().count(""):
@@ -177,7 +176,7 @@ class Trainer:
     def _open(self) -> list[str]:
         """Send the training set, and return who holds each share."""
         with self._calling():
-            self._stream = _Stream(self._connect)
+            self._stream = Dialogue(self._connect, TrainResponse)
         response = self._ask(TrainRequest(setup=self._setup), self._data)
         self._index = response["index"]
         # After an outage the run must be coded as before, whoever is there by then.
@@ -213,26 +212,3 @@ class Trainer:
         if self._stream is not None:
             self._stream.close()
         self._stream = None
-
-
-class _Stream:
-    """A Train call, used strictly in turn. It also ends when it is garbage collected."""
-
-    def __init__(self, connect: Callable[[Iterator[bytes]], Any]) -> None:
-        outbox: queue.SimpleQueue[Iterator[bytes] | None] = queue.SimpleQueue()
-        self._outbox = outbox
-        self._call = connect(frame for frames in iter(outbox.get, None) for frame in frames)
-        self.close = weakref.finalize(self, _end, self._call, outbox)
-
-    def ask(self, frames: Iterator[bytes]) -> Received[TrainResponse]:
-        self._outbox.put(frames)
-        assembler = Assembler(TrainResponse)
-        for frame in self._call:
-            if message := assembler.feed(frame):
-                return message
-        raise UnavailableError("the master ended the training run")
-
-
-def _end(call: Any, outbox: "queue.SimpleQueue[Iterator[bytes] | None]") -> None:
-    call.cancel()
-    outbox.put(None)

@@ -16,7 +16,7 @@ class InputError(BaccError, ValueError):
 
 
 class UnknownFunctionError(BaccError):
-    """No worker has a function or a model of that name."""
+    """No worker has a function, a model or a dataset of that name."""
 
     status = "NOT_FOUND"
 

@@ -38,3 +38,17 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: Over 1% of jobs reach their deadline with nothing to decode.
+
+      - alert: BaccDatasetRedundancyLost
+        expr: bacc_dataset_missing_shares > 0 and bacc_dataset_spare_shares >= 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The dataset {{ $labels.dataset }} has lost shares that are not being rebuilt.
+
+      - alert: BaccDatasetLost
+        expr: bacc_dataset_spare_shares < 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: The dataset {{ $labels.dataset }} has too few shares left.

@@ -49,3 +49,27 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning }
             exp_annotations: { summary: Over 1% of jobs reach their deadline with nothing to decode. }
+
+  - name: one dataset is repaired, one is not and is then lost, and one never had a spare share
+    interval: 1m
+    input_series:
+      - { series: 'bacc_dataset_missing_shares{dataset="repaired"}', values: 0 1 1 0x12 }
+      - { series: 'bacc_dataset_spare_shares{dataset="repaired"}', values: 2 1 1 2x12 }
+      - { series: 'bacc_dataset_missing_shares{dataset="index"}', values: 0 2x8 3x5 }
+      - { series: 'bacc_dataset_spare_shares{dataset="index"}', values: 2 0x8 -1x5 }
+      - { series: 'bacc_dataset_missing_shares{dataset="plain"}', values: 0x15 }
+      - { series: 'bacc_dataset_spare_shares{dataset="plain"}', values: 0x15 }
+    alert_rule_test:
+      - { eval_time: 4m, alertname: BaccDatasetRedundancyLost, exp_alerts: [] }
+      - { eval_time: 8m, alertname: BaccDatasetLost, exp_alerts: [] }
+      - eval_time: 8m
+        alertname: BaccDatasetRedundancyLost
+        exp_alerts:
+          - exp_labels: { severity: warning, dataset: index }
+            exp_annotations:
+              summary: The dataset index has lost shares that are not being rebuilt.
+      - eval_time: 12m
+        alertname: BaccDatasetLost
+        exp_alerts:
+          - exp_labels: { severity: critical, dataset: index }
+            exp_annotations: { summary: The dataset index has too few shares left. }

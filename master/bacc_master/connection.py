@@ -2,12 +2,13 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import asynccontextmanager
 from typing import Any
 
 import grpc
+from google.protobuf.message import Message
 
-from bacc_common.data.arrays import Array
 from bacc_common.data.batch import Batch
 from bacc_common.errors import DeadlineError, UnavailableError
 from bacc_common.service.limits import Reservation
@@ -15,10 +16,20 @@ from bacc_common.service.server import ServerConfig
 from bacc_common.wire.channels import explain, open_aio_channel
 from bacc_common.wire.frames import Assembler, M, Tensors
 from bacc_common.wire.stream import ByteCounter, MessageStream
+from bacc_proto.dataset_pb2 import Holdings
 from bacc_proto.master_pb2 import HeartbeatRequest
-from bacc_proto.worker_pb2 import HoldRequest, HoldResponse, WorkRequest, WorkResponse
+from bacc_proto.worker_pb2 import (
+    DropRequest,
+    DropResponse,
+    FetchRequest,
+    FetchResponse,
+    HoldResponse,
+    WorkRequest,
+    WorkResponse,
+)
 
 _IDLE_STREAMS = 16
+_ASK = 2.0  # seconds
 _MEMORY = 0.8  # of the record so far, at each job
 
 
@@ -33,6 +44,8 @@ class Connection:
         count_bytes: ByteCounter,
     ) -> None:
         self.name = heartbeat.name
+        self.holdings: Holdings | None = None
+        """None if it cannot hold datasets."""
         self.update(heartbeat)
         self.address = address
         self.joined = self.last_seen = time.monotonic()
@@ -63,6 +76,9 @@ class Connection:
         """Versions by name."""
         self.states_versions = bool(heartbeat.function_versions)
         """Workers of release 0.1 do not. They take no dicts, integers or typed parameters."""
+        self.affine = set(heartbeat.affine_functions)
+        if heartbeat.HasField("holdings"):
+            self.revise(heartbeat.holdings)
 
     async def work(
         self,
@@ -92,21 +108,42 @@ class Connection:
             stream.call.cancel()
         return reply.batch("output")
 
-    async def hold(
-        self, request: HoldRequest, tensors: dict[str, Array], held: asyncio.Future[None]
-    ) -> None:
-        """Have the worker keep training data until this is cancelled or the worker is lost."""
-        stream = self._open(self._hold, HoldResponse)
+    def open_hold(self) -> MessageStream[HoldResponse]:
+        """What this stream brings goes when it ends, unless the worker is told to keep it."""
+        return self._open(self._hold, HoldResponse)
+
+    @asynccontextmanager
+    async def explaining(self, stream: MessageStream[M]) -> AsyncIterator[MessageStream[M]]:
+        """Any trouble in the block ends the stream, and is raised as an error of ours."""
         try:
-            await stream.send(request, tensors)
-            tensors.clear()
-            if await stream.receive(idle=True) is not None:
-                held.set_result(None)
-                await stream.expect_end(idle=True)
-            raise UnavailableError(f"worker {self.name} dropped its training data")
+            yield stream
         except BaseException as error:
             await self._abandon(stream, error)
             raise
+
+    async def fetch(self, request: FetchRequest) -> bytes:
+        data = FetchResponse.FromString(await self._ask("Fetch", request)).data
+        self._count_bytes(len(data), "received")
+        return data
+
+    async def drop(self, data_ids: Iterable[str]) -> None:
+        response = await self._ask("Drop", DropRequest(data_ids=data_ids))
+        self.revise(DropResponse.FromString(response).holdings)
+
+    def revise(self, holdings: Holdings) -> None:
+        if self.holdings is None or holdings.revision > self.holdings.revision:
+            self.holdings = holdings
+
+    async def _ask(self, method: str, request: Message) -> bytes:
+        if self._closed:
+            raise UnavailableError(f"worker {self.name} has left")
+        call: Any = self._channel.unary_unary(f"/bacc.v1.Worker/{method}")
+        metadata = self._config.access.metadata
+        try:
+            answer: bytes = await call(request.SerializeToString(), timeout=_ASK, metadata=metadata)
+        except grpc.aio.AioRpcError as error:
+            raise explain(error, f"worker {self.name}") from None
+        return answer
 
     async def close(self) -> None:
         """Close once the tasks under way have ended: a silent worker may only be very busy."""

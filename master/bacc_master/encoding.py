@@ -29,7 +29,7 @@ class ShareEncoder:
 
     def payload(self, work: Work) -> Outgoing | Mapping[str, Outgoing]:
         if len(work.shares) != 1 or work.items:
-            return batch_of(self._inputs.payload(work))
+            return self._inputs.payload(work)
         return batch_of({name: field.share(*work.shares) for name, field in self._fields.items()})
 
 

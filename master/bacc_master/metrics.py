@@ -1,16 +1,21 @@
 """The master's Prometheus metrics. docs/metrics.md is their reference.
 
-No label holds a client's text: functions are labelled only if a worker has them, and a worker's
-series go when it does.
+No label holds a client's unchecked text: functions and datasets are labelled only if a worker has
+them, and a worker's series go when it does.
 """
 
 import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import get_args
+
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
 
 from bacc_common.errors import BaccError, CrashError
 from bacc_common.job.result import Result, StopReason
 from bacc_common.service.metrics import SECONDS, MetricRegistry
 from bacc_common.wire.stream import ByteCounter
+from bacc_proto.dataset_pb2 import DatasetStatus
 
 _SHARE_OUTCOMES = ("used", "left_behind", "failed", "suspect")
 _JOB_OUTCOMES = (
@@ -21,6 +26,25 @@ _JOB_OUTCOMES = (
 )
 _ERRORS = (1e-9, 1e-6, 1e-4, 1e-3, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 3)
 _COUNTS = (0, 1, 2, 3, 4, 6, 8, 10, 12, 16, 24, 32, 64, 128, 256, 1024)
+
+
+class _DatasetGauges(Collector):
+    """They show the latest `statuses`, so a dataset's series go when it does."""
+
+    def __init__(self) -> None:
+        self.statuses: Sequence[DatasetStatus] = ()
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        gauges: dict[tuple[str, str], Callable[[DatasetStatus], int]] = {
+            ("bytes", "Bytes on all workers together."): lambda s: s.held_bytes,
+            ("missing_shares", "Shares that no worker holds."): lambda s: s.info.shares - s.held,
+            ("spare_shares", "Further losses that it would survive."): lambda s: s.spare,
+        }
+        for (name, text), read in gauges.items():
+            family = GaugeMetricFamily(f"bacc_dataset_{name}", text, labels=["dataset"])
+            for status in self.statuses:
+                family.add_metric([status.info.name], read(status))
+            yield family
 
 
 class Metrics:
@@ -61,6 +85,13 @@ class Metrics:
         self.training_runs = gauge("bacc_training_runs", "Training sets held for clients.")
         self.jobs_in_flight = gauge("bacc_jobs_in_flight", "Jobs and training steps under way.")
         self.buffered_bytes = gauge("bacc_buffered_bytes", "Bytes reserved by jobs.")
+        self.repairs = counter(
+            "bacc_dataset_repairs_total", "Lost shares, by how rebuilding them ended.", "outcome"
+        )
+        for outcome in "rebuilt", "failed":
+            self.note(self.repairs, 0, outcome)
+        self.datasets = _DatasetGauges()
+        registry.registry.register(self.datasets)
         self._functions: set[str] = set()
         self.add_function("unknown")
 

@@ -11,6 +11,7 @@ from bacc_common.data.checks import check_name
 from bacc_common.errors import InputError, UnavailableError, UnknownFunctionError
 from bacc_common.service.server import ServerConfig, is_loopback
 from bacc_common.wire.channels import check_address, join_address
+from bacc_common.wire.datasets import check_contents
 from bacc_master.connection import Connection
 from bacc_master.metrics import Metrics
 from bacc_master.versions import Kind
@@ -103,6 +104,9 @@ class Registry:
             self._metrics.add_function(check_name("function", name))
         for version in *heartbeat.function_versions.values(), *heartbeat.model_versions.values():
             check_name("version", version)
+        for share in heartbeat.holdings.shares:
+            check_name("dataset", share.info.name)
+            check_contents(share.info)
 
     def _remove(self, worker: Connection, why: str) -> None:
         self.workers = [other for other in self.workers if other is not worker]

@@ -23,7 +23,10 @@ from bacc_common.wire.messages import (
 )
 from bacc_common.wire.stream import MessageStream
 from bacc_common.wire.tensors import to_message
-from bacc_master.jobs import JobRequest, run_job
+from bacc_master.datasets.catalogue import Catalogue
+from bacc_master.datasets.put import Put
+from bacc_master.datasets.upkeep import Upkeep
+from bacc_master.jobs import JobRequest, Jobs
 from bacc_master.metrics import Metrics
 from bacc_master.registry import Registry
 from bacc_master.training import TrainingRun
@@ -36,7 +39,7 @@ async def serve_master(config: ServerConfig, ready: Callable[[Server], None] | N
     service = MasterService(server)
     # Enough threads that a small job's arithmetic does not queue behind that of large ones.
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(64))
-    sweeper = asyncio.create_task(service.registry.sweep())
+    chores = [asyncio.create_task(c) for c in (service.registry.sweep(), service.upkeep.run())]
     try:
         async with server.listening(service):
             await server.set_ready(True)
@@ -44,7 +47,8 @@ async def serve_master(config: ServerConfig, ready: Callable[[Server], None] | N
                 ready(server)
             await server.stopping.wait()
     finally:
-        sweeper.cancel()
+        for chore in chores:
+            chore.cancel()
         await service.registry.close()
 
 
@@ -64,6 +68,9 @@ class MasterService:
         self._metrics.buffered_bytes.set_function(lambda: self._usage.bytes)
         self._count_bytes = self._metrics.byte_counter("client")
         self.registry = Registry(server.config, self._metrics)
+        self._catalogue = catalogue = Catalogue(self.registry)
+        self.upkeep = Upkeep(catalogue, self.registry, self._metrics, self._limits.stall_timeout)
+        self._jobs = Jobs(self.registry, catalogue, self._limits, self._metrics)
 
     async def compute(self, context: Any) -> None:
         arrived = time.monotonic()
@@ -88,7 +95,7 @@ class MasterService:
             job = _job_request(request, arrived, reservation)
             if request.head.interim:
                 job = replace(job, interim=respond)
-            result = await run_job(job, self.registry, self._limits, self._metrics)
+            result = await self._jobs.run(job)
             del job, request  # the input need not outlive a slow download
             await respond(result)
             labels.outcome = str(result.stop_reason)
@@ -102,9 +109,9 @@ class MasterService:
             assembler = Assembler(pb.ComputeUnaryRequest, self._limits.max_rank, as_floats=True)
             assembler.begin(request, partial(self._admit, labels, reservation))
             job = _job_request(assembler.finish(), arrived, reservation)
-            result = await run_job(job, self.registry, self._limits, self._metrics)
+            result = await self._jobs.run(job)
             report, arrays = result_to_message(result)
-            as_values = any(tensor.values for tensor in (request.input, *request.inputs))
+            as_values = not any(tensor.raw_data for tensor in (request.input, *request.inputs))
             every = [array for given in arrays.values() for array in fields_of(given).values()]
             size = sum(array.size * 8 if as_values else array.nbytes for array in every)
             if size > MAX_MESSAGE_BYTES:
@@ -139,6 +146,28 @@ class MasterService:
                 while await self._train_step(stream, run, model):
                     pass
 
+    async def put(self, context: Any) -> None:
+        assembler = Assembler(pb.PutRequest, self._limits.max_rank)
+        stream = MessageStream(context, assembler, self._limits, self._count_bytes, client=True)
+        with Reservation(self._usage) as reservation:
+            reservation.start_job()
+            status = await Put(stream, self._usage).run(self.registry.workers, self._catalogue)
+            await self._tidy()
+            await stream.send(pb.PutResponse(status=status), {})
+
+    async def get_dataset(
+        self, request: pb.GetDatasetRequest, context: Any
+    ) -> pb.GetDatasetResponse:
+        return pb.GetDatasetResponse(status=(await self._catalogue.find(request.name)).status())
+
+    async def delete_dataset(
+        self, request: pb.DeleteDatasetRequest, context: Any
+    ) -> pb.DeleteDatasetResponse:
+        await self._catalogue.find(request.name)
+        self._catalogue.delete(request.name)
+        await self._tidy()
+        return pb.DeleteDatasetResponse()
+
     async def heartbeat(self, request: pb.HeartbeatRequest, context: Any) -> pb.HeartbeatResponse:
         self.registry.heartbeat(request, context.peer())
         return pb.HeartbeatResponse()
@@ -158,8 +187,16 @@ class MasterService:
             for worker in self.registry.workers
         ]
         return pb.StatusResponse(
-            workers=workers, jobs_in_flight=self._usage.jobs, buffered_bytes=self._usage.bytes
+            workers=workers,
+            jobs_in_flight=self._usage.jobs,
+            buffered_bytes=self._usage.bytes,
+            datasets=self._catalogue.statuses(),
         )
+
+    async def _tidy(self) -> None:
+        """So that the caller's next put finds the room, and its next scrape the news."""
+        await self.upkeep.drop_unwanted()
+        await self.upkeep.report()
 
     async def _train_step(
         self, stream: MessageStream[pb.TrainRequest], run: TrainingRun, model: str
@@ -186,6 +223,8 @@ class MasterService:
         """Refuse what can be refused before the input is allocated or sent."""
         reservation.admit_input(head, size)
         reservation.leave_room(size)
+        if head.HasField("dataset") and not (self.registry.workers or self._catalogue.is_settled):
+            return  # the job will wait for the workers to come back
         self.registry.having("function", head.function)
         labels.function = head.function
 
@@ -208,4 +247,7 @@ def _job_request(request: Received[Any], arrived: float, reservation: Reservatio
     if typed is not None:
         head.options.ClearField("params")
     options = options_from_message(head.options)
-    return JobRequest(head.function, request.batch("input"), options, typed, arrived, reservation)
+    if head.HasField("dataset") and request.tensors.keys() - {PARAMS}:
+        raise InputError("a job has either an input or a dataset, not both")
+    x = head.dataset if head.HasField("dataset") else request.batch("input")
+    return JobRequest(head.function, x, options, typed, arrived, reservation)

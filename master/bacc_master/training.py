@@ -181,7 +181,13 @@ class TrainingRun:
         try:
             encoding = asyncio.to_thread(self._data.encode, self.code.encoder[parts])
             tensors = dict(zip(("inputs", "targets"), await encoding, strict=True))
-            await holder.worker.hold(request, tensors, holder.held)
+            async with holder.worker.explaining(holder.worker.open_hold()) as stream:
+                await stream.send(request, tensors)
+                del tensors
+                if await stream.receive(idle=True) is not None:
+                    holder.held.set_result(None)
+                    await stream.expect_end(idle=True)
+                raise UnavailableError(f"worker {holder.worker.name} dropped its training data")
         except BaccError as error:
             log.info("Worker %s holds no training share: %r", holder.worker.name, str(error))
             self._refusals[holder.worker] = time.monotonic(), type(error)(str(error))

@@ -1,3 +1,4 @@
+from bacc_proto import dataset_pb2 as _dataset_pb2
 from bacc_proto import tensor_pb2 as _tensor_pb2
 from bacc_proto import training_pb2 as _training_pb2
 from google.protobuf import struct_pb2 as _struct_pb2
@@ -25,7 +26,7 @@ class WorkRequest(_message.Message):
     def __init__(self, call: _Optional[_Union[Call, _Mapping]] = ..., gradient: _Optional[_Union[Gradient, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., typed_params: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class Call(_message.Message):
-    __slots__ = ("function", "params", "version", "largest_integers", "report_running")
+    __slots__ = ("function", "params", "version", "largest_integers", "report_running", "dataset")
     class LargestIntegersEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -38,12 +39,14 @@ class Call(_message.Message):
     VERSION_FIELD_NUMBER: _ClassVar[int]
     LARGEST_INTEGERS_FIELD_NUMBER: _ClassVar[int]
     REPORT_RUNNING_FIELD_NUMBER: _ClassVar[int]
+    DATASET_FIELD_NUMBER: _ClassVar[int]
     function: str
     params: _struct_pb2.Struct
     version: str
     largest_integers: _containers.ScalarMap[str, int]
     report_running: bool
-    def __init__(self, function: _Optional[str] = ..., params: _Optional[_Union[_struct_pb2.Struct, _Mapping]] = ..., version: _Optional[str] = ..., largest_integers: _Optional[_Mapping[str, int]] = ..., report_running: bool = ...) -> None: ...
+    dataset: _dataset_pb2.DatasetReference
+    def __init__(self, function: _Optional[str] = ..., params: _Optional[_Union[_struct_pb2.Struct, _Mapping]] = ..., version: _Optional[str] = ..., largest_integers: _Optional[_Mapping[str, int]] = ..., report_running: bool = ..., dataset: _Optional[_Union[_dataset_pb2.DatasetReference, _Mapping]] = ...) -> None: ...
 
 class Gradient(_message.Message):
     __slots__ = ("data_id", "step")
@@ -66,21 +69,61 @@ class WorkResponse(_message.Message):
     def __init__(self, output: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., outputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., running: bool = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class HoldRequest(_message.Message):
-    __slots__ = ("data_id", "recipe", "inputs", "targets", "parts", "chunk")
+    __slots__ = ("data_id", "recipe", "inputs", "targets", "parts", "share", "slab", "array", "keep", "chunk")
     DATA_ID_FIELD_NUMBER: _ClassVar[int]
     RECIPE_FIELD_NUMBER: _ClassVar[int]
     INPUTS_FIELD_NUMBER: _ClassVar[int]
     TARGETS_FIELD_NUMBER: _ClassVar[int]
     PARTS_FIELD_NUMBER: _ClassVar[int]
+    SHARE_FIELD_NUMBER: _ClassVar[int]
+    SLAB_FIELD_NUMBER: _ClassVar[int]
+    ARRAY_FIELD_NUMBER: _ClassVar[int]
+    KEEP_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
     data_id: str
     recipe: _training_pb2.Recipe
     inputs: _tensor_pb2.Tensor
     targets: _tensor_pb2.Tensor
     parts: _containers.RepeatedScalarFieldContainer[int]
+    share: _dataset_pb2.DatasetShare
+    slab: _tensor_pb2.Tensor
+    array: str
+    keep: bool
     chunk: bytes
-    def __init__(self, data_id: _Optional[str] = ..., recipe: _Optional[_Union[_training_pb2.Recipe, _Mapping]] = ..., inputs: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., targets: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., parts: _Optional[_Iterable[int]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, data_id: _Optional[str] = ..., recipe: _Optional[_Union[_training_pb2.Recipe, _Mapping]] = ..., inputs: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., targets: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., parts: _Optional[_Iterable[int]] = ..., share: _Optional[_Union[_dataset_pb2.DatasetShare, _Mapping]] = ..., slab: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., array: _Optional[str] = ..., keep: bool = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class HoldResponse(_message.Message):
-    __slots__ = ()
-    def __init__(self) -> None: ...
+    __slots__ = ("holdings",)
+    HOLDINGS_FIELD_NUMBER: _ClassVar[int]
+    holdings: _dataset_pb2.Holdings
+    def __init__(self, holdings: _Optional[_Union[_dataset_pb2.Holdings, _Mapping]] = ...) -> None: ...
+
+class FetchRequest(_message.Message):
+    __slots__ = ("data_id", "array", "start", "size")
+    DATA_ID_FIELD_NUMBER: _ClassVar[int]
+    ARRAY_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
+    SIZE_FIELD_NUMBER: _ClassVar[int]
+    data_id: str
+    array: str
+    start: int
+    size: int
+    def __init__(self, data_id: _Optional[str] = ..., array: _Optional[str] = ..., start: _Optional[int] = ..., size: _Optional[int] = ...) -> None: ...
+
+class FetchResponse(_message.Message):
+    __slots__ = ("data",)
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    data: bytes
+    def __init__(self, data: _Optional[bytes] = ...) -> None: ...
+
+class DropRequest(_message.Message):
+    __slots__ = ("data_ids",)
+    DATA_IDS_FIELD_NUMBER: _ClassVar[int]
+    data_ids: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, data_ids: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class DropResponse(_message.Message):
+    __slots__ = ("holdings",)
+    HOLDINGS_FIELD_NUMBER: _ClassVar[int]
+    holdings: _dataset_pb2.Holdings
+    def __init__(self, holdings: _Optional[_Union[_dataset_pb2.Holdings, _Mapping]] = ...) -> None: ...

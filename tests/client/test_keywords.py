@@ -17,6 +17,7 @@ CALLS = [
     "client.trainer('net', x, x, x, {})",
     "_ = other.compute('sin', x, {})",
     "other.stream('sin', x, {})",
+    "client.dataset('x').compute('sin', {})",
 ]
 HEAD = """from typing import Any
 import bacc

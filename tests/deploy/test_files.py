@@ -60,7 +60,7 @@ def test_compose_pins_its_images_and_publishes_on_loopback_only():
 
 @needs_promtool
 def test_prometheus_configuration_and_alerts():
-    assert "5 rules found" in tool(
+    assert "7 rules found" in tool(
         "promtool", "check", "config", "deploy/prometheus/prometheus.yml"
     )
     assert "SUCCESS" in tool("promtool", "test", "rules", "deploy/prometheus/alerts_test.yml")

@@ -55,6 +55,7 @@ def pooled(x, method):
 
 
 ALL = {
+    "affine": lambda x, scale=1.0: scale * x[:, :2] + 1,
     "compares": compares,
     "price": price,
     "reuses": reuses,

@@ -12,6 +12,7 @@ from bacc_common.service.server import Server
 from bacc_common.wire.channels import explain, open_aio_channel
 from bacc_proto.master_pb2 import HeartbeatRequest, HeartbeatResponse
 from bacc_worker.runner.pool import RunnerPool
+from bacc_worker.store import Store
 
 log = logging.getLogger("bacc")
 
@@ -26,6 +27,7 @@ async def stay_registered(
     master: str,
     identity: HeartbeatRequest,
     pool: RunnerPool,
+    store: Store,
     joined: Callable[[], object],
 ) -> None:
     """Send heartbeats until the server is stopping, through any outage, and then say goodbye."""
@@ -43,7 +45,9 @@ async def stay_registered(
         while not server.stopping.is_set():
             pool.changed.clear()
             try:
-                await send(_report(identity, pool), timeout=_TIMEOUT, metadata=access.metadata)
+                await send(
+                    _report(identity, pool, store), timeout=_TIMEOUT, metadata=access.metadata
+                )
             except grpc.aio.AioRpcError as failure:
                 error = explain(failure, f"the master at {master}")
                 if isinstance(error, AccessError | InputError) and not ever_joined:
@@ -67,14 +71,16 @@ async def stay_registered(
             await asyncio.sleep(_LAST_SHARES)
 
 
-def _report(identity: HeartbeatRequest, pool: RunnerPool) -> HeartbeatRequest:
-    functions, models = pool.catalogue
+def _report(identity: HeartbeatRequest, pool: RunnerPool, store: Store) -> HeartbeatRequest:
+    functions, models, affine = pool.catalogue
     heartbeat = HeartbeatRequest(
         functions=sorted(functions),
         models=sorted(models),
         function_versions=functions,
         model_versions=models,
         busy=pool.busy,
+        affine_functions=affine,
+        holdings=store.holdings,
     )
     heartbeat.MergeFrom(identity)
     return heartbeat

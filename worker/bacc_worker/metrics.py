@@ -16,7 +16,7 @@ class Metrics:
         )
         self.queue_depth = registry.gauge("bacc_worker_queue_depth", "Tasks that wait their turn.")
         self.buffered_bytes = registry.gauge(
-            "bacc_worker_buffered_bytes", "Bytes of shares and training data."
+            "bacc_worker_buffered_bytes", "Bytes of shares, datasets and training data."
         )
         self.restarts = registry.counter(
             "bacc_worker_restarts_total", "Times that a function's process was replaced.", "cause"

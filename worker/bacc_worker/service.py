@@ -7,28 +7,28 @@ import pickle
 import socket
 import sys
 import uuid
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 from bacc_common.data.batch import Fields, batch_of, check_same_items, fields_of
 from bacc_common.data.checks import check_name
-from bacc_common.errors import BaccError, InputError, LimitError, UnknownFunctionError
+from bacc_common.errors import BaccError, InputError, UnknownFunctionError
 from bacc_common.functions import Code, PickledCode
 from bacc_common.service.limits import Reservation
 from bacc_common.service.server import Server, ServerConfig
+from bacc_common.wire.datasets import inputs_of
 from bacc_common.wire.frames import PARAMS, Assembler, M, Received, batch_fields
 from bacc_common.wire.stream import MessageStream
 from bacc_proto import worker_pb2 as pb
 from bacc_proto.master_pb2 import HeartbeatRequest
-from bacc_proto.training_pb2 import Recipe
+from bacc_worker import holding
 from bacc_worker.delays import Delay, draw_delays
 from bacc_worker.heartbeat import stay_registered
 from bacc_worker.metrics import Metrics
-from bacc_worker.runner.memory import SharedArrays
 from bacc_worker.runner.pool import Call, RunnerPool
 from bacc_worker.runner.requests import TYPED, Apply, Differentiate, Load
-from bacc_worker.store import Held, Store
+from bacc_worker.store import Store
 
 log = logging.getLogger("bacc")
 
@@ -68,7 +68,12 @@ async def serve_worker(
                 metrics_port=server.metrics_port,
             )
             await stay_registered(
-                server, worker.master, identity, service.pool, lambda: ready and ready(server)
+                server,
+                worker.master,
+                identity,
+                service.pool,
+                service.store,
+                lambda: ready and ready(server),
             )
     finally:
         await service.pool.close()
@@ -81,8 +86,8 @@ class WorkerService:
         self._metrics = metrics = Metrics(server.metrics)
         load = Load(config.code, sys.path, config.version)
         self.pool = RunnerPool(config.concurrency, load, metrics)
-        self._latest: tuple[object, str, bytes, bool] = None, "", b"", False
-        self._store = Store(self.pool.detach)
+        self._latest: tuple[object, str, bytes, bool, str] = None, "", b"", False, ""
+        self.store = Store(self._usage, self.pool.detach)
         metrics.queue_depth.set_function(lambda: self.pool.waiting)
         metrics.buffered_bytes.set_function(lambda: self._usage.bytes)
         server.metrics.processes.children = lambda: self.pool.pids
@@ -93,19 +98,18 @@ class WorkerService:
             pass
 
     async def hold(self, context: Any) -> None:
-        stream = self._stream(context, pb.HoldRequest)
-        with Reservation(self._usage) as reservation:
-            request = await _receive(stream, reservation.admit_input)
-            if request is None:
-                return
-            data_id, held = request.head.data_id, _training_share(request)
-            del request
-            if held.recipe.model not in self.pool.catalogue.models:
-                raise UnknownFunctionError(f"unknown model {held.recipe.model!r:.100}")
-            with self._store.holding(data_id, held):
-                await self.pool.run(self._gradient_call(data_id, None, {}))
-                await stream.send(pb.HoldResponse(), {})
-                await stream.expect_end(idle=True)
+        def prepare(data_id: str) -> Awaitable[Fields]:
+            return self.pool.run(self._gradient_call(data_id, None, {}))
+
+        await holding.hold(self._stream(context, pb.HoldRequest), self.store, self._usage, prepare)
+
+    async def fetch(self, request: pb.FetchRequest, context: Any) -> pb.FetchResponse:
+        self._metrics.count_bytes(max(request.size, 0), "sent")
+        return holding.fetch(self.store, request)
+
+    async def drop(self, request: pb.DropRequest, context: Any) -> pb.DropResponse:
+        self.store.drop(request.data_ids)
+        return pb.DropResponse(holdings=self.store.holdings)
 
     def _stream(self, context: Any, kind: type[M]) -> MessageStream[M]:
         assembler = Assembler(kind, self._limits.max_rank)
@@ -114,7 +118,7 @@ class WorkerService:
     async def _serve_task(self, stream: MessageStream[pb.WorkRequest]) -> bool:
         """Serve the stream's next task, or return False if it has ended."""
         with Reservation(self._usage) as reservation:
-            request = await _receive(stream, reservation.admit_job)
+            request = await stream.receive_or_skip(reservation.admit_job)
             if request is None:
                 return False
             call, outcome = self._call(request), "cancelled"
@@ -152,22 +156,30 @@ class WorkerService:
                 step = head.gradient.step.SerializeToString()
                 return self._gradient_call(head.gradient.data_id, step, {"": request["input"]})
             self._latest = head, *self._describe(head.call)
-        arrays = fields_of(request.batch("input"))
+        _, name, apply, reports, data_id = self._latest
+        arrays = {} if data_id else fields_of(request.batch("input"))
         _check_share(arrays)
         if PARAMS in request.tensors:
             arrays[TYPED] = request[PARAMS]
-        _, name, apply, reports = self._latest
-        return Call(name, apply, arrays, reports=reports)
+        data = (data_id, self.store[data_id].arrays) if data_id else None
+        return Call(name, apply, arrays, data, reports)
 
-    def _describe(self, call: pb.Call) -> tuple[str, bytes, bool]:
+    def _describe(self, call: pb.Call) -> tuple[str, bytes, bool, str]:
         if call.function not in self.pool.catalogue.functions:
             raise UnknownFunctionError(f"unknown function {call.function!r:.100}")
         params, largest = call.params.SerializeToString(), dict(call.largest_integers)
-        apply = Apply(call.function, call.version, params, largest)
-        return call.function, pickle.dumps(apply), call.report_running
+        data_id, inputs = call.dataset.id, {}
+        if data_id:
+            share = self.store[data_id].share
+            if not (inputs := inputs_of(share.info, call.dataset.transposed) if share else {}):
+                raise InputError("that data holds no such items")
+        apply = Apply(call.function, call.version, params, largest, data_id, inputs)
+        return call.function, pickle.dumps(apply), call.report_running, data_id
 
     def _gradient_call(self, data_id: str, step: bytes | None, state: Fields) -> Call:
-        held = self._store[data_id]
+        held = self.store[data_id]
+        if held.recipe.model not in self.pool.catalogue.models:
+            raise UnknownFunctionError(f"unknown model {held.recipe.model!r:.100}")
         request = Differentiate(data_id, held.recipe.SerializeToString(), held.parts, step)
         return Call(held.recipe.model, pickle.dumps(request), state, (data_id, held.arrays))
 
@@ -178,20 +190,3 @@ def _check_share(arrays: Fields) -> None:
             raise InputError("a share must be a batch of items")
     if len(arrays) > 1:
         check_same_items(arrays)
-
-
-def _training_share(request: Received[pb.HoldRequest]) -> Held:
-    given = {name: request[name] for name in ("inputs", "targets")}
-    arrays = SharedArrays({name: (array.dtype, array.shape) for name, array in given.items()})
-    for name, array in given.items():
-        arrays.append(name, array)
-    recipe = Recipe.FromString(request.head.recipe.SerializeToString())  # apart from the message
-    return Held(arrays, recipe, list(request.head.parts))
-
-
-async def _receive(stream: MessageStream[M], admit: Callable[[M, int], None]) -> Received[M] | None:
-    try:
-        return await stream.receive(admit, idle=True)
-    except LimitError:
-        await stream.skip_refused()
-        raise

@@ -1,7 +1,7 @@
 """`bacc demo`."""
 
 import importlib.util
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ from bacc_common.functions import FUNCTIONS
 
 _WORKERS = 12
 _DELAYS = {3: 1.0, 7: 1.0}
+_INDEX = 50_000, 128
 _CODED: dict[str, Any] = {"blocks": 8, "wait_for": _WORKERS - len(_DELAYS)}
 _METHODS: dict[str, dict[str, Any]] = {
     "wait for everyone": {"scheme": "uncoded", "wait_for": _WORKERS},
@@ -48,7 +49,32 @@ def demo() -> None:
         client.compute("xsinx", tasks[0].x, **_CODED)  # the first job also opens the connections
         for task in tasks:
             rows += [*(_row(client, task, method) for method in _METHODS), None]
+        searches = [*_search_rows(client)]
     print_table(("Function", "Method", "Time", "Error", "Estimate", "Accuracy"), rows, left=2)
+    print(f"\nA search of {_INDEX[0]:,} vectors that stay on the workers:")
+    print_table(("Held as", "Memory", "Time", "Error", "Top ten found"), searches)
+
+
+def _search_rows(client: Client) -> Iterator[list[str]]:
+    random = np.random.default_rng(0)
+    vectors, query = random.normal(size=_INDEX), random.normal(size=_INDEX[1])
+    truth = vectors @ query
+    for held_as, scheme, blocks in (
+        ("plain shards", "uncoded", 12),
+        ("parity, any 10", "parity", 10),
+    ):
+        index = client.put("index", vectors, scheme=scheme, blocks=blocks)
+        result = index.compute("dot", params={"v": query})
+        found = np.intersect1d(np.argsort(result.values)[-10:], np.argsort(truth)[-10:])
+        memory = client.status().datasets[0].bytes / vectors.nbytes
+        error = relative_error(result.values, truth)
+        yield [
+            held_as,
+            f"{memory:.1f}×",
+            f"{result.latency:.3f} s",
+            error_text(error if error > 1e-12 else 0),
+            str(len(found)),
+        ]
 
 
 def _row(client: Client, task: Task, method: str) -> list[str]:

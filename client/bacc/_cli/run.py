@@ -37,7 +37,9 @@ def job_flags(
     blocks: Annotated[int | None, flag("Items that are coded together.", "Coding")] = None,
     arrange: Annotated[str, flag("similar or none.", "Coding")] = "similar",
     points: Annotated[str, flag("chebyshev or equidistant.", "Coding")] = "chebyshev",
-    degree: Annotated[int | None, flag("lagrange: the polynomial's degree.", "Coding")] = None,
+    degree: Annotated[
+        int | None, flag("lagrange, parity: the function's degree.", "Coding")
+    ] = None,
     smoothing: Annotated[float, flag("spline: the roughness penalty.", "Coding")] = 0.0,
     fill: Annotated[str, flag("Baselines: none or nearest, for lost items.", "Coding")] = "none",
     hedge_after: Annotated[float | None, flag("hedged: seconds to a resend.", "Coding")] = None,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from bacc._cli.flags import Json, access_flags, flag, with_flags
 from bacc._cli.output import print_json, print_table
 from bacc._client import Client
+from bacc._status import DatasetStatus
 from bacc_common.data.checks import BUILT_IN, check_amount, check_name
 from bacc_common.errors import InputError
 from bacc_common.functions import Code
@@ -176,7 +177,7 @@ def worker(
 
 @with_flags(access=access_flags)
 def status(access: Access, master: _Master = DEFAULT_ADDRESS, as_json: Json = False) -> None:
-    """Show a cluster's workers, and what they can compute."""
+    """Show a cluster's workers, what they can compute, and the datasets that they hold."""
     with Client(master, token=access.token, tls=access.tls) as client:
         state = client.status()
     if as_json:
@@ -198,3 +199,12 @@ def status(access: Access, master: _Master = DEFAULT_ADDRESS, as_json: Json = Fa
         ]
         if own:
             print_table(("Function", "Version", "Workers"), own, left=2)
+    if state.datasets:
+        columns = ("Dataset", "Scheme", "Items", "Blocks", "Shares", "Held", "Spare", "MiB")
+        print_table(columns, map(_dataset_row, state.datasets), left=2)
+
+
+def _dataset_row(dataset: DatasetStatus) -> list[str]:
+    counts = dataset.items, dataset.blocks, dataset.shares, dataset.held
+    spare = str(dataset.spare) if dataset.spare >= 0 else "data lost"
+    return [dataset.name, dataset.scheme, *map(str, counts), spare, f"{dataset.bytes / 2**20:.1f}"]

@@ -16,7 +16,7 @@ from bacc._cli.cluster import Cluster, cluster_flags
 from bacc._cli.flags import Deadline, Json, Params, WaitFor, flag, parse_params, with_flags
 from bacc._cli.output import print_json, say
 from bacc._files.arrays import read_arrays
-from bacc._files.datasets import DATASETS, Dataset, load_dataset
+from bacc._files.datasets import DATASETS, LabelledData, load_dataset
 from bacc._files.plots import can_plot
 from bacc_common.data.arrays import as_unmixed_items, check_batch
 from bacc_common.data.checks import check_amount
@@ -36,7 +36,7 @@ def data_flags(
     data: Annotated[
         Path | None, flag("Or a .npz or .safetensors file of x, y, x_test, y_test.", "Data")
     ] = None,
-) -> Dataset:
+) -> LabelledData:
     if data is None and dataset is not None and data_dir is not None:
         return load_dataset(dataset, data_dir)
     if data is None or dataset is not None or data_dir is not None:
@@ -57,7 +57,7 @@ def data_flags(
                 f"in {data}, x_test {test_x.shape} and y_test {test_y.shape} "
                 f"do not match each other, x {x.shape} and y {y.shape}"
             )
-    return Dataset(x, y, test_x, test_y)
+    return LabelledData(x, y, test_x, test_y)
 
 
 def recipe_flags(
@@ -75,7 +75,7 @@ def recipe_flags(
 
 @with_flags(cluster=cluster_flags, recipe=recipe_flags, data=data_flags)
 def train(
-    data: Dataset,
+    data: LabelledData,
     recipe: dict[str, Any],
     cluster: Cluster,
     model: Annotated[
@@ -172,7 +172,7 @@ def _choose_folder(given: Path | None, resume: bool) -> Path:
     return given
 
 
-def _lenet_params(data: Dataset) -> dict[str, Any]:
+def _lenet_params(data: LabelledData) -> dict[str, Any]:
     shape = data.x.shape
     if len(shape) != 4 or shape[2] != shape[3] or shape[2] > 32 or data.y.dtype.kind == "f":
         raise InputError(
@@ -182,7 +182,7 @@ def _lenet_params(data: Dataset) -> dict[str, Any]:
     return {"channels": shape[1], "size": shape[2], "classes": max(int(data.y.max()) + 1, 10)}
 
 
-def _fingerprint(data: Dataset) -> str:
+def _fingerprint(data: LabelledData) -> str:
     return f"{data.x.shape}, targets {zlib.crc32(np.ascontiguousarray(data.y).data):08x}"
 
 

@@ -24,7 +24,7 @@ Split = tuple[NDArray[np.uint8], NDArray[np.uint8]]
 
 
 @dataclass(frozen=True)
-class Dataset:
+class LabelledData:
     """Inputs and targets to train on, and optionally to test on."""
 
     x: NDArray[Any]
@@ -33,7 +33,7 @@ class Dataset:
     test_y: NDArray[Any] | None = None
 
 
-def load_dataset(name: str, folder: Path) -> Dataset:
+def load_dataset(name: str, folder: Path) -> LabelledData:
     """Read a data set as float32 images (channels first), standardised by the training images."""
     name = name.lower().replace("_", "-").replace("cifar-10", "cifar10")
     if name not in DATASETS:
@@ -47,7 +47,7 @@ def load_dataset(name: str, folder: Path) -> Dataset:
         (x, y), (test_x, test_y) = _mnist(folder, "train"), _mnist(folder, "t10k")
     sample = x[:10_000]
     mean, spread = np.float32(sample.mean()), np.float32(sample.std() or 1)
-    return Dataset(
+    return LabelledData(
         (x - mean) / spread, y.astype(np.int64), (test_x - mean) / spread, test_y.astype(np.int64)
     )
 

@@ -33,6 +33,15 @@ def looks_affine(sample: Sample, shares: Array, lost: Array, solver: Array) -> b
     return not _last_is_too_steep(np.vstack([shares, lost]) @ sample.blocks, outputs)
 
 
+def unseen_kink(sample: Sample) -> float:
+    """The squared error to allow for in each group when the replies only look affine.
+
+    One lost item in all is taken to be as far off as the replies of any group lie apart.
+    """
+    spreads = np.square(np.ptp(sample.replies, axis=1)).sum(axis=1)
+    return float(spreads.max() / sample.weights.sum())
+
+
 def relations(shares: Array) -> Array:
     """Orthonormal rows of weights under which these rows of an encoder sum to zero."""
     directions, strengths, _ = np.linalg.svd(shares)

@@ -25,10 +25,18 @@ def spans(groups: int, width: int, size: int) -> Iterator[Span]:
 class Grouping:
     """The rows of `items`, taken in `order` and cut into groups of `blocks`.
 
-    Copies of the last item fill up the last group.
+    Copies of the last item fill up the last group. Where the items themselves are elsewhere,
+    `items` has no columns, and `sampled` has some groups' numbers and standardised items.
     """
 
-    def __init__(self, items: Array, blocks: int, order: Array | None = None) -> None:
+    def __init__(
+        self,
+        items: Array,
+        blocks: int,
+        order: Array | None = None,
+        sampled: tuple[Array, Array] | None = None,
+    ) -> None:
+        self.sampled = sampled
         self.items = items
         self.blocks = blocks
         self.count: int = len(items)
@@ -108,12 +116,21 @@ class Grouping:
         self, values: Array, groups: slice, results: Array, blocks: slice | list[int] = slice(None)
     ) -> None:
         """Write the `results` of some blocks and groups to their items, leaving out the padding."""
-        index = self.index(groups)[blocks]
-        if groups.indices(self.groups)[1] * self.blocks <= self.count:
-            values[index] = results
-        else:
+        start, stop, _ = groups.indices(self.groups)
+        if stop * self.blocks > self.count:
             real = self.places(groups)[blocks] < self.count
-            values[index[real]] = results[real]
+            values[self.index(groups)[blocks][real]] = results[real]
+        elif self._order is None:
+            rows = values[start * self.blocks : stop * self.blocks]
+            rows.reshape(stop - start, self.blocks, -1).swapaxes(0, 1)[blocks] = results
+        else:
+            values[self.index(groups)[blocks]] = results
+
+    def put_block(self, values: Array, number: int, results: Array) -> None:
+        """`put` for the whole of one block."""
+        places = slice(number, None, self.blocks)
+        real = len(range(number, self.count, self.blocks))
+        values[places if self._order is None else self._order[places]] = results[:real]
 
     def _view(self, rows: Array, groups: slice) -> Array | None:
         """Some groups as (groups, blocks, columns), where BLAS can work on them in place."""

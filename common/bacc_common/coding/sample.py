@@ -37,28 +37,35 @@ def take_sample(grouping: Grouping, replies: Sequence[Array]) -> Sample:
     """Sample a job. Groups whose replies differ most carry most of the error, and are favoured."""
     result_width = replies[0].shape[1]
     columns = some_columns(result_width, _MAX_COLUMNS)
-    width = min(max(grouping.width, result_width), _MAX_COLUMNS)
-    points = grouping.blocks + len(replies)
-    count = min(max(_VALUES // (grouping.blocks * width), 16), 128, _SOLVE_WORK // points**3 + 2)
-    if grouping.groups <= count:
-        groups, weights = np.arange(grouping.groups), np.ones(grouping.groups)
+    count = sample_size(grouping.blocks, len(replies), max(grouping.width, result_width))
+    if grouping.sampled is not None:
+        groups, blocks = grouping.sampled
+        weights = np.full(len(groups), grouping.groups / len(groups))
     else:
         groups, weights = _draw(replies, count)
+        blocks = sample_items(grouping, groups)
     results = np.stack([take(reply, groups, columns) for reply in replies], axis=1)
     scale = float(np.abs(results).max()) or 1.0
     return Sample(
         groups=groups,
         weights=weights,
-        blocks=standardised(
-            take(
-                grouping.items, grouping.index(groups).T, some_columns(grouping.width, _MAX_COLUMNS)
-            )
-        ),
+        blocks=blocks,
         replies=results / scale,
         scale=scale,
         result_columns=columns,
         epsilon=float(max(np.finfo(array.dtype).eps for array in (grouping.items, replies[0]))),
     )
+
+
+def sample_items(grouping: Grouping, groups: Array) -> Array:
+    columns = some_columns(grouping.width, _MAX_COLUMNS)
+    return standardised(take(grouping.items, grouping.index(groups).T, columns))
+
+
+def sample_size(blocks: int, replies: int, width: int) -> int:
+    """How many groups a sample has at most."""
+    values = _VALUES // (blocks * min(width, _MAX_COLUMNS))
+    return min(max(values, 16), 128, _SOLVE_WORK // (blocks + replies) ** 3 + 2)
 
 
 def take(table: Array, rows: Array, columns: Array | slice) -> Array:
@@ -69,6 +76,8 @@ def take(table: Array, rows: Array, columns: Array | slice) -> Array:
 
 def _draw(replies: Sequence[Array], count: int) -> tuple[Array, Array]:
     """Systematic sampling, half by size and half evenly, with Horvitz-Thompson weights."""
+    if len(replies[0]) <= count:
+        return np.arange(len(replies[0])), np.ones(len(replies[0]))
     columns = some_columns(replies[0].shape[1], 32)
     parts = [reply[:, columns] for reply in replies]
     gaps = np.subtract(reduce(np.maximum, parts), reduce(np.minimum, parts), dtype=np.float64)

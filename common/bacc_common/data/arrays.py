@@ -33,12 +33,16 @@ def as_items(x: Array, what: str = "input") -> Array:
     check_unrounded(largest_integer(x), "float64", what)
     items = np.ascontiguousarray(x, float_type(x.dtype))
     if (bad := first_non_finite(items)) is not None:
-        kind = "NaN" if np.isnan(items[bad]).any() else "infinity"
-        raise InputError(
-            f"item {bad} of the {what} holds {kind}, which coding would spread "
-            "to other items; remove or replace it"
-        )
+        raise non_finite_error(items[bad], bad, what)
     return items
+
+
+def non_finite_error(item: Array, number: int, what: str) -> InputError:
+    kind = "NaN" if np.isnan(item).any() else "infinity"
+    return InputError(
+        f"item {number} of the {what} holds {kind}, which coding would spread "
+        "to other items; remove or replace it"
+    )
 
 
 def as_unmixed_items(x: Array, what: str = "input") -> Array:

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from bacc_common.data.arrays import Array, float_type, relative_error
+from bacc_common.data.arrays import Array, float_type, largest_integer, relative_error
 from bacc_common.errors import BaccError, FunctionError, InputError
 
 T = TypeVar("T")
@@ -37,6 +37,11 @@ def each(change: Callable[[T], U], batch: T | dict[str, T]) -> U | dict[str, U]:
 
 def count_items(batch: Batch) -> int:
     return len(next(iter(batch.values())) if isinstance(batch, dict) else batch)
+
+
+def largest_integers(fields: Fields) -> dict[str, int]:
+    """For each array of integers, their largest magnitude."""
+    return {name: largest_integer(x) for name, x in fields.items() if x.dtype.kind != "f"}
 
 
 def form_of(fields: Fields) -> frozenset[tuple[str, tuple[int, ...], str]]:

@@ -4,12 +4,25 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bacc_common.data.arrays import Array
 
 
 def identity(x: Array) -> Array:
     return x
+
+
+def dot(x: Array, v: ArrayLike) -> Any:
+    """`x @ v` in the type of the items, for one vector or for a matrix with a column for each."""
+    _need_rank(x, 1, "vectors")
+    vectors = np.asarray(v)
+    if vectors.dtype.kind not in "biuf" or vectors.shape[:1] != x.shape[-1:] or vectors.ndim > 2:
+        raise ValueError(
+            f"v must be real, of shape ({x.shape[-1]},) or ({x.shape[-1]}, vectors), "
+            f"but is {vectors.dtype} of shape {vectors.shape}"
+        )
+    return x @ vectors.astype(x.dtype, copy=False)
 
 
 def xsinx(x: Array) -> Any:
@@ -68,7 +81,8 @@ def _elementwise(ufunc: np.ufunc) -> Callable[[Array], Any]:
     return lambda x: ufunc(x)
 
 
-_OWN = (identity, xsinx, polynomial, relu, sigmoid, softmax, gram, matrix_power, singular_values)
+AFFINE = (identity, dot)
+_OWN = (*AFFINE, xsinx, polynomial, relu, sigmoid, softmax, gram, matrix_power, singular_values)
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{function.__name__: function for function in _OWN},
     **{u.__name__: _elementwise(u) for u in (np.sin, np.tanh, np.exp, np.log, np.sqrt, np.square)},

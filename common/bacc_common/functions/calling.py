@@ -12,7 +12,7 @@ from bacc_common.data.arrays import Array, check_unrounded
 from bacc_common.data.batch import Batch, as_reply, called, check_names, count_items, each
 from bacc_common.data.conversion import to_numpy
 from bacc_common.errors import FunctionError, InputError, UnknownFunctionError, describe
-from bacc_common.functions.builtins import FUNCTIONS
+from bacc_common.functions.builtins import AFFINE, FUNCTIONS
 from bacc_common.functions.overlap import call_apart
 from bacc_common.functions.torch_modules import ModuleCaller, Refusal, evaluating
 
@@ -35,6 +35,7 @@ class Function:
         if not callable(target):
             raise InputError(f"a function must be callable, but this is {target!r:.80}")
         self._target = target
+        self.is_affine = any(target is known for known in AFFINE)
         torch = sys.modules.get("torch")
         is_module = torch is not None and isinstance(target, torch.nn.Module)
         self._module = ModuleCaller(target) if is_module else None

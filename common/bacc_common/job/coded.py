@@ -11,7 +11,6 @@ from bacc_common.data.batch import (
     Batch,
     Fields,
     as_reply,
-    batch_of,
     each,
     fields_of,
     form_of,
@@ -20,7 +19,7 @@ from bacc_common.data.batch import (
 from bacc_common.errors import BaccError, FunctionError
 from bacc_common.job.base import Job
 from bacc_common.job.decoding import all_missing, decode, with_items
-from bacc_common.job.inputs import Inputs
+from bacc_common.job.inputs import Coding
 from bacc_common.job.options import DEFAULT_TIMEOUT, Options
 from bacc_common.job.policy.base import Policy
 from bacc_common.job.policy.hedging import MOST_HARMED, harmed
@@ -36,19 +35,16 @@ class CodedJob(Job[Result]):
 
     def __init__(
         self,
-        x: Batch,
-        workers: int,
+        coding: Coding,
         options: Options,
         *,
         timeout: float = DEFAULT_TIMEOUT,
         patient: bool = False,
-        integers: bool = True,
         policies: Sequence[Policy] | None = None,
     ) -> None:
-        self.inputs = Inputs(x, workers, options, integers=integers)
-        self.options, self.scheme = options, self.inputs.scheme
+        self.coding, self.options, self.scheme = coding, options, coding.scheme
         policies = policies or policies_for(self.scheme, options, timeout, patient=patient)
-        super().__init__(Scheduler(workers, policies, options.wait_for))
+        super().__init__(Scheduler(self.scheme.workers, policies, options.wait_for))
         self._audit: Fields | None = None
         self._replies: dict[int, Fields] = {}
         self._computed: list[tuple[list[int], Fields]] = []
@@ -57,10 +53,6 @@ class CodedJob(Job[Result]):
         self._undefined: set[int] = set()
         """Blocks with an item at which the function may have no value."""
         self._latest: tuple[tuple[list[int], int], Result] | None = None
-
-    def payload(self, work: Work) -> Batch:
-        """What the function gets. It may be the job's own memory."""
-        return batch_of(self.inputs.payload(work))
 
     @property
     def has_news(self) -> bool:
@@ -74,7 +66,7 @@ class CodedJob(Job[Result]):
     @property
     def result_bytes(self) -> int:
         """The size of the result, once there is a reply to tell it from."""
-        return sum(array[:1].nbytes for array in self._typical.values()) * self.inputs.count
+        return sum(array[:1].nbytes for array in self._typical.values()) * self.coding.count
 
     def result(self) -> Result:
         """Asking again costs nothing until more replies arrive."""
@@ -110,16 +102,16 @@ class CodedJob(Job[Result]):
     def _decode(self) -> Result:
         replies = {share: self._replies[share] for share in self.progress.survivors}
         if len(replies) < self.scheme.threshold:
-            return with_items(all_missing(self.inputs, self._typical), self._computed)
-        result = decode(self.inputs, replies, self.options.robust)
+            return with_items(all_missing(self.coding, self._typical), self._computed)
+        result = decode(self.coding, replies, self.options.robust)
         if self._undefined and self._undefined - self.scheme.sources(result.responded).keys():
             result = replace(result, error_estimate=math.inf)
         return with_items(result, self._computed) if self._computed else result
 
     def _checked(self, work: Work, reply: Batch) -> Fields:
-        fields: Fields = fields_of(as_reply(reply, self.inputs.size_of(work)))
+        fields: Fields = fields_of(as_reply(reply, self.coding.size_of(work)))
         for array in fields.values():
-            if array.dtype.kind != "f" and not self.inputs.unchanged:
+            if array.dtype.kind != "f" and not self.coding.unchanged:
                 raise FunctionError(
                     f"the function returned {array.dtype} values, which look like class labels and "
                     "cannot be interpolated; return floating-point scores and take the argmax of "
@@ -131,12 +123,12 @@ class CodedJob(Job[Result]):
 
     def _non_finite_error(self, work: Work, reply: Array, row: int) -> FunctionError:
         message = "the function returned NaN or infinity"
-        position, group = divmod(row, self.inputs.grouping.groups)
+        position, group = divmod(row, self.coding.grouping.groups)
         if position >= len(work.shares):
             return FunctionError(message)
         share = work.shares[position]
         for block in self.scheme.sources([share]):
-            message += f" for item {self.inputs.grouping.block_index(block)[group]}"
+            message += f" for item {self.coding.grouping.block_index(block)[group]}"
             if np.isfinite(reply).any():  # more like an item outside the domain than a bad worker
                 self._undefined.add(block)
         if self.scheme.encoder[share].min() < 0:
@@ -151,7 +143,7 @@ class CodedJob(Job[Result]):
         def rows(start: int, stop: int | None) -> Fields:
             return {name: array[start:stop] for name, array in reply.items()}
 
-        groups = self.inputs.grouping.groups
+        groups = self.coding.grouping.groups
         for position, share in enumerate(work.shares):
             self._replies.setdefault(share, rows(position * groups, (position + 1) * groups))
         if work.items:
@@ -175,7 +167,7 @@ class CodedJob(Job[Result]):
                 continue
             cause = str(failures.get(share, "the function had not returned when the job ended"))
             for block in self.scheme.sources([share]):
-                items = _list_items(self.inputs.grouping.block_index(block))
+                items = _list_items(self.coding.grouping.block_index(block))
                 verdict = f" was given up after {workers} workers" if given_up else ""
                 failures[share] = FunctionError(f"the block of {items}{verdict}: {cause}")
         return failures
@@ -183,7 +175,7 @@ class CodedJob(Job[Result]):
     def _audited_error(self, values: Batch) -> float | None:
         if self._audit is None or form_of(self._audit) != form_of(fields_of(values)):
             return None
-        return worst_error(each(lambda array: array[self.inputs.audited], values), self._audit)
+        return worst_error(each(lambda array: array[self.coding.audited], values), self._audit)
 
 
 def _shapes(reply: Fields) -> str:

@@ -10,28 +10,30 @@ from bacc_common.coding.outliers import find_outliers
 from bacc_common.coding.sample import take_sample
 from bacc_common.data.arrays import Array, missing_value
 from bacc_common.data.batch import Fields, batch_of, fields_of, form_of
-from bacc_common.job.inputs import Inputs
+from bacc_common.job.inputs import Coding
 from bacc_common.job.result import Result
 from bacc_common.schemes.estimate import estimate_error
 
 
-def decode(inputs: Inputs, replies: Mapping[int, Fields], robust: int) -> Result:
+def decode(coding: Coding, replies: Mapping[int, Fields], robust: int) -> Result:
     """Decode each output by itself, so that its units mean nothing to the others."""
-    scheme, grouping = inputs.scheme, inputs.grouping
+    scheme, grouping = coding.scheme, coding.grouping
     typical = next(iter(replies.values()))
     tables = {
         name: {share: reply[name].reshape(grouping.groups, -1) for share, reply in replies.items()}
         for name in typical
     }
     most = min(robust, len(replies) - scheme.threshold)
-    named = (share for table in tables.values() for share in _suspects(inputs, table, most))
+    named = (share for table in tables.values() for share in _suspects(coding, table, most))
     suspects = sorted([*dict.fromkeys(named)][:most]) if most else []
     survivors = [share for share in replies if share not in suspects]
-    values, estimate = {}, 0.0
+    values, estimate, solved = {}, 0.0, True
     for name, table in tables.items():
         trusted = {share: table[share] for share in survivors}
         decoded = scheme.decode(grouping, trusted)
-        estimate = max(estimate, estimate_error(scheme, grouping, trusted, decoded))
+        if (error := scheme.rounding_error(grouping, trusted)) is None:
+            error, solved = estimate_error(scheme, grouping, trusted, decoded), False
+        estimate = max(estimate, error)
         values[name] = decoded.reshape(grouping.count, *typical[name].shape[1:])
     return Result(
         values=batch_of(values),
@@ -41,15 +43,15 @@ def decode(inputs: Inputs, replies: Mapping[int, Fields], robust: int) -> Result
         scheme=scheme.name,
         workers=scheme.workers,
         blocks=scheme.blocks,
-        exact=grouping.items_of(list(scheme.sources(survivors))),
+        exact=grouping.items_of(range(scheme.blocks) if solved else [*scheme.sources(survivors)]),
         missing=grouping.items_of(scheme.missing(survivors)),
         suspects=tuple(suspects),
     )
 
 
-def all_missing(inputs: Inputs, typical: Fields) -> Result:
+def all_missing(coding: Coding, typical: Fields) -> Result:
     values = {
-        name: np.full((inputs.count, *array.shape[1:]), missing_value(array.dtype), array.dtype)
+        name: np.full((coding.count, *array.shape[1:]), missing_value(array.dtype), array.dtype)
         for name, array in typical.items()
     }
     return Result(
@@ -57,11 +59,11 @@ def all_missing(inputs: Inputs, typical: Fields) -> Result:
         error_estimate=math.inf,
         responded=(),
         stop_reason=None,
-        scheme=inputs.scheme.name,
-        workers=inputs.scheme.workers,
-        blocks=inputs.scheme.blocks,
-        exact=np.zeros(inputs.count, bool),
-        missing=np.ones(inputs.count, bool),
+        scheme=coding.scheme.name,
+        workers=coding.scheme.workers,
+        blocks=coding.scheme.blocks,
+        exact=np.zeros(coding.count, bool),
+        missing=np.ones(coding.count, bool),
     )
 
 
@@ -78,8 +80,8 @@ def with_items(result: Result, computed: Sequence[tuple[list[int], Fields]]) -> 
     return replace(result, values=batch_of(values), error_estimate=estimate)
 
 
-def _suspects(inputs: Inputs, replies: Mapping[int, Array], most: int) -> list[int]:
+def _suspects(coding: Coding, replies: Mapping[int, Array], most: int) -> list[int]:
     survivors = list(replies)
-    sample = take_sample(inputs.grouping, list(replies.values()))
-    shares = inputs.scheme.encoder[survivors] @ sample.blocks
+    sample = take_sample(coding.grouping, list(replies.values()))
+    shares = coding.scheme.encoder[survivors] @ sample.blocks
     return [survivors[row] for row in find_outliers(shares, sample.replies, most)]

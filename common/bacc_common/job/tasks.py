@@ -60,5 +60,8 @@ class Layout(Protocol):
     def is_exact(self, survivors: Collection[int]) -> bool:
         """Whether further replies could add nothing to these."""
 
+    def rests_on_claim(self, survivors: Collection[int]) -> bool:
+        """Whether they are exact only if the function is as stated, and none is spare to check."""
+
     def missing(self, survivors: Collection[int]) -> list[int]:
         """The blocks that these replies leave without a result."""

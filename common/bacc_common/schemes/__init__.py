@@ -1,5 +1,6 @@
 """The schemes. To add one, subclass `Scheme` in a file of its own and list it in `SCHEMES`."""
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -10,6 +11,7 @@ from bacc_common.schemes.base import Scheme
 from bacc_common.schemes.baselines import Hedged, Replication, Uncoded
 from bacc_common.schemes.berrut import Berrut
 from bacc_common.schemes.lagrange import Lagrange
+from bacc_common.schemes.parity import Parity
 from bacc_common.schemes.spline import Spline
 from bacc_common.schemes.systematic import Systematic
 
@@ -17,6 +19,7 @@ _KINDS: tuple[type[Scheme], ...] = (
     Berrut,
     Spline,
     Systematic,
+    Parity,
     Lagrange,
     Uncoded,
     Replication,
@@ -27,8 +30,10 @@ _OWN_OPTIONS = sorted({name for kind in _KINDS for name in kind.own_options})
 _DEFAULTS = Options()
 
 
-def make_scheme(options: Options, workers: int, items: int) -> Scheme:
+def make_scheme(options: Options, workers: int, items: int, *, affine: bool = False) -> Scheme:
     """The scheme that `options` ask for. A job never has more blocks than items."""
+    if affine and options.scheme == Parity.name:
+        options = replace(options, degree=1)
     check_choice("scheme", options.scheme, SCHEMES)
     kind = SCHEMES[options.scheme]
     for name in _OWN_OPTIONS:

@@ -1,9 +1,10 @@
 """What a scheme must say: how blocks become shares, and how replies become results."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -50,6 +51,15 @@ class Scheme(ABC):
         """The matrix from blocks to shares. Each row sums to one."""
         return self._encoder()
 
+    def with_encoder(self, encoder: Array) -> Self:
+        """This scheme, for shares that were made by that matrix."""
+        if np.array_equal(encoder, self.encoder):
+            return self
+        other = copy.copy(self)
+        vars(other).pop("_raw", None)
+        other.encoder = encoder
+        return other
+
     @abstractmethod
     def _encoder(self) -> Array: ...
 
@@ -81,6 +91,14 @@ class Scheme(ABC):
 
     def is_exact(self, survivors: Collection[int]) -> bool:
         return self.sends_raw_blocks and len(self.sources(survivors)) == self.blocks
+
+    def rests_on_claim(self, survivors: Collection[int]) -> bool:
+        """Whether these are exact only by the stated degree, with no spare reply to check it."""
+        return False
+
+    def rounding_error(self, grouping: Grouping, replies: Replies) -> float | None:
+        """If lost blocks are solved for exactly, the relative error that rounding leaves."""
+        return None
 
     def missing(self, survivors: Collection[int]) -> list[int]:
         """The blocks that get no result."""
@@ -118,7 +136,7 @@ class Scheme(ABC):
         values = grouping.empty(list(replies.values()))
         sources = self.sources(replies)
         for block, share in sources.items():
-            grouping.put(values, slice(None), replies[share][None], [block])
+            grouping.put_block(values, block, replies[share])
         return values, [block for block in range(self.blocks) if block not in sources]
 
     @cached_property

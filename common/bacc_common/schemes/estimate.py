@@ -20,6 +20,8 @@ def estimate_error(scheme: Scheme, grouping: Grouping, replies: Replies, values:
     if not math.isfinite(size):
         return math.inf
     sample = take_sample(grouping, list(replies.values()))
+    if grouping.sampled is not None and not sample.blocks.any():  # it shows nothing of the items
+        return math.inf
     decoded = take(values, grouping.index(sample.groups).T, sample.result_columns) / sample.scale
     prediction = scheme.cross_check(sample, survivors, decoded)
     if prediction is None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bacc_common.coding.affine import looks_affine
+from bacc_common.coding.affine import looks_affine, unseen_kink
 from bacc_common.coding.arrange import embed
 from bacc_common.coding.grouping import Grouping
 from bacc_common.coding.kriging import kriging_weights, squared_distances
@@ -61,18 +61,14 @@ class Systematic(Scheme):
     def cross_check(
         self, sample: Sample, survivors: Sequence[int], values: Array
     ) -> Prediction | None:
-        """Replies that look affine make any prediction look sure, yet a kink may be out of sight.
-
-        So one lost item is then taken to be as far off as the replies of any group lie apart.
-        """
+        """Replies that look affine make any prediction look sure, yet a kink may be unseen."""
         prediction = super().cross_check(sample, survivors, values)
         rows = self.distinct(survivors)
         shares = [survivors[row] for row in rows]
         solver = self._solver(shares, sorted({*range(self.blocks)} - self.sources(shares).keys()))
         distinct = replace(sample, replies=sample.replies[:, rows])
         if prediction and solver and self._may_solve(distinct, shares, solver):
-            spreads = np.square(np.ptp(sample.replies, axis=1)).sum(axis=1)
-            prediction[1][:, next(iter(solver))] += spreads.max() / sample.weights.sum()
+            prediction[1][:, next(iter(solver))] += unseen_kink(sample)
         return prediction
 
     def _solver(self, survivors: list[int], lost: list[int]) -> dict[int, Array]:

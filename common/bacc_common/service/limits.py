@@ -65,9 +65,13 @@ class Reservation:
         return self
 
     def __exit__(self, *error: object) -> None:
+        self.release()
+
+    def release(self) -> None:
         self._usage.jobs -= self._jobs
         self._usage.bytes -= self.bytes
         self._usage.input_bytes -= self._input_bytes
+        self._jobs = self.bytes = self._input_bytes = 0
 
     def start_job(self) -> None:
         """Count as a job in flight, which a drain waits for."""

@@ -59,6 +59,9 @@ class GradientCode:
         """Nothing: a gradient from some blocks is still a gradient."""
         return []
 
+    def rests_on_claim(self, survivors: Collection[int]) -> bool:
+        return False
+
     def is_exact(self, survivors: Collection[int]) -> bool:
         held = {part for share in survivors for part in self.parts(share)}
         return self._curve is None and len(held) == self.blocks

@@ -191,7 +191,7 @@ class Assembler(Generic[M]):
         if len(message.tensors) != 1:
             return
         [(field, array)] = message.tensors.items()
-        if isinstance(array, np.ndarray) and array.dtype.char in "fd":
+        if isinstance(array, np.ndarray) and array.dtype.char in "fdB":
             header = frame[: max(len(frame) - array.nbytes, 0)]
             own = _header(message.head.DESCRIPTOR, field, array.dtype, array.shape, "", True)[1]
             if header.endswith(own):

@@ -6,7 +6,7 @@ from typing import Any, Generic
 
 from google.protobuf.message import Message
 
-from bacc_common.errors import DeadlineError, InputError
+from bacc_common.errors import DeadlineError, InputError, LimitError
 from bacc_common.service.limits import Limits
 from bacc_common.wire.frames import Assembler, M, Received, Tensors, to_frames
 from bacc_common.wire.operations import uncancelled
@@ -61,11 +61,15 @@ class MessageStream(Generic[M]):
             frame = await self._read()
         return self._assembler.finish() if self._assembler.started else None
 
-    async def skip_refused(self) -> None:
-        """Read the chunks of a refused message: a write that meets an error loses its reason."""
-        left = self._assembler.announced
-        while left > 0 and isinstance(frame := await self._read(), bytes):
-            left -= len(frame)
+    async def receive_or_skip(self, admit: Callable[[M, int], None]) -> Received[M] | None:
+        """Also read a refused message's chunks: a write that meets an error loses its reason."""
+        try:
+            return await self.receive(admit, idle=True)
+        except LimitError:
+            left = self._assembler.announced
+            while left > 0 and isinstance(frame := await self._read(), bytes):
+                left -= len(frame)
+            raise
 
     async def expect_end(self, *, idle: bool = False) -> None:
         if isinstance(await self._read(idle=idle), bytes):

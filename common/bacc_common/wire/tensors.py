@@ -35,6 +35,17 @@ def declare(dtype: np.dtype[Any], shape: tuple[int, ...], name: str = "") -> Ten
     return Tensor(datatype=datatype, shape=shape, name=name)
 
 
+def declared_form(tensor: Tensor) -> tuple[np.dtype[Any], tuple[int, ...]]:
+    """The type and the shape of a tensor of numbers that comes without its data."""
+    dtype = _TYPES.get(tensor.datatype)
+    if dtype not in _NAMES or not 0 < len(tensor.shape) <= 32 or min(tensor.shape) < 1:
+        raise InputError(
+            f"the array {tensor.name!r:.80} is declared as {tensor.datatype!r:.40} "
+            f"of shape {tuple(tensor.shape)!r:.200}"
+        )
+    return dtype, tuple(tensor.shape)
+
+
 def to_message(array: Array, name: str = "", *, as_values: bool = False) -> Tensor:
     """A tensor that holds its own data."""
     array = for_wire(array)

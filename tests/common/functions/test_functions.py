@@ -12,8 +12,13 @@ from bacc._files.checkpoints import save_tensors
 from bacc_common.functions import FUNCTIONS, Function
 from bacc_common.functions.loading import load_functions
 
-PARAMS = {"polynomial": {"coefficients": [1, 0, 2.5]}, "matrix_power": {"exponent": 3}}
+PARAMS = {
+    "dot": {"v": [1, 2, 3]},
+    "polynomial": {"coefficients": [1, 0, 2.5]},
+    "matrix_power": {"exponent": 3},
+}
 ORACLES = {
+    "dot": lambda m: (m * [1, 2, 3]).sum(axis=1),
     "identity": lambda m: m,
     "xsinx": lambda m: m * np.sin(m),
     "polynomial": lambda m: np.polyval([2.5, 0, 1], m),

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import bacc
 from bacc_common.errors import CrashError
 from bacc_common.job.coded import CodedJob
+from bacc_common.job.inputs import Inputs
 from bacc_common.job.loop import drive_blocking
 from bacc_common.job.options import Options
 from bacc_common.job.policy.base import WAIT, Decision
@@ -26,8 +27,10 @@ NEVER = math.inf
 
 def run(times, policies=None, **options):
     """The result of a job whose worker n takes times[n] for each task, and when it ended."""
-    job = CodedJob(X, len(times), Options(**options), policies=policies)
-    engine = SimulatedEngine(lambda t: np.sin(job.payload(t.work)), lambda t: times[t.worker])
+    job = CodedJob(Inputs(X, len(times), Options(**options)), Options(**options), policies=policies)
+    engine = SimulatedEngine(
+        lambda t: np.sin(job.coding.payload(t.work)), lambda t: times[t.worker]
+    )
     return drive_blocking(job, engine), engine.now()
 
 
@@ -121,7 +124,7 @@ def test_policies_are_pure_and_keep_the_deadline(times, scheme, deadline):
 
 @pytest.mark.parametrize("trouble", ["hangs", "crashes"])
 def test_a_share_that_harms_two_workers_goes_to_no_third(trouble):
-    job, tried = CodedJob(X, 6, Options("hedged")), []
+    job, tried = CodedJob(Inputs(X, 6, Options("hedged")), Options("hedged")), []
 
     def seconds(task):
         if task.work.shares != (2,):
@@ -130,8 +133,16 @@ def test_a_share_that_harms_two_workers_goes_to_no_third(trouble):
         return NEVER if trouble == "hangs" else 1
 
     def outcome(task):
-        return CrashError("it died") if task.work.shares == (2,) else job.payload(task.work)
+        return CrashError("it died") if task.work.shares == (2,) else job.coding.payload(task.work)
 
     result = drive_blocking(job, SimulatedEngine(outcome, seconds, notices=True))
     assert (tried, result.missing.sum()) == ([2, 0], 10)
     assert result.failures[2].startswith("the block of items 2, 8, 14, 20")
+
+
+@pytest.mark.parametrize(
+    ("spare", "end", "exact"), [(10.5, 10.5, False), (NEVER, 11, True)], ids=["soon", "never"]
+)
+def test_a_stated_degree_waits_a_moment_for_a_spare_reply_to_check_it(spare, end, exact):
+    result, ended = run([NEVER, 10, 10, 10, spare], scheme="parity", blocks=3, degree=1)
+    assert (result.stop_reason, ended, result.exact.all()) == ("complete", end, exact)

@@ -34,7 +34,7 @@ def test_any_shape_and_count_comes_back_in_order(scheme, count, shape, dtype, ar
 
 
 @given(
-    scheme=st.sampled_from(["berrut", "spline", "systematic", "replication"]),
+    scheme=st.sampled_from(["berrut", "spline", "systematic", "parity", "replication"]),
     workers=st.integers(1, 9),
     seed=st.integers(0, 10_000),
     scale=st.sampled_from([0.0, 1e-200, 1.0, 1e150]),

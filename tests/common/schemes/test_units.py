@@ -8,6 +8,7 @@ SCHEMES = [
     {"scheme": "berrut"},
     {"scheme": "spline"},
     {"scheme": "systematic"},
+    {"scheme": "parity"},
     {"scheme": "lagrange", "degree": 1},
     {"scheme": "replication", "fill": "nearest"},
     {"scheme": "uncoded", "fill": "nearest"},

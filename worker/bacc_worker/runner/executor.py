@@ -33,10 +33,13 @@ class Executor:
         functions = {name: Versioned(f, BUILT_IN) for name, f in FUNCTIONS.items()} | functions
         if importlib.util.find_spec("torch"):
             models = {"lenet": Versioned(_lenet, BUILT_IN)} | models
-        self.catalogue = Catalogue(
-            *({name: version for name, (_, version) in own.items()} for own in (functions, models))
-        )
         self._functions = {name: Function(target) for name, (target, _) in functions.items()}
+        self.catalogue = Catalogue(
+            {name: function.version for name, function in functions.items()},
+            {name: model.version for name, model in models.items()},
+            [name for name, function in self._functions.items() if function.is_affine],
+        )
+        self._lent: MappedArrays | None = None
         self._models = models
         self._data: dict[str, MappedArrays] = {}
         self._training: dict[str, HeldShare] = {}
@@ -61,7 +64,17 @@ class Executor:
             params = decode_params(arrays.pop(TYPED).tobytes(), as_torch_tensor)
         elif request.json_params:
             params = params_from_struct(Struct.FromString(request.json_params))
+        if request.data_id:
+            data = self._data[request.data_id]
+            arrays = dict(zip(request.inputs, data.arrays(request.inputs.values()), strict=True))
+            self._lent = None if version == BUILT_IN else data
         return fields_of(self._functions[name].in_place(batch_of(arrays), params, request.largest))
+
+    def tidy(self) -> None:
+        """After an answer has gone: a function may have written to the data that it was lent."""
+        if self._lent is not None:
+            self._lent.undo_writes()
+            self._lent = None
 
     def differentiate(self, request: Differentiate, arrays: Fields) -> Fields:
         if request.data_id not in self._training:

@@ -12,6 +12,7 @@ import numpy as np
 
 from bacc_common.data.arrays import Array
 from bacc_common.errors import InputError, LimitError
+from bacc_common.wire.datasets import Form
 
 _PRESENT, _SWAPPED, _OF_THE_FILE = 1 << 63, 1 << 62, 1 << 61  # bits of /proc/self/pagemap
 
@@ -26,10 +27,14 @@ class Place(NamedTuple):
         return math.prod(self.shape) * self.dtype.itemsize
 
 
+def size_of(forms: Mapping[str, Form]) -> int:
+    return sum(Place(0, *form).nbytes for form in forms.values())
+
+
 class SharedArrays:
     """The worker's side: a nameless file in memory, which is filled array by array."""
 
-    def __init__(self, forms: Mapping[str, tuple[np.dtype[Any], tuple[int, ...]]]) -> None:
+    def __init__(self, forms: Mapping[str, Form]) -> None:
         self.places: dict[str, Place] = {}
         end = 0
         for name, form in forms.items():
@@ -61,6 +66,12 @@ class SharedArrays:
                 data = data[written:]
         except OSError as error:
             raise LimitError(f"this worker cannot hold more data: {error.strerror}") from None
+
+    def read(self, name: str, start: int, size: int) -> bytes:
+        place = self.places.get(name)
+        if not place or not 0 <= start < start + size <= place.nbytes:
+            raise InputError(f"no array {name!r:.80} has {size} bytes from {start} on")
+        return os.pread(self.fd, size, place.offset + start)
 
 
 class MappedArrays:

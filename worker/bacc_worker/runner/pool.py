@@ -113,17 +113,19 @@ class RunnerPool:
             self._waiting.append(call)
         try:
             answer = await call.answer
-        except asyncio.CancelledError:
+        finally:
             if call.runner is None:
                 self._waiting.remove(call)
             elif call.runner.call is call:
                 self._abandon(call.runner, call.name)
-            raise
         if isinstance(answer, BaccError):
             raise type(answer)(str(answer))  # the same one may come again
         return answer
 
     def detach(self, data_id: str) -> None:
+        for call in self._waiting:  # or it would attach the data again, for good
+            if call.data and call.data[0] == data_id and not call.answer.done():
+                call.answer.set_result(UnavailableError("the worker has dropped that data"))
         for runner in self._runners:
             if runner.process:
                 runner.process.detach(data_id)

@@ -68,6 +68,7 @@ def _serve(
         except BaseException as error:
             answer = pickle.dumps(_plain(error, FunctionError)), {}
         _send(answers, *answer)  # whole, before the next call can touch it
+        executor.tidy()
 
 
 def _plain(error: BaseException, kind: type[BaccError]) -> BaccError:

@@ -23,6 +23,7 @@ class Catalogue(NamedTuple):
 
     functions: dict[str, str]
     models: dict[str, str]
+    affine: Sequence[str] = ()
 
 
 class Apply(NamedTuple):
@@ -32,6 +33,9 @@ class Apply(NamedTuple):
     version: str
     json_params: bytes
     largest: Mapping[str, int]
+    data_id: str = ""
+    inputs: Mapping[str, str] = {}
+    """Instead of a batch: for each input, which array of that data it is."""
 
 
 class Differentiate(NamedTuple):

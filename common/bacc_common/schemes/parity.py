@@ -1,0 +1,162 @@
+"""Raw blocks for K workers, and dense mixes of all blocks for the spare ones.
+
+An affine function commutes with mixing, so any K replies give its results. For another function a
+parity's reply misses the mix of the raw results by some curvature noise. Decoding is then ridge
+regression, whose penalty is that noise's variance over the variance of results within a group.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from bacc_common.coding.affine import looks_affine, relations, unseen_kink
+from bacc_common.coding.grouping import Grouping
+from bacc_common.coding.parities import dense_parities
+from bacc_common.coding.sample import Sample, take_sample
+from bacc_common.data.arrays import Array
+from bacc_common.errors import InputError
+from bacc_common.job.options import Options
+from bacc_common.schemes.base import Prediction, Replies, Scheme
+
+_CLAIM_ROUNDINGS = 1000  # generous, because a dot product can cancel many digits
+
+
+class Parity(Scheme):
+    name = "parity"
+    own_options = ("degree",)
+    sends_raw_blocks = True
+
+    def __init__(self, workers: int, blocks: int, options: Options) -> None:
+        if options.degree not in (None, 1):
+            raise InputError(
+                f"degree is {options.degree}, and parity is exact only for degree=1; "
+                "leave it out, or use the lagrange scheme"
+            )
+        super().__init__(workers, blocks, options)
+        self.affine = options.degree == 1
+
+    def _encoder(self) -> Array:
+        parities = dense_parities(self.workers - self.blocks, self.blocks)
+        return np.vstack([np.eye(self.blocks), parities])
+
+    @property
+    def threshold(self) -> int:
+        return self.blocks if self.affine else 1
+
+    @property
+    def gains_from_arranging(self) -> bool:
+        return self.blocks > 1 and not self.affine
+
+    def is_exact(self, survivors: Collection[int]) -> bool:
+        return len(survivors) >= self.blocks if self.affine else super().is_exact(survivors)
+
+    def rests_on_claim(self, survivors: Collection[int]) -> bool:
+        return len(survivors) == self.blocks and not super().is_exact(survivors)
+
+    def decode(self, grouping: Grouping, replies: Replies) -> Array:
+        survivors, tables = list(replies), list(replies.values())
+        if super().is_exact(survivors):
+            return self.copy_raw(grouping, replies)[0]
+        solved = self.rounding_error(grouping, replies) is not None
+        ridge = 0.0 if solved else self._ridge(take_sample(grouping, tables), survivors)
+        return grouping.decode(self._decoder(survivors, ridge), tables)
+
+    def rounding_error(self, grouping: Grouping, replies: Replies) -> float | None:
+        survivors, tables = list(replies), list(replies.values())
+        if not self.affine or len(survivors) < self.blocks or super().is_exact(survivors):
+            return None
+        error = float(max(np.finfo(array.dtype).eps for array in (grouping.items, tables[0])))
+        if len(survivors) > self.blocks:
+            sample = take_sample(grouping, tables)
+            misfit = float(np.abs(relations(self.encoder[survivors]) @ sample.replies).max())
+            if misfit > max(_CLAIM_ROUNDINGS * error, 1e-9):
+                return None
+            error = max(error, misfit)
+        return error * float(np.linalg.norm(self._decoder(survivors, 0.0))) / math.sqrt(self.blocks)
+
+    def cross_check(
+        self, sample: Sample, survivors: Sequence[int], values: Array
+    ) -> Prediction | None:
+        """Spare replies measure the noise. With none, only a prediction in input space is left."""
+        if len(survivors) <= self.blocks:
+            prediction = super().cross_check(sample, survivors, values)
+            if prediction and self._looks_affine(sample, survivors):
+                prediction[1][:, self._lost(survivors)[0]] += unseen_kink(sample)
+            return prediction
+        decoder = self._decoder(survivors, self._ridge(sample, survivors))
+        # A block's error is the bias of shrinking, plus the noise that the parities let in.
+        bias = np.square(decoder @ self.encoder[list(survivors)] - np.eye(self.blocks)).sum(axis=1)
+        gain = ((decoder @ self._noise_shape(survivors)) * decoder).sum(axis=1)
+        variance = np.outer(self._spread(sample.replies), bias)
+        variance += np.outer(self._noise(sample, survivors), gain)
+        if self._looks_affine(sample, survivors):
+            variance[:, self._lost(survivors)[0]] += unseen_kink(sample)
+        return values, variance
+
+    def _lost(self, survivors: Collection[int]) -> list[int]:
+        return sorted({*range(self.blocks)} - self.sources(survivors).keys())
+
+    def _decoder(self, survivors: Sequence[int], ridge: float) -> Array:
+        """Rows for the blocks. A lost one starts at its group's mean, and the parities move it."""
+        count, lost = len(survivors), self._lost(survivors)
+        decoder = np.zeros((self.blocks, count))
+        for block, share in self.sources(survivors).items():
+            decoder[block, survivors.index(share)] = 1
+        decoder[lost] = 1 / count
+        mixes = [row for row, share in enumerate(survivors) if share >= self.blocks]
+        if mixes and lost:
+            rows = self.encoder[list(survivors)][mixes]
+            whiten = np.linalg.inv(
+                np.linalg.cholesky(self._noise_shape(survivors)[np.ix_(mixes, mixes)])
+            )
+            system = np.vstack([whiten @ rows[:, lost], math.sqrt(ridge) * np.eye(len(lost))])
+            unexplained = whiten @ (np.eye(count)[mixes] - rows @ decoder)
+            decoder[lost] += np.linalg.pinv(system)[:, : len(mixes)] @ unexplained
+        return decoder
+
+    def _noise_shape(self, survivors: Sequence[int]) -> Array:
+        """The covariance of the noise. A parity has its own curvature, and that of its blocks."""
+        mixed = np.array(survivors) >= self.blocks
+        rows = self.encoder[list(survivors)] * mixed[:, None]
+        shape: Array = rows @ rows.T + np.diag(mixed)
+        return shape
+
+    def _noise(self, sample: Sample, survivors: Sequence[int]) -> Array:
+        """Each group's noise variance, from how far its replies break their linear relations."""
+        checks = relations(self.encoder[list(survivors)])
+        shape = checks @ self._noise_shape(survivors) @ checks.T
+        misfits = np.linalg.solve(np.linalg.cholesky(shape), checks) @ sample.replies
+        noise: Array = np.square(misfits).sum(axis=(1, 2)) / len(checks)
+        return noise
+
+    @staticmethod
+    def _spread(points: Array) -> Array:
+        """Each group's variance."""
+        spread: Array = points.var(axis=1, ddof=min(points.shape[1] - 1, 1)).sum(axis=1)
+        return spread
+
+    def _ridge(self, sample: Sample, survivors: Sequence[int]) -> float:
+        spread = sample.weights @ self._spread(sample.replies)
+        if not spread or self._looks_affine(sample, survivors):
+            return 0.0
+        if len(survivors) > self.blocks:
+            return float(sample.weights @ self._noise(sample, survivors) / spread)
+        # With no spare reply, noise shows as solved results that stray farther than their items.
+        solver = self._decoder(survivors, 0.0)[self._lost(survivors)] - 1 / len(survivors)
+        shares = self.encoder[list(survivors)] @ sample.blocks
+        results, items = (
+            sample.weights
+            @ np.square(solver @ points).sum(axis=(1, 2))
+            / (sample.weights @ self._spread(points) or 1.0)
+            for points in (sample.replies, shares)
+        )
+        gain = ((solver @ self._noise_shape(survivors)) * solver).sum()
+        return float(max(results - items, 0) / gain) if gain else 0.0
+
+    def _looks_affine(self, sample: Sample, survivors: Sequence[int]) -> bool:
+        if len(survivors) < self.blocks:
+            return False
+        block = self._lost(survivors)[0]
+        solver = self._decoder(survivors, 0.0)[block]
+        return looks_affine(sample, self.encoder[list(survivors)], self.encoder[block], solver)

@@ -1,0 +1,1 @@
+"""Datasets belong to the workers. The master learns of them, queries them and repairs them."""

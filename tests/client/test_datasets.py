@@ -1,0 +1,204 @@
+"""Datasets on a healthy cluster."""
+
+import asyncio
+import json
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import psutil
+import pytest
+import torch
+
+import bacc
+from tests.support import functions
+from tests.support.commands import bacc_command
+from tests.support.oracles import error
+from tests.support.waiting import eventually, metric
+
+RNG = np.random.default_rng(0)
+X, V = RNG.normal(size=(203, 5)), RNG.normal(size=5)
+
+
+def held_bytes(client):
+    urls = [worker.metrics_url for worker in client.status().workers]
+    return sum(metric(url, "bacc_worker_buffered_bytes") for url in urls)
+
+
+@pytest.fixture(autouse=True)
+def all_is_freed(client):
+    yield
+    for dataset in client.status().datasets:
+        client.dataset(dataset.name).delete()
+    assert client.status().datasets == ()
+    eventually(lambda: held_bytes(client) + client.status().buffered_bytes == 0)
+
+
+@pytest.mark.parametrize("scheme", ["parity", "berrut", "spline", "replication", "uncoded"])
+@pytest.mark.parametrize("arrange", ["none", "similar"])
+def test_a_query_gives_what_simulate_gives(client, scheme, arrange):
+    options = {"scheme": scheme, "blocks": 4, "arrange": arrange}
+    result = client.put("x", X, **options).compute("tanh", wait_for=4 if scheme == "uncoded" else 5)
+    stragglers = {*range(result.workers)} - {*result.responded}
+    expected = bacc.simulate("tanh", X, workers=result.workers, stragglers=stragglers, **options)
+    np.testing.assert_allclose(result.values, expected.values, atol=1e-6)
+    np.testing.assert_array_equal(result.exact, expected.exact)
+    assert result.error_estimate == pytest.approx(expected.error_estimate, rel=1e-3)
+
+
+def test_any_client_sends_only_parameters(cluster, client):
+    x = RNG.normal(size=(5000, 30)).astype("f4")
+    with bacc.Client(cluster.address) as first:
+        first.put("catalogue", torch.tensor(x), blocks=5)
+    index, many = client.dataset("catalogue"), RNG.normal(size=(30, 3))
+    before = metric(
+        cluster.metrics_url, "bacc_transferred_bytes_total", direction="sent", peer="worker"
+    )
+    for v in many, many[:, 0], many[:, 0].tolist():
+        result = index.compute("dot", params={"v": v})
+        assert (result.values.dtype, result.exact.all(), len(result.responded) >= 5) == (
+            "f4",
+            True,
+            True,
+        )
+        assert error(result.values, x @ v) < 1e-5
+    own = index.compute("affine", params={"scale": 2.0}, degree=1)
+    np.testing.assert_allclose(own.values, 2 * x[:, :2] + 1, atol=1e-4)
+    after = metric(
+        cluster.metrics_url, "bacc_transferred_bytes_total", direction="sent", peer="worker"
+    )
+    assert after - before < x.nbytes / 20
+
+
+def test_dicts_integers_and_labels(client):
+    x = {"spot": np.arange(90, 150), "volatility": RNG.uniform(size=(60, 1))}
+    result = client.put("book", x, scheme="replication").compute("price")
+    np.testing.assert_array_equal(result.values["price"], functions.price(x)["price"])
+    labels = client.put("x", X, scheme="uncoded").compute("labels")
+    np.testing.assert_array_equal(labels.values, X.argmax(axis=1))
+
+
+def test_a_function_that_writes_to_its_batch_does_not_change_the_data(client):
+    data = client.put("x", np.ones((6, 3000)), scheme="uncoded")
+    for _ in range(3):
+        assert (data.compute("in_place").values == 2).all()
+
+
+@pytest.mark.parametrize("shape", [(203, 5), (3, 40), (1, 1)])
+def test_an_operator_is_the_matrix(client, shape):
+    a = RNG.normal(size=shape)
+    operator = client.put("a", a, transpose=True).as_operator()
+    for own, true in (operator, a), (operator.T, a.T):
+        for v in RNG.normal(size=true.shape[1]) * 1j, RNG.normal(size=(true.shape[1], 2)):
+            np.testing.assert_allclose(own @ v, true @ v, atol=1e-10)
+    plain = client.put("a", a).as_operator()
+    with pytest.raises(bacc.InputError, match="without transpose=True"):
+        plain.rmatvec(a[:, 0])
+    with pytest.raises(bacc.InputError, match="has been replaced"):
+        operator @ a[0]
+
+
+def test_a_mapped_file_streams_through_the_master(cluster, client, tmp_path):
+    x = np.lib.format.open_memmap(tmp_path / "x.npy", "w+", "f4", (2**15, 2**10))
+    x[:, 0] = np.arange(len(x))
+    x.flush()
+    master, peak, done = psutil.Process(cluster.master_pid), 0, threading.Event()
+
+    def watch():
+        nonlocal peak
+        while not done.wait(0.005):
+            peak = max(peak, client.status().buffered_bytes)
+
+    before = master.memory_info().rss
+    with ThreadPoolExecutor() as pool:
+        pool.submit(watch)
+        data = client.put("x", np.load(tmp_path / "x.npy", mmap_mode="r"), blocks=5)
+        done.set()
+    assert 0 < peak < x.nbytes / 6
+    assert master.memory_info().rss - before < x.nbytes * 0.7
+    first = data.compute("dot", params={"v": np.eye(1024)[0]}).values
+    np.testing.assert_allclose(first, x[:, 0], atol=0.5)
+
+
+def test_queries_see_all_of_the_old_or_all_of_the_new(client):
+    data, done, seen = client.put("x", np.zeros((3000, 8))), threading.Event(), []
+
+    def query():
+        while not done.is_set() and len(seen) < 2000:
+            [level] = np.unique(data.compute("identity").values.round(6))
+            seen.append(level)
+
+    with ThreadPoolExecutor() as pool:
+        queries = [pool.submit(query) for _ in range(2)]
+        for level in range(1, 9):
+            client.put("x", np.full((3000 + level, 8), level))
+            assert data.compute("identity").values.round().min() == level
+        done.set()
+    assert [query.result() for query in queries] == [None] * 2
+    assert len(set(seen)) > 2
+
+
+def test_a_failed_put_leaves_the_old(client):
+    data, bad = client.put("x", X), np.ones((2**12, 2**9))
+    before = held_bytes(client)
+    bad[4000, 3] = np.nan  # in a later slab than the first
+    with pytest.raises(bacc.InputError, match="item 4000 of the input holds NaN"):
+        client.put("x", bad)
+    np.testing.assert_allclose(data.compute("identity").values, X, atol=1e-12)
+    eventually(lambda: held_bytes(client) == before)
+
+
+@pytest.mark.parametrize(
+    ("act", "kind", "cause"),
+    [
+        (lambda c: c.dataset("y"), bacc.UnknownFunctionError, "unknown dataset 'y'.*hold: x"),
+        (lambda c: c.dataset("x").compute("nope"), bacc.UnknownFunctionError, "unknown function"),
+        (
+            lambda c: c.dataset("x").compute("dot", params={"v": V[1:]}),
+            bacc.FunctionError,
+            r"\(5,\).*\(4,\)",
+        ),
+        (lambda c: c.dataset("x").compute("sin", audit=3), bacc.InputError, "unknown option"),
+        (lambda c: c.put('a"b', X), bacc.InputError, "not a dataset name"),
+        (lambda c: c.put("x", X, scheme="hedged"), bacc.InputError, "unknown scheme for a dataset"),
+        (lambda c: c.put("x", X, blocks=7), bacc.InputError, "7 blocks and 6 workers"),
+        (lambda c: c.put("x", X[:, 0], transpose=True), bacc.InputError, "single matrix"),
+        (lambda c: c.put("x", X[:0]), bacc.InputError, "empty"),
+        (lambda c: c.put("y", X[:, 0]).as_operator(), bacc.InputError, "not a matrix"),
+    ],
+)
+def test_mistakes_are_named_and_harm_no_dataset(client, act, kind, cause):
+    data = client.put("x", X)
+    with pytest.raises(kind, match=cause):
+        act(client)
+    np.testing.assert_allclose(data.compute("dot", params={"v": V}).values, X @ V, atol=1e-12)
+
+
+def test_status_and_metrics_show_it_until_it_is_deleted(cluster, client):
+    data = client.put("x", X, blocks=4)
+    [status] = client.status().datasets
+    assert (status.items, status.shares, status.held, status.spare) == (203, 6, 6, 2)
+    assert metric(cluster.metrics_url, "bacc_dataset_spare_shares", dataset="x") == 2
+    assert metric(cluster.metrics_url, "bacc_dataset_bytes") == status.bytes == held_bytes(client)
+    text = bacc_command("status", "--master", cluster.address).stdout
+    assert text.splitlines()[-1].split()[:7] == ["x", "parity", "203", "4", "6", "6", "2"]
+    report = json.loads(bacc_command("status", "--master", cluster.address, "--json").stdout)
+    assert report["datasets"][0]["name"] == "x"
+    data.delete()
+    assert metric(cluster.metrics_url, "bacc_dataset_bytes") == 0
+    with pytest.raises(bacc.UnknownFunctionError, match="unknown dataset"):
+        data.compute("sin")
+
+
+def test_the_async_client_mirrors_it(cluster):
+    async def main():
+        async with bacc.AsyncClient(cluster.address) as client:
+            await client.put("x", X)
+            data = await client.dataset("x")
+            result = await data.compute("dot", params={"v": V})
+            await data.delete()
+            return result.values, (await client.status()).datasets
+
+    values, left = asyncio.run(main())
+    np.testing.assert_allclose(values, X @ V, atol=1e-12)
+    assert left == ()
