@@ -44,7 +44,8 @@ def exactness_rows(draws: int) -> Iterator[list[str]]:
             x, v = random.normal(size=(2000, 128)).astype(dtype), random.normal(size=128)
             run = partial(bacc.simulate, "dot", x, workers=workers, blocks=blocks, scheme="parity")
             results = (run(stragglers=lost, params={"v": v}) for lost in losses)
-            worst.append(max(relative_error(result.values, x @ v) for result in results))
+            errors = [relative_error(result.values, x @ v) for result in results]
+            worst += np.median(errors), max(errors)
         yield [f"{blocks} of {workers}", f"{len(losses):,}", *(f"{error:.1e}" for error in worst)]
 
 
@@ -159,7 +160,11 @@ def speed_rows(size: int, turns: int) -> Iterator[list[str]]:
 
 def main() -> None:
     flags = harness.parser(__doc__).parse_args()
-    header = ["Replies", "Losses tried", "float32", "float64"]
+    header = [
+        "Replies",
+        "Losses tried",
+        *(f"float{bits}, {what}" for bits in (32, 64) for what in ("median", "worst")),
+    ]
     harness.table(flags.out, "parity-exact", header, exactness_rows(5 if flags.quick else 1000))
     header = ["Scheme", *(f"g = {gain:g}" for gain in GAINS)]
     harness.table(

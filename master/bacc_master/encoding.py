@@ -61,12 +61,13 @@ class _FieldEncoder:
 
     def _piece(self, share: int, number: int) -> Array:
         encoder, span = self._scheme.encoder, self._spans[number]
+        wide = self._scheme.sums_in_float64
         for block in self._scheme.sources([share]):
             return self._grouping.block(block, span)
         if number > self._lead:
             self._lead = number
             self._rounds.pop(number - _ROUNDS_KEPT, None)
-            self._rounds[number] = self._grouping.encode(encoder, span)
+            self._rounds[number] = self._grouping.encode(encoder, span, wide)
         if number in self._rounds:
             return self._rounds[number][share, ...]
-        return self._grouping.encode(encoder[share : share + 1], span)
+        return self._grouping.encode(encoder[share : share + 1], span, wide)

@@ -74,11 +74,14 @@ class Grouping:
         """A span of one block, uncoded."""
         return self.items[self.block_index(number, span[0]), span[1]]
 
-    def encode(self, matrix: Array, span: Span | None = None) -> Array:
-        """Multiply the blocks, or a span of them, by `matrix`: shape (rows, groups, columns)."""
+    def encode(self, matrix: Array, span: Span | None = None, wide: bool = False) -> Array:
+        """Multiply the blocks, or a span of them, by `matrix`: shape (rows, groups, columns).
+
+        With `wide`, the sums are taken in float64.
+        """
         groups, columns = span or (slice(0, self.groups), slice(0, self.width))
         items = self.items[:, columns]
-        matrix = matrix.astype(items.dtype)
+        matrix = matrix if wide else matrix.astype(items.dtype)
         shares = np.empty((len(matrix), groups.stop - groups.start, items.shape[1]), items.dtype)
         for rows, part in spans(shares.shape[1], shares.shape[2], _TILE):
             tile = slice(groups.start + rows.start, groups.start + rows.stop)
@@ -90,10 +93,10 @@ class Grouping:
                 np.matmul(matrix, blocks, out=out.reshape(len(matrix), -1))
         return shares
 
-    def decode(self, matrix: Array, replies: Sequence[Array]) -> Array:
+    def decode(self, matrix: Array, replies: Sequence[Array], wide: bool = False) -> Array:
         """Multiply `replies` by `matrix` to get blocks, and return their items in input order."""
         values = self.empty(replies)
-        matrix = matrix.astype(values.dtype)
+        matrix = matrix if wide else matrix.astype(values.dtype)
         scratch = np.empty((len(replies), min(_TILE, replies[0].size)), values.dtype)
         for groups, part in spans(self.groups, values.shape[1], _TILE):
             shape = replies[0][groups, part].shape

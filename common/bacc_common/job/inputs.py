@@ -88,7 +88,9 @@ class Inputs(Coding):
     def shares(self) -> Fields:
         """All shares, encoded at once, with the share numbers along the first axis."""
         return {
-            name: grouping.encode(self.scheme.encoder).reshape(-1, *self.share_shape(name))
+            name: grouping.encode(self.scheme.encoder, wide=self.scheme.sums_in_float64).reshape(
+                -1, *self.share_shape(name)
+            )
             for name, grouping in self.groupings.items()
         }
 

@@ -31,6 +31,8 @@ class Scheme(ABC):
     sends_raw_blocks: ClassVar[bool] = False
     """Whether every block also travels uncoded, so that a job can become exact."""
     hedges: ClassVar[bool] = False
+    sums_in_float64 = False
+    """Whether decoding may magnify rounding so much that long sums in float32 would show."""
 
     def __init__(self, workers: int, blocks: int, options: Options) -> None:
         if self.sends_raw_blocks and blocks > workers:

@@ -19,6 +19,8 @@ from bacc_common.errors import InputError
 from bacc_common.job.options import Options
 from bacc_common.schemes.base import Prediction, Replies, Scheme
 
+_MAX_GAIN = 100
+_FEW_BLOCKS = 16
 _CLAIM_ROUNDINGS = 1000  # generous, because a dot product can cancel many digits
 
 
@@ -35,6 +37,8 @@ class Parity(Scheme):
             )
         super().__init__(workers, blocks, options)
         self.affine = options.degree == 1
+        self.sums_in_float64 = blocks > _FEW_BLOCKS
+        self._latest: tuple[tuple[int, ...], Array, tuple[Array, float]] | None = None
 
     def _encoder(self) -> Array:
         parities = dense_parities(self.workers - self.blocks, self.blocks)
@@ -49,22 +53,26 @@ class Parity(Scheme):
         return self.blocks > 1 and not self.affine
 
     def is_exact(self, survivors: Collection[int]) -> bool:
-        return len(survivors) >= self.blocks if self.affine else super().is_exact(survivors)
+        if self._has_raw(survivors) or not self.affine or len(survivors) < self.blocks:
+            return self._has_raw(survivors)
+        # Now and then just K replies are nearly dependent, and one more is worth the wait.
+        return len(survivors) > self.blocks or self._solver(tuple(survivors))[1] <= _MAX_GAIN
 
     def rests_on_claim(self, survivors: Collection[int]) -> bool:
-        return len(survivors) == self.blocks and not super().is_exact(survivors)
+        return len(survivors) == self.blocks and not self._has_raw(survivors)
 
     def decode(self, grouping: Grouping, replies: Replies) -> Array:
         survivors, tables = list(replies), list(replies.values())
-        if super().is_exact(survivors):
+        if self._has_raw(survivors):
             return self.copy_raw(grouping, replies)[0]
         solved = self.rounding_error(grouping, replies) is not None
         ridge = 0.0 if solved else self._ridge(take_sample(grouping, tables), survivors)
-        return grouping.decode(self._decoder(survivors, ridge), tables)
+        decoder = self._decoder(survivors, ridge) if ridge else self._solver(tuple(survivors))[0]
+        return grouping.decode(decoder, tables, self.sums_in_float64)
 
     def rounding_error(self, grouping: Grouping, replies: Replies) -> float | None:
         survivors, tables = list(replies), list(replies.values())
-        if not self.affine or len(survivors) < self.blocks or super().is_exact(survivors):
+        if not self.affine or len(survivors) < self.blocks or self._has_raw(survivors):
             return None
         error = float(max(np.finfo(array.dtype).eps for array in (grouping.items, tables[0])))
         if len(survivors) > self.blocks:
@@ -73,7 +81,7 @@ class Parity(Scheme):
             if misfit > max(_CLAIM_ROUNDINGS * error, 1e-9):
                 return None
             error = max(error, misfit)
-        return error * float(np.linalg.norm(self._decoder(survivors, 0.0))) / math.sqrt(self.blocks)
+        return error * self._solver(tuple(survivors))[1]
 
     def cross_check(
         self, sample: Sample, survivors: Sequence[int], values: Array
@@ -93,6 +101,18 @@ class Parity(Scheme):
         if self._looks_affine(sample, survivors):
             variance[:, self._lost(survivors)[0]] += unseen_kink(sample)
         return values, variance
+
+    def _has_raw(self, survivors: Collection[int]) -> bool:
+        return super().is_exact(survivors)
+
+    def _solver(self, survivors: tuple[int, ...]) -> tuple[Array, float]:
+        """The decoder with no ridge, and how much it magnifies an error. The latest is kept."""
+        latest = self._latest
+        if latest is None or latest[0] != survivors or latest[1] is not self.encoder:
+            decoder = self._decoder(survivors, 0.0)
+            gain = float(np.linalg.norm(decoder)) / math.sqrt(self.blocks)
+            latest = self._latest = survivors, self.encoder, (decoder, gain)
+        return latest[2]
 
     def _lost(self, survivors: Collection[int]) -> list[int]:
         return sorted({*range(self.blocks)} - self.sources(survivors).keys())
@@ -143,7 +163,7 @@ class Parity(Scheme):
         if len(survivors) > self.blocks:
             return float(sample.weights @ self._noise(sample, survivors) / spread)
         # With no spare reply, noise shows as solved results that stray farther than their items.
-        solver = self._decoder(survivors, 0.0)[self._lost(survivors)] - 1 / len(survivors)
+        solver = self._solver(tuple(survivors))[0][self._lost(survivors)] - 1 / len(survivors)
         shares = self.encoder[list(survivors)] @ sample.blocks
         results, items = (
             sample.weights
@@ -158,5 +178,5 @@ class Parity(Scheme):
         if len(survivors) < self.blocks:
             return False
         block = self._lost(survivors)[0]
-        solver = self._decoder(survivors, 0.0)[block]
+        solver = self._solver(tuple(survivors))[0][block]
         return looks_affine(sample, self.encoder[list(survivors)], self.encoder[block], solver)

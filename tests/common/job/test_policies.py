@@ -146,3 +146,16 @@ def test_a_share_that_harms_two_workers_goes_to_no_third(trouble):
 def test_a_stated_degree_waits_a_moment_for_a_spare_reply_to_check_it(spare, end, exact):
     result, ended = run([NEVER, 10, 10, 10, spare], scheme="parity", blocks=3, degree=1)
     assert (result.stop_reason, ended, result.exact.all()) == ("complete", end, exact)
+
+
+def test_parity_waits_for_one_more_reply_when_those_it_has_are_nearly_dependent(rng):
+    options = Options("parity", 40)
+    inputs = Inputs(np.arange(80.0), 44, options, affine=True)
+    losses = [rng.permutation(44)[:4] for _ in range(300)]
+    conditions = [np.linalg.cond(np.delete(inputs.scheme.encoder, lost, 0)) for lost in losses]
+    for lost, end in (losses[np.argmin(conditions)], 1), (losses[np.argmax(conditions)], 2):
+        times = np.ones(44)
+        times[lost] = 2, 3, 3, 3
+        engine = SimulatedEngine(lambda t: inputs.payload(t.work), lambda t, s=times: s[t.worker])
+        assert drive_blocking(CodedJob(inputs, options), engine).exact.all()
+        assert engine.now() == end
