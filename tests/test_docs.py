@@ -25,7 +25,9 @@ def run(*command, folder):
     return done.stdout
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/python.md", "docs/functions.md", "docs/datasets.md"]
+)
 def test_python_snippets(page, tmp_path):
     assert run(sys.executable, "-c", snippets(page, "python"), folder=tmp_path)
 

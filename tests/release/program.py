@@ -21,9 +21,9 @@ def scale(x, factors, axis=None):
 def jobs(client):
     for items in 30, 200_000:  # in one message, and in chunks
         x = np.random.default_rng(0).normal(size=(items, 3))
-        result = client.compute("tanh", x, blocks=3, wait_for=2, audit=5)
+        result = client.compute("tanh", x, blocks=3, arrange="none", wait_for=2, audit=5)
         np.testing.assert_allclose(
-            result.values, bacc.simulate("tanh", x, workers=2, blocks=3).values
+            result.values, bacc.simulate("tanh", x, workers=2, blocks=3, arrange="none").values
         )
         assert (result.stop_reason, result.audited_error > 0) == ("wait_for", True)
 
