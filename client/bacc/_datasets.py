@@ -71,6 +71,12 @@ class Dataset:
                 f"the dataset {self.name} is not a matrix, with a vector for each item"
             )
 
+        if info.scheme not in ("parity", *datasets.RAW_SCHEMES):
+            raise InputError(
+                f"{info.scheme} gives only approximate products, which would mislead a solver; "
+                f"put {self.name} with the parity scheme"
+            )
+
         def times(v: Array, transposed: bool = False) -> Array:
             if np.iscomplexobj(v):
                 return times(v.real, transposed) + 1j * times(v.imag, transposed)

@@ -17,7 +17,7 @@ from bacc_common.errors import InputError, UnavailableError
 from bacc_common.job.options import Options
 from bacc_common.training.batches import batch_groups, steps_per_epoch
 from bacc_common.training.code import RAW_SCHEMES
-from bacc_common.training.dataset import LOSSES
+from bacc_common.training.dataset import LOSSES, names_classes
 from bacc_common.wire.frames import Received, to_frames
 from bacc_common.wire.messages import options_to_message
 from bacc_common.wire.params import encode_params
@@ -111,7 +111,7 @@ class Trainer:
             typed_params=encode_params(params) if params else None,
             params=params_to_struct(params or {}, brief=True),
             layout=self._original.layout,
-            class_numbers=targets.dtype.kind != "f",
+            class_numbers=names_classes(targets),
             largest_integer=self._original.largest_integer,
             loss=loss,
             batch_size=check_count("batch_size", batch_size),

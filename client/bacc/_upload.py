@@ -10,6 +10,7 @@ from bacc._values import as_input
 from bacc_common.coding.arrange import similar_order, some_columns
 from bacc_common.coding.grouping import Grouping, spans
 from bacc_common.coding.sample import sample_items, sample_size
+from bacc_common.coding.units import offset_ratio
 from bacc_common.data.arrays import (
     Array,
     check_unrounded,
@@ -70,7 +71,11 @@ class Upload:
         whole = self._describe(terms)
         declared = [declare(self._type(array), array.shape, name) for name, array in coded.items()]
         declared += [declare(array.dtype, array.shape, name) for name, array in whole.items()]
-        contents = DatasetInfo(arrays=declared, largest_integers=self._largest)
+        contents = DatasetInfo(
+            arrays=declared,
+            largest_integers=self._largest,
+            offset_ratio=max(map(_offset_ratio, coded.values())),
+        )
         yield from to_frames(PutRequest(contents=contents), {})
         for name, array in coded.items():
             for slab in self._slabs(name, array, whole.get(datasets.ORDER), terms):
@@ -116,3 +121,11 @@ class Upload:
         sample = np.concatenate([sample_items(grouping, groups) for grouping in groupings], axis=2)
         sample = sample[..., some_columns(sample.shape[2], _SAMPLE_COLUMNS)].astype(np.float32)
         return whole | {datasets.SAMPLE_GROUPS: groups, datasets.SAMPLE: sample}
+
+
+@np.errstate(all="ignore")
+def _offset_ratio(array: Array) -> float:
+    rows = array[:: -(-len(array) // 32)]
+    rows = rows.reshape(len(rows), -1)
+    ratio = offset_ratio(rows[:, some_columns(rows.shape[1], 4096)].astype(np.float64))
+    return ratio if np.isfinite(ratio) else 0.0

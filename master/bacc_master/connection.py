@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import Any
 
@@ -46,6 +46,8 @@ class Connection:
         self.name = heartbeat.name
         self.holdings: Holdings | None = None
         """None if it cannot hold datasets."""
+        self.generations: dict[str, int] = {}
+        self.returning = heartbeat.returning
         self.update(heartbeat)
         self.address = address
         self.joined = self.last_seen = time.monotonic()
@@ -68,7 +70,7 @@ class Connection:
 
     def update(self, heartbeat: HeartbeatRequest) -> None:
         """Every job reads these, and a message's fields are slow to read."""
-        self.heartbeat, self.busy = heartbeat, heartbeat.busy
+        self.heartbeat, self.busy, self.stuck = heartbeat, heartbeat.busy, heartbeat.stuck
         self.offers = {
             "function": {n: heartbeat.function_versions.get(n, "") for n in heartbeat.functions},
             "model": {n: heartbeat.model_versions.get(n, "") for n in heartbeat.models},
@@ -126,13 +128,13 @@ class Connection:
         self._count_bytes(len(data), "received")
         return data
 
-    async def drop(self, data_ids: Iterable[str]) -> None:
-        response = await self._ask("Drop", DropRequest(data_ids=data_ids))
+    async def drop(self, request: DropRequest) -> None:
+        response = await self._ask("Drop", request)
         self.revise(DropResponse.FromString(response).holdings)
 
     def revise(self, holdings: Holdings) -> None:
         if self.holdings is None or holdings.revision > self.holdings.revision:
-            self.holdings = holdings
+            self.holdings, self.generations = holdings, dict(holdings.generations)
 
     async def _ask(self, method: str, request: Message) -> bytes:
         if self._closed:

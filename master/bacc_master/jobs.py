@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from bacc_common.data.arrays import Array
 from bacc_common.data.batch import Batch, fields_of
-from bacc_common.errors import InputError, UnavailableError, UnknownFunctionError
+from bacc_common.errors import DeadlineError, InputError, UnavailableError, UnknownFunctionError
 from bacc_common.job.coded import CodedJob
 from bacc_common.job.inputs import Coding, Inputs
 from bacc_common.job.loop import drive
@@ -17,6 +17,7 @@ from bacc_common.job.options import Options
 from bacc_common.job.result import Result
 from bacc_common.job.tasks import Task
 from bacc_common.service.limits import Limits, Reservation
+from bacc_common.wire.datasets import RAW_SCHEMES
 from bacc_common.wire.frames import batch_fields
 from bacc_master.calls import FunctionCall
 from bacc_master.connection import Connection
@@ -26,8 +27,8 @@ from bacc_master.encoding import ShareEncoder
 from bacc_master.engine import ClusterEngine
 from bacc_master.metrics import Metrics
 from bacc_master.records import record_tasks
-from bacc_master.registry import Registry, place
-from bacc_master.versions import Team, largest_team
+from bacc_master.registry import Registry, place, relieve_stuck
+from bacc_master.versions import largest_team
 from bacc_proto.dataset_pb2 import DatasetReference
 from bacc_proto.worker_pb2 import Call
 
@@ -67,6 +68,8 @@ class Jobs:
         copy.jobs += 1
         try:
             return await self._finish(await self._on_dataset(request, request.x, copy), received)
+        except (DeadlineError, UnavailableError) as error:
+            raise type(error)(f"the dataset {copy.info.name}: {error}") from None
         finally:
             copy.jobs -= 1
 
@@ -83,6 +86,8 @@ class Jobs:
         small = few and max(count, options.blocks or 0) <= _INLINE_WORKERS
         inputs = await _compute(partial(build, x, count, options), request, small)
         workers = place(team.workers, inputs.scheme.expendable)
+        if options.scheme == "uncoded":  # which has no other way round a worker
+            workers = relieve_stuck(workers)
         job = self._job(request, inputs, options)
         return _Run(request, job, workers, team.version, small, ShareEncoder(inputs))
 
@@ -92,13 +97,21 @@ class Jobs:
         info, name = copy.info, request.function
         if wanted.id not in ("", info.id):
             raise InputError(f"the dataset {info.name} has been replaced since it was opened")
+        if not copy.holders or (copy.spare < 0 and info.scheme not in RAW_SCHEMES):
+            raise UnavailableError(
+                f"it has too few shares left: {len(copy.holders)} of {info.shares}, and it needs "
+                f"{min(info.blocks, info.shares)}; unless their workers come back, put it again"
+            )
         able = [w for w in self._registry.having("function", name) if w in copy.holders.values()]
         if not able:
             raise UnknownFunctionError(f"no worker that holds {info.name} has the function {name}")
         team = largest_team(able, "function", name)
         holders = {share: w for share, w in copy.holders.items() if w in team.workers}
         if info.scheme == "parity" and spare_shares(info, [*holders]) < 0:
-            raise UnavailableError(_too_few(copy, team, name))
+            raise UnavailableError(
+                f"it needs {info.blocks} of its workers, but only {len(holders)} have the same "
+                f"version of {name}"
+            )
         affine = name in team.workers[0].affine
         coding = await copy.coding(request.options, wanted.transposed, affine)
         workers = [holders.get(share) for share in range(info.shares)]
@@ -198,16 +211,3 @@ async def _compute(work: Callable[[], T], request: JobRequest, small: bool) -> T
     """Do arithmetic where it will not keep other jobs from their deadlines."""
     inline = small and request.reservation.bytes <= _INLINE_BYTES
     return work() if inline else await asyncio.to_thread(work)
-
-
-def _too_few(copy: Copy, team: Team, function: str) -> str:
-    info, held = copy.info, len(copy.holders)
-    if held < info.blocks:
-        return (
-            f"the dataset {info.name} has too few shares left: {held} of {info.shares}, and it "
-            f"needs {info.blocks}; unless their workers come back, put it again"
-        )
-    return (
-        f"the dataset {info.name} needs {info.blocks} of its workers, but only "
-        f"{len(team.workers)} have the same version of {function}"
-    )

@@ -1,13 +1,14 @@
 """Which workers are alive, and which of them should get which share."""
 
 import asyncio
+import itertools
 import logging
 import re
 import time
 from collections.abc import Callable
 from urllib.parse import unquote
 
-from bacc_common.data.checks import check_name
+from bacc_common.data.checks import BUILT_IN, check_name
 from bacc_common.errors import InputError, UnavailableError, UnknownFunctionError
 from bacc_common.service.server import ServerConfig, is_loopback
 from bacc_common.wire.channels import check_address, join_address
@@ -98,6 +99,13 @@ class Registry:
         self.workers = sorted([*self.workers, worker], key=lambda worker: _natural(worker.name))
         self._metrics.add_worker(worker.name)
         log.info("Worker %s joined from %s", worker.name, address)
+        self._warn_of_versions(worker)
+
+    def _warn_of_versions(self, worker: Connection) -> None:
+        for name, version in worker.offers["function"].items():
+            known = {w.offers["function"].get(name, version) for w in self.workers}
+            if len(known) > 1 and not known <= {"", BUILT_IN}:
+                log.warning("Workers have %d versions of %s, and a job uses one", len(known), name)
 
     def _check_offers(self, heartbeat: HeartbeatRequest) -> None:
         for name in *heartbeat.functions, *heartbeat.models:
@@ -128,6 +136,12 @@ def place(workers: list[Connection], expendable: Callable[[int], list[int]]) -> 
     places = dict(zip(expendable(len(slow)), slow, strict=True))
     others = (worker for worker in workers if worker not in slow)
     return [places.get(position) or next(others) for position in range(len(workers))]
+
+
+def relieve_stuck(workers: list[Connection]) -> list[Connection]:
+    """Give the positions of stuck workers to others, who then have two."""
+    others = itertools.cycle([worker for worker in reversed(workers) if not worker.stuck])
+    return [next(others, worker) if worker.stuck else worker for worker in workers]
 
 
 def _address(heartbeat: HeartbeatRequest, peer: str) -> str:

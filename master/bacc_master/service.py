@@ -151,7 +151,7 @@ class MasterService:
         stream = MessageStream(context, assembler, self._limits, self._count_bytes, client=True)
         with Reservation(self._usage) as reservation:
             reservation.start_job()
-            status = await Put(stream, self._usage).run(self.registry.workers, self._catalogue)
+            status = await Put(stream, self._usage).run(self._catalogue)
             await self._tidy()
             await stream.send(pb.PutResponse(status=status), {})
 
@@ -194,8 +194,8 @@ class MasterService:
         )
 
     async def _tidy(self) -> None:
-        """So that the caller's next put finds the room, and its next scrape the news."""
-        await self.upkeep.drop_unwanted()
+        """Before the caller is told: the change must outlive this master, and free its room."""
+        await self.upkeep.tidy()
         await self.upkeep.report()
 
     async def _train_step(

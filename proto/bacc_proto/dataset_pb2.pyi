@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class DatasetInfo(_message.Message):
-    __slots__ = ("name", "id", "generation", "scheme", "points", "blocks", "shares", "arrays", "largest_integers")
+    __slots__ = ("name", "id", "generation", "scheme", "points", "blocks", "shares", "arrays", "largest_integers", "offset_ratio")
     class LargestIntegersEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -24,6 +24,7 @@ class DatasetInfo(_message.Message):
     SHARES_FIELD_NUMBER: _ClassVar[int]
     ARRAYS_FIELD_NUMBER: _ClassVar[int]
     LARGEST_INTEGERS_FIELD_NUMBER: _ClassVar[int]
+    OFFSET_RATIO_FIELD_NUMBER: _ClassVar[int]
     name: str
     id: str
     generation: int
@@ -33,23 +34,35 @@ class DatasetInfo(_message.Message):
     shares: int
     arrays: _containers.RepeatedCompositeFieldContainer[_tensor_pb2.Tensor]
     largest_integers: _containers.ScalarMap[str, int]
-    def __init__(self, name: _Optional[str] = ..., id: _Optional[str] = ..., generation: _Optional[int] = ..., scheme: _Optional[str] = ..., points: _Optional[str] = ..., blocks: _Optional[int] = ..., shares: _Optional[int] = ..., arrays: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., largest_integers: _Optional[_Mapping[str, int]] = ...) -> None: ...
+    offset_ratio: float
+    def __init__(self, name: _Optional[str] = ..., id: _Optional[str] = ..., generation: _Optional[int] = ..., scheme: _Optional[str] = ..., points: _Optional[str] = ..., blocks: _Optional[int] = ..., shares: _Optional[int] = ..., arrays: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., largest_integers: _Optional[_Mapping[str, int]] = ..., offset_ratio: _Optional[float] = ...) -> None: ...
 
 class DatasetShare(_message.Message):
-    __slots__ = ("info", "number")
+    __slots__ = ("info", "number", "rounded")
     INFO_FIELD_NUMBER: _ClassVar[int]
     NUMBER_FIELD_NUMBER: _ClassVar[int]
+    ROUNDED_FIELD_NUMBER: _ClassVar[int]
     info: DatasetInfo
     number: int
-    def __init__(self, info: _Optional[_Union[DatasetInfo, _Mapping]] = ..., number: _Optional[int] = ...) -> None: ...
+    rounded: bool
+    def __init__(self, info: _Optional[_Union[DatasetInfo, _Mapping]] = ..., number: _Optional[int] = ..., rounded: bool = ...) -> None: ...
 
 class Holdings(_message.Message):
-    __slots__ = ("revision", "shares")
+    __slots__ = ("revision", "shares", "generations")
+    class GenerationsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: int
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
     REVISION_FIELD_NUMBER: _ClassVar[int]
     SHARES_FIELD_NUMBER: _ClassVar[int]
+    GENERATIONS_FIELD_NUMBER: _ClassVar[int]
     revision: int
     shares: _containers.RepeatedCompositeFieldContainer[DatasetShare]
-    def __init__(self, revision: _Optional[int] = ..., shares: _Optional[_Iterable[_Union[DatasetShare, _Mapping]]] = ...) -> None: ...
+    generations: _containers.ScalarMap[str, int]
+    def __init__(self, revision: _Optional[int] = ..., shares: _Optional[_Iterable[_Union[DatasetShare, _Mapping]]] = ..., generations: _Optional[_Mapping[str, int]] = ...) -> None: ...
 
 class DatasetReference(_message.Message):
     __slots__ = ("name", "id", "transposed")

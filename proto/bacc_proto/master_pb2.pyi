@@ -252,7 +252,7 @@ class DeleteDatasetResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class HeartbeatRequest(_message.Message):
-    __slots__ = ("name", "incarnation", "host", "port", "metrics_port", "functions", "models", "leaving", "function_versions", "model_versions", "busy", "affine_functions", "holdings")
+    __slots__ = ("name", "incarnation", "host", "port", "metrics_port", "functions", "models", "leaving", "function_versions", "model_versions", "busy", "affine_functions", "holdings", "stuck", "returning")
     class FunctionVersionsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -280,6 +280,8 @@ class HeartbeatRequest(_message.Message):
     BUSY_FIELD_NUMBER: _ClassVar[int]
     AFFINE_FUNCTIONS_FIELD_NUMBER: _ClassVar[int]
     HOLDINGS_FIELD_NUMBER: _ClassVar[int]
+    STUCK_FIELD_NUMBER: _ClassVar[int]
+    RETURNING_FIELD_NUMBER: _ClassVar[int]
     name: str
     incarnation: str
     host: str
@@ -293,7 +295,9 @@ class HeartbeatRequest(_message.Message):
     busy: bool
     affine_functions: _containers.RepeatedScalarFieldContainer[str]
     holdings: _dataset_pb2.Holdings
-    def __init__(self, name: _Optional[str] = ..., incarnation: _Optional[str] = ..., host: _Optional[str] = ..., port: _Optional[int] = ..., metrics_port: _Optional[int] = ..., functions: _Optional[_Iterable[str]] = ..., models: _Optional[_Iterable[str]] = ..., leaving: bool = ..., function_versions: _Optional[_Mapping[str, str]] = ..., model_versions: _Optional[_Mapping[str, str]] = ..., busy: bool = ..., affine_functions: _Optional[_Iterable[str]] = ..., holdings: _Optional[_Union[_dataset_pb2.Holdings, _Mapping]] = ...) -> None: ...
+    stuck: bool
+    returning: bool
+    def __init__(self, name: _Optional[str] = ..., incarnation: _Optional[str] = ..., host: _Optional[str] = ..., port: _Optional[int] = ..., metrics_port: _Optional[int] = ..., functions: _Optional[_Iterable[str]] = ..., models: _Optional[_Iterable[str]] = ..., leaving: bool = ..., function_versions: _Optional[_Mapping[str, str]] = ..., model_versions: _Optional[_Mapping[str, str]] = ..., busy: bool = ..., affine_functions: _Optional[_Iterable[str]] = ..., holdings: _Optional[_Union[_dataset_pb2.Holdings, _Mapping]] = ..., stuck: bool = ..., returning: bool = ...) -> None: ...
 
 class HeartbeatResponse(_message.Message):
     __slots__ = ()

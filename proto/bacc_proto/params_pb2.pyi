@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Value(_message.Message):
-    __slots__ = ("none", "truth", "integer", "long_integer", "real", "complex_number", "text", "data", "list_of", "tuple_of", "mapping", "range_of", "array", "array_scalar", "torch_tensor")
+    __slots__ = ("none", "truth", "integer", "long_integer", "real", "complex_number", "text", "data", "list_of", "tuple_of", "mapping", "range_of", "array", "array_scalar", "torch_tensor", "masked_array", "other_array")
     NONE_FIELD_NUMBER: _ClassVar[int]
     TRUTH_FIELD_NUMBER: _ClassVar[int]
     INTEGER_FIELD_NUMBER: _ClassVar[int]
@@ -23,6 +23,8 @@ class Value(_message.Message):
     ARRAY_FIELD_NUMBER: _ClassVar[int]
     ARRAY_SCALAR_FIELD_NUMBER: _ClassVar[int]
     TORCH_TENSOR_FIELD_NUMBER: _ClassVar[int]
+    MASKED_ARRAY_FIELD_NUMBER: _ClassVar[int]
+    OTHER_ARRAY_FIELD_NUMBER: _ClassVar[int]
     none: bool
     truth: bool
     integer: int
@@ -38,7 +40,9 @@ class Value(_message.Message):
     array: _tensor_pb2.Tensor
     array_scalar: _tensor_pb2.Tensor
     torch_tensor: _tensor_pb2.Tensor
-    def __init__(self, none: bool = ..., truth: bool = ..., integer: _Optional[int] = ..., long_integer: _Optional[str] = ..., real: _Optional[float] = ..., complex_number: _Optional[_Union[Values, _Mapping]] = ..., text: _Optional[str] = ..., data: _Optional[bytes] = ..., list_of: _Optional[_Union[Values, _Mapping]] = ..., tuple_of: _Optional[_Union[Values, _Mapping]] = ..., mapping: _Optional[_Union[Values, _Mapping]] = ..., range_of: _Optional[_Union[Values, _Mapping]] = ..., array: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., array_scalar: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., torch_tensor: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ...) -> None: ...
+    masked_array: Values
+    other_array: Values
+    def __init__(self, none: bool = ..., truth: bool = ..., integer: _Optional[int] = ..., long_integer: _Optional[str] = ..., real: _Optional[float] = ..., complex_number: _Optional[_Union[Values, _Mapping]] = ..., text: _Optional[str] = ..., data: _Optional[bytes] = ..., list_of: _Optional[_Union[Values, _Mapping]] = ..., tuple_of: _Optional[_Union[Values, _Mapping]] = ..., mapping: _Optional[_Union[Values, _Mapping]] = ..., range_of: _Optional[_Union[Values, _Mapping]] = ..., array: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., array_scalar: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., torch_tensor: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., masked_array: _Optional[_Union[Values, _Mapping]] = ..., other_array: _Optional[_Union[Values, _Mapping]] = ...) -> None: ...
 
 class Values(_message.Message):
     __slots__ = ("values",)

@@ -117,10 +117,19 @@ class FetchResponse(_message.Message):
     def __init__(self, data: _Optional[bytes] = ...) -> None: ...
 
 class DropRequest(_message.Message):
-    __slots__ = ("data_ids",)
+    __slots__ = ("data_ids", "generations")
+    class GenerationsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: int
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
     DATA_IDS_FIELD_NUMBER: _ClassVar[int]
+    GENERATIONS_FIELD_NUMBER: _ClassVar[int]
     data_ids: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, data_ids: _Optional[_Iterable[str]] = ...) -> None: ...
+    generations: _containers.ScalarMap[str, int]
+    def __init__(self, data_ids: _Optional[_Iterable[str]] = ..., generations: _Optional[_Mapping[str, int]] = ...) -> None: ...
 
 class DropResponse(_message.Message):
     __slots__ = ("holdings",)

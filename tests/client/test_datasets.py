@@ -164,6 +164,7 @@ def test_a_failed_put_leaves_the_old(client):
         (lambda c: c.put("x", X, blocks=7), bacc.InputError, "7 blocks and 6 workers"),
         (lambda c: c.put("x", X[:, 0], transpose=True), bacc.InputError, "single matrix"),
         (lambda c: c.put("x", X[:0]), bacc.InputError, "empty"),
+        (lambda c: c.put("y", X, scheme="berrut").as_operator(), bacc.InputError, "approximate"),
         (lambda c: c.put("y", X[:, 0]).as_operator(), bacc.InputError, "not a matrix"),
     ],
 )

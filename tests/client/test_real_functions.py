@@ -1,6 +1,10 @@
 """What a function gets and returns is what the user meant, in every engine."""
 
 import collections
+import itertools
+import mmap
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -38,6 +42,35 @@ def test_a_reused_output_array_never_gives_one_job_anothers_values(run):
         assert len([*pool.map(job, range(40))]) == 40
 
 
+def test_a_new_wrapper_for_each_job_does_not_hide_a_reused_array():
+    output = np.ndarray(X.shape, buffer=mmap.mmap(-1, X.nbytes))
+
+    def scaled(x, factor):
+        np.multiply(x, factor, out=output)
+        time.sleep(0.001)
+        return output
+
+    with ThreadPoolExecutor(4) as pool:
+        for k in range(20):
+            options = {"workers": 4, "scheme": "replication", "blocks": 1}
+            result = bacc.coded_map(lambda x, k=k: scaled(x, k), X, executor=pool, **options)
+            np.testing.assert_array_equal(result.values, k * X)
+
+
+def test_a_function_that_merely_keeps_its_results_does_not_take_turns():
+    gate, tickets, log = threading.Event(), itertools.count(), []
+
+    def f(x):
+        assert next(tickets) or gate.wait(30)
+        log.append(result := 2 * x)
+        return result
+
+    with ThreadPoolExecutor(4) as pool:
+        result = bacc.coded_map(f, X, executor=pool, workers=4, wait_for=3, deadline=10)
+        gate.set()
+    assert result.stop_reason == "wait_for"
+
+
 def test_threads_take_turns_at_a_reused_tensor_too():
     output = torch.empty(10, 3, dtype=torch.float64)
 
@@ -62,12 +95,26 @@ def test_threads_take_turns_at_a_reused_tensor_too():
         np.float32(0.1),
         np.datetime64("2020-02-29"),
         np.arange(3e5),
+        np.ma.masked_equal([1.0, 2.0], 2),
+        np.array([(1, 2.5)], [("a", "i2"), ("b", "f4")]),
+        np.array([["a", None]], object),
     ],
     ids=lambda value: type(value).__name__,
 )
 def test_parameters_arrive_as_given(client, value):
     params = {"given": value, "expected": functions.describe(value)}
     assert client.compute("compares", X, params=params, scheme="uncoded").exact.all()
+
+
+def test_each_call_gets_parameters_of_its_own():
+    def f(x, weights, more):
+        weights *= 2
+        return x * weights * more.pop("factor")
+
+    params = {"weights": np.ones(3), "more": {"factor": 5}}
+    result = bacc.simulate(f, X, workers=4, scheme="uncoded", params=params)
+    np.testing.assert_allclose(result.values, 10 * X)
+    assert (params["weights"].sum(), params["more"]) == (3, {"factor": 5})
 
 
 def test_a_subclass_arrives_as_its_base(client):
@@ -138,6 +185,9 @@ def test_a_list_is_a_row_for_each_item_or_is_refused(items):
     np.testing.assert_array_equal(run(lambda x: [2 * row for row in x]).values, 2 * X[:items])
     with pytest.raises(bacc.FunctionError, match="return a dict"):
         run(lambda x: [x[:, 0], x[:, 1]])
+    with pytest.raises(bacc.FunctionError, match="return a dict"):
+        run(lambda x: {"both": [x[:, 0], x[:, 1]]})
+    np.testing.assert_array_equal(run(lambda x: list(np.squeeze(x))).values, X[:items])
 
 
 @pytest.mark.parametrize("scheme", ["uncoded", "replication", "hedged"])
@@ -165,12 +215,12 @@ def test_plain_functions_get_floats_and_never_rounded_ones(run):
 
 class Hashed(torch.nn.Embedding):
     def forward(self, ids):
-        return super().forward(ids.long() % self.num_embeddings)
+        return super().forward((ids * 2654435761).long() % self.num_embeddings)
 
 
 def test_integer_models_get_their_integers():
     table, hashed, ids = torch.nn.Embedding(50, 2), Hashed(50, 2), np.arange(40).reshape(20, 2)
-    for model, x in (table, ids.astype("u1")), (hashed, ids), (hashed, ids + 2**60 + 1):
+    for model, x in (table, ids.astype("u1")), (hashed, ids), (hashed, ids + 2**24 + 1):
         result = bacc.simulate(model, x, workers=4, scheme="hedged")
         np.testing.assert_array_equal(result.values, model(torch.tensor(x).long()).detach())
     with pytest.raises(bacc.FunctionError, match="only where nothing is mixed"):

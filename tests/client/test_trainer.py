@@ -248,6 +248,10 @@ def test_an_embedding_trains_on_integers(client):
         check_step(trainer, model, x, Y)
 
 
+def noisy_in_training(module, inputs, outputs):
+    return functional.dropout(outputs, 0.5, module.training)
+
+
 def test_an_edited_setting_reaches_the_workers(client):
     model = stateful()
     model[0].eval()
@@ -264,6 +268,8 @@ def test_an_edited_setting_reaches_the_workers(client):
         (lambda m: m[1].register_forward_hook(lambda *given: 2 * given[2]), "other outputs"),
         (lambda m: setattr(m[1], "forward", torch.sin), "other outputs"),
         (lambda m: m[0].weight.register_hook(lambda gradient: 0 * gradient), "other gradients"),
+        (lambda m: m[1].register_forward_hook(noisy_in_training), "other outputs"),
+        (lambda m: m[0].register_forward_pre_hook(lambda _, x: x[0].clamp(-3, 3)), "other outputs"),
         (lambda m: m.append(nn.Linear(3, 3)), "open a new trainer"),
     ],
 )

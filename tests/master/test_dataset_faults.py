@@ -86,6 +86,21 @@ def test_every_scheme_with_redundancy_is_rebuilt_and_a_crash_loses_nothing(clust
     assert data["uncoded"].compute("tanh", deadline=20).missing.sum() == 600
 
 
+def test_a_rebuilt_block_is_exact_only_if_it_is_bit_for_bit(cluster, client):
+    counts = np.arange(1000).reshape(200, 5) % 10
+    floats, integers = client.put("x", X, blocks=4), client.put("counts", counts, blocks=4)
+    cluster.restart_worker(0)
+    eventually(lambda: held(client, "x") + held(client, "counts") == 10)
+    os.kill(cluster.worker_pids[4], signal.SIGSTOP)  # it has the parity
+    try:
+        rounded, same = (data.compute("relu") for data in (floats, integers))
+    finally:
+        os.kill(cluster.worker_pids[4], signal.SIGCONT)
+    np.testing.assert_array_equal(same.values, counts)
+    assert (same.exact.all(), same.error_estimate) == (True, 0)
+    assert (rounded.exact.sum(), 0 < rounded.error_estimate < 1e-12) == (152, True)
+
+
 def test_with_too_few_shares_left_the_error_says_so(cluster, client):
     data = client.put("x", X, blocks=4)
     for number in 1, 2:
@@ -98,42 +113,48 @@ def test_with_too_few_shares_left_the_error_says_so(cluster, client):
     assert client.put("x", X).compute("identity").exact.all()
 
 
-def test_a_worker_that_missed_a_replacement_and_a_deletion_catches_up(cluster, client):
-    client.put("replaced", X, scheme="replication", blocks=1)
-    gone = client.put("deleted", X, scheme="replication", blocks=1)
-    os.kill(cluster.worker_pids[4], signal.SIGSTOP)
-    try:
-        data = client.put("replaced", X + 1, scheme="replication", blocks=1)
-        gone.delete()
-        assert held(client, "replaced") == 4
-    finally:
-        os.kill(cluster.worker_pids[4], signal.SIGCONT)
-    eventually(lambda: held(client, "replaced") == 5)
-    assert "deleted" not in [dataset.name for dataset in client.status().datasets]
-    for _ in range(5):
-        np.testing.assert_array_equal(data.compute("identity").values, X + 1)
-
-
-def test_a_dataset_outlives_the_master_and_a_full_worker_harms_nothing(tmp_path):
+def test_what_was_put_replaced_and_deleted_outlives_the_master(tmp_path):
     with Services(tmp_path) as services:
         master = services.master()
-        services.workers(2, master)
-        services.workers(1, master, "--max-buffered-bytes", "1MB", "--name", "small")
+        *_, sleeper = services.workers(3, master)
         with bacc.Client(master.address) as client:
-            arranged = client.put("arranged", X, scheme="berrut")
-            before, data = arranged.compute("tanh", wait_for=3), client.put("x", X)
-            with pytest.raises(
-                bacc.LimitError, match=r"small: a worker is full.*max_buffered_bytes"
-            ):
-                client.put("x", np.ones((1000, 300)))
-            master.kill()
-            master.wait()
-            services.master(port=master.port)
+            before = client.put("arranged", X, scheme="berrut").compute("tanh", wait_for=3)
+            for name in "replaced", "deleted":
+                client.put(name, X, scheme="replication", blocks=1)
+            sleeper.send_signal(signal.SIGSTOP)
+            client.put("replaced", X + 1, scheme="replication", blocks=1)
+            client.dataset("deleted").delete()
+        master.kill()
+        master.wait()
+        services.master(port=master.port)
+        sleeper.send_signal(signal.SIGCONT)
         with bacc.Client(master.address) as client:
-            data, after = (
-                client.dataset("x"),
-                client.dataset("arranged").compute("tanh", wait_for=3),
-            )
-            np.testing.assert_allclose(data.compute("identity").values, X, atol=1e-12)
+            client.put("new", X)
+            assert {d.name: d.shares for d in client.status().datasets} == {
+                "arranged": 3,
+                "replaced": 3,
+                "new": 3,
+            }
+            after = client.dataset("arranged").compute("tanh", wait_for=3)
+            replaced = client.dataset("replaced").compute("identity")
+    np.testing.assert_array_equal(replaced.values, X + 1)
     np.testing.assert_array_equal(after.values, before.values)
     assert after.error_estimate == before.error_estimate
+
+
+def test_a_full_worker_refuses_a_put_and_holds_up_no_repair(tmp_path):
+    large = np.ones((1000, 300))
+    with Services(tmp_path) as services:
+        master = services.master()
+        holders = services.workers(3, master)
+        with bacc.Client(master.address) as client:
+            data = client.put("x", large, blocks=1)
+            services.workers(1, master, "--max-buffered-bytes", "1MB", "--name", "a-small")
+            with pytest.raises(bacc.LimitError, match=r"small: a worker is full.*buffered_bytes"):
+                client.put("x", 2 * large, blocks=1)
+            for holder in holders[1:]:
+                holder.terminate()
+                holder.wait()
+            services.workers(1, master, "--name", "b-large")
+            eventually(lambda: held(client, "x") == 2)
+            np.testing.assert_array_equal(data.compute("identity").values, large)

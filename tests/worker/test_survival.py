@@ -16,6 +16,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 import bacc
 from tests.support import faults
+from tests.support.commands import Services
 from tests.support.waiting import eventually, gone, metric
 
 POISONED = np.arange(12.0)
@@ -75,6 +76,8 @@ def test_a_block_that_harms_two_workers_is_given_up(cluster, client, tmp_path, h
         assert (len(busy), metric(cluster.metrics_url, "bacc_busy_workers")) == (2, 2)
         spared = client.compute("sin", POISONED, scheme="systematic", blocks=2)
         assert (set(spared.worker_names[2:]), spared.exact.all()) == (busy, True)
+        plain = client.compute("sin", POISONED, scheme="uncoded")
+        assert (busy & set(plain.worker_names), plain.exact.all()) == (set(), True)
     else:
         assert "SIGSEGV" in result.failures[1]
     eventually(lambda: restarts(client, cause) == 2)
@@ -119,3 +122,20 @@ def test_a_runner_imports_no_grpc_so_that_functions_can_fork():
         "grpc"
         not in subprocess.check_output([sys.executable, "-c", program], env=env, text=True).split()
     )
+
+
+def test_a_worker_that_cannot_load_its_functions_again_says_so_and_goes_on_trying(tmp_path):
+    source = tmp_path / "model.py"
+    source.write_text(good := "def score(x): return x")
+    with Services(tmp_path) as services:
+        master = services.master()
+        [worker] = services.workers(1, master, "--function", source)
+        source.write_text("import absent_package")
+        psutil.Process(worker.pid).children()[0].kill()
+        services.wait_for_log(worker, "Cannot load")
+        with bacc.Client(master.address) as client:
+            with pytest.raises(bacc.UnavailableError, match=r"cannot load.*absent_package"):
+                client.compute("score", [1.0])
+            source.write_text(good)
+            eventually(lambda: ready(client.status().workers[0]))
+            assert client.compute("score", [1.0]).values.tolist() == [1]

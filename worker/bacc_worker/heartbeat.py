@@ -62,7 +62,7 @@ async def stay_registered(
                     log.info("Registered with the master at %s as %s", master, identity.name)
                 if not ever_joined:
                     joined()
-                trouble, ever_joined = None, True
+                trouble, ever_joined, identity.returning = None, True, True
             with suppress(TimeoutError):
                 await asyncio.wait_for(pool.changed.wait(), _RETRY if trouble else _INTERVAL)
         identity.leaving = True
@@ -79,6 +79,7 @@ def _report(identity: HeartbeatRequest, pool: RunnerPool, store: Store) -> Heart
         function_versions=functions,
         model_versions=models,
         busy=pool.busy,
+        stuck=pool.stuck,
         affine_functions=affine,
         holdings=store.holdings,
     )

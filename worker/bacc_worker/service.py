@@ -108,6 +108,8 @@ class WorkerService:
         return holding.fetch(self.store, request)
 
     async def drop(self, request: pb.DropRequest, context: Any) -> pb.DropResponse:
+        if request.generations:
+            self.store.remember(request.generations)
         self.store.drop(request.data_ids)
         return pb.DropResponse(holdings=self.store.holdings)
 

@@ -1,6 +1,6 @@
 """The data that a worker holds between tasks: shares of datasets and of training sets."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -70,6 +70,17 @@ class Store:
                 if held.kept:
                     self._revise()
 
-    def _revise(self) -> None:
+    def remember(self, generations: Mapping[str, int]) -> None:
+        """A delayed list must not turn a name back, or forget one that is newer than itself."""
+        latest = max(generations.values())
+        known = self.holdings.generations
+        newer = {name: n for name, n in known.items() if n > generations.get(name, latest)}
+        self._revise({**generations, **newer})
+
+    def _revise(self, generations: Mapping[str, int] | None = None) -> None:
         shares = [held.share for held in self._held.values() if held.kept and held.share]
-        self.holdings = Holdings(revision=self.holdings.revision + 1, shares=shares)
+        self.holdings = Holdings(
+            revision=self.holdings.revision + 1,
+            shares=shares,
+            generations=generations or self.holdings.generations,
+        )

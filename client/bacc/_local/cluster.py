@@ -2,12 +2,14 @@
 
 import os
 import sys
+import warnings
 import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from importlib.machinery import PathFinder
 from typing import Any, Self
 
+from bacc._client import Client
 from bacc._local.process import Child
 from bacc_common.data.checks import check_choice, check_count, check_name
 from bacc_common.errors import InputError
@@ -70,6 +72,7 @@ class LocalCluster:
                 self._instruct(number)
             for child in self._children[1:]:
                 child.report()
+            self._warn_of_versions(functions or {})
         except BaseException:
             self.close()
             raise
@@ -103,6 +106,17 @@ class LocalCluster:
 
     def __exit__(self, *error: object) -> None:
         self.close()
+
+    def _warn_of_versions(self, functions: Callables) -> None:
+        with Client(self.address, token=self._config.access.token or "") as client:
+            workers = client.status().workers if functions else ()
+        for name in functions:
+            if len({worker.function_versions[name] for worker in workers}) > 1:
+                message = (
+                    f"the workers have loaded {name!r} with different weights, so a job will use "
+                    "only some of them; seed or load the weights, or pass the model itself"
+                )
+                warnings.warn(message, RuntimeWarning, stacklevel=3)
 
     def _instruct(self, number: int) -> None:
         from bacc_worker.service import WorkerConfig

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bacc_common.coding.units import offset_ratio
 from bacc_common.data.arrays import Array
 
 Span = tuple[slice, slice]
@@ -141,6 +142,10 @@ class Grouping:
             return None
         items = rows[groups.start * self.blocks : groups.stop * self.blocks]
         return items.reshape(-1, self.blocks, rows.shape[1])
+
+    @cached_property
+    def offset_ratio(self) -> float:
+        return offset_ratio(self.items[:: -(-self.count // 32)])
 
     @cached_property
     def _block_numbers(self) -> Array:

@@ -38,3 +38,9 @@ def standardised(points: Array, alike: float = 1.0) -> Array:
     standard: Array = points - centre
     standard *= factor
     return standard.clip(-1e15, 1e15, out=standard)  # even an outlier's square fits in float32
+
+
+def offset_ratio(rows: Array) -> float:
+    """The largest offset of a column that varies, over its range."""
+    centre, factor = units_of(rows)
+    return float(np.abs(centre * factor).max(initial=0)) / 2

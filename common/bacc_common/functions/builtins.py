@@ -17,7 +17,8 @@ def dot(x: Array, v: ArrayLike) -> Any:
     """`x @ v` in the type of the items, for one vector or for a matrix with a column for each."""
     _need_rank(x, 1, "vectors")
     vectors = np.asarray(v)
-    if vectors.dtype.kind not in "biuf" or vectors.shape[:1] != x.shape[-1:] or vectors.ndim > 2:
+    fits = vectors.shape[:1] == x.shape[-1:] and vectors.ndim <= 2 and vectors.size
+    if vectors.dtype.kind not in "biuf" or not fits:
         raise ValueError(
             f"v must be real, of shape ({x.shape[-1]},) or ({x.shape[-1]}, vectors), "
             f"but is {vectors.dtype} of shape {vectors.shape}"

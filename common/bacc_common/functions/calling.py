@@ -2,7 +2,7 @@
 
 import sys
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -10,10 +10,10 @@ import numpy as np
 
 from bacc_common.data.arrays import Array, check_unrounded
 from bacc_common.data.batch import Batch, as_reply, called, check_names, count_items, each
-from bacc_common.data.conversion import to_numpy
+from bacc_common.data.conversion import is_tensor, to_numpy
 from bacc_common.errors import FunctionError, InputError, UnknownFunctionError, describe
 from bacc_common.functions.builtins import AFFINE, FUNCTIONS
-from bacc_common.functions.overlap import call_apart
+from bacc_common.functions.overlap import OverlapGuard
 from bacc_common.functions.torch_modules import ModuleCaller, Refusal, evaluating
 
 Params = Mapping[str, Any]
@@ -35,6 +35,7 @@ class Function:
         if not callable(target):
             raise InputError(f"a function must be callable, but this is {target!r:.80}")
         self._target = target
+        self._guard = OverlapGuard(target)
         self.is_affine = any(target is known for known in AFFINE)
         torch = sys.modules.get("torch")
         is_module = torch is not None and isinstance(target, torch.nn.Module)
@@ -43,17 +44,19 @@ class Function:
         """None until a call has shown it."""
 
     def __call__(self, batch: Batch, params: Params, largest: Largest | None = None) -> Batch:
-        """Safe in any thread: `batch` stays as it is, and no other call can touch the reply."""
-        invoke = partial(self._invoke, params=params, largest=largest or {})
-        convert = partial(_as_batch, items=count_items(batch))
-        with np.errstate(all="ignore"):  # warnings add nothing: a reply of NaN is reported
-            return call_apart(self._target, batch, invoke, convert)
+        """Safe in any thread: the arguments stay as they are, and no call can touch the reply."""
+
+        def invoke(given: Batch) -> Any:
+            return self._invoke(given, _copied(dict(params)), largest or {})
+
+        return self._guard.call(batch, invoke, partial(_as_batch, items=count_items(batch)))
 
     def in_place(self, batch: Batch, params: Params, largest: Largest) -> Batch:
         """With no copies: `batch` may be overwritten, and so may the reply by the next call."""
         items = count_items(batch)
         return _as_batch(self._invoke(batch, params, largest), items)
 
+    @np.errstate(all="ignore")  # warnings add nothing: a reply that is not finite is reported
     def _invoke(self, batch: Batch, params: Params, largest: Largest) -> Any:
         if self._module is None and largest:
             for name, magnitude in largest.items():
@@ -61,11 +64,9 @@ class Function:
             batch = each(lambda x: x if x.dtype.kind == "f" else x.astype(np.float64), batch)
         try:
             returned = self._call(batch, params, largest)
-            if isinstance(returned, list) and _is_square(returned, count_items(batch)):
-                # A row for each item, or an output for each row? One item alone tells.
-                returned = [to_numpy(row).copy() for row in returned]
-                if len(self._call(each(lambda x: x[:1], batch), params, largest)) != 1:
-                    raise Refusal(f"the function returned a list of outputs; {_USE_A_DICT}")
+            if type(returned) is not np.ndarray and _has_square_list(returned, count_items(batch)):
+                returned = _copied(returned)
+                self._check_rows(batch, params, largest)
         except Refusal as refusal:
             raise FunctionError(str(refusal)) from refusal.__cause__
         except BaseException as error:
@@ -73,6 +74,13 @@ class Function:
                 raise
             raise FunctionError(f"the function raised {describe(error)}") from error
         return returned
+
+    def _check_rows(self, batch: Batch, params: Params, largest: Largest) -> None:
+        """Has a list a row for each item, or an output in each row? Another batch size tells."""
+        rows = [0, 1, 0] if count_items(batch) == 2 else [0, 1]
+        returned = self._call(each(lambda array: array[rows], batch), params, largest)
+        if any(isinstance(part, list) and len(part) != len(rows) for part in _outputs(returned)):
+            raise Refusal(f"the function returned a list of outputs; {_USE_A_DICT}")
 
     def _call(self, batch: Batch, params: Params, largest: Largest) -> Any:
         if self._module is not None:
@@ -99,9 +107,27 @@ def _in_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
-def _is_square(returned: list[Any] | tuple[Any, ...], items: int) -> bool:
-    """Whether it has as many parts as there are items, and so has each part."""
-    return len(returned) == items > 1 and all(_length(part) == items for part in returned)
+def _outputs(returned: Any) -> Iterable[Any]:
+    return returned.values() if isinstance(returned, Mapping) else [returned]
+
+
+def _has_square_list(returned: Any, items: int) -> bool:
+    """Whether an output is a list with as many parts as there are items, and so is each part."""
+    return items > 1 and any(
+        isinstance(output, list) and [*map(_length, output)] == [items] * items
+        for output in _outputs(returned)
+    )
+
+
+def _copied(value: Any) -> Any:
+    """With containers and arrays of its own, as if it had crossed the network."""
+    if type(value) is dict:
+        return {key: _copied(entry) for key, entry in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_copied, value))
+    if isinstance(value, np.ndarray):
+        return value.copy("K")
+    return value.clone() if is_tensor(value) else value
 
 
 def _length(part: Any) -> int | None:

@@ -9,12 +9,18 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from bacc_common.data.checks import check_name
 from bacc_common.errors import InputError, describe
 
 Callables = dict[str, Callable[..., Any]]
+
+
+class Found(NamedTuple):
+    target: Callable[..., Any]
+    module: ModuleType
+    attribute: str
 
 
 def is_source(text: str) -> bool:
@@ -30,13 +36,13 @@ def load_one(spec: str, weights: Path | None = None) -> tuple[str, Callable[...,
     return found.popitem()
 
 
-def resolve(specs: Iterable[str]) -> dict[str, tuple[Callable[..., Any], ModuleType]]:
-    """The callables of each `[NAME=]SOURCE[:ATTRIBUTE]`, with the module or .py file SOURCE.
+def resolve(specs: Iterable[str]) -> dict[str, Found]:
+    """The callables of each `[NAME=]SOURCE[:ATTRIBUTE]`, where SOURCE is a module or a .py file.
 
     Without an attribute, they are all that the source lists in `__all__`, or else all the public
     functions that it defines.
     """
-    found: dict[str, tuple[Callable[..., Any], ModuleType]] = {}
+    found: dict[str, Found] = {}
     for spec in specs:
         name, _, rest = spec.partition("=") if "=" in spec.split("/")[0] else ("", "", spec)
         source, _, attribute = rest.rpartition(":") if ":" in Path(rest).name else (rest, "", "")
@@ -50,7 +56,7 @@ def resolve(specs: Iterable[str]) -> dict[str, tuple[Callable[..., Any], ModuleT
                 choices = ", ".join(_public(module)) or "none"
                 raise InputError(f"{source} has no function {attribute!r}; it defines: {choices}")
             key = check_name("function", name or attribute)
-            if found.setdefault(key, (target, module))[0] is not target:
+            if found.setdefault(key, Found(target, module, attribute)).target is not target:
                 raise InputError(
                     f"two functions are called {key!r}; rename one with NAME=SOURCE:{key}"
                 )
@@ -59,7 +65,7 @@ def resolve(specs: Iterable[str]) -> dict[str, tuple[Callable[..., Any], ModuleT
 
 def load_functions(specs: Iterable[str], weights: Iterable[str] = ()) -> Callables:
     """For each `NAME=FILE` in `weights`, NAME is a model or builds one."""
-    functions = {name: target for name, (target, _) in resolve(specs).items()}
+    functions = {name: found.target for name, found in resolve(specs).items()}
     for entry in weights:
         name, _, file = entry.partition("=")
         if not (name and file) and len(functions) == 1:

@@ -1,13 +1,15 @@
 """Calls that may overlap in threads, of a function that may write every result to one array.
 
-Copying the reply is not enough, because another thread may be writing to it already. So if the
-function still holds a reply's memory after a call that overlapped with another, that call is made
-again, and its calls take turns for as long as there are any.
+Copying the reply is not enough, because another thread may be writing to it already. So a call that
+overlapped with another, and whose reply's memory the function still holds, is in doubt. If another
+call has returned other memory, the function merely keeps its results. If it has returned the same,
+the call is made again, and calls take turns for as long as there are any.
 """
 
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,35 +29,60 @@ _calls: weakref.WeakValueDictionary[int, _Calls] = weakref.WeakValueDictionary()
 _calls_lock = threading.Lock()
 
 
-def call_apart(
-    target: object, batch: Batch, invoke: Callable[[Batch], Any], convert: Callable[[Any], Batch]
-) -> Batch:
-    """`convert(invoke(batch))` on a copy of `batch`, as arrays that nobody else can reach."""
-    with _calls_lock:
-        calls = _calls.setdefault(id(getattr(target, "__self__", target)), _Calls())
-    while True:
-        with calls.changed:
-            calls.changed.wait_for(lambda: not (calls.take_turns and calls.running))
-            calls.running += 1
-            calls.started += 1
-            alone, number = calls.running == 1, calls.started
-        kept = False
-        try:
-            given: Batch = each(np.copy, batch)
-            inputs = [*fields_of(given).values()]
-            returned = invoke(given)
-            owners = [*_owners(returned, inputs)]
-            reply: Batch = each(np.copy, convert(returned))
-            del returned
-            kept = any(owner() is not None for owner in owners)
-        finally:
+class OverlapGuard:
+    def __init__(self, target: object) -> None:
+        self._target = target
+        self._kept: dict[object, list[object]] = {}
+        """By the shapes of a reply, the memory that the function kept of the latest one."""
+
+    def call(
+        self, batch: Batch, invoke: Callable[[Batch], Any], convert: Callable[[Any], Batch]
+    ) -> Batch:
+        """`convert(invoke(batch))` on a copy of `batch`, as arrays that nobody else can reach."""
+        with _calls_lock:
+            calls = _calls.setdefault(id(_code_of(self._target)), _Calls())
+        while True:
             with calls.changed:
-                calls.running -= 1
-                calls.take_turns |= kept
-                alone &= number == calls.started
-                calls.changed.notify_all()
-        if alone or not kept:
-            return reply
+                calls.changed.wait_for(lambda: not (calls.take_turns and calls.running))
+                calls.running += 1
+                calls.started += 1
+                alone, number = calls.running == 1, calls.started
+            try:
+                reply, kept = _attempt(batch, invoke, convert)
+            finally:
+                with calls.changed:
+                    calls.running -= 1
+                    alone &= number == calls.started
+                    calls.changed.notify_all()
+            if not kept:
+                return reply
+            shapes = tuple(array.shape for array in fields_of(reply).values())
+            with calls.changed:
+                earlier, self._kept[shapes] = self._kept.get(shapes), kept
+                reused = any(memory is other for memory in kept for other in earlier or ())
+                calls.take_turns |= reused
+            if alone or (earlier and not calls.take_turns):
+                return reply
+
+
+def _code_of(target: Any) -> object:
+    """The same for each new lambda, partial or bound method around one piece of code."""
+    while isinstance(target, partial):
+        target = target.func
+    return getattr(target, "__code__", None) or getattr(target, "__self__", target)
+
+
+def _attempt(
+    batch: Batch, invoke: Callable[[Batch], Any], convert: Callable[[Any], Batch]
+) -> tuple[Batch, list[object]]:
+    """A copy of the reply, and the owners of its memory that outlive the call."""
+    given: Batch = each(np.copy, batch)
+    inputs = [*fields_of(given).values()]
+    returned = invoke(given)
+    owners = [*_owners(returned, inputs)]
+    reply: Batch = each(np.copy, convert(returned))
+    del returned
+    return reply, [memory for owner in owners if (memory := owner()) is not None]
 
 
 def _owners(returned: Any, inputs: list[Any]) -> Iterator[Callable[[], object]]:
@@ -68,9 +95,10 @@ def _owners(returned: Any, inputs: list[Any]) -> Iterator[Callable[[], object]]:
         if all(storage.data_ptr() != array.ctypes.data for array in inputs):
             yield weakref.ref(storage)
     elif isinstance(returned, np.ndarray):
-        if isinstance(returned.base, np.ndarray) or is_tensor(returned.base):
-            yield from _owners(returned.base, inputs)
-        elif isinstance(returned.base, bytearray | memoryview):
-            yield lambda: True  # nothing tells whether anybody else holds these
+        base = returned.base.obj if isinstance(returned.base, memoryview) else returned.base
+        if isinstance(base, np.ndarray) or is_tensor(base):
+            yield from _owners(base, inputs)
+        elif base is not None and type(base).__name__ != "PyCapsule":
+            yield lambda: base  # some buffer, of which nothing tells who else holds it
         elif all(returned is not array for array in inputs):
             yield weakref.ref(returned)

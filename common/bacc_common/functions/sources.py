@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from types import FunctionType
 from typing import Any, NamedTuple
 
-from bacc_common.functions.loading import load_functions, resolve
+from bacc_common.functions.loading import Found, load_functions, resolve
 from bacc_common.functions.versions import version_of, watching_imports
 
 
@@ -33,15 +33,13 @@ class Code:
         with watching_imports():
             sources, models = resolve(self.functions), resolve(self.models)
             functions = load_functions(self.functions, self.weights)
+
+        def versioned(target: Any, weights: Any, source: Found) -> Versioned:
+            return Versioned(target, version_of(weights, source.module, source.attribute.encode()))
+
         return (
-            {
-                name: Versioned(f, version_of(f, sources[name][1], _own_name(sources[name][0])))
-                for name, f in functions.items()
-            },
-            {
-                name: Versioned(factory, version_of(None, module, _own_name(factory)))
-                for name, (factory, module) in models.items()
-            },
+            {name: versioned(f, f, sources[name]) for name, f in functions.items()},
+            {name: versioned(found.target, None, found) for name, found in models.items()},
         )
 
 
@@ -65,11 +63,6 @@ class PickledCode:
             {name: versioned(function, function) for name, function in functions.items()},
             {name: versioned(factory, None) for name, factory in models.items()},
         )
-
-
-def _own_name(target: Any) -> bytes:
-    """Two functions of one file differ in this."""
-    return str(getattr(target, "__qualname__", "")).encode()
 
 
 def _let_pools_pickle_by_value() -> None:

@@ -26,13 +26,16 @@ class Refusal(Exception):
 class ModuleCaller:
     """Hands a module tensors of its own device and floating-point type.
 
-    Integers become such floats too, unless that would round them or the module rejects floats.
-    Then it gets int64 tensors, if the batch still holds the integers themselves.
+    Integers become such floats too, unless that would round them, or the module has an embedding
+    or rejects floats. Then it gets int64 tensors, if the batch still holds the integers themselves.
     """
 
     def __init__(self, module: Any) -> None:
         self._module = module
-        self._wants_integers = False
+        nn = sys.modules["torch"].nn
+        self._wants_integers = any(
+            isinstance(part, nn.Embedding | nn.EmbeddingBag) for part in module.modules()
+        )
 
     def __call__(self, batch: Batch, params: Mapping[str, Any], largest: Mapping[str, int]) -> Any:
         fields: dict[str, Array] = fields_of(batch)
@@ -54,14 +57,15 @@ class ModuleCaller:
 
         if rounded - integers:
             raise refusal(min(rounded - integers), "")
-        kept = integers if self._wants_integers else rounded
+        first, second = (integers, rounded) if self._wants_integers else (rounded, integers)
         try:
             try:
-                return run(kept)
+                return run(first)
             except (RuntimeError, TypeError, IndexError) as error:
-                if kept == integers or not _WANTS_INTEGERS.search(str(error)):
+                if first == second or not _WANTS_INTEGERS.search(str(error)):
                     raise
-            outputs, self._wants_integers = run(integers), True
+            outputs = run(second)
+            self._wants_integers = second is integers
         except (RuntimeError, TypeError, IndexError) as error:
             if rounded:
                 more = f", and given the integers it raised {describe(error)}"

@@ -1,9 +1,9 @@
 """A digest of a function's code and weights, the same wherever its files lie.
 
 It covers the module's source and that of the user's modules which it imports, the files of weights
-that they read while they are imported, and the PyTorch modules that the function is or refers to.
-Other state is left out on purpose: one host name or time in it would give each worker a version of
-its own.
+that they name or read while they are imported, and the PyTorch modules that the function is or
+refers to. Other state is left out on purpose: one host name or time in it would give each worker a
+version of its own.
 """
 
 import ast
@@ -39,6 +39,7 @@ _WEIGHTS = {
         "skops",
     ]
 }
+_TABLES = {".csv", ".json", ".tsv", ".txt", ".yaml", ".yml"}  # only if they lie beside the source
 _OURS = {"bacc", "bacc_common", "bacc_master", "bacc_proto", "bacc_worker", "__main__"}
 _DEPTH = 4  # references that are followed in search of weights
 
@@ -83,11 +84,13 @@ def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
         return
     path, mode = Path(arguments[0]), arguments[1] or "r"
     frame: FrameType | None = sys._getframe()
-    if path.suffix.lower() in _WEIGHTS and "r" in mode:
+    if path.suffix.lower() in _WEIGHTS | _TABLES and "r" in mode:
         while frame and frame.f_code.co_name != "<module>":
             frame = frame.f_back
         if frame:
-            _weights_read[Path(frame.f_code.co_filename).resolve()].add(path.resolve())
+            source, path = Path(frame.f_code.co_filename).resolve(), path.resolve()
+            if path.suffix.lower() in _WEIGHTS or path.is_relative_to(source.parent):
+                _weights_read[source].add(path)
 
 
 @cache
@@ -107,23 +110,41 @@ def _add_sources(file: Path, name: str, files: set[Path]) -> None:
         files.update(root.parent.rglob("*.py") if root and root.stem == "__init__" else ())
         return
     package = name if file.stem == "__init__" else name.rpartition(".")[0]
-    for imported in _imports(file, package):
+    nodes = _parse(file)
+    files.update(_weights_named(nodes, file.parent))
+    for imported in _imports(nodes, package):
         top = imported.partition(".")[0]
         found = None if top in _OURS or top in sys.stdlib_module_names else _find(imported)
         if found and found not in files and not _is_installed(found):
             _add_sources(found, imported, files)
 
 
-def _imports(file: Path, package: str) -> Iterator[str]:
+def _parse(file: Path) -> list[ast.AST]:
+    try:
+        return list(ast.walk(ast.parse(file.read_bytes())))
+    except (OSError, SyntaxError, ValueError):
+        return []
+
+
+def _imports(nodes: list[ast.AST], package: str) -> Iterator[str]:
     """All that the import statements of a file may mean as modules."""
-    with suppress(OSError, SyntaxError, ValueError):
-        for node in ast.walk(ast.parse(file.read_bytes())):
-            if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom) and (package or not node.level):
-                with suppress(ImportError):
-                    base = resolve_name("." * node.level + (node.module or ""), package)
-                    yield from (base, *(f"{base}.{alias.name}" for alias in node.names))
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and (package or not node.level):
+            with suppress(ImportError):
+                base = resolve_name("." * node.level + (node.module or ""), package)
+                yield from (base, *(f"{base}.{alias.name}" for alias in node.names))
+
+
+def _weights_named(nodes: list[ast.AST], folder: Path) -> Iterator[Path]:
+    """These may be read by native code, or only at the first call."""
+    texts = {node.value for node in nodes if isinstance(node, ast.Constant)}
+    for text in texts:
+        if isinstance(text, str) and Path(text).suffix.lower() in _WEIGHTS:
+            with suppress(OSError, ValueError):
+                places = folder / text.lstrip("/"), Path(text)
+                yield from (place.resolve() for place in places if place.is_file())
 
 
 def _find(name: str) -> Path | None:

@@ -72,7 +72,7 @@ class Job(ABC, Generic[R]):
         if telling:
             kind, message = telling[0]
             origin = next(error.__cause__ for error in failures if str(error) == message)
-            raise kind(message if threshold == 1 else f"{shortfall} came: {message}") from origin
+            raise kind(message if not replies else f"{shortfall} came: {message}") from origin
         if self.progress.reason != "exhausted":
             raise DeadlineError(f"{shortfall} came before the {self.progress.reason} ran out")
         detail = f": {next(iter(causes))[1]}" if causes else ""

@@ -131,7 +131,7 @@ class CodedJob(Job[Result]):
             message += f" for item {self.coding.grouping.block_index(block)[group]}"
             if np.isfinite(reply).any():  # more like an item outside the domain than a bad worker
                 self._undefined.add(block)
-        if self.scheme.encoder[share].min() < 0:
+        if self.scheme.encoder[share].min() < 0 and self.scheme.options.degree != 1:
             self._non_finite.add(share)
             message += (
                 f"; {self.scheme.name} shares leave the range of the data, so they can leave the "

@@ -12,7 +12,11 @@ from bacc_common.data.arrays import Array, missing_value
 from bacc_common.data.batch import Fields, batch_of, fields_of, form_of
 from bacc_common.job.inputs import Coding
 from bacc_common.job.result import Result
+from bacc_common.schemes.base import rounding_of
 from bacc_common.schemes.estimate import estimate_error
+
+_ROUNDING = 1e-3  # the most that still counts as exact up to rounding
+_REBUILDING = 10  # about how much that magnifies rounding
 
 
 def decode(coding: Coding, replies: Mapping[int, Fields], robust: int) -> Result:
@@ -27,14 +31,21 @@ def decode(coding: Coding, replies: Mapping[int, Fields], robust: int) -> Result
     named = (share for table in tables.values() for share in _suspects(coding, table, most))
     suspects = sorted([*dict.fromkeys(named)][:most]) if most else []
     survivors = [share for share in replies if share not in suspects]
+    raw, rounded = scheme.sources(survivors), coding.rounded.intersection(survivors)
     values, estimate, solved = {}, 0.0, True
     for name, table in tables.items():
         trusted = {share: table[share] for share in survivors}
         decoded = scheme.decode(grouping, trusted)
         if (error := scheme.rounding_error(grouping, trusted)) is None:
             error, solved = estimate_error(scheme, grouping, trusted, decoded), False
+        if rounded:
+            error = max(error, _REBUILDING * rounding_of(grouping, trusted))
         estimate = max(estimate, error)
         values[name] = decoded.reshape(grouping.count, *typical[name].shape[1:])
+    if (solved or (scheme.options.degree and len(raw) == scheme.blocks)) and estimate <= _ROUNDING:
+        exact = list(range(scheme.blocks))
+    else:
+        exact = [block for block, share in raw.items() if share not in rounded]
     return Result(
         values=batch_of(values),
         error_estimate=estimate,
@@ -43,7 +54,7 @@ def decode(coding: Coding, replies: Mapping[int, Fields], robust: int) -> Result
         scheme=scheme.name,
         workers=scheme.workers,
         blocks=scheme.blocks,
-        exact=grouping.items_of(range(scheme.blocks) if solved else [*scheme.sources(survivors)]),
+        exact=grouping.items_of(exact),
         missing=grouping.items_of(scheme.missing(survivors)),
         suspects=tuple(suspects),
     )

@@ -39,6 +39,8 @@ class Coding:
         self.unchanged = _keeps_values(scheme, options)
         self.largest_integers = largest_integers
         self.audited = np.arange(0)
+        self.rounded: set[int] = set()
+        """The shares that were rebuilt from others, and so differ from the items by rounding."""
 
     def size_of(self, work: Work) -> int:
         """How many items the function gets."""

@@ -33,9 +33,7 @@ def policies_for(
     policies: list[Policy] = [FixedShares(layout.shares)]
     if layout.hedges:
         policies.append(Hedging(layout.shares, options.hedge_after))
-    policies.append(
-        Stopping(layout, options, deadline, patient, doubtful=options.degree is not None)
-    )
+    policies.append(Stopping(layout, options, deadline, patient))
     if options.audit:
         policies.append(Auditing(deadline))
     return policies

@@ -67,7 +67,6 @@ class HeldShare:
         try:
             if step.trial:
                 check_alike(model, self._forward, decode_params(step.trial))
-                unpack(model, state)  # in case that changed a buffer
             rows = [self._row(row, groups, step.number) for row in range(len(self._parts))]
         except InputError:
             raise

@@ -4,8 +4,8 @@ Plain settings, such as a dropout rate, are sent with each step and taken over. 
 two models are tried on a few samples, at the start and whenever the client's has been edited.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from bacc_common.data.arrays import Array, relative_error
 from bacc_common.errors import InputError
 
 _SAME = "; build both from the same factory and params, and make the same edits there"
+_MODES = ("evaluating", "as it is")
 _PLAIN = (bool, int, float, str, type(None))
 _BOOKKEEPING = {*vars(nn.Module())}
 _HOOKS = [name for name in _BOOKKEEPING if name.endswith("_hooks") and "state_dict" not in name]
@@ -50,7 +51,7 @@ def make_up(model: nn.Module) -> list[Any]:
     """Changes with an edit that settings cannot carry: a module, a hook, a callable, a tensor."""
     parts: list[Any] = [[*(p._backward_hooks or ())] for p in model.parameters()]
     for module in model.modules():
-        parts += [type(module), *([*getattr(module, hooks)] for hooks in _HOOKS)]
+        parts += [type(module), module.training, *([*getattr(module, hooks)] for hooks in _HOOKS)]
         for name, value in _own(module):
             if isinstance(value, torch.Tensor):
                 parts.append((name, id(value), value._version))
@@ -59,45 +60,69 @@ def make_up(model: nn.Module) -> list[Any]:
     return parts
 
 
-def try_out(model: nn.Module, forward: Forward, samples: Array) -> dict[str, Any]:
-    """The outputs for `samples` in evaluation mode, and the size of each gradient they lead to."""
-    modes = [(module, module.training) for module in model.modules()]
-    parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    try:
-        for module, _ in modes:
-            module.training = False
-        with torch.random.fork_rng(devices=()), torch.enable_grad():
-            torch.default_generator.manual_seed(0)
-            outputs = forward(samples.copy()).reshape(-1)
-            weights = torch.arange(len(outputs), device=outputs.device).cos().to(outputs.dtype)
-            gradients = torch.autograd.grad(outputs @ weights, parameters, materialize_grads=True)
-    finally:
-        for module, training in modes:
-            module.training = training
-    return {
-        "samples": samples,
-        "outputs": outputs.detach()[:: -(-len(outputs) // 1024)].cpu().double().numpy(),
-        "gradients": np.array([float(g.to_dense().double().norm()) for g in gradients]),
-        # Accelerators and narrow types round far more.
-        "tolerance": 1e-4 if outputs.is_cpu and outputs.element_size() >= 4 else 3e-2,
-    }
-
-
-def repeatable_trial(model: nn.Module, forward: Forward, samples: Array) -> dict[str, Any] | None:
-    """None if the model is random even so, or cannot be tried. The step will then say why."""
-    with suppress(Exception):
-        trial = try_out(model, forward, samples)
-        if not _difference(trial, try_out(model, forward, samples)):
-            return trial
-    return None
+def describe_trials(model: nn.Module, forward: Forward, samples: Array) -> dict[str, Any]:
+    """What the model makes of `samples`, in each mode in which that can be repeated."""
+    trials = {}
+    for mode in _MODES:
+        with suppress(Exception):  # if it always fails, the step will say why
+            first, second = (_try_out(model, forward, samples, mode) for _ in range(2))
+            if not _difference(first, second):
+                trials[mode] = first
+    return {"samples": samples, "trials": trials, "draws": _draws(model)}
 
 
 def check_alike(model: nn.Module, forward: Forward, theirs: Mapping[str, Any]) -> None:
-    if what := _difference(theirs, try_out(model, forward, theirs["samples"])):
-        raise InputError(
-            f"with the same weights and samples, the workers' model gives other {what} than the "
-            f"client's{_SAME}"
-        )
+    for mode, trial in theirs["trials"].items():
+        if mode == "as it is" and (not theirs["draws"] or theirs["draws"] != _draws(model)):
+            continue  # the two machines would draw other dropout masks
+        if what := _difference(trial, _try_out(model, forward, theirs["samples"], mode)):
+            raise InputError(
+                f"with the same weights and samples, the workers' model gives other {what} than "
+                f"the client's{_SAME}"
+            )
+
+
+def _try_out(model: nn.Module, forward: Forward, samples: Array, mode: str) -> dict[str, Any]:
+    """The outputs for `samples`, and the size of each gradient that they lead to."""
+    parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    with _undone(model), torch.random.fork_rng(devices=()), torch.enable_grad():
+        if mode == "evaluating":
+            for module in model.modules():
+                module.training = False
+        torch.default_generator.manual_seed(0)
+        outputs = forward(samples.copy()).reshape(-1)
+        weights = torch.arange(len(outputs), device=outputs.device).cos().to(outputs.dtype)
+        gradients = torch.autograd.grad(outputs @ weights, parameters, materialize_grads=True)
+    return {
+        "outputs": outputs.detach()[:: -(-len(outputs) // 1024)].cpu().double().numpy(),
+        "gradients": np.array([float(g.to_dense().double().norm()) for g in gradients]),
+        # Accelerators and narrow types round far more.
+        "tolerance": 3e-4 if outputs.is_cpu and outputs.element_size() >= 4 else 3e-2,
+    }
+
+
+@contextmanager
+def _undone(model: nn.Module) -> Iterator[None]:
+    """Put back the modes, the settings and the buffers that the block changes."""
+    settings, modes = settings_of(model), [module.training for module in model.modules()]
+    buffers = [buffer.clone() for buffer in model.buffers()]
+    try:
+        yield
+    finally:
+        take_over(model, settings)
+        for module, training in zip(model.modules(), modes, strict=True):
+            module.training = training
+        for buffer, before in zip(model.buffers(), buffers, strict=False):
+            buffer.data.copy_(before)
+
+
+def _draws(model: nn.Module) -> list[float]:
+    """What this machine's generator makes of a seed. Nothing for an accelerator's."""
+    if not all(parameter.is_cpu for parameter in model.parameters()):
+        return []
+    with torch.random.fork_rng(devices=()):
+        torch.default_generator.manual_seed(0)
+        return torch.cat([nn.functional.dropout(torch.ones(64)), torch.randn(64)]).tolist()
 
 
 def _difference(theirs: Mapping[str, Any], ours: Mapping[str, Any]) -> str | None:

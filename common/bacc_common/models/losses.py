@@ -16,7 +16,12 @@ def mean_loss(
     if not isinstance(outputs, torch.Tensor):
         raise InputError(f"the model returns a {type(outputs).__name__}; a loss needs one tensor")
     outputs = _with_sample_axis(outputs, len(targets))
-    if name == "softmax" and outputs.ndim > 2 and outputs.shape == targets.shape:
+    if (
+        name == "softmax"
+        and outputs.ndim > 2
+        and outputs.shape == targets.shape
+        and outputs.shape[1] > 1
+    ):
         return functional.cross_entropy(outputs, targets)  # classes first, then any positions
     own, given = ([size for size in tensor.shape[1:] if size > 1] for tensor in (outputs, targets))
     # Flattening is safe if it leaves only one way to pair the values, and moves no class axis.

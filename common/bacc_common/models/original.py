@@ -1,5 +1,8 @@
 """The client's side of a model under training."""
 
+import warnings
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import nn
@@ -7,13 +10,13 @@ from torch import nn
 from bacc_common.data.arrays import Array, check_unrounded, largest_integer
 from bacc_common.errors import InputError
 from bacc_common.models.gradients import forward_of
-from bacc_common.models.likeness import make_up, repeatable_trial, settings_of
+from bacc_common.models.likeness import describe_trials, make_up, settings_of
 from bacc_common.models.state import layout
 from bacc_common.wire.params import encode_params
 from bacc_common.wire.tensors import for_wire
 from bacc_proto.training_pb2 import Step
 
-_TRIAL_SAMPLES = 4
+_TRIAL_SAMPLES = 14
 _TRIAL_BYTES = 2**20
 
 
@@ -26,7 +29,16 @@ class OriginalModel:
         self.largest_integer = largest_integer(x)
         self._forward = forward_of(model, self.largest_integer)
         self._tried: list[object] | None = None
+        self._unchecked = False
         self._frozen()
+
+    @cached_property
+    def _trial_samples(self) -> Array:
+        """The two with the most extreme values, and others from all over the set."""
+        x = self._x
+        extremes = [np.unravel_index(at, x.shape)[0] for at in (x.argmax(), x.argmin())]
+        spread = np.linspace(0, len(x) - 1, _TRIAL_SAMPLES).astype(np.intp)
+        return np.array([*dict.fromkeys([*extremes, *spread])][: _TRIAL_BYTES // x[:1].nbytes + 2])
 
     @property
     def pairs_last(self) -> bool:
@@ -49,14 +61,11 @@ class OriginalModel:
         if layout(model) != self.layout:
             raise InputError("the model's parameters or buffers have changed; open a new trainer")
         if make_up(model) != self._tried:
-            samples = self._x[: min(_TRIAL_SAMPLES, _TRIAL_BYTES // self._x[:1].nbytes + 1)]
+            samples = for_wire(self._x[self._trial_samples])
             if mixes and self.largest_integer:
                 samples = samples.astype(np.float64)
-            buffers = [(buffer, buffer.clone()) for buffer in model.buffers()]
-            trial = repeatable_trial(model, self._forward, for_wire(np.array(samples)))
-            for buffer, before in buffers:
-                buffer.data.copy_(before)
-            step.trial = encode_params(trial) if trial else b""
+            trials = describe_trials(model, self._forward, samples)
+            step.trial, self._unchecked = encode_params(trials), not trials["trials"]
         return step
 
     def accept(self, gradient: Array, samples: Array) -> float:
@@ -75,6 +84,10 @@ class OriginalModel:
             with torch.no_grad():
                 self._forward(for_wire(self._x[samples.ravel()]))
         self._tried = make_up(self._model)
+        if self._unchecked:
+            self._unchecked = False
+            message = "the model cannot be compared with the workers', as it does not repeat itself"
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
         return float(loss)
 
     def _frozen(self) -> list[int]:

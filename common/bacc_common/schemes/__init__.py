@@ -32,7 +32,7 @@ _DEFAULTS = Options()
 
 def make_scheme(options: Options, workers: int, items: int, *, affine: bool = False) -> Scheme:
     """The scheme that `options` ask for. A job never has more blocks than items."""
-    if affine and options.scheme == Parity.name:
+    if proven := affine and options.scheme == Parity.name:
         options = replace(options, degree=1)
     check_choice("scheme", options.scheme, SCHEMES)
     kind = SCHEMES[options.scheme]
@@ -42,9 +42,13 @@ def make_scheme(options: Options, workers: int, items: int, *, affine: bool = Fa
             raise InputError(f"{name} does not apply to the {kind.name} scheme, only to {users}")
     blocks = min(options.blocks or kind.default_blocks(workers, options), items)
     own = tuple((name, getattr(options, name)) for name in kind.own_options)
-    return _build(kind.name, workers, blocks, own)
+    return _build(kind.name, workers, blocks, own, proven)
 
 
 @lru_cache(maxsize=64)
-def _build(name: str, workers: int, blocks: int, own: tuple[tuple[str, Any], ...]) -> Scheme:
-    return SCHEMES[name](workers, blocks, Options(scheme=name, **dict(own)))
+def _build(
+    name: str, workers: int, blocks: int, own: tuple[tuple[str, Any], ...], proven: bool
+) -> Scheme:
+    scheme = SCHEMES[name](workers, blocks, Options(scheme=name, **dict(own)))
+    scheme.proven = proven
+    return scheme

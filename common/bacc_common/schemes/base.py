@@ -11,7 +11,7 @@ import numpy as np
 from bacc_common.coding.grouping import Grouping
 from bacc_common.coding.kriging import krige, variogram
 from bacc_common.coding.sample import Sample
-from bacc_common.data.arrays import Array
+from bacc_common.data.arrays import Array, norm
 from bacc_common.errors import InputError
 from bacc_common.job.options import Options
 
@@ -31,6 +31,8 @@ class Scheme(ABC):
     sends_raw_blocks: ClassVar[bool] = False
     """Whether every block also travels uncoded, so that a job can become exact."""
     hedges: ClassVar[bool] = False
+    proven = False
+    """Whether the stated degree is a known fact, and not only the caller's claim."""
     sums_in_float64 = False
     """Whether decoding may magnify rounding so much that long sums in float32 would show."""
 
@@ -146,3 +148,12 @@ class Scheme(ABC):
         """The block of each share that is nothing but that block."""
         single = np.flatnonzero(np.count_nonzero(self.encoder, axis=1) == 1)
         return {int(share): int(self.encoder[share].argmax()) for share in single}
+
+
+def rounding_of(grouping: Grouping, replies: Replies) -> float:
+    """The relative error of a reply whose share was rounded. A large offset leaves fewer digits."""
+    reply = next(iter(replies.values()))
+    epsilon = float(max(np.finfo(array.dtype).eps for array in (grouping.items, reply)))
+    some = reply[:: -(-reply.size // 4096)].astype(np.float64)
+    varying = norm(some - some.mean(axis=0)) / (norm(some) or 1.0) if len(some) > 1 else 1.0
+    return epsilon * max(1.0, grouping.offset_ratio * varying)

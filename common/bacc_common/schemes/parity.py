@@ -17,11 +17,12 @@ from bacc_common.coding.sample import Sample, take_sample
 from bacc_common.data.arrays import Array
 from bacc_common.errors import InputError
 from bacc_common.job.options import Options
-from bacc_common.schemes.base import Prediction, Replies, Scheme
+from bacc_common.schemes.base import Prediction, Replies, Scheme, rounding_of
 
 _MAX_GAIN = 100
 _FEW_BLOCKS = 16
-_CLAIM_ROUNDINGS = 1000  # generous, because a dot product can cancel many digits
+_CHECKS = 2  # each involves nearly every reply
+_CLAIM_ROUNDINGS = 100
 
 
 class Parity(Scheme):
@@ -59,29 +60,39 @@ class Parity(Scheme):
         return len(survivors) > self.blocks or self._solver(tuple(survivors))[1] <= _MAX_GAIN
 
     def rests_on_claim(self, survivors: Collection[int]) -> bool:
-        return len(survivors) == self.blocks and not self._has_raw(survivors)
+        return not self.proven and len(survivors) == self.blocks and not self._has_raw(survivors)
 
     def decode(self, grouping: Grouping, replies: Replies) -> Array:
         survivors, tables = list(replies), list(replies.values())
         if self._has_raw(survivors):
             return self.copy_raw(grouping, replies)[0]
-        solved = self.rounding_error(grouping, replies) is not None
-        ridge = 0.0 if solved else self._ridge(take_sample(grouping, tables), survivors)
+        ridge = (
+            0.0
+            if self._solves(grouping, replies)
+            else self._ridge(take_sample(grouping, tables), survivors)
+        )
         decoder = self._decoder(survivors, ridge) if ridge else self._solver(tuple(survivors))[0]
         return grouping.decode(decoder, tables, self.sums_in_float64)
 
     def rounding_error(self, grouping: Grouping, replies: Replies) -> float | None:
-        survivors, tables = list(replies), list(replies.values())
-        if not self.affine or len(survivors) < self.blocks or self._has_raw(survivors):
+        if self._has_raw(replies) or not self._solves(grouping, replies):
             return None
-        error = float(max(np.finfo(array.dtype).eps for array in (grouping.items, tables[0])))
-        if len(survivors) > self.blocks:
-            sample = take_sample(grouping, tables)
-            misfit = float(np.abs(relations(self.encoder[survivors]) @ sample.replies).max())
-            if misfit > max(_CLAIM_ROUNDINGS * error, 1e-9):
-                return None
-            error = max(error, misfit)
-        return error * self._solver(tuple(survivors))[1]
+        return rounding_of(grouping, replies) * self._solver(tuple(replies))[1]
+
+    def _solves(self, grouping: Grouping, replies: Replies) -> bool:
+        """Whether it is affine as far as is known. Spare replies must agree everywhere."""
+        if not self.affine or len(replies) < self.blocks:
+            return False
+        if self.proven or len(replies) == self.blocks:
+            return True
+        tables = list(replies.values())
+        allowed = max(_CLAIM_ROUNDINGS * rounding_of(grouping, replies), 1e-11)
+        allowed *= max(float(np.abs(table).max()) for table in tables)
+        return all(
+            np.abs(sum(weight * table for weight, table in zip(check, tables, strict=True))).max()
+            <= allowed
+            for check in relations(self.encoder[list(replies)])[:_CHECKS]
+        )
 
     def cross_check(
         self, sample: Sample, survivors: Sequence[int], values: Array

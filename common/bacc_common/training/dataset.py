@@ -31,8 +31,9 @@ class TrainingSet:
             raise InputError(f"there are {len(x)} samples but {len(targets)} targets")
         if len(x) < blocks:
             raise InputError(f"there are {len(x)} samples, too few for {blocks} blocks")
-        # As in PyTorch, the classes lie along a sample's first axis.
-        self._one_class_each = targets.ndim > 1 and bool(np.allclose(targets.sum(axis=1), 1))
+        # As in PyTorch, the classes lie along a sample's first axis. One of size 1 does not count.
+        self._classes = next((axis for axis in range(1, y.ndim) if y.shape[axis] > 1), 1)
+        self._one_class_each = targets.ndim > 1 and np.allclose(targets.sum(self._classes), 1)
         self._shapes = x.shape[1:], targets.shape[1:]
         samples, targets = x.reshape(len(x), -1), targets.reshape(len(x), -1)
         order = np.random.default_rng(seed).permutation(len(x))
@@ -60,13 +61,24 @@ class TrainingSet:
             return inputs, np.clip(targets, 0, 1)
         # The paper's coded labels: the absolute mix of one-hot labels, normalised.
         targets = np.abs(targets)
-        return inputs, targets / targets.sum(axis=2, keepdims=True)
+        return inputs, targets / targets.sum(axis=self._classes + 1, keepdims=True)
 
     def _encode(self, grouping: Grouping, rows: Array) -> Array:
         if self._mixes:
             return grouping.encode(rows)
         blocks: Array = grouping.items[grouping.index()[rows.argmax(axis=1)]]
         return blocks
+
+
+def names_classes(y: Array) -> bool:
+    """Whether the targets are class numbers, or one-hot rows that say the same."""
+    if y.dtype.kind != "f":
+        return True
+    return (
+        y.ndim == 2
+        and y.shape[1] > 1
+        and bool(((y == 0) | (y == 1)).all() and (y.sum(1) == 1).all())
+    )
 
 
 def target_bytes(y: Array, loss: str) -> int:

@@ -60,6 +60,11 @@ def _encode(value: Any, depth: int) -> Value:
     if isinstance(value, np.ndarray | np.generic) and _is_plain_array(value):
         tensor = _tensor(np.asarray(value))
         return Value(array=tensor) if isinstance(value, np.ndarray) else Value(array_scalar=tensor)
+    if isinstance(value, np.ndarray) and hasattr(value, "mask"):
+        return Value(masked_array=several([value.data, value.mask, vars(value)["_fill_value"]]))
+    if isinstance(value, np.ndarray):
+        described = "T" if value.dtype.kind == "T" else np.lib.format.dtype_to_descr(value.dtype)
+        return Value(other_array=several([described, value.shape, value.ravel().tolist()]))
     for kind, field in _PLAIN.items():
         if isinstance(value, kind):
             plain: dict[str, Any] = {field: value}
@@ -110,11 +115,19 @@ def _decode(value: Value, as_tensor: Callable[[Array, str], Any]) -> Any:
     return int(content, 16) if kind == "long_integer" else None if kind == "none" else content
 
 
+def _other_array(described: Any, shape: tuple[int, ...], values: list[Any]) -> Array:
+    if described == "T":
+        return np.array(values, "T").reshape(shape)
+    return np.fromiter(values, np.lib.format.descr_to_dtype(described)).reshape(shape)
+
+
 _CONTAINERS: dict[str, Callable[[list[Any]], Any]] = {
     "list_of": list,
     "tuple_of": tuple,
     "mapping": lambda parts: dict(zip(parts[::2], parts[1::2], strict=True)),
     "complex_number": lambda parts: complex(*parts),
+    "masked_array": lambda parts: np.ma.masked_array(*parts[:2], fill_value=parts[2]),
+    "other_array": lambda parts: _other_array(*parts),
     "range_of": lambda parts: range(*parts),
 }
 

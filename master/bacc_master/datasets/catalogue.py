@@ -1,37 +1,37 @@
 """Which copy each name stands for. All of it follows from what the workers say that they hold."""
 
 import asyncio
+import math
 import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TypeVar
 
 from bacc_common.data.checks import check_name
 from bacc_common.errors import UnknownFunctionError
 from bacc_master.connection import Connection
 from bacc_master.datasets.copies import Copy
 from bacc_master.registry import Registry
-from bacc_proto.dataset_pb2 import DatasetInfo, DatasetStatus
-
-T = TypeVar("T")
+from bacc_proto.dataset_pb2 import DatasetInfo, DatasetShare, DatasetStatus
+from bacc_proto.worker_pb2 import DropRequest
 
 _SETTLE = 2.5  # seconds after a start in which workers may still be on their way back
-_REMEMBERED = 10_000  # names and ids, for workers that come back with what they should not have
+_DELETIONS = 256  # that are remembered, for a worker that comes back with a share of one
+_ABANDONED = 60.0  # seconds after which a copy that nobody has confirmed is dropped
 
 
 class Catalogue:
+    """A put or a deletion succeeds by raising its name's generation, which the workers remember."""
+
     def __init__(self, registry: Registry) -> None:
         self._registry = registry
         self._settled = time.monotonic() + _SETTLE
-        self._seen: list[tuple[Connection, object]] = []
+        self._seen: list[tuple[Connection, object]] | None = None
         self._copies: dict[str, Copy] = {}
         self._current: dict[str, Copy] = {}
         self._surplus: list[tuple[Connection, str]] = []
-        self._floors: dict[str, int] = {}
-        """By name, the generation below which copies are replaced or deleted."""
+        self._generations: dict[str, int] = {}
         self._unfinished: set[str] = set()
-        self._failed: dict[str, None] = {}
 
     @property
     def is_settled(self) -> bool:
@@ -55,10 +55,19 @@ class Catalogue:
             raise UnknownFunctionError(f"unknown dataset {name!r}; the workers hold: {known:.1000}")
         return self.current[name]
 
+    async def takers(self) -> list[Connection]:
+        """The workers for a put. After a restart it waits, or the first would get it all."""
+        registry = self._registry
+        while not self.is_settled and (
+            not registry.workers or any(worker.returning for worker in registry.workers)
+        ):
+            await asyncio.sleep(0.02)
+        return [worker for worker in registry.workers if worker.holdings is not None]
+
     def next_generation(self, name: str) -> int:
         self._refresh()
         known = (c.info.generation for c in self._copies.values() if c.info.name == name)
-        return max(time.time_ns(), self._floors.get(name, 0), max(known, default=0) + 1)
+        return max(time.time_ns(), max(known, default=0) + 1, self._generations.get(name, 0) + 1)
 
     @contextmanager
     def putting(self, info: DatasetInfo) -> Iterator[None]:
@@ -66,66 +75,81 @@ class Catalogue:
         self._unfinished.add(info.id)
         try:
             yield
-            self._raise_floor(info.name, info.generation)
+            self._raise(info.name, info.generation)
         except BaseException:
-            _remember(self._failed, info.id, None)
+            self._refresh()
+            if kept := self._copies.get(info.id):  # by some workers, as it failed at the very end
+                kept.first_seen = -math.inf
             raise
         finally:
             self._unfinished.remove(info.id)
-            self._seen = []
+            self._seen = None
 
     def delete(self, name: str) -> None:
-        self._raise_floor(name, self.next_generation(name))
-        self._seen = []
+        self._raise(name, self.next_generation(name))
+        self._seen = None
 
-    def unwanted(self) -> dict[Connection, list[str]]:
-        """What each worker should drop: old or failed copies, and shares that another has too."""
-        for name, copy in self.current.items():
-            if self.is_settled and copy.spare >= 0:
-                self._raise_floor(name, copy.info.generation)
-        ids = defaultdict(list)
-        for worker, data_id in self._surplus:
+    def orders(self) -> dict[Connection, DropRequest]:
+        """What each worker should drop, and the generations that it has yet to learn."""
+        self._refresh()
+        orders: dict[Connection, DropRequest] = defaultdict(DropRequest)
+        unwanted = [
+            (worker, data_id)
+            for data_id, copy in self._copies.items()
+            if self._is_unwanted(copy)
+            for worker in copy.holders.values()
+        ]
+        for worker, data_id in self._surplus + unwanted:
             if not self._copies[data_id].jobs:
-                ids[worker].append(data_id)
-        for data_id, copy in self._copies.items():
-            if self._is_outdated(copy) and not copy.jobs:
-                for worker in copy.holders.values():
-                    ids[worker].append(data_id)
-        return ids
+                orders[worker].data_ids.append(data_id)
+        for worker in self._registry.workers:
+            if worker.holdings and worker.generations != self._generations:
+                orders[worker].generations.update(self._generations)
+        return orders
 
-    def _raise_floor(self, name: str, generation: int) -> None:
-        _remember(self._floors, name, max(generation, self._floors.get(name, 0)))
+    def _raise(self, name: str, generation: int) -> None:
+        if generation > self._generations.get(name, 0):
+            self._generations[name] = generation
 
-    def _is_outdated(self, copy: Copy) -> bool:
-        info = copy.info
-        return info.id in self._failed or info.generation < self._floors.get(info.name, 0)
+    def _is_unwanted(self, copy: Copy) -> bool:
+        confirmed = self._generations.get(copy.info.name, 0)
+        if copy.info.id in self._unfinished or copy.info.generation == confirmed:
+            return False
+        return copy.info.generation < confirmed or time.monotonic() - copy.first_seen > _ABANDONED
 
     def _refresh(self) -> None:
-        seen = [(w, w.holdings and w.holdings.revision) for w in self._registry.workers]
-        if seen and seen == self._seen:
+        workers = self._registry.workers
+        seen = [(worker, worker.holdings and worker.holdings.revision) for worker in workers]
+        if seen == self._seen:
             return
         self._seen, self._surplus = [*seen], []
         for copy in self._copies.values():
-            copy.holders = {}
-        for worker in sorted(self._registry.workers, key=lambda worker: worker.joined):
+            copy.holders, copy.rounded = {}, set()
+        for worker in sorted(workers, key=lambda worker: worker.joined):
+            for name, generation in worker.generations.items():
+                self._raise(name, generation)
             for share in worker.holdings.shares if worker.holdings else ():
-                if (data_id := share.info.id) not in self._copies:
-                    self._copies[data_id] = Copy(share.info)
-                if self._copies[data_id].holders.setdefault(share.number, worker) is not worker:
-                    self._surplus.append((worker, data_id))
-        self._copies = {data_id: c for data_id, c in self._copies.items() if c.holders or c.jobs}
-        visible = [
-            copy
+                self._add(worker, share)
+        self._current = {
+            copy.info.name: copy
             for copy in self._copies.values()
-            if copy.holders and not self._is_outdated(copy) and copy.info.id not in self._unfinished
-        ]
-        # A master that died in the midst of a put may have left a newer copy that is of no use.
-        visible.sort(key=lambda copy: (copy.spare >= 0, copy.info.generation))
-        self._current = {copy.info.name: copy for copy in visible}
+            if copy.info.generation == self._generations.get(copy.info.name)
+        }
+        # One that has lost all its holders stays, so that its alert does.
+        self._copies = {
+            data_id: copy
+            for data_id, copy in self._copies.items()
+            if copy.holders or copy.jobs or self._current.get(copy.info.name) is copy
+        }
+        deleted = self._generations.keys() - {copy.info.name for copy in self._copies.values()}
+        for name in sorted(deleted, key=self._generations.__getitem__)[:-_DELETIONS]:
+            del self._generations[name]
 
-
-def _remember(memory: dict[str, T], key: str, value: T) -> None:
-    memory.pop(key, None)
-    memory[key] = value
-    if len(memory) > _REMEMBERED:
-        del memory[next(iter(memory))]
+    def _add(self, worker: Connection, share: DatasetShare) -> None:
+        if (data_id := share.info.id) not in self._copies:
+            self._copies[data_id] = Copy(share.info)
+        copy = self._copies[data_id]
+        if copy.holders.setdefault(share.number, worker) is not worker:
+            self._surplus.append((worker, data_id))
+        elif share.rounded:
+            copy.rounded.add(share.number)

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import time
 from collections import Counter
 from dataclasses import replace
 
@@ -30,6 +31,8 @@ class Copy:
         self.info.CopyFrom(info)
         self.holders: dict[int, Connection] = {}
         """By share number."""
+        self.rounded: set[int] = set()
+        self.first_seen = time.monotonic()
         self.jobs = 0
         """Those that are using it."""
         self._forms = datasets.forms_of(info)
@@ -78,7 +81,10 @@ class Copy:
             sampled = np.zeros(1, np.intp), np.zeros((1, info.blocks, 1))
         items = np.empty((shape[0], 0), dtype if dtype.kind == "f" else np.float64)
         grouping = Grouping(items, info.blocks, whole.get(datasets.ORDER), sampled)
-        return Coding(scheme, grouping, options, dict(info.largest_integers))
+        grouping.offset_ratio = info.offset_ratio
+        coding = Coding(scheme, grouping, options, dict(info.largest_integers))
+        coding.rounded = self.rounded
+        return coding
 
     async def _read_from_any(self) -> dict[str, Array]:
         failure: BaccError = UnavailableError("no worker holds a share")

@@ -7,7 +7,7 @@ import uuid
 import numpy as np
 
 from bacc_common.data.arrays import Array, first_non_finite
-from bacc_common.data.checks import check_choice, check_name
+from bacc_common.data.checks import check_amount, check_choice, check_name
 from bacc_common.errors import DeadlineError, InputError, UnavailableError
 from bacc_common.job.options import Options
 from bacc_common.schemes import make_scheme
@@ -17,7 +17,6 @@ from bacc_common.wire.frames import Received
 from bacc_common.wire.messages import options_from_message
 from bacc_common.wire.stream import MessageStream
 from bacc_common.wire.tensors import declare
-from bacc_master.connection import Connection
 from bacc_master.datasets.catalogue import Catalogue
 from bacc_master.datasets.copies import Copy, spare_shares
 from bacc_master.datasets.upload import Upload
@@ -31,10 +30,10 @@ class Put:
     def __init__(self, stream: MessageStream[PutRequest], usage: Usage) -> None:
         self._stream, self._usage, self._limits = stream, usage, usage.limits
 
-    async def run(self, workers: list[Connection], catalogue: Catalogue) -> DatasetStatus:
+    async def run(self, catalogue: Catalogue) -> DatasetStatus:
         """Return once the dataset has replaced any other of its name."""
-        able = [worker for worker in workers if worker.holdings is not None]
         plan = (await self._receive()).head.plan
+        able = await catalogue.takers()
         info = self._plan(plan, len(able))
         room = self._limits.max_buffered_bytes * info.blocks / (info.blocks + info.shares) / 2
         slab_bytes = int(min(_SLAB_BYTES, self._limits.max_job_bytes, room))
@@ -44,6 +43,7 @@ class Put:
         contents = (await self._receive(idle=True)).head.contents  # the client may be arranging
         info.arrays.extend([*contents.arrays, declare(*self._encoder_form, datasets.ENCODER)])
         info.largest_integers.update(contents.largest_integers)
+        info.offset_ratio = check_amount("offset_ratio", min(contents.offset_ratio, 1e9))
         datasets.check_contents(info)
         self._limits.check("max_rank", max(len(a.shape) for a in info.arrays), "a tensor's rank is")
         takers = dict(zip(range(info.shares), able, strict=False))

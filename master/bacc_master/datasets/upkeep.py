@@ -19,7 +19,8 @@ from bacc_master.datasets.put import mix
 from bacc_master.datasets.upload import Upload
 from bacc_master.metrics import Metrics
 from bacc_master.registry import Registry
-from bacc_proto.worker_pb2 import FetchRequest
+from bacc_proto.dataset_pb2 import DatasetInfo
+from bacc_proto.worker_pb2 import DropRequest, FetchRequest
 
 log = logging.getLogger("bacc")
 
@@ -27,6 +28,7 @@ _INTERVAL = 0.25  # seconds
 _RETRY = 5.0
 _ROUND_BYTES = 16 * 2**20  # one slab of every share
 _SLAB_BYTES = 2**20
+_ROUNDABLE = 2**32
 _MAX_GAIN = 1e4  # by which a rebuilt share may magnify the rounding of the others
 
 
@@ -51,49 +53,51 @@ class Upkeep:
                     log.exception("The upkeep of datasets failed, and will be tried again")
                     await asyncio.sleep(_RETRY)
 
-        await asyncio.gather(*map(repeat, (self.report, self.drop_unwanted, self._repair_all)))
+        await asyncio.gather(*map(repeat, (self.report, self.tidy, self._repair_all)))
 
     async def report(self) -> None:
         self._metrics.datasets.statuses = self._catalogue.statuses()
 
-    async def drop_unwanted(self) -> None:
-        async def drop(worker: Connection, ids: list[str]) -> None:
-            with suppress(BaccError):  # it is asked again for as long as it says that it has them
-                await worker.drop(ids)
+    async def tidy(self) -> None:
+        async def drop(worker: Connection, request: DropRequest) -> None:
+            with suppress(BaccError):  # it is asked again for as long as its heartbeats differ
+                await worker.drop(request)
 
-        await asyncio.gather(*(drop(*entry) for entry in self._catalogue.unwanted().items()))
+        await asyncio.gather(*(drop(*entry) for entry in self._catalogue.orders().items()))
 
     async def _repair_all(self) -> None:
         now = time.monotonic()
         self._failed = {key: at for key, at in self._failed.items() if now - at < _RETRY}
         for copy in sorted(self._catalogue.current.values(), key=lambda copy: copy.spare):
-            if self._catalogue.is_settled and (takers := self._takers(copy)):
+            if self._catalogue.is_settled and copy.vacant and (takers := await self._takers(copy)):
                 await self._repair(copy, takers)
 
-    def _takers(self, copy: Copy) -> dict[int, Connection]:
+    async def _takers(self, copy: Copy) -> dict[int, Connection]:
         """A worker for each lost share that can be rebuilt. None gets two shares of one copy."""
-        info, vacant = copy.info, copy.vacant
-        if info.scheme in datasets.RAW_SCHEMES:
-            left = {share % info.blocks for share in copy.holders}
-            vacant = [share for share in vacant if share % info.blocks in left]
-        elif len(copy.holders) < info.blocks:
-            vacant = []
-        if not vacant or self._catalogue.current.get(info.name) is not copy:
-            return {}
         free = [
             worker
             for worker in self._registry.workers
             if worker.holdings is not None
-            and (info.id, worker) not in self._failed
-            and all(share.info.id != info.id for share in worker.holdings.shares)
+            and (copy.info.id, worker) not in self._failed
+            and all(share.info.id != copy.info.id for share in worker.holdings.shares)
         ]
-        return dict(zip(vacant, free, strict=False))
+        if not (free and copy.holders and self._catalogue.current.get(copy.info.name) is copy):
+            return {}
+        try:
+            encoder = (await copy.whole_arrays())[datasets.ENCODER]
+        except UnavailableError:
+            return {}
+        vacant = copy.vacant
+        possible = _weights(encoder, vacant, [*copy.holders]).any(axis=1)
+        return dict(zip(np.array(vacant)[possible].tolist(), free, strict=False))
 
     async def _repair(self, copy: Copy, takers: dict[int, Connection]) -> None:
         rebuilt: dict[int, Connection] = {}
+        info, arrays = copy.info, datasets.inputs_of(copy.info).values()
+        exact = info.scheme in datasets.RAW_SCHEMES or all(_holds_integers(info, a) for a in arrays)
         try:
-            with Upload(copy.info, takers, self._patience) as upload:
-                await upload.declare()
+            with Upload(info, takers, self._patience, all_or_none=False) as upload:
+                await upload.declare(rounded=not exact)
                 await _rebuild(copy, upload)
                 await upload.confirm()
                 await upload.keep()
@@ -128,7 +132,11 @@ async def _rebuild(copy: Copy, upload: Upload) -> None:
             wanted = [*upload.workers]
             weights, slab = await _gather(whole[datasets.ENCODER], wanted, sources, request)
             rows = await asyncio.to_thread(mix, weights, slab.view(dtype))
-            await upload.send(name, {wanted[row]: values for row, values in rows.items()})
+            slabs = {wanted[row]: values for row, values in rows.items()}
+            if dtype.kind == "f" and _holds_integers(copy.info, name):
+                raw = (s for s in wanted if np.count_nonzero(whole[datasets.ENCODER][s]) == 1)
+                slabs |= {share: np.rint(slabs[share]) + 0.0 for share in raw}
+            await upload.send(name, slabs)
 
 
 async def _gather(
@@ -137,6 +145,8 @@ async def _gather(
     """A slab of each useful source, and their weights. Those that fail leave `sources`."""
     while True:
         weights = _weights(encoder, wanted, [*sources])
+        if not weights.any(axis=1).all():
+            raise UnavailableError(f"the {len(sources)} holders that answer are not enough")
         useful = np.count_nonzero(weights, axis=0) > 0
         shares = [share for share, used in zip(sources, useful, strict=True) if used]
         fetches = (sources[share].fetch(request) for share in shares)
@@ -152,15 +162,19 @@ async def _gather(
 
 
 def _weights(encoder: Array, wanted: list[int], sources: list[int]) -> Array:
-    """The wanted shares as mixes of the sources: a copy, or else the mix that rounds least."""
-    if not sources:
-        raise UnavailableError("no holder answers")
+    """Each wanted share as a copy of a source, or the mix that rounds least, or else zeros."""
     have = encoder[sources]
     weights: Array = encoder[wanted] @ np.linalg.pinv(have)
     for row, share in enumerate(wanted):
         if (same := (have == encoder[share]).all(axis=1)).any():
             weights[row] = np.arange(len(sources)) == same.argmax()
-    exact = np.allclose(weights @ have, encoder[wanted], rtol=0, atol=1e-9)
-    if not exact or np.abs(weights).max() > _MAX_GAIN:
-        raise UnavailableError(f"the {len(sources)} holders that answer are not enough")
+        misfit = np.abs(weights[row] @ have - encoder[share]).max()
+        if misfit > 1e-9 or np.abs(weights[row]).max(initial=0) > _MAX_GAIN:
+            weights[row] = 0
     return weights
+
+
+def _holds_integers(info: DatasetInfo, array: str) -> bool:
+    """Whether its raw blocks can be rebuilt bit for bit, by rounding."""
+    largest = info.largest_integers.get(array.partition("/")[2])
+    return largest is not None and largest < _ROUNDABLE

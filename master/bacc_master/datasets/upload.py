@@ -1,6 +1,7 @@
 """Bringing shares to workers, slab by slab, for a new dataset or for a repair."""
 
 import asyncio
+import logging
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Self
 
@@ -11,23 +12,30 @@ from bacc_master.connection import Connection
 from bacc_proto.dataset_pb2 import DatasetInfo, DatasetShare
 from bacc_proto.worker_pb2 import HoldRequest, HoldResponse
 
+log = logging.getLogger("bacc")
+
 _POLL = 0.25  # seconds
 
 Step = Callable[[int, MessageStream[HoldResponse]], Awaitable[object]]
 
 
 class Upload:
-    """A worker that is lost on the way is left out. One that refuses ends the upload.
+    """A worker that is lost on the way is left out. With `all_or_none`, a refusal is raised.
 
     Until `keep` has returned, leaving the block frees all that the workers have got.
     """
 
     def __init__(
-        self, info: DatasetInfo, workers: Mapping[int, Connection], patience: float
+        self,
+        info: DatasetInfo,
+        workers: Mapping[int, Connection],
+        patience: float,
+        *,
+        all_or_none: bool = True,
     ) -> None:
         self.workers = dict(workers)
         """Those that are still taking part, by share number."""
-        self._info, self._patience = info, patience
+        self._info, self._patience, self._all_or_none = info, patience, all_or_none
         self._streams: dict[int, MessageStream[HoldResponse]] = {}
 
     def __enter__(self) -> Self:
@@ -37,9 +45,9 @@ class Upload:
         for stream in self._streams.values():
             stream.call.cancel()
 
-    async def declare(self) -> None:
+    async def declare(self, *, rounded: bool = False) -> None:
         async def step(number: int, stream: MessageStream[HoldResponse]) -> None:
-            share = DatasetShare(info=self._info, number=number)
+            share = DatasetShare(info=self._info, number=number, rounded=rounded)
             await stream.send(HoldRequest(data_id=self._info.id, share=share), {})
             await _answer(stream)
 
@@ -73,16 +81,13 @@ class Upload:
         finally:
             for task in tasks.values():
                 task.cancel()
-        refusals = []
         for number, task in tasks.items():
             ended = task.done() and not task.cancelled()
-            error = task.result() if ended else UnavailableError("it stalled")
-            if isinstance(error, UnavailableError):
-                del self.workers[number]
-            elif error:
-                refusals.append(type(error)(f"{self.workers[number].name}: {error}"))
-        if refusals:
-            raise refusals[0]
+            if error := task.result() if ended else UnavailableError("it stalled"):
+                name = self.workers.pop(number).name
+                if self._all_or_none and not isinstance(error, UnavailableError):
+                    raise type(error)(f"{name}: {error}")
+                log.warning("%s gets no share of %s: %.500r", name, self._info.name, str(error))
 
     async def _on_one(self, number: int, step: Step) -> BaccError | None:
         worker = self.workers[number]

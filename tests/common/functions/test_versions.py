@@ -9,14 +9,15 @@ import torch
 from bacc_common.functions import Code
 
 MODEL = """
-import pathlib, time, numpy, safetensors.torch, torch
+import functools, pathlib, time, numpy, safetensors.torch, torch
 from its_neighbour import FACTOR
 HERE, STARTED = pathlib.Path(__file__).parent, time.time()
 OFFSETS = numpy.load(HERE / "offsets.npy")
 NET, UNUSED = torch.nn.Linear(1, 1, bias=False), torch.nn.Linear(1, 1)
 safetensors.torch.load_model(NET, HERE / "net.safetensors")
 def score(x): return NET(x) * FACTOR + OFFSETS
-def other(x): return x
+def lazily(): return safetensors.torch.load_file(HERE / "later.safetensors")
+other, same = functools.partial(score), functools.partial(score)
 """
 
 
@@ -24,11 +25,12 @@ def other(x): return x
 def version(tmp_path, monkeypatch):
     numbers = itertools.count()
 
-    def load(factor=2, offset=0.0, weight=1.0, comment="", name="score"):
+    def load(factor=2, offset=0.0, weight=1.0, later=b"", comment="", name="score"):
         folder = tmp_path / str(next(numbers))
         folder.mkdir()
         (folder / "versioned.py").write_text(MODEL + comment)
         (folder / "its_neighbour.py").write_text(f"FACTOR = {factor}")
+        (folder / "later.safetensors").write_bytes(later)
         np.save(folder / "offsets.npy", offset)
         safetensors.torch.save_file(
             {"weight": torch.tensor([[weight]])}, folder / "net.safetensors"
@@ -44,5 +46,6 @@ def version(tmp_path, monkeypatch):
 
 def test_the_version_follows_code_and_weights_and_nothing_else(version):
     assert version() == version()
-    changes = {"factor": 3}, {"offset": 1.0}, {"weight": 2.0}, {"comment": "#"}, {"name": "other"}
-    assert len({version(), *(version(**change) for change in changes)}) == 6
+    changes = {"factor": 3}, {"offset": 1.0}, {"weight": 2.0}, {"comment": "#"}, {"later": b"1"}
+    changes += {"name": "other"}, {"name": "same"}
+    assert len({version(), *(version(**change) for change in changes)}) == 8

@@ -84,3 +84,20 @@ def test_with_no_spare_reply_a_rough_function_is_not_amplified(rng):
         missed = error(result.values, np.abs(x))
         assert missed < 0.4
         assert result.error_estimate >= missed / 3
+
+
+def test_a_claim_is_checked_on_every_item_and_beside_a_large_offset(rng):
+    x = rng.normal(size=(30_000, 2))
+    x[13] = 1000
+    for f, items in (lambda v: np.minimum(v, 6), x), (lambda v: 1e4 + np.tanh(v), x.astype("f4")):
+        result = parity(f, items, [3], degree=1)
+        assert not result.exact.all()
+        assert result.error_estimate > error(result.values, f(items)) / 30
+
+
+@pytest.mark.parametrize("offset", [0, 1e3, 1e6])
+def test_the_estimate_allows_for_digits_that_an_offset_takes(rng, offset):
+    x = (offset + rng.normal(size=(3000, 2))).astype("f4")
+    result = parity("dot", x, [0, 5], params={"v": [1, -1]})
+    assert 0.1 < result.error_estimate / error(result.values, x[:, 0] - x[:, 1]) < 10
+    assert result.exact.all() == (offset < 1e6)

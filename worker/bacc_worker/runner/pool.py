@@ -22,7 +22,7 @@ log = logging.getLogger("bacc")
 _NOTICE = 0.005  # of a call, before it is reported as running
 _BUSY = 0.02  # of an abandoned call, before the master is told
 _STUCK = 1.0  # and before the health check fails
-_GRACE = 5.0  # and before it is taken to hang, at least
+_GRACE = 3.0  # and before it is taken to hang, at least: less than a waiting job's patience
 _MAX_GRACE = 600.0
 _RETRY = 2.0
 
@@ -76,6 +76,8 @@ class RunnerPool:
         """By name, the longest that a call has taken."""
         self._overdue: dict[str, float] = {}
         """By name, the grace that the latest call was given in vain."""
+        self._broken: str | None = None
+        """Why no runner can be started, if none is left."""
         self._supervisors: list[asyncio.Task[None]] = []
 
     async def start(self) -> None:
@@ -107,6 +109,8 @@ class RunnerPool:
         return [process.pid for runner in self._runners if (process := runner.process)]
 
     async def run(self, call: Call) -> Fields:
+        if self._broken:
+            raise UnavailableError(self._broken)
         if self._idle:
             self._begin(self._idle.pop(), call)
         else:
@@ -123,12 +127,19 @@ class RunnerPool:
         return answer
 
     def detach(self, data_id: str) -> None:
-        for call in self._waiting:  # or it would attach the data again, for good
-            if call.data and call.data[0] == data_id and not call.answer.done():
-                call.answer.set_result(UnavailableError("the worker has dropped that data"))
+        # Such a call would attach the data again, for good.
+        self._refuse_waiting(
+            "the worker has dropped that data",
+            lambda call: call.data is not None and call.data[0] == data_id,
+        )
         for runner in self._runners:
             if runner.process:
                 runner.process.detach(data_id)
+
+    def _refuse_waiting(self, why: str, concerned: Callable[[Call], bool]) -> None:
+        for call in self._waiting:
+            if concerned(call) and not call.answer.done():
+                call.answer.set_result(UnavailableError(why))
 
     def _begin(self, runner: _Runner, call: Call) -> None:
         assert runner.process is not None
@@ -216,6 +227,9 @@ class RunnerPool:
                     started.set_exception(error if known else UnavailableError(str(error)))
                     return
                 log.error("Cannot load the functions, and trying again: %.500r", str(error))
+                if not self.pids:
+                    self._broken = f"the worker cannot load its functions again: {error}"
+                    self._refuse_waiting(self._broken, lambda call: True)
                 await asyncio.sleep(_RETRY)
 
     async def _live(self, runner: _Runner, started: asyncio.Future[None]) -> None:
@@ -237,7 +251,7 @@ class RunnerPool:
                 raise catalogue
             if catalogue != self.catalogue:
                 self._adopt(catalogue, runner)
-            runner.process, runner.killed_for = process, None
+            runner.process, runner.killed_for, self._broken = process, None, None
             runner.load_seconds = time.monotonic() - began
             self._free(runner)
             if not started.done():

@@ -15,8 +15,6 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from bacc_common.data.batch import Fields
 from bacc_common.errors import BaccError, FunctionError, describe
 from bacc_common.service.resources import keep_heap
@@ -36,7 +34,6 @@ def main() -> None:
     _end_with_the_worker(lifeline)
     os.register_at_fork(after_in_child=partial(_disconnect, [incoming, answers]))
     keep_heap()
-    np.seterr(all="ignore")  # warnings add nothing: a reply that is not finite is reported
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(line_buffering=True)  # this process may well end by a signal
     requests, files = os.fdopen(incoming, "rb"), socket.socket(fileno=passed)

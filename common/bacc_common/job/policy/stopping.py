@@ -25,8 +25,6 @@ class Stopping:
     deadline: float
     patient: bool = False
     """Whether a late reply is better than an early end."""
-    doubtful: bool = False
-    """Whether a stated degree is worth a moment's wait for a spare reply that can check it."""
 
     def __post_init__(self) -> None:
         check_wait_for(self.options.wait_for, self.layout)
@@ -36,13 +34,14 @@ class Stopping:
             return WAIT
         patience = self._patience(progress)
         reason = self._reason(progress, now) or ("patience" if now >= patience else None)
-        if reason == "complete" and self.doubtful and self._could_check(progress):
+        if reason == "complete" and self._could_check(progress):
             moment = max(_CHECK_PART * progress.last_reply, _CHECK_PATIENCE)
             if now < (until := min(progress.last_reply + moment, self.deadline)):
                 return Decision((), until)
         return Decision((), min(self.deadline, patience), reason)
 
     def _could_check(self, progress: Progress) -> bool:
+        """A stated degree is worth a moment's wait for a spare reply."""
         coming = any(task.work.shares for task in progress.running)
         return coming and self.layout.rests_on_claim(progress.survivors)
 
