@@ -4,7 +4,8 @@ The names in `__all__` are the public interface. Modules whose names start with 
 and the `bacc_*` packages, are internal and may change in any release.
 """
 
-from bacc._client import AsyncClient, Client
+from bacc._async_client import AsyncClient
+from bacc._client import Client
 from bacc._datasets import AsyncDataset, Dataset
 from bacc._executors import coded_map
 from bacc._local.cluster import LocalCluster

@@ -15,7 +15,8 @@ from bacc_proto.dataset_pb2 import DatasetReference
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
-    from bacc._client import AsyncClient, Client
+    from bacc._async_client import AsyncClient
+    from bacc._client import Client
 
 
 class QueryOptions(TypedDict, total=False):

@@ -126,7 +126,7 @@ _CONTAINERS: dict[str, Callable[[list[Any]], Any]] = {
     "tuple_of": tuple,
     "mapping": lambda parts: dict(zip(parts[::2], parts[1::2], strict=True)),
     "complex_number": lambda parts: complex(*parts),
-    "masked_array": lambda parts: np.ma.masked_array(*parts[:2], fill_value=parts[2]),
+    "masked_array": lambda parts: np.ma.masked_array(parts[0], parts[1], fill_value=parts[2]),
     "other_array": lambda parts: _other_array(*parts),
     "range_of": lambda parts: range(*parts),
 }
