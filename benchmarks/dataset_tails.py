@@ -5,8 +5,11 @@ draw from a profile of 38,400 round trips to AWS Lambda. Those were published wi
 "Sequential Gradient Coding" (github.com/mamaj/Sequential-Gradient-Coding-2).
 """
 
-import os
+import random
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 
@@ -15,49 +18,60 @@ from bacc_common.data.arrays import Array, relative_error
 from benchmarks import harness
 
 WORKERS, ITEMS = 48, 48 * 44 * 2
-UNIT = 0.25  # seconds, for the median task of a plain shard
+UNIT = 0.7  # seconds, for the median task of a plain shard
 PERCENTILES = 0, 1, 10, 25, 50, 75, 90, 95, 98, 99, 99.5, 99.9, 99.97, 100
 SLOWDOWNS = 0.83, 0.91, 0.95, 0.98, 1.0, 1.03, 1.17, 1.43, 1.7, 1.91, 2.17, 3.57, 22.8, 32.9
 CONTENDERS = {
-    "`parity`, any 44": ("parity", 44, True),
-    "`parity`, queries back to back": ("parity", 44, False),
-    "Plain shards": ("uncoded", 48, True),
-    "Copies in the same memory": ("replication", 44, True),
-    "Three full copies": ("replication", 16, True),
+    "`parity`, any 44": ("parity", 44),
+    "Plain shards": ("uncoded", 48),
+    "Copies in the same memory": ("replication", 44),
+    "Three full copies": ("replication", 16),
 }
-"""The scheme, the blocks, and whether a query waits until the workers are idle."""
 
 
-def emulated(x: Array, v: Array, query: int) -> Array:
-    """A draw depends on the query and the worker alone, so all contenders meet the same ones."""
-    chance = np.random.default_rng([query, os.getppid()]).uniform(0, 100)
+def emulated(x: Array, v: Array) -> Array:
     size = 0.05 + 0.95 * len(x) * WORKERS / ITEMS
-    time.sleep(UNIT * size * np.interp(chance, PERCENTILES, SLOWDOWNS))
+    time.sleep(UNIT * size * np.interp(random.uniform(0, 100), PERCENTILES, SLOWDOWNS))
     return x @ v
 
 
-def main() -> None:
-    flags = harness.parser(__doc__).parse_args()
-    random, queries, rows = np.random.default_rng(0), 3 if flags.quick else 300, []
-    x, v = random.normal(size=(ITEMS, 8)), random.normal(size=8)
-    with (
-        bacc.LocalCluster(WORKERS, functions={"f": emulated}) as cluster,
-        bacc.Client(cluster.address) as client,
-    ):
-        for name, (scheme, blocks, pauses) in CONTENDERS.items():
-            data, times = client.put("x", x, scheme=scheme, blocks=blocks), []
-            for query in range(queries):
-                result = data.compute("f", params={"v": v, "query": query}, degree=1, deadline=60)
+def rows_of(name: str, cluster: bacc.LocalCluster, queries: int) -> list[list[str]]:
+    scheme, blocks = CONTENDERS[name]
+    x, v = np.random.default_rng(0).normal(size=(ITEMS, 8)), np.arange(8.0)
+    with bacc.Client(cluster.address) as client:
+        data = client.put("x", x, scheme=scheme, blocks=blocks)
+
+        def row(title: str, pauses: bool) -> list[str]:
+            times = []
+            for _ in range(queries):
+                result = data.compute("f", params={"v": v}, degree=1, deadline=60)
                 assert result.exact.all()
                 assert relative_error(result.values, x @ v) < 1e-9
                 times.append(result.latency / UNIT)
                 while pauses:
-                    time.sleep(0.05)
+                    time.sleep(0.1)
                     if not any(worker.busy for worker in client.status().workers):
                         break
             p50, p99 = np.percentile(times, [50, 99])
-            rows.append([name, f"{WORKERS / blocks:.2f}×", f"{p50:.2f}", f"{p99:.2f}"])
-            print(rows[-1], flush=True)
+            return [title, f"{WORKERS / blocks:.2f}×", f"{p50:.2f}", f"{p99:.2f}"]
+
+        rows = [row(name, pauses=True)]
+        if scheme == "parity":  # which leaves workers busy with abandoned calls
+            rows.append(row("`parity`, queries back to back", pauses=False))
+    return rows
+
+
+def main() -> None:
+    """Each contender has a cluster of its own, and all run at once, so they meet the same noise."""
+    flags = harness.parser(__doc__).parse_args()
+    with ExitStack() as stack, ThreadPoolExecutor(len(CONTENDERS)) as pool:
+        clusters = [
+            stack.enter_context(bacc.LocalCluster(WORKERS, functions={"f": emulated}))
+            for _ in CONTENDERS
+        ]
+        print("The clusters are up", flush=True)
+        tables = pool.map(partial(rows_of, queries=3 if flags.quick else 300), CONTENDERS, clusters)
+        rows = [row for table in tables for row in table]
     harness.table(flags.out, "dataset-tails", ["Held as", "Memory", "p50", "p99"], rows)
 
 
