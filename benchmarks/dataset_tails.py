@@ -8,8 +8,8 @@ draw from a profile of 38,400 round trips to AWS Lambda. Those were published wi
 import random
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 from functools import partial
+from threading import Barrier
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from bacc_common.data.arrays import Array, relative_error
 from benchmarks import harness
 
 WORKERS, ITEMS = 48, 48 * 44 * 2
-UNIT = 0.7  # seconds, for the median task of a plain shard
+UNIT = 0.4  # seconds, for the median task of a plain shard
 PERCENTILES = 0, 1, 10, 25, 50, 75, 90, 95, 98, 99, 99.5, 99.9, 99.97, 100
 SLOWDOWNS = 0.83, 0.91, 0.95, 0.98, 1.0, 1.03, 1.17, 1.43, 1.7, 1.91, 2.17, 3.57, 22.8, 32.9
 CONTENDERS = {
@@ -49,7 +49,7 @@ def rows_of(name: str, cluster: bacc.LocalCluster, queries: int) -> list[list[st
                 assert relative_error(result.values, x @ v) < 1e-9
                 times.append(result.latency / UNIT)
                 while pauses:
-                    time.sleep(0.1)
+                    time.sleep(0.15)
                     if not any(worker.busy for worker in client.status().workers):
                         break
             p50, p99 = np.percentile(times, [50, 99])
@@ -58,20 +58,23 @@ def rows_of(name: str, cluster: bacc.LocalCluster, queries: int) -> list[list[st
         rows = [row(name, pauses=True)]
         if scheme == "parity":  # which leaves workers busy with abandoned calls
             rows.append(row("`parity`, queries back to back", pauses=False))
+    print(rows, flush=True)
     return rows
 
 
+def rows_on_one_cluster(names: list[str], queries: int, ready: Barrier) -> list[list[str]]:
+    with bacc.LocalCluster(WORKERS, functions={"f": emulated}) as cluster:
+        ready.wait(timeout=600)
+        return [row for name in names for row in rows_of(name, cluster, queries)]
+
+
 def main() -> None:
-    """Each contender has a cluster of its own, and all run at once, so they meet the same noise."""
+    """Two clusters share the contenders, which halves the time. More would fill two cores."""
     flags = harness.parser(__doc__).parse_args()
-    with ExitStack() as stack, ThreadPoolExecutor(len(CONTENDERS)) as pool:
-        clusters = [
-            stack.enter_context(bacc.LocalCluster(WORKERS, functions={"f": emulated}))
-            for _ in CONTENDERS
-        ]
-        print("The clusters are up", flush=True)
-        tables = pool.map(partial(rows_of, queries=3 if flags.quick else 300), CONTENDERS, clusters)
-        rows = [row for table in tables for row in table]
+    names = [*CONTENDERS]
+    run = partial(rows_on_one_cluster, queries=3 if flags.quick else 300, ready=Barrier(2))
+    with ThreadPoolExecutor(2) as pool:
+        rows = [row for table in pool.map(run, (names[:2], names[2:])) for row in table]
     harness.table(flags.out, "dataset-tails", ["Held as", "Memory", "p50", "p99"], rows)
 
 
