@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 from bacc_common.errors import LimitError, UnknownFunctionError
 from bacc_common.service.limits import Reservation, Usage
-from bacc_common.wire.datasets import Form
+from bacc_common.wire.datasets import Form, size_of
 from bacc_proto.dataset_pb2 import DatasetShare, Holdings
 from bacc_proto.training_pb2 import Recipe
-from bacc_worker.runner.memory import SharedArrays, size_of
+from bacc_worker.runner.memory import SharedArrays
 
 _MAX_SHARES = 256  # each takes an open file
 _ROOM = 0.9  # of max_buffered_bytes; the rest is for the tasks that use the data

@@ -36,8 +36,8 @@ def share_forms(info: DatasetInfo) -> dict[str, Form]:
     }
 
 
-def share_bytes(info: DatasetInfo) -> int:
-    return sum(dtype.itemsize * math.prod(shape) for dtype, shape in share_forms(info).values())
+def size_of(forms: dict[str, Form]) -> int:
+    return sum(dtype.itemsize * math.prod(shape) for dtype, shape in forms.values())
 
 
 def inputs_of(info: DatasetInfo, transposed: bool = False) -> dict[str, str]:

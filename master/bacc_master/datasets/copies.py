@@ -36,7 +36,7 @@ class Copy:
         self.jobs = 0
         """Those that are using it."""
         self._forms = datasets.forms_of(info)
-        self._share_bytes = datasets.share_bytes(info)
+        self._share_bytes = datasets.size_of(datasets.share_forms(info))
         self._whole: dict[str, Array] = {}
         self._loading = asyncio.Lock()
 

@@ -41,7 +41,8 @@ class Put:
         await self._stream.send(response, {})
 
         contents = (await self._receive(idle=True)).head.contents  # the client may be arranging
-        info.arrays.extend([*contents.arrays, declare(*self._encoder_form, datasets.ENCODER)])
+        encoder = declare(self._encoder.dtype, self._encoder.shape, datasets.ENCODER)
+        info.arrays.extend([*contents.arrays, encoder])
         info.largest_integers.update(contents.largest_integers)
         info.offset_ratio = check_amount("offset_ratio", min(contents.offset_ratio, 1e9))
         datasets.check_contents(info)
@@ -70,7 +71,6 @@ class Put:
             raise UnavailableError("no worker can hold a dataset; start some with `bacc worker`")
         scheme = make_scheme(Options(name, given.blocks, points=given.points), workers, plan.items)
         self._encoder = scheme.encoder
-        self._encoder_form = self._encoder.dtype, self._encoder.shape
         return DatasetInfo(
             name=plan.name,
             id=uuid.uuid4().hex,

@@ -27,10 +27,6 @@ class Place(NamedTuple):
         return math.prod(self.shape) * self.dtype.itemsize
 
 
-def size_of(forms: Mapping[str, Form]) -> int:
-    return sum(Place(0, *form).nbytes for form in forms.values())
-
-
 class SharedArrays:
     """The worker's side: a nameless file in memory, which is filled array by array."""
 
