@@ -52,7 +52,11 @@ class JobCall:
         if checked.params:
             tensors[PARAMS] = np.frombuffer(encode_params(checked.params), np.uint8)
         head = ComputeRequest(
-            function=function, options=options_to_message(checked), interim=interim, dataset=dataset
+            function=function,
+            options=options_to_message(checked),
+            interim=interim,
+            dataset=dataset,
+            with_item_errors=True,
         )
         self.frames, self.is_one_frame = to_frames(head, tensors), is_one_frame(tensors)
         self._assembler = Assembler(ComputeResponse)

@@ -79,7 +79,7 @@ class MasterService:
 
         async def respond(result: Result) -> None:
             began = time.monotonic()
-            report, tensors = result_to_message(result)
+            report, tensors = result_to_message(result, with_item_errors)
             await stream.send(pb.ComputeResponse(report=report), tensors)
             self._metrics.note(self._metrics.stages, time.monotonic() - began, "respond")
 
@@ -93,6 +93,7 @@ class MasterService:
             if request is None:
                 raise InputError("the stream ended before a request came")
             job = _job_request(request, arrived, reservation)
+            with_item_errors = request.head.with_item_errors
             if request.head.interim:
                 job = replace(job, interim=respond)
             result = await self._jobs.run(job)
@@ -110,7 +111,7 @@ class MasterService:
             assembler.begin(request, partial(self._admit, labels, reservation))
             job = _job_request(assembler.finish(), arrived, reservation)
             result = await self._jobs.run(job)
-            report, arrays = result_to_message(result)
+            report, arrays = result_to_message(result, request.with_item_errors)
             as_values = not any(tensor.raw_data for tensor in (request.input, *request.inputs))
             every = [array for given in arrays.values() for array in fields_of(given).values()]
             size = sum(array.size * 8 if as_values else array.nbytes for array in every)

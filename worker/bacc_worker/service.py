@@ -66,6 +66,7 @@ async def serve_worker(
                 host=worker.advertise or ("" if config.host in _ANY_HOST else config.host),
                 port=server.port,
                 metrics_port=server.metrics_port,
+                concurrency=worker.concurrency,
             )
             await stay_registered(
                 server,

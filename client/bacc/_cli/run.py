@@ -101,6 +101,7 @@ def _as_json(result: Result, output: Path | None) -> dict[str, Any]:
     content = {field.name: getattr(result, field.name) for field in fields(result)}
     for mask in "exact", "missing":
         content[mask] = np.flatnonzero(content[mask]).tolist()
+    content["item_errors"] = result.item_errors.tolist()
     values = content.pop("values")
     where = (
         {"values": each(np.ndarray.tolist, values)} if output is None else {"output": str(output)}

@@ -9,16 +9,28 @@ from typing import Any
 import numpy as np
 
 from bacc_common.data.arrays import Array, check_unrounded
-from bacc_common.data.batch import Batch, as_reply, called, check_names, count_items, each
+from bacc_common.data.batch import (
+    Batch,
+    as_reply,
+    called,
+    check_names,
+    count_items,
+    each,
+    fields_of,
+    largest_integers,
+)
 from bacc_common.data.conversion import is_tensor, to_numpy
 from bacc_common.errors import FunctionError, InputError, UnknownFunctionError, describe
-from bacc_common.functions.builtins import AFFINE, FUNCTIONS
+from bacc_common.functions.builtins import AFFINE, FUNCTIONS, identity
 from bacc_common.functions.overlap import OverlapGuard
 from bacc_common.functions.torch_modules import ModuleCaller, Refusal, evaluating
 
 Params = Mapping[str, Any]
 Largest = Mapping[str, int]
-"""For each input that the user gave as integers, their largest magnitude."""
+"""For each input that the user gave as integers, their largest magnitude.
+
+A plain function then gets floats. Integers that are not listed here reach it as they are.
+"""
 
 _USE_A_DICT = "for several outputs, return a dict of arrays such as {'mean': m, 'spread': s}"
 
@@ -37,6 +49,7 @@ class Function:
         self._target = target
         self._guard = OverlapGuard(target)
         self.is_affine = any(target is known for known in AFFINE)
+        self._needs_floats = target is not identity and any(target is f for f in FUNCTIONS.values())
         torch = sys.modules.get("torch")
         is_module = torch is not None and isinstance(target, torch.nn.Module)
         self._module = ModuleCaller(target) if is_module else None
@@ -58,6 +71,8 @@ class Function:
 
     @np.errstate(all="ignore")  # warnings add nothing: a reply that is not finite is reported
     def _invoke(self, batch: Batch, params: Params, largest: Largest) -> Any:
+        if not largest and (self._module or self._needs_floats):
+            largest = largest_integers(fields_of(batch))
         if self._module is None and largest:
             for name, magnitude in largest.items():
                 check_unrounded(magnitude, "float64", called("input", name))

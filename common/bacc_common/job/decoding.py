@@ -49,6 +49,7 @@ def decode(coding: Coding, replies: Mapping[int, Fields], robust: int) -> Result
     return Result(
         values=batch_of(values),
         error_estimate=estimate,
+        item_errors=np.where(grouping.items_of(exact), 0.0, math.inf),
         responded=tuple(survivors),
         stop_reason=None,
         scheme=scheme.name,
@@ -68,6 +69,7 @@ def all_missing(coding: Coding, typical: Fields) -> Result:
     return Result(
         values=batch_of(values),
         error_estimate=math.inf,
+        item_errors=np.full(coding.count, math.inf),
         responded=(),
         stop_reason=None,
         scheme=coding.scheme.name,

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
 from bacc_common.data.arrays import Array
 
 StopReason = Literal["wait_for", "complete", "tolerance", "patience", "deadline", "exhausted"]
@@ -19,6 +21,11 @@ class Result:
     """The estimated relative L2 error. Infinite when the replies cannot tell.
 
     With several outputs, it is that of the worst.
+    """
+    item_errors: Array = field(default_factory=lambda: np.empty(0), repr=False)
+    """The estimated L2 error of each item, over all its outputs and in their units.
+
+    It is zero for an item that a worker computed uncoded, and infinite where it is unknown.
     """
     responded: tuple[int, ...]
     """The share numbers that were decoded from."""
@@ -45,3 +52,5 @@ class Result:
     """On a cluster, the worker that held each share."""
     function_version: str | None = None
     """On a cluster, the version of the function that all of those workers had."""
+    explanation: str = ""
+    """For the scheme "auto": what was done and why, in one line."""

@@ -48,8 +48,13 @@ def stop_reason_from_message(number: int) -> StopReason | None:
     return cast(StopReason, name) if number else None
 
 
-def result_to_message(result: Result) -> tuple[master_pb2.Report, dict[str, Any]]:
-    """The report, and the tensors that go with it by field name."""
+def result_to_message(
+    result: Result, with_item_errors: bool
+) -> tuple[master_pb2.Report, dict[str, Any]]:
+    """The report, and the tensors that go with it by field name.
+
+    A client that has not asked for a tensor may not know it, and could not place its chunks.
+    """
     report = master_pb2.Report(
         stop_reason=stop_reason_to_message(result.stop_reason),
         responded=result.responded,
@@ -63,6 +68,7 @@ def result_to_message(result: Result) -> tuple[master_pb2.Report, dict[str, Any]
         failures=result.failures,
         suspects=result.suspects,
         function_version=result.function_version,
+        explanation=result.explanation,
     )
     if result.tolerance_met is not None:
         report.tolerance_met = result.tolerance_met
@@ -71,14 +77,21 @@ def result_to_message(result: Result) -> tuple[master_pb2.Report, dict[str, Any]
         tensors["item_states"] = result.exact * np.uint8(_EXACT) + result.missing * np.uint8(
             _MISSING
         )
+    if with_item_errors and result.item_errors.any():
+        tensors["item_errors"] = result.item_errors
     return report, tensors
 
 
 def result_from_message(response: Received[master_pb2.ComputeResponse]) -> Result:
     report, values = response.head.report, response.batch("output")
     states = response.tensors.get("item_states", np.zeros(count_items(values), np.uint8))
+    if (item_errors := response.tensors.get("item_errors")) is None:
+        # All are zero, unless the master is too old to tell.
+        certain = report.HasField("error_estimate") and not report.error_estimate
+        item_errors = np.where((states == _EXACT) | certain, 0.0, math.inf)
     return Result(
         values=values,
+        item_errors=item_errors,
         error_estimate=report.error_estimate if report.HasField("error_estimate") else math.inf,
         responded=tuple(report.responded),
         stop_reason=stop_reason_from_message(report.stop_reason),
@@ -94,6 +107,7 @@ def result_from_message(response: Received[master_pb2.ComputeResponse]) -> Resul
         suspects=tuple(report.suspects),
         worker_names=tuple(report.worker_names),
         function_version=report.function_version or None,
+        explanation=report.explanation,
     )
 
 
