@@ -56,6 +56,32 @@ def krige(gamma: Array, values: Array) -> tuple[Array, Array]:
     return level + weights[..., :count, :].swapaxes(-1, -2) @ values, variance
 
 
+class LocalModel:
+    """Kriging from `known` points to `targets`, whose variances compare between problems."""
+
+    def __init__(self, known: Array, targets: Array) -> None:
+        count = known.shape[-2]
+        points = np.concatenate([known, targets], axis=-2, dtype=np.float64)
+        points -= known[..., :1, :]
+        gamma = squared_distances(points, points) ** (_POWER / 2)
+        self._unit = _or_one(gamma.mean(axis=(-1, -2)))
+        system, right = _system(gamma / self._unit[..., None, None], count)
+        inverse = np.linalg.inv(system)
+        solution = inverse @ right
+        self._precision = inverse[..., :count, :count]
+        self.weights: Array = solution[..., :count, :].swapaxes(-1, -2)
+        self.variance: Array = np.abs((solution * right).sum(axis=-2)) * self._unit[..., None]
+        """Times a roughness, it is the expected squared error at each target."""
+
+    def roughness(self, values: Array) -> Array:
+        """How badly the `values` at the known points are predicted from each other."""
+        if values.shape[-2] < 2:
+            return np.zeros(values.shape[:-2])
+        scores = loo_scores(self._precision, values - values[..., :1, :])
+        roughness: Array = np.abs(scores).mean(axis=-1) / self._unit
+        return roughness
+
+
 def precision(gamma: Array) -> Array:
     """P with (Py)_i / P_ii the residual of y_i against the rest, and 1 / P_ii its variance."""
     count = gamma.shape[-1]
