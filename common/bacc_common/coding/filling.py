@@ -46,7 +46,7 @@ def fill_items(items: Array, known: Array, tables: Sequence[Array]) -> tuple[Arr
         for number, table in enumerate(tables):
             _mix(table, model.weights, sources, targets)
             some = take(table, sources, columns[number]) / scales[number]
-            roughness[number, rows] = model.roughness(some) * table.shape[1] / some.shape[2]
+            roughness[number, rows] = model.roughness(some)[:, 0] * table.shape[1] / some.shape[2]
 
     worst = 0.0
     for table, scale, rough in zip(tables, scales, roughness, strict=True):

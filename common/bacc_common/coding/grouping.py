@@ -65,6 +65,15 @@ class Grouping:
             mask[self._order] = mask.copy()
         return mask
 
+    def by_item(self, table: Array) -> Array:
+        """The entries of a (groups, blocks) table in input order, leaving out the padding."""
+        placed = table.reshape(-1)[: self.count]
+        if self._order is None:
+            return placed
+        entries = np.empty_like(placed)
+        entries[self._order] = placed
+        return entries
+
     def block_index(self, number: int, groups: slice = slice(None)) -> Array:
         """One row of `index`."""
         places = np.arange(*groups.indices(self.groups)) * self.blocks + number
@@ -128,7 +137,11 @@ class Grouping:
             rows = values[start * self.blocks : stop * self.blocks]
             rows.reshape(stop - start, self.blocks, -1).swapaxes(0, 1)[blocks] = results
         else:
-            values[self.index(groups)[blocks]] = results
+            items = self._order[start * self.blocks : stop * self.blocks].reshape(-1, self.blocks)
+            if values.shape[1] == 1:  # NumPy scatters much faster along a single axis
+                values[:, 0][items[:, blocks].ravel()] = results[..., 0].T.ravel()
+            else:
+                values[items.T[blocks]] = results
 
     def put_block(self, values: Array, number: int, results: Array) -> None:
         """`put` for the whole of one block."""

@@ -11,6 +11,7 @@ from bacc_common.data.arrays import Array
 
 _POWER = 1.8
 _NUGGET = 1e-9  # keeps the system solvable when points coincide
+_HARDEST = 100
 
 
 def squared_distances(a: Array, b: Array) -> Array:
@@ -29,13 +30,6 @@ def variogram(points: Array) -> Array:
     distances = squared_distances(centred, centred)
     distances /= _or_one(distances.mean(axis=(-1, -2), keepdims=True))
     return distances ** (_POWER / 2)
-
-
-def kriging_weights(known: Array, targets: Array) -> Array:
-    """The matrix that maps values at the `known` points to values at the `targets`."""
-    count = known.shape[-2]
-    system, right = _system(variogram(np.concatenate([known, targets], axis=-2)), count)
-    return np.linalg.solve(system, right)[..., :count, :].swapaxes(-1, -2)
 
 
 def krige(gamma: Array, values: Array) -> tuple[Array, Array]:
@@ -57,28 +51,57 @@ def krige(gamma: Array, values: Array) -> tuple[Array, Array]:
 
 
 class LocalModel:
-    """Kriging from `known` points to `targets`, whose variances compare between problems."""
+    """Kriging from `known` points to `targets`, whose variances compare between problems.
 
-    def __init__(self, known: Array, targets: Array) -> None:
-        count = known.shape[-2]
-        points = np.concatenate([known, targets], axis=-2, dtype=np.float64)
-        points -= known[..., :1, :]
-        gamma = squared_distances(points, points) ** (_POWER / 2)
-        self._unit = _or_one(gamma.mean(axis=(-1, -2)))
-        system, right = _system(gamma / self._unit[..., None, None], count)
-        inverse = np.linalg.inv(system)
-        solution = inverse @ right
-        self._precision = inverse[..., :count, :count]
-        self.weights: Array = solution[..., :count, :].swapaxes(-1, -2)
-        self.variance: Array = np.abs((solution * right).sum(axis=-2)) * self._unit[..., None]
+    Measuring a roughness costs as much as predicting. With `every` above one, it is measured for
+    one problem in that many and for those of the largest variance, and the rest borrow it.
+    """
+
+    def __init__(self, known: Array, targets: Array, every: int = 1) -> None:
+        problems, count, _ = known.shape
+        points = np.concatenate([known, targets], axis=1, dtype=np.float64)
+        points -= known[:, :1]
+        gamma = squared_distances(points, points)
+        gamma **= _POWER / 2
+        self._every, self._unit = every, _or_one(gamma.mean(axis=(1, 2)))[:, None]
+        gamma /= self._unit[..., None]
+        system, right = _system(gamma, count)
+        if every == 1:
+            identity = np.broadcast_to(np.eye(count + 1, count), (problems, count + 1, count))
+            both = np.linalg.solve(system, np.concatenate([identity, right], axis=2))
+            inverse, solution = both[..., :count], both[..., count:]
+        else:
+            solution = np.linalg.solve(system, right)
+        self.weights: Array = solution[:, :count].swapaxes(1, 2)
+        self.variance: Array = np.abs((solution * right).sum(axis=1)) * self._unit
         """Times a roughness, it is the expected squared error at each target."""
+        self.measured: Array | slice = slice(None)
+        """The problems whose values `roughness` needs."""
+        if every > 1:
+            unsure = np.argsort(self.variance.sum(axis=1))[-problems // every :]
+            self.measured = np.union1d(np.arange(0, problems, every), unsure)
+            inverse = np.linalg.inv(system[self.measured])
+        self._precision = inverse[:, :count, :count]
 
     def roughness(self, values: Array) -> Array:
-        """How badly the `values` at the known points are predicted from each other."""
-        if values.shape[-2] < 2:
-            return np.zeros(values.shape[:-2])
-        scores = loo_scores(self._precision, values - values[..., :1, :])
-        roughness: Array = np.abs(scores).mean(axis=-1) / self._unit
+        """For each target, how badly the `values` that it rests on are predicted by the others."""
+        if values.shape[1] < 2:
+            return np.zeros_like(self.variance)
+        scores = np.abs(loo_scores(self._precision, values - values[:, :1]))
+        parts = np.square(self.weights[self.measured])
+        parts /= parts.sum(axis=2, keepdims=True)
+        unit = self._unit[self.measured]
+        own: Array = np.vecdot(parts, scores[:, None]) / unit
+        # A smooth function's error grows faster with distance than the model's does, so allow for
+        # a target that is harder to reach, or easier, than the values that were left out.
+        left_out = unit / np.abs(np.diagonal(self._precision, axis1=1, axis2=2))
+        harder = self.variance[self.measured] / np.vecdot(parts, left_out[:, None])
+        own *= np.sqrt(harder.clip(1 / _HARDEST, _HARDEST))
+        if isinstance(self.measured, slice):
+            return own
+        regular = own[self.measured % self._every == 0]
+        roughness = np.repeat(regular, self._every, axis=0)[: len(self.variance)]
+        roughness[self.measured] = own
         return roughness
 
 

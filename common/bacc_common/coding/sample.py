@@ -31,6 +31,8 @@ class Sample:
     result_columns: Array | slice
     epsilon: float
     """The rounding unit of the job's own arithmetic."""
+    spreads: Array | None
+    """The `group_spreads` of all groups, if the sample was drawn by them."""
 
 
 def take_sample(grouping: Grouping, replies: Sequence[Array]) -> Sample:
@@ -38,11 +40,15 @@ def take_sample(grouping: Grouping, replies: Sequence[Array]) -> Sample:
     result_width = replies[0].shape[1]
     columns = some_columns(result_width, _MAX_COLUMNS)
     count = sample_size(grouping.blocks, len(replies), max(grouping.width, result_width))
+    spreads = None
     if grouping.sampled is not None:
         groups, blocks = grouping.sampled
         weights = np.full(len(groups), grouping.groups / len(groups))
     else:
-        groups, weights = _draw(replies, count)
+        if grouping.groups > count:
+            groups, weights = _draw(spreads := group_spreads(replies), count)
+        else:
+            groups, weights = np.arange(grouping.groups), np.ones(grouping.groups)
         blocks = sample_items(grouping, groups)
     results = np.stack([take(reply, groups, columns) for reply in replies], axis=1)
     scale = float(np.abs(results).max()) or 1.0
@@ -54,6 +60,7 @@ def take_sample(grouping: Grouping, replies: Sequence[Array]) -> Sample:
         scale=scale,
         result_columns=columns,
         epsilon=float(max(np.finfo(array.dtype).eps for array in (grouping.items, replies[0]))),
+        spreads=spreads,
     )
 
 
@@ -74,16 +81,19 @@ def take(table: Array, rows: Array, columns: Array | slice) -> Array:
     return part.astype(np.float64, copy=False)
 
 
-def _draw(replies: Sequence[Array], count: int) -> tuple[Array, Array]:
-    """Systematic sampling, half by size and half evenly, with Horvitz-Thompson weights."""
-    if len(replies[0]) <= count:
-        return np.arange(len(replies[0])), np.ones(len(replies[0]))
+def group_spreads(replies: Sequence[Array]) -> Array:
+    """In proportion to the squared distance that the replies of each group lie apart."""
     columns = some_columns(replies[0].shape[1], 32)
     parts = [reply[:, columns] for reply in replies]
     gaps = np.subtract(reduce(np.maximum, parts), reduce(np.minimum, parts), dtype=np.float64)
     gaps /= np.abs(gaps).max() or 1.0
-    sizes = np.vecdot(gaps, gaps)
-    chances = sizes + (sizes.mean() or 1.0)
+    spreads: Array = np.vecdot(gaps, gaps)
+    return spreads
+
+
+def _draw(spreads: Array, count: int) -> tuple[Array, Array]:
+    """Systematic sampling, half by spread and half evenly, with Horvitz-Thompson weights."""
+    chances = spreads + (spreads.mean() or 1.0)
     chances *= count / chances.sum()
     drawn = np.searchsorted(np.cumsum(chances), np.arange(count) + 0.5)
     groups, times = np.unique(drawn, return_counts=True)

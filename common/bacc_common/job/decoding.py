@@ -3,20 +3,25 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
+from bacc_common.coding.grouping import Grouping
 from bacc_common.coding.outliers import find_outliers
 from bacc_common.coding.sample import take_sample
-from bacc_common.data.arrays import Array, missing_value
+from bacc_common.data.arrays import Array, missing_value, norm
 from bacc_common.data.batch import Fields, batch_of, fields_of, form_of
 from bacc_common.job.inputs import Coding
 from bacc_common.job.result import Result
-from bacc_common.schemes.base import rounding_of
-from bacc_common.schemes.estimate import estimate_error
+from bacc_common.schemes.base import Replies, rounding_of
+from bacc_common.schemes.estimate import Estimate, estimate_error, evenly
 
 _ROUNDING = 1e-3  # the most that still counts as exact up to rounding
 _REBUILDING = 10  # about how much that magnifies rounding
+
+Items = Sequence[int] | Array | slice
+"""Some item numbers."""
 
 
 def decode(coding: Coding, replies: Mapping[int, Fields], robust: int) -> Result:
@@ -32,30 +37,32 @@ def decode(coding: Coding, replies: Mapping[int, Fields], robust: int) -> Result
     suspects = sorted([*dict.fromkeys(named)][:most]) if most else []
     survivors = [share for share in replies if share not in suspects]
     raw, rounded = scheme.sources(survivors), coding.rounded.intersection(survivors)
-    values, estimate, solved = {}, 0.0, True
+    values, estimates, solved = {}, [], True
     for name, table in tables.items():
         trusted = {share: table[share] for share in survivors}
-        decoded = scheme.decode(grouping, trusted)
-        if (error := scheme.rounding_error(grouping, trusted)) is None:
-            error, solved = estimate_error(scheme, grouping, trusted, decoded), False
-        if rounded:
-            error = max(error, _REBUILDING * rounding_of(grouping, trusted))
-        estimate = max(estimate, error)
-        values[name] = decoded.reshape(grouping.count, *typical[name].shape[1:])
+        decoded = scheme.decode_with_errors(grouping, trusted)
+        if (rounding := scheme.rounding_error(grouping, trusted)) is None:
+            own, solved = estimate_error(scheme, grouping, trusted, decoded), False
+        else:
+            own = evenly(rounding, decoded[0], grouping.groups * (scheme.blocks - len(raw)))
+        estimates.append(_with_rebuilding(own, coding, trusted, decoded[0]) if rounded else own)
+        values[name] = decoded[0].reshape(grouping.count, *typical[name].shape[1:])
+    estimate = max(own.relative for own in estimates)
     if (solved or (scheme.options.degree and len(raw) == scheme.blocks)) and estimate <= _ROUNDING:
         exact = list(range(scheme.blocks))
     else:
         exact = [block for block, share in raw.items() if share not in rounded]
+    item_errors = _item_errors(grouping, estimates, exact)
     return Result(
         values=batch_of(values),
         error_estimate=estimate,
-        item_errors=np.where(grouping.items_of(exact), 0.0, math.inf),
+        item_errors=item_errors,
         responded=tuple(survivors),
         stop_reason=None,
         scheme=scheme.name,
         workers=scheme.workers,
         blocks=scheme.blocks,
-        exact=grouping.items_of(exact),
+        exact=item_errors == 0,
         missing=grouping.items_of(scheme.missing(survivors)),
         suspects=tuple(suspects),
     )
@@ -80,17 +87,47 @@ def all_missing(coding: Coding, typical: Fields) -> Result:
     )
 
 
-def with_items(result: Result, computed: Sequence[tuple[list[int], Fields]]) -> Result:
-    """Put in the results of raw items. Until all are exact, the estimate stays as it was."""
+def with_items(result: Result, computed: Sequence[tuple[Items, Fields]]) -> Result:
+    """Put in the results of raw items, in place. The estimate loses their part of the error."""
     values: Fields = fields_of(result.values)
-    for items, reply in computed:
+    errors, approximate = result.item_errors, np.count_nonzero(~result.exact)
+    before = norm(errors)
+    for numbers, reply in computed:
         if form_of(reply) == form_of(values):
+            items = numbers if isinstance(numbers, slice) else np.asarray(numbers, np.intp)
             for name, array in reply.items():
                 values[name] = values[name].astype(np.result_type(values[name], array), copy=False)
                 values[name][items] = array
-            result.exact[items], result.missing[items] = True, False
-    estimate = 0.0 if result.exact.all() else result.error_estimate
+            result.exact[items], result.missing[items], errors[items] = True, False, 0.0
+    estimate, left = result.error_estimate, np.count_nonzero(~result.exact)
+    if not left:
+        estimate = 0.0
+    elif 0 < before < math.inf:
+        # The errors of items follow the output with the largest units, which need not be the worst.
+        least = math.sqrt(left / approximate) if len(values) > 1 else 0.0
+        estimate *= max(norm(errors) / before, least)
     return replace(result, values=batch_of(values), error_estimate=estimate)
+
+
+def _with_rebuilding(own: Estimate, coding: Coding, replies: Replies, values: Array) -> Estimate:
+    """Allow for shares that were rebuilt from others. Missing values have no size to go by."""
+    if own.relative == math.inf:
+        return own
+    rounding = _REBUILDING * rounding_of(coding.grouping, replies)
+    least = evenly(rounding, values, coding.count)
+    return Estimate(max(own.relative, rounding), np.maximum(own.items, least.items))
+
+
+def _item_errors(grouping: Grouping, estimates: Sequence[Estimate], exact: list[int]) -> Array:
+    """Over all outputs and in input order. Only those of the `exact` blocks are zero."""
+    if len(exact) == grouping.blocks:
+        return np.zeros(grouping.count)
+    errors = reduce(np.hypot, (own.items for own in estimates))
+    if not isinstance(errors, np.ndarray):
+        return np.where(grouping.items_of(exact), 0.0, errors or math.inf)
+    if exact:
+        errors[:, exact] = 0
+    return grouping.by_item(errors)
 
 
 def _suspects(coding: Coding, replies: Mapping[int, Array], most: int) -> list[int]:

@@ -9,7 +9,7 @@ from bacc_common.coding.points import POINTS
 from bacc_common.data.checks import check_amount, check_choice, check_count
 from bacc_common.errors import InputError
 
-FILLS = ("none", "nearest")
+FILLS = ("none", "nearest", "kriging")
 MAX_BLOCKS = 2048
 DEFAULT_TIMEOUT = 600.0
 

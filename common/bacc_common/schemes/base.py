@@ -21,6 +21,9 @@ Replies = Mapping[int, Array]
 Prediction = tuple[Array, Array]
 """A sample's results, predicted independently, and the squared error that each may still have."""
 
+Decoded = tuple[Array, Array | None]
+"""The results of all items and, if the decoder can tell, their L2 errors as (groups, blocks)."""
+
 
 class Scheme(ABC):
     """A way to spread `blocks` blocks over `workers` workers. Jobs share instances."""
@@ -71,6 +74,10 @@ class Scheme(ABC):
     def decode(self, grouping: Grouping, replies: Replies) -> Array:
         """The results of all items, as a table in input order."""
 
+    def decode_with_errors(self, grouping: Grouping, replies: Replies) -> Decoded:
+        """A decoder that works in input space knows its errors better than `cross_check` does."""
+        return self.decode(grouping, replies), None
+
     @property
     def shares(self) -> int:
         return len(self.encoder)
@@ -119,11 +126,15 @@ class Scheme(ABC):
 
         The prediction is interpolated in input space, where no worker point plays a part.
         """
-        rows = self.distinct(survivors)
-        if len(rows) < max(3, self.blocks / 2):
+        if not self.can_judge(survivors):
             return None
+        rows = self.distinct(survivors)
         gamma = self.geometry(sample, [survivors[row] for row in rows])
         return krige(gamma, sample.replies[:, rows])
+
+    def can_judge(self, survivors: Sequence[int]) -> bool:
+        """Whether there are enough distinct replies to predict each other in input space."""
+        return len(self.distinct(survivors)) >= max(3, self.blocks / 2)
 
     def geometry(self, sample: Sample, survivors: Sequence[int]) -> Array:
         """The variogram of the survivors' shares followed by the blocks."""

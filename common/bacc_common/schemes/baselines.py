@@ -6,14 +6,10 @@ from typing import ClassVar
 import numpy as np
 
 from bacc_common.coding.grouping import Grouping
-from bacc_common.coding.kriging import squared_distances
-from bacc_common.coding.units import standardised
+from bacc_common.coding.lost_blocks import copy_nearest, krige_blocks
 from bacc_common.data.arrays import Array, missing_value
 from bacc_common.job.options import Options
-from bacc_common.schemes.base import Replies, Scheme
-
-_ALIKE = 1.4  # the ranges of columns in the same units differ this much by chance
-_SLAB_ITEMS = 2048  # the nearest answered item is sought among this many
+from bacc_common.schemes.base import Decoded, Replies, Scheme
 
 
 class Uncoded(Scheme):
@@ -37,20 +33,28 @@ class Uncoded(Scheme):
     @property
     def gains_from_arranging(self) -> bool:
         """Only filling does: arranging puts an item's nearest neighbours in other blocks."""
-        return self.options.fill == "nearest"
+        return self.options.fill != "none"
 
     def missing(self, survivors: Collection[int]) -> list[int]:
-        if self.options.fill == "nearest":
+        if self.options.fill != "none":
             return []
         return sorted(set(range(self.blocks)) - set(self.sources(survivors)))
 
     def decode(self, grouping: Grouping, replies: Replies) -> Array:
+        return self.decode_with_errors(grouping, replies)[0]
+
+    def decode_with_errors(self, grouping: Grouping, replies: Replies) -> Decoded:
         values, lost = self.copy_raw(grouping, replies)
-        if lost and self.options.fill == "nearest":
-            _copy_nearest(grouping, lost, values)
-        elif lost:
-            values[grouping.items_of(lost)] = missing_value(values.dtype)
-        return values
+        if not lost:
+            return values, None
+        if self.options.fill == "nearest":
+            return values, copy_nearest(grouping, lost, values)
+        if self.options.fill == "kriging":
+            shares = list(self.sources(replies).values())
+            tables = [replies[share] for share in shares]
+            return values, krige_blocks(grouping, self.encoder[shares], tables, lost, values)
+        values[grouping.items_of(lost)] = missing_value(values.dtype)
+        return values, None
 
 
 class Replication(Uncoded):
@@ -72,18 +76,3 @@ class Hedged(Uncoded):
     name = "hedged"
     own_options = ("fill", "hedge_after")
     hedges = True
-
-
-def _copy_nearest(grouping: Grouping, lost: list[int], values: Array) -> None:
-    is_lost = grouping.items_of(lost)
-    slabs = max(round(grouping.count / _SLAB_ITEMS), 1)
-    for groups in np.array_split(
-        np.arange(grouping.groups), max(min(slabs, grouping.groups // 2), 1)
-    ):
-        items = np.unique(grouping.index(groups))
-        wanted, answered = items[is_lost[items]], items[~is_lost[items]]
-        points = standardised(grouping.items[items], _ALIKE).astype(
-            grouping.items.dtype, copy=False
-        )
-        distances = squared_distances(points[is_lost[items]], points[~is_lost[items]])
-        values[wanted] = values[answered[distances.argmin(axis=1)]]

@@ -1,8 +1,13 @@
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
 from bacc_common.coding.filling import fill_items
 from tests.support.oracles import error
+
+
+def typical(misses, known):
+    return np.median(np.linalg.norm(misses[~known], axis=1))
 
 
 def fill(x, known, *truths):
@@ -14,16 +19,18 @@ def fill(x, known, *truths):
 @pytest.mark.parametrize("answered", [0.2, 0.9])
 def test_filling_beats_the_nearest_item_and_knows_its_error(rng, count, width, answered):
     x = rng.normal(size=(count, min(width, 4))) @ rng.normal(size=(min(width, 4), width))
-    truth, known = np.sin(x / x.std(axis=0)), rng.random(count) < answered
-    (values,), errors, estimate = fill(x, known, truth)
-    copied = truth.copy()
-    for item in np.flatnonzero(~known):
-        copied[item] = truth[known][np.square(x[known] - x[item]).sum(axis=1).argmin()]
-    assert np.array_equal(values[known], truth[known])
-    assert np.abs(values - truth).mean() < np.abs(copied - truth).mean()
-    assert np.array_equal(errors == 0, known)
-    assert 1 / 4 < estimate / error(values, truth) < 10
-    assert np.linalg.norm(errors) / np.linalg.norm(values) == pytest.approx(estimate)
+    truth, gains, ratios = np.sin(x / x.std(axis=0)), [], []
+    for _ in range(max(900 // count, 1)):
+        known = rng.random(count) < answered
+        (values,), errors, estimate = fill(x, known, truth)
+        copied = truth[known][cdist(x, x[known]).argmin(axis=1)]
+        assert np.array_equal(values[known], truth[known])
+        assert np.array_equal(errors == 0, known)
+        assert np.linalg.norm(errors) / np.linalg.norm(values) == pytest.approx(estimate)
+        gains.append(typical(copied - truth, known) / typical(values - truth, known))
+        ratios.append(estimate / error(values, truth))
+    assert np.median(gains) > 1.2
+    assert 1 / 3 < np.median(ratios) < 3
 
 
 def test_units_mean_nothing_to_filling(rng):
@@ -31,7 +38,8 @@ def test_units_mean_nothing_to_filling(rng):
     truth = np.sin(x / 9)
     (plain,), errors, estimate = fill(x, known, truth)
     (small, large), both, worst = fill(x * [1, 1024] + 7, known, truth * 1e-200, truth * 1e150)
-    assert error(small * 1e200, plain) < 1e-3 and error(large / 1e150, plain) < 1e-3
+    assert error(small * 1e200, plain) < 1e-3
+    assert error(large / 1e150, plain) < 1e-3
     assert error(both / 1e150, errors) < 0.05
     assert worst == pytest.approx(estimate, rel=0.05)
 
@@ -41,7 +49,8 @@ def test_too_few_or_equal_results_give_no_estimate(rng, answered, f):
     x, known = rng.normal(size=(40, 2)), np.arange(40) < answered
     (values,), errors, estimate = fill(x, known, f(x))
     assert np.isfinite(values).all()
-    assert estimate == np.inf and np.array_equal(errors, np.where(known, 0, np.inf))
+    assert estimate == np.inf
+    assert np.array_equal(errors, np.where(known, 0, np.inf))
 
 
 @pytest.mark.parametrize("width", [1, 4, 40])

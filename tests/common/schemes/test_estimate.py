@@ -8,7 +8,7 @@ FUNCTIONS = [np.cos, np.arctan, lambda x: np.exp(-x * x), lambda x: np.sqrt(1 + 
 
 
 @pytest.mark.parametrize(
-    ("scheme", "needed"), [("berrut", 0.9), ("spline", 0.8), ("systematic", 0.7)]
+    ("scheme", "needed"), [("berrut", 0.9), ("spline", 0.8), ("systematic", 0.8)]
 )
 def test_the_estimate_is_within_three_times_the_error(rng, scheme, needed):
     ratios = []

@@ -42,12 +42,14 @@ def test_any_shape_and_count_comes_back_in_order(scheme, count, shape, dtype, ar
 def test_any_survivors_and_any_scale_give_finite_values(scheme, workers, seed, scale):
     rng = np.random.default_rng(seed)
     x = rng.integers(-2, 3, (rng.integers(1, 200), rng.choice([1, 5, 60]))) * scale
-    options = {"fill": "nearest"} if scheme == "replication" else {}
+    options = {"fill": rng.choice(["nearest", "kriging"])} if scheme == "replication" else {}
     options |= {"blocks": rng.integers(1, workers + 1), "scheme": scheme, "robust": seed % 2}
     stragglers = rng.permutation(workers)[: rng.integers(workers)]
     result = bacc.simulate(np.abs, x, workers=workers, stragglers=stragglers, **options)
     assert np.isfinite(result.values).all()
     assert result.error_estimate >= 0
+    assert (result.item_errors >= 0).all()
+    assert np.array_equal(result.exact, result.item_errors == 0)
 
 
 @pytest.mark.parametrize("arrange", ["similar", "none"])
@@ -221,3 +223,17 @@ def test_losing_the_expendable_points_beats_losing_random_ones(rng, scheme):
 
     placed = cost(make_scheme(Options(scheme, 8), 12, 256).expendable(2))
     assert placed < np.mean([cost(lost) for lost in itertools.combinations(range(12), 2)])
+
+
+@pytest.mark.parametrize("scheme", ["uncoded", "replication"])
+def test_filling_by_kriging_is_the_decoder_of_systematic(rng, scheme):
+    x = rng.normal(size=(203, 3))
+
+    def run(**options):
+        return bacc.simulate(np.sin, x, workers=8, blocks=8, stragglers=[2, 5], **options)
+
+    kriged = run(scheme=scheme, fill="kriging")
+    np.testing.assert_allclose(kriged.values, run(scheme="systematic").values)
+    assert not kriged.missing.any()
+    copied = run(scheme=scheme, fill="nearest")
+    assert 0 < error(kriged.values, np.sin(x)) < error(copied.values, np.sin(x)) / 2

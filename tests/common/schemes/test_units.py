@@ -12,6 +12,7 @@ SCHEMES = [
     {"scheme": "lagrange", "degree": 1},
     {"scheme": "replication", "fill": "nearest"},
     {"scheme": "uncoded", "fill": "nearest"},
+    {"scheme": "uncoded", "fill": "kriging"},
 ]
 
 
