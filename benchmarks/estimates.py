@@ -1,11 +1,11 @@
-"""How far the error estimate and robust mode can be trusted.
+"""How far the error estimate, the errors of items and robust mode can be trusted.
 
-The estimate and the thresholds of robust mode were tuned on other functions than these.
+The estimates and the thresholds of robust mode were tuned on other functions than these.
 """
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,25 +16,27 @@ from bacc_common.job.inputs import Inputs
 from bacc_common.job.options import Options
 from benchmarks import harness
 
-HELD_OUT: list[tuple[Callable[[Array], Array], tuple[int, ...]]] = [
-    (np.exp, ()),
-    (lambda x: 1 / (1 + 4 * x**2), ()),
-    (lambda x: np.logaddexp(0, 3 * x), (2,)),
-    (FUNCTIONS["softmax"], (6,)),
-    (lambda x: np.sort(x, axis=1), (9,)),
-    (lambda x: np.abs(np.fft.rfft(x)), (32,)),
-    (FUNCTIONS["singular_values"], (4, 4)),
-    (FUNCTIONS["gram"], (5, 3)),
-]
+HELD_OUT: dict[str, tuple[Callable[[Array], Array], tuple[int, ...]]] = {
+    "exp": (np.exp, ()),
+    "Runge's": (lambda x: 1 / (1 + 4 * x**2), ()),
+    "Softplus of 2": (lambda x: np.logaddexp(0, 3 * x), (2,)),
+    "Softmax of 6": (FUNCTIONS["softmax"], (6,)),
+    "Sorting 9": (lambda x: np.sort(x, axis=1), (9,)),
+    "Spectrum of 32": (lambda x: np.abs(np.fft.rfft(x)), (32,)),
+    "Singular values of 4 × 4": (FUNCTIONS["singular_values"], (4, 4)),
+    "Gram matrix of 5 × 3": (FUNCTIONS["gram"], (5, 3)),
+}
 CLUSTERS = [(12, 8, 2), (8, 4, 2), (10, 8, 1), (24, 12, 4), (60, 20, 10)]
 SCHEMES: dict[str, dict[str, Any]] = {
-    "berrut": {},
-    "spline": {},
-    "systematic": {},
-    "parity": {},
-    "lagrange": {"degree": 2},
-    "replication": {"fill": "nearest"},
-    "uncoded": {"fill": "nearest"},
+    "`berrut`": {"scheme": "berrut"},
+    "`spline`": {"scheme": "spline"},
+    "`systematic`": {"scheme": "systematic"},
+    "`parity`": {"scheme": "parity"},
+    "`lagrange`": {"scheme": "lagrange", "degree": 2},
+    "`replication`, nearest": {"scheme": "replication", "fill": "nearest"},
+    "`replication`, kriging": {"scheme": "replication", "fill": "kriging"},
+    "`uncoded`, nearest": {"scheme": "uncoded", "fill": "nearest"},
+    "`uncoded`, kriging": {"scheme": "uncoded", "fill": "kriging"},
 }
 GARBAGE: dict[str, Callable[[Array, np.random.Generator], Array]] = {
     "noise ten times the reply's size": lambda y, r: r.normal(0, 10 * np.abs(y).mean(), y.shape),
@@ -44,26 +46,68 @@ GARBAGE: dict[str, Callable[[Array, np.random.Generator], Array]] = {
 }
 
 
-def ratios(scheme: str, repeats: int) -> Iterator[float]:
-    """The estimate over the true error, for each job that is not exact."""
+class Trial(NamedTuple):
+    function: str
+    ratio: float
+    """The estimate over the true error."""
+    found: float
+    """The `top_tenth` by `item_errors`."""
+    best: float
+    """The `top_tenth` by the true errors."""
+
+
+def top_tenth(result: bacc.Result, truth: Array, ranks: Array | None = None) -> float:
+    """The part of the squared error in the tenth of approximate items that rank highest.
+
+    By default they rank by their true errors. It is NaN with fewer than ten, or with gaps.
+    """
+    guessed = ~result.exact
+    squares = np.square(result.values - truth).reshape(len(truth), -1).sum(axis=1)[guessed]
+    if len(squares) < 10 or not squares.sum() > 0:
+        return np.nan
+    order = np.argsort(-(squares if ranks is None else ranks[guessed]), kind="stable")
+    return float(squares[order[: len(squares) // 10]].sum() / squares.sum())
+
+
+def trials(options: dict[str, Any], repeats: int) -> Iterator[Trial]:
+    """One for each job that is not exact."""
     random = np.random.default_rng(0)
-    for (f, shape), (workers, blocks, lost), groups, arrange, _ in itertools.product(
-        HELD_OUT, CLUSTERS, (1, 8, 128), ("similar", "none"), range(repeats)
+    for (name, (f, shape)), (workers, blocks, lost), groups, arrange, _ in itertools.product(
+        HELD_OUT.items(), CLUSTERS, (1, 8, 128), ("similar", "none"), range(repeats)
     ):
-        if scheme == "lagrange":  # as many blocks as leave two replies to check with
+        if options["scheme"] == "lagrange":  # as many blocks as leave two replies to check with
             blocks = (workers - lost - 1) // 2
         x = random.normal(size=(groups * blocks, *shape))
-        options = {"scheme": scheme, "blocks": blocks, "arrange": arrange, **SCHEMES[scheme]}
         stragglers = harness.draw_stragglers(random, workers, lost)
-        result = bacc.simulate(f, x, workers=workers, stragglers=stragglers, **options)
+        result = bacc.simulate(
+            f, x, workers=workers, blocks=blocks, arrange=arrange, stragglers=stragglers, **options
+        )
         if not result.exact.all():
-            yield result.error_estimate / max(relative_error(result.values, f(x)), 1e-16)
+            truth = f(x)
+            ratio = result.error_estimate / max(relative_error(result.values, truth), 1e-16)
+            found = top_tenth(result, truth, result.item_errors)
+            yield Trial(name, ratio, found, top_tenth(result, truth))
+
+
+def estimate_row(jobs: list[Trial]) -> list[object]:
+    ratios = np.array([job.ratio for job in jobs])
+    low, high = ratios < 1 / 3, ratios > 3
+    shares = (f"{mask.mean():.1%}" for mask in (~low & ~high, low, high))
+    return [len(ratios), *shares, f"{np.median(ratios):.2f}"]
+
+
+def item_errors_column(jobs: list[Trial]) -> list[str]:
+    each = [np.nanmean([job.found for job in jobs if job.function == name]) for name in HELD_OUT]
+    overall = np.nanmean([(job.found, job.best) for job in jobs], axis=0)
+    return [f"{share:.0%}" for share in (*each, *overall)]
 
 
 def verdicts(scheme: str, garbage: str | None, repeats: int) -> Iterator[bool]:
     """With garbage: whether exactly the liars were named. Without: whether anybody was."""
     random = np.random.default_rng(1)
-    for (f, shape), count, repeat in itertools.product(HELD_OUT, (64, 1024), range(repeats)):
+    for (f, shape), count, repeat in itertools.product(
+        HELD_OUT.values(), (64, 1024), range(repeats)
+    ):
         x = random.normal(size=(count, *shape))
         liars = [] if garbage is None else harness.draw_stragglers(random, 12, 1 + repeat % 2)
         inputs = Inputs(x, 12, options := Options(scheme, 8, robust=2))
@@ -76,14 +120,13 @@ def verdicts(scheme: str, garbage: str | None, repeats: int) -> Iterator[bool]:
 
 def main() -> None:
     flags = harness.parser(__doc__).parse_args()
-    rows = []
-    for scheme in ["berrut"] if flags.quick else SCHEMES:
-        found = np.array([*ratios(scheme, 1 if flags.quick else 4)])
-        low, high = found < 1 / 3, found > 3
-        shares = (f"{mask.mean():.1%}" for mask in (~low & ~high, low, high))
-        rows.append([f"`{scheme}`", len(found), *shares, f"{np.median(found):.2f}"])
+    names = [*SCHEMES][:1] if flags.quick else [*SCHEMES]
+    jobs = {name: [*trials(SCHEMES[name], 1 if flags.quick else 4)] for name in names}
     header = ["Scheme", "Jobs", "Within 3×", "Too low", "Too high", "Median estimate / error"]
-    harness.table(flags.out, "estimates", header, rows)
+    harness.table(flags.out, "estimates", header, ([n, *estimate_row(jobs[n])] for n in names))
+    labels = [*HELD_OUT, "**All**", "All, ranked by the true errors"]
+    rows = zip(labels, *map(item_errors_column, jobs.values()), strict=True)
+    harness.table(flags.out, "item-errors", ["Function", *names], rows)
 
     schemes, repeats = ("berrut", "spline", "systematic"), 1 if flags.quick else 20
     rows = [
