@@ -13,6 +13,7 @@ from bacc_common.errors import InputError, UnavailableError, UnknownFunctionErro
 from bacc_common.service.server import ServerConfig, is_loopback
 from bacc_common.wire.channels import check_address, join_address
 from bacc_common.wire.datasets import check_contents
+from bacc_common.wire.signatures import signature_from_message
 from bacc_master.connection import Connection
 from bacc_master.metrics import Metrics
 from bacc_master.versions import Kind
@@ -112,6 +113,8 @@ class Registry:
             self._metrics.add_function(check_name("function", name))
         for version in *heartbeat.function_versions.values(), *heartbeat.model_versions.values():
             check_name("version", version)
+        for signature in heartbeat.signatures.values():
+            signature_from_message(signature).check()
         for share in heartbeat.holdings.shares:
             check_name("dataset", share.info.name)
             check_contents(share.info)

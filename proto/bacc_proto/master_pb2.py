@@ -23,13 +23,14 @@ _sym_db = _symbol_database.Default()
 
 
 from bacc_proto import dataset_pb2 as bacc__proto_dot_dataset__pb2
+from bacc_proto import inference_pb2 as bacc__proto_dot_inference__pb2
 from bacc_proto import tensor_pb2 as bacc__proto_dot_tensor__pb2
 from bacc_proto import training_pb2 as bacc__proto_dot_training__pb2
 from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb2
 from google.protobuf import struct_pb2 as google_dot_protobuf_dot_struct__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x62\x61\x63\x63_proto/master.proto\x12\x07\x62\x61\x63\x63.v1\x1a\x18\x62\x61\x63\x63_proto/dataset.proto\x1a\x17\x62\x61\x63\x63_proto/tensor.proto\x1a\x19\x62\x61\x63\x63_proto/training.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1cgoogle/protobuf/struct.proto\"\xfb\x03\n\x07Options\x12\x13\n\x06scheme\x18\x01 \x01(\tH\x00\x88\x01\x01\x12\x13\n\x06\x62locks\x18\x02 \x01(\x05H\x01\x88\x01\x01\x12\x14\n\x07\x61rrange\x18\x03 \x01(\tH\x02\x88\x01\x01\x12\x13\n\x06points\x18\x04 \x01(\tH\x03\x88\x01\x01\x12\'\n\x06params\x18\x05 \x01(\x0b\x32\x17.google.protobuf.Struct\x12\x15\n\x08wait_for\x18\x06 \x01(\x05H\x04\x88\x01\x01\x12+\n\x08\x64\x65\x61\x64line\x18\x07 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x16\n\ttolerance\x18\x08 \x01(\x01H\x05\x88\x01\x01\x12\x12\n\x05\x61udit\x18\t \x01(\x05H\x06\x88\x01\x01\x12\x13\n\x06robust\x18\n \x01(\x05H\x07\x88\x01\x01\x12\x13\n\x06\x64\x65gree\x18\x0b \x01(\x05H\x08\x88\x01\x01\x12\x16\n\tsmoothing\x18\x0c \x01(\x01H\t\x88\x01\x01\x12\x11\n\x04\x66ill\x18\r \x01(\tH\n\x88\x01\x01\x12.\n\x0bhedge_after\x18\x0e \x01(\x0b\x32\x19.google.protobuf.DurationB\t\n\x07_schemeB\t\n\x07_blocksB\n\n\x08_arrangeB\t\n\x07_pointsB\x0b\n\t_wait_forB\x0c\n\n_toleranceB\x08\n\x06_auditB\t\n\x07_robustB\t\n\x07_degreeB\x0c\n\n_smoothingB\x07\n\x05_fill\"\xe7\x03\n\x06Report\x12(\n\x0bstop_reason\x18\x01 \x01(\x0e\x32\x13.bacc.v1.StopReason\x12\x11\n\tresponded\x18\x02 \x03(\x05\x12\x1b\n\x0e\x65rror_estimate\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x1a\n\raudited_error\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x1a\n\rtolerance_met\x18\x05 \x01(\x08H\x02\x88\x01\x01\x12*\n\x07latency\x18\x06 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0e\n\x06scheme\x18\x07 \x01(\t\x12\x0f\n\x07workers\x18\x08 \x01(\x05\x12\x0e\n\x06\x62locks\x18\t \x01(\x05\x12\x14\n\x0cworker_names\x18\n \x03(\t\x12/\n\x08\x66\x61ilures\x18\x0b \x03(\x0b\x32\x1d.bacc.v1.Report.FailuresEntry\x12\x10\n\x08suspects\x18\x0c \x03(\x05\x12\x18\n\x10\x66unction_version\x18\r \x01(\t\x12\x13\n\x0b\x65xplanation\x18\x0e \x01(\t\x1a/\n\rFailuresEntry\x12\x0b\n\x03key\x18\x01 \x01(\x05\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x42\x11\n\x0f_error_estimateB\x10\n\x0e_audited_errorB\x10\n\x0e_tolerance_met\"\x93\x02\n\x0e\x43omputeRequest\x12\x10\n\x08\x66unction\x18\x01 \x01(\t\x12!\n\x07options\x18\x02 \x01(\x0b\x32\x10.bacc.v1.Options\x12\x1e\n\x05input\x18\x03 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\x0f\n\x07interim\x18\x04 \x01(\x08\x12\x1f\n\x06inputs\x18\x05 \x03(\x0b\x32\x0f.bacc.v1.Tensor\x12%\n\x0ctyped_params\x18\x06 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12*\n\x07\x64\x61taset\x18\x07 \x01(\x0b\x32\x19.bacc.v1.DatasetReference\x12\x18\n\x10with_item_errors\x18\x08 \x01(\x08\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\"\xd0\x01\n\x0f\x43omputeResponse\x12\x1f\n\x06report\x18\x01 \x01(\x0b\x32\x0f.bacc.v1.Report\x12\x1f\n\x06output\x18\x02 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12$\n\x0bitem_states\x18\x03 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12 \n\x07outputs\x18\x04 \x03(\x0b\x32\x0f.bacc.v1.Tensor\x12$\n\x0bitem_errors\x18\x05 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\"\xd1\x01\n\x13\x43omputeUnaryRequest\x12\x10\n\x08\x66unction\x18\x01 \x01(\t\x12!\n\x07options\x18\x02 \x01(\x0b\x32\x10.bacc.v1.Options\x12\x1e\n\x05input\x18\x03 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\x1f\n\x06inputs\x18\x04 \x03(\x0b\x32\x0f.bacc.v1.Tensor\x12*\n\x07\x64\x61taset\x18\x05 \x01(\x0b\x32\x19.bacc.v1.DatasetReference\x12\x18\n\x10with_item_errors\x18\x06 \x01(\x08\"\xc6\x01\n\x14\x43omputeUnaryResponse\x12\x1f\n\x06report\x18\x01 \x01(\x0b\x32\x0f.bacc.v1.Report\x12\x1f\n\x06output\x18\x02 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12$\n\x0bitem_states\x18\x03 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12 \n\x07outputs\x18\x04 \x03(\x0b\x32\x0f.bacc.v1.Tensor\x12$\n\x0bitem_errors\x18\x05 \x01(\x0b\x32\x0f.bacc.v1.Tensor\"\xcd\x01\n\x0cTrainRequest\x12$\n\x05setup\x18\x01 \x01(\x0b\x32\x13.bacc.v1.TrainSetupH\x00\x12\x1d\n\x04step\x18\x02 \x01(\x0b\x32\r.bacc.v1.StepH\x00\x12\x1f\n\x06inputs\x18\x03 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12 \n\x07targets\x18\x04 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\x1e\n\x05state\x18\x05 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\x42\x06\n\x04kind\"r\n\nTrainSetup\x12\x1f\n\x06recipe\x18\x01 \x01(\x0b\x32\x0f.bacc.v1.Recipe\x12!\n\x07options\x18\x02 \x01(\x0b\x32\x10.bacc.v1.Options\x12\x14\n\x07workers\x18\x03 \x01(\x05H\x00\x88\x01\x01\x42\n\n\x08_workers\"\x82\x01\n\rTrainResponse\x12\x1f\n\x06report\x18\x01 \x01(\x0b\x32\x0f.bacc.v1.Report\x12\x1e\n\x05index\x18\x02 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12!\n\x08gradient\x18\x03 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\"\x8e\x01\n\nPutRequest\x12 \n\x04plan\x18\x01 \x01(\x0b\x32\x10.bacc.v1.PutPlanH\x00\x12(\n\x08\x63ontents\x18\x02 \x01(\x0b\x32\x14.bacc.v1.DatasetInfoH\x00\x12\x1d\n\x04slab\x18\x03 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\x42\x06\n\x04kind\"I\n\x07PutPlan\x12\x0c\n\x04name\x18\x01 \x01(\t\x12!\n\x07options\x18\x02 \x01(\x0b\x32\x10.bacc.v1.Options\x12\r\n\x05items\x18\x03 \x01(\x03\"m\n\x0bPutResponse\x12\x0e\n\x06\x62locks\x18\x01 \x01(\x05\x12\x0e\n\x06shares\x18\x02 \x01(\x05\x12\x16\n\x0emax_slab_bytes\x18\x03 \x01(\x03\x12&\n\x06status\x18\x04 \x01(\x0b\x32\x16.bacc.v1.DatasetStatus\"!\n\x11GetDatasetRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"<\n\x12GetDatasetResponse\x12&\n\x06status\x18\x01 \x01(\x0b\x32\x16.bacc.v1.DatasetStatus\"$\n\x14\x44\x65leteDatasetRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"\x17\n\x15\x44\x65leteDatasetResponse\"\xa0\x04\n\x10HeartbeatRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x0bincarnation\x18\x02 \x01(\t\x12\x0c\n\x04host\x18\x03 \x01(\t\x12\x0c\n\x04port\x18\x04 \x01(\x05\x12\x14\n\x0cmetrics_port\x18\x05 \x01(\x05\x12\x11\n\tfunctions\x18\x06 \x03(\t\x12\x0e\n\x06models\x18\x07 \x03(\t\x12\x0f\n\x07leaving\x18\x08 \x01(\x08\x12J\n\x11\x66unction_versions\x18\t \x03(\x0b\x32/.bacc.v1.HeartbeatRequest.FunctionVersionsEntry\x12\x44\n\x0emodel_versions\x18\n \x03(\x0b\x32,.bacc.v1.HeartbeatRequest.ModelVersionsEntry\x12\x0c\n\x04\x62usy\x18\x0b \x01(\x08\x12\x18\n\x10\x61\x66\x66ine_functions\x18\x0c \x03(\t\x12#\n\x08holdings\x18\r \x01(\x0b\x32\x11.bacc.v1.Holdings\x12\r\n\x05stuck\x18\x0e \x01(\x08\x12\x11\n\treturning\x18\x0f \x01(\x08\x12\x13\n\x0b\x63oncurrency\x18\x10 \x01(\x05\x1a\x37\n\x15\x46unctionVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x1a\x34\n\x12ModelVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\x13\n\x11HeartbeatResponse\"\x0f\n\rStatusRequest\"\x92\x01\n\x0eStatusResponse\x12&\n\x07workers\x18\x01 \x03(\x0b\x32\x15.bacc.v1.WorkerStatus\x12\x16\n\x0ejobs_in_flight\x18\x02 \x01(\x05\x12\x16\n\x0e\x62uffered_bytes\x18\x03 \x01(\x03\x12(\n\x08\x64\x61tasets\x18\x04 \x03(\x0b\x32\x16.bacc.v1.DatasetStatus\"\x87\x02\n\x0cWorkerStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\x14\n\x0cmetrics_port\x18\x03 \x01(\x05\x12\x11\n\tfunctions\x18\x04 \x03(\t\x12\x0e\n\x06models\x18\x05 \x03(\t\x12\x10\n\x08lateness\x18\x06 \x01(\x01\x12\x46\n\x11\x66unction_versions\x18\x07 \x03(\x0b\x32+.bacc.v1.WorkerStatus.FunctionVersionsEntry\x12\x0c\n\x04\x62usy\x18\x08 \x01(\x08\x1a\x37\n\x15\x46unctionVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01*\xc7\x01\n\nStopReason\x12\x1b\n\x17STOP_REASON_UNSPECIFIED\x10\x00\x12\x18\n\x14STOP_REASON_WAIT_FOR\x10\x01\x12\x18\n\x14STOP_REASON_COMPLETE\x10\x02\x12\x19\n\x15STOP_REASON_TOLERANCE\x10\x03\x12\x18\n\x14STOP_REASON_PATIENCE\x10\x04\x12\x18\n\x14STOP_REASON_DEADLINE\x10\x05\x12\x19\n\x15STOP_REASON_EXHAUSTED\x10\x06\x32\x9f\x04\n\x06Master\x12@\n\x07\x43ompute\x12\x17.bacc.v1.ComputeRequest\x1a\x18.bacc.v1.ComputeResponse(\x01\x30\x01\x12K\n\x0c\x43omputeUnary\x12\x1c.bacc.v1.ComputeUnaryRequest\x1a\x1d.bacc.v1.ComputeUnaryResponse\x12:\n\x05Train\x12\x15.bacc.v1.TrainRequest\x1a\x16.bacc.v1.TrainResponse(\x01\x30\x01\x12\x34\n\x03Put\x12\x13.bacc.v1.PutRequest\x1a\x14.bacc.v1.PutResponse(\x01\x30\x01\x12\x45\n\nGetDataset\x12\x1a.bacc.v1.GetDatasetRequest\x1a\x1b.bacc.v1.GetDatasetResponse\x12N\n\rDeleteDataset\x12\x1d.bacc.v1.DeleteDatasetRequest\x1a\x1e.bacc.v1.DeleteDatasetResponse\x12\x42\n\tHeartbeat\x12\x19.bacc.v1.HeartbeatRequest\x1a\x1a.bacc.v1.HeartbeatResponse\x12\x39\n\x06Status\x12\x16.bacc.v1.StatusRequest\x1a\x17.bacc.v1.StatusResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x62\x61\x63\x63_proto/master.proto\x12\x07\x62\x61\x63\x63.v1\x1a\x18\x62\x61\x63\x63_proto/dataset.proto\x1a\x1a\x62\x61\x63\x63_proto/inference.proto\x1a\x17\x62\x61\x63\x63_proto/tensor.proto\x1a\x19\x62\x61\x63\x63_proto/training.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1cgoogle/protobuf/struct.proto\"\xfb\x03\n\x07Options\x12\x13\n\x06scheme\x18\x01 \x01(\tH\x00\x88\x01\x01\x12\x13\n\x06\x62locks\x18\x02 \x01(\x05H\x01\x88\x01\x01\x12\x14\n\x07\x61rrange\x18\x03 \x01(\tH\x02\x88\x01\x01\x12\x13\n\x06points\x18\x04 \x01(\tH\x03\x88\x01\x01\x12\'\n\x06params\x18\x05 \x01(\x0b\x32\x17.google.protobuf.Struct\x12\x15\n\x08wait_for\x18\x06 \x01(\x05H\x04\x88\x01\x01\x12+\n\x08\x64\x65\x61\x64line\x18\x07 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x16\n\ttolerance\x18\x08 \x01(\x01H\x05\x88\x01\x01\x12\x12\n\x05\x61udit\x18\t \x01(\x05H\x06\x88\x01\x01\x12\x13\n\x06robust\x18\n \x01(\x05H\x07\x88\x01\x01\x12\x13\n\x06\x64\x65gree\x18\x0b \x01(\x05H\x08\x88\x01\x01\x12\x16\n\tsmoothing\x18\x0c \x01(\x01H\t\x88\x01\x01\x12\x11\n\x04\x66ill\x18\r \x01(\tH\n\x88\x01\x01\x12.\n\x0bhedge_after\x18\x0e \x01(\x0b\x32\x19.google.protobuf.DurationB\t\n\x07_schemeB\t\n\x07_blocksB\n\n\x08_arrangeB\t\n\x07_pointsB\x0b\n\t_wait_forB\x0c\n\n_toleranceB\x08\n\x06_auditB\t\n\x07_robustB\t\n\x07_degreeB\x0c\n\n_smoothingB\x07\n\x05_fill\"\xe7\x03\n\x06Report\x12(\n\x0bstop_reason\x18\x01 \x01(\x0e\x32\x13.bacc.v1.StopReason\x12\x11\n\tresponded\x18\x02 \x03(\x05\x12\x1b\n\x0e\x65rror_estimate\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x1a\n\raudited_error\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x1a\n\rtolerance_met\x18\x05 \x01(\x08H\x02\x88\x01\x01\x12*\n\x07latency\x18\x06 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0e\n\x06scheme\x18\x07 \x01(\t\x12\x0f\n\x07workers\x18\x08 \x01(\x05\x12\x0e\n\x06\x62locks\x18\t \x01(\x05\x12\x14\n\x0cworker_names\x18\n \x03(\t\x12/\n\x08\x66\x61ilures\x18\x0b \x03(\x0b\x32\x1d.bacc.v1.Report.FailuresEntry\x12\x10\n\x08suspects\x18\x0c \x03(\x05\x12\x18\n\x10\x66unction_version\x18\r \x01(\t\x12\x13\n\x0b\x65xplanation\x18\x0e \x01(\t\x1a/\n\rFailuresEntry\x12\x0b\n\x03key\x18\x01 \x01(\x05\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x42\x11\n\x0f_error_estimateB\x10\n\x0e_audited_errorB\x10\n\x0e_tolerance_met\"\x93\x02\n\x0e\x43omputeRequest\x12\x10\n\x08\x66unction\x18\x01 \x01(\t\x12!\n\x07options\x18\x02 \x01(\x0b\x32\x10.bacc.v1.Options\x12\x1e\n\x05input\x18\x03 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\x0f\n\x07interim\x18\x04 \x01(\x08\x12\x1f\n\x06inputs\x18\x05 \x03(\x0b\x32\x0f.bacc.v1.Tensor\x12%\n\x0ctyped_params\x18\x06 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12*\n\x07\x64\x61taset\x18\x07 \x01(\x0b\x32\x19.bacc.v1.DatasetReference\x12\x18\n\x10with_item_errors\x18\x08 \x01(\x08\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\"\xd0\x01\n\x0f\x43omputeResponse\x12\x1f\n\x06report\x18\x01 \x01(\x0b\x32\x0f.bacc.v1.Report\x12\x1f\n\x06output\x18\x02 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12$\n\x0bitem_states\x18\x03 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12 \n\x07outputs\x18\x04 \x03(\x0b\x32\x0f.bacc.v1.Tensor\x12$\n\x0bitem_errors\x18\x05 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\"\xd1\x01\n\x13\x43omputeUnaryRequest\x12\x10\n\x08\x66unction\x18\x01 \x01(\t\x12!\n\x07options\x18\x02 \x01(\x0b\x32\x10.bacc.v1.Options\x12\x1e\n\x05input\x18\x03 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\x1f\n\x06inputs\x18\x04 \x03(\x0b\x32\x0f.bacc.v1.Tensor\x12*\n\x07\x64\x61taset\x18\x05 \x01(\x0b\x32\x19.bacc.v1.DatasetReference\x12\x18\n\x10with_item_errors\x18\x06 \x01(\x08\"\xc6\x01\n\x14\x43omputeUnaryResponse\x12\x1f\n\x06report\x18\x01 \x01(\x0b\x32\x0f.bacc.v1.Report\x12\x1f\n\x06output\x18\x02 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12$\n\x0bitem_states\x18\x03 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12 \n\x07outputs\x18\x04 \x03(\x0b\x32\x0f.bacc.v1.Tensor\x12$\n\x0bitem_errors\x18\x05 \x01(\x0b\x32\x0f.bacc.v1.Tensor\"\xcd\x01\n\x0cTrainRequest\x12$\n\x05setup\x18\x01 \x01(\x0b\x32\x13.bacc.v1.TrainSetupH\x00\x12\x1d\n\x04step\x18\x02 \x01(\x0b\x32\r.bacc.v1.StepH\x00\x12\x1f\n\x06inputs\x18\x03 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12 \n\x07targets\x18\x04 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\x1e\n\x05state\x18\x05 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\x42\x06\n\x04kind\"r\n\nTrainSetup\x12\x1f\n\x06recipe\x18\x01 \x01(\x0b\x32\x0f.bacc.v1.Recipe\x12!\n\x07options\x18\x02 \x01(\x0b\x32\x10.bacc.v1.Options\x12\x14\n\x07workers\x18\x03 \x01(\x05H\x00\x88\x01\x01\x42\n\n\x08_workers\"\x82\x01\n\rTrainResponse\x12\x1f\n\x06report\x18\x01 \x01(\x0b\x32\x0f.bacc.v1.Report\x12\x1e\n\x05index\x18\x02 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12!\n\x08gradient\x18\x03 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\"\x8e\x01\n\nPutRequest\x12 \n\x04plan\x18\x01 \x01(\x0b\x32\x10.bacc.v1.PutPlanH\x00\x12(\n\x08\x63ontents\x18\x02 \x01(\x0b\x32\x14.bacc.v1.DatasetInfoH\x00\x12\x1d\n\x04slab\x18\x03 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\x42\x06\n\x04kind\"I\n\x07PutPlan\x12\x0c\n\x04name\x18\x01 \x01(\t\x12!\n\x07options\x18\x02 \x01(\x0b\x32\x10.bacc.v1.Options\x12\r\n\x05items\x18\x03 \x01(\x03\"m\n\x0bPutResponse\x12\x0e\n\x06\x62locks\x18\x01 \x01(\x05\x12\x0e\n\x06shares\x18\x02 \x01(\x05\x12\x16\n\x0emax_slab_bytes\x18\x03 \x01(\x03\x12&\n\x06status\x18\x04 \x01(\x0b\x32\x16.bacc.v1.DatasetStatus\"!\n\x11GetDatasetRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"<\n\x12GetDatasetResponse\x12&\n\x06status\x18\x01 \x01(\x0b\x32\x16.bacc.v1.DatasetStatus\"$\n\x14\x44\x65leteDatasetRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"\x17\n\x15\x44\x65leteDatasetResponse\"\xa6\x05\n\x10HeartbeatRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x0bincarnation\x18\x02 \x01(\t\x12\x0c\n\x04host\x18\x03 \x01(\t\x12\x0c\n\x04port\x18\x04 \x01(\x05\x12\x14\n\x0cmetrics_port\x18\x05 \x01(\x05\x12\x11\n\tfunctions\x18\x06 \x03(\t\x12\x0e\n\x06models\x18\x07 \x03(\t\x12\x0f\n\x07leaving\x18\x08 \x01(\x08\x12J\n\x11\x66unction_versions\x18\t \x03(\x0b\x32/.bacc.v1.HeartbeatRequest.FunctionVersionsEntry\x12\x44\n\x0emodel_versions\x18\n \x03(\x0b\x32,.bacc.v1.HeartbeatRequest.ModelVersionsEntry\x12\x0c\n\x04\x62usy\x18\x0b \x01(\x08\x12\x18\n\x10\x61\x66\x66ine_functions\x18\x0c \x03(\t\x12#\n\x08holdings\x18\r \x01(\x0b\x32\x11.bacc.v1.Holdings\x12\r\n\x05stuck\x18\x0e \x01(\x08\x12\x11\n\treturning\x18\x0f \x01(\x08\x12\x13\n\x0b\x63oncurrency\x18\x10 \x01(\x05\x12=\n\nsignatures\x18\x11 \x03(\x0b\x32).bacc.v1.HeartbeatRequest.SignaturesEntry\x1a\x37\n\x15\x46unctionVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x1a\x34\n\x12ModelVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x1a\x45\n\x0fSignaturesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.bacc.v1.Signature:\x02\x38\x01\"^\n\tSignature\x12\'\n\x06inputs\x18\x01 \x03(\x0b\x32\x17.bacc.v1.TensorMetadata\x12(\n\x07outputs\x18\x02 \x03(\x0b\x32\x17.bacc.v1.TensorMetadata\"\x13\n\x11HeartbeatResponse\"\x0f\n\rStatusRequest\"\x92\x01\n\x0eStatusResponse\x12&\n\x07workers\x18\x01 \x03(\x0b\x32\x15.bacc.v1.WorkerStatus\x12\x16\n\x0ejobs_in_flight\x18\x02 \x01(\x05\x12\x16\n\x0e\x62uffered_bytes\x18\x03 \x01(\x03\x12(\n\x08\x64\x61tasets\x18\x04 \x03(\x0b\x32\x16.bacc.v1.DatasetStatus\"\x87\x02\n\x0cWorkerStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\x14\n\x0cmetrics_port\x18\x03 \x01(\x05\x12\x11\n\tfunctions\x18\x04 \x03(\t\x12\x0e\n\x06models\x18\x05 \x03(\t\x12\x10\n\x08lateness\x18\x06 \x01(\x01\x12\x46\n\x11\x66unction_versions\x18\x07 \x03(\x0b\x32+.bacc.v1.WorkerStatus.FunctionVersionsEntry\x12\x0c\n\x04\x62usy\x18\x08 \x01(\x08\x1a\x37\n\x15\x46unctionVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01*\xc7\x01\n\nStopReason\x12\x1b\n\x17STOP_REASON_UNSPECIFIED\x10\x00\x12\x18\n\x14STOP_REASON_WAIT_FOR\x10\x01\x12\x18\n\x14STOP_REASON_COMPLETE\x10\x02\x12\x19\n\x15STOP_REASON_TOLERANCE\x10\x03\x12\x18\n\x14STOP_REASON_PATIENCE\x10\x04\x12\x18\n\x14STOP_REASON_DEADLINE\x10\x05\x12\x19\n\x15STOP_REASON_EXHAUSTED\x10\x06\x32\x9f\x04\n\x06Master\x12@\n\x07\x43ompute\x12\x17.bacc.v1.ComputeRequest\x1a\x18.bacc.v1.ComputeResponse(\x01\x30\x01\x12K\n\x0c\x43omputeUnary\x12\x1c.bacc.v1.ComputeUnaryRequest\x1a\x1d.bacc.v1.ComputeUnaryResponse\x12:\n\x05Train\x12\x15.bacc.v1.TrainRequest\x1a\x16.bacc.v1.TrainResponse(\x01\x30\x01\x12\x34\n\x03Put\x12\x13.bacc.v1.PutRequest\x1a\x14.bacc.v1.PutResponse(\x01\x30\x01\x12\x45\n\nGetDataset\x12\x1a.bacc.v1.GetDatasetRequest\x1a\x1b.bacc.v1.GetDatasetResponse\x12N\n\rDeleteDataset\x12\x1d.bacc.v1.DeleteDatasetRequest\x1a\x1e.bacc.v1.DeleteDatasetResponse\x12\x42\n\tHeartbeat\x12\x19.bacc.v1.HeartbeatRequest\x1a\x1a.bacc.v1.HeartbeatResponse\x12\x39\n\x06Status\x12\x16.bacc.v1.StatusRequest\x1a\x17.bacc.v1.StatusResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -42,60 +43,66 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_HEARTBEATREQUEST_FUNCTIONVERSIONSENTRY']._serialized_options = b'8\001'
   _globals['_HEARTBEATREQUEST_MODELVERSIONSENTRY']._loaded_options = None
   _globals['_HEARTBEATREQUEST_MODELVERSIONSENTRY']._serialized_options = b'8\001'
+  _globals['_HEARTBEATREQUEST_SIGNATURESENTRY']._loaded_options = None
+  _globals['_HEARTBEATREQUEST_SIGNATURESENTRY']._serialized_options = b'8\001'
   _globals['_WORKERSTATUS_FUNCTIONVERSIONSENTRY']._loaded_options = None
   _globals['_WORKERSTATUS_FUNCTIONVERSIONSENTRY']._serialized_options = b'8\001'
-  _globals['_STOPREASON']._serialized_start=4027
-  _globals['_STOPREASON']._serialized_end=4226
-  _globals['_OPTIONS']._serialized_start=177
-  _globals['_OPTIONS']._serialized_end=684
-  _globals['_REPORT']._serialized_start=687
-  _globals['_REPORT']._serialized_end=1174
-  _globals['_REPORT_FAILURESENTRY']._serialized_start=1072
-  _globals['_REPORT_FAILURESENTRY']._serialized_end=1119
-  _globals['_COMPUTEREQUEST']._serialized_start=1177
-  _globals['_COMPUTEREQUEST']._serialized_end=1452
-  _globals['_COMPUTERESPONSE']._serialized_start=1455
-  _globals['_COMPUTERESPONSE']._serialized_end=1663
-  _globals['_COMPUTEUNARYREQUEST']._serialized_start=1666
-  _globals['_COMPUTEUNARYREQUEST']._serialized_end=1875
-  _globals['_COMPUTEUNARYRESPONSE']._serialized_start=1878
-  _globals['_COMPUTEUNARYRESPONSE']._serialized_end=2076
-  _globals['_TRAINREQUEST']._serialized_start=2079
-  _globals['_TRAINREQUEST']._serialized_end=2284
-  _globals['_TRAINSETUP']._serialized_start=2286
-  _globals['_TRAINSETUP']._serialized_end=2400
-  _globals['_TRAINRESPONSE']._serialized_start=2403
-  _globals['_TRAINRESPONSE']._serialized_end=2533
-  _globals['_PUTREQUEST']._serialized_start=2536
-  _globals['_PUTREQUEST']._serialized_end=2678
-  _globals['_PUTPLAN']._serialized_start=2680
-  _globals['_PUTPLAN']._serialized_end=2753
-  _globals['_PUTRESPONSE']._serialized_start=2755
-  _globals['_PUTRESPONSE']._serialized_end=2864
-  _globals['_GETDATASETREQUEST']._serialized_start=2866
-  _globals['_GETDATASETREQUEST']._serialized_end=2899
-  _globals['_GETDATASETRESPONSE']._serialized_start=2901
-  _globals['_GETDATASETRESPONSE']._serialized_end=2961
-  _globals['_DELETEDATASETREQUEST']._serialized_start=2963
-  _globals['_DELETEDATASETREQUEST']._serialized_end=2999
-  _globals['_DELETEDATASETRESPONSE']._serialized_start=3001
-  _globals['_DELETEDATASETRESPONSE']._serialized_end=3024
-  _globals['_HEARTBEATREQUEST']._serialized_start=3027
-  _globals['_HEARTBEATREQUEST']._serialized_end=3571
-  _globals['_HEARTBEATREQUEST_FUNCTIONVERSIONSENTRY']._serialized_start=3462
-  _globals['_HEARTBEATREQUEST_FUNCTIONVERSIONSENTRY']._serialized_end=3517
-  _globals['_HEARTBEATREQUEST_MODELVERSIONSENTRY']._serialized_start=3519
-  _globals['_HEARTBEATREQUEST_MODELVERSIONSENTRY']._serialized_end=3571
-  _globals['_HEARTBEATRESPONSE']._serialized_start=3573
-  _globals['_HEARTBEATRESPONSE']._serialized_end=3592
-  _globals['_STATUSREQUEST']._serialized_start=3594
-  _globals['_STATUSREQUEST']._serialized_end=3609
-  _globals['_STATUSRESPONSE']._serialized_start=3612
-  _globals['_STATUSRESPONSE']._serialized_end=3758
-  _globals['_WORKERSTATUS']._serialized_start=3761
-  _globals['_WORKERSTATUS']._serialized_end=4024
-  _globals['_WORKERSTATUS_FUNCTIONVERSIONSENTRY']._serialized_start=3462
-  _globals['_WORKERSTATUS_FUNCTIONVERSIONSENTRY']._serialized_end=3517
-  _globals['_MASTER']._serialized_start=4229
-  _globals['_MASTER']._serialized_end=4772
+  _globals['_STOPREASON']._serialized_start=4285
+  _globals['_STOPREASON']._serialized_end=4484
+  _globals['_OPTIONS']._serialized_start=205
+  _globals['_OPTIONS']._serialized_end=712
+  _globals['_REPORT']._serialized_start=715
+  _globals['_REPORT']._serialized_end=1202
+  _globals['_REPORT_FAILURESENTRY']._serialized_start=1100
+  _globals['_REPORT_FAILURESENTRY']._serialized_end=1147
+  _globals['_COMPUTEREQUEST']._serialized_start=1205
+  _globals['_COMPUTEREQUEST']._serialized_end=1480
+  _globals['_COMPUTERESPONSE']._serialized_start=1483
+  _globals['_COMPUTERESPONSE']._serialized_end=1691
+  _globals['_COMPUTEUNARYREQUEST']._serialized_start=1694
+  _globals['_COMPUTEUNARYREQUEST']._serialized_end=1903
+  _globals['_COMPUTEUNARYRESPONSE']._serialized_start=1906
+  _globals['_COMPUTEUNARYRESPONSE']._serialized_end=2104
+  _globals['_TRAINREQUEST']._serialized_start=2107
+  _globals['_TRAINREQUEST']._serialized_end=2312
+  _globals['_TRAINSETUP']._serialized_start=2314
+  _globals['_TRAINSETUP']._serialized_end=2428
+  _globals['_TRAINRESPONSE']._serialized_start=2431
+  _globals['_TRAINRESPONSE']._serialized_end=2561
+  _globals['_PUTREQUEST']._serialized_start=2564
+  _globals['_PUTREQUEST']._serialized_end=2706
+  _globals['_PUTPLAN']._serialized_start=2708
+  _globals['_PUTPLAN']._serialized_end=2781
+  _globals['_PUTRESPONSE']._serialized_start=2783
+  _globals['_PUTRESPONSE']._serialized_end=2892
+  _globals['_GETDATASETREQUEST']._serialized_start=2894
+  _globals['_GETDATASETREQUEST']._serialized_end=2927
+  _globals['_GETDATASETRESPONSE']._serialized_start=2929
+  _globals['_GETDATASETRESPONSE']._serialized_end=2989
+  _globals['_DELETEDATASETREQUEST']._serialized_start=2991
+  _globals['_DELETEDATASETREQUEST']._serialized_end=3027
+  _globals['_DELETEDATASETRESPONSE']._serialized_start=3029
+  _globals['_DELETEDATASETRESPONSE']._serialized_end=3052
+  _globals['_HEARTBEATREQUEST']._serialized_start=3055
+  _globals['_HEARTBEATREQUEST']._serialized_end=3733
+  _globals['_HEARTBEATREQUEST_FUNCTIONVERSIONSENTRY']._serialized_start=3553
+  _globals['_HEARTBEATREQUEST_FUNCTIONVERSIONSENTRY']._serialized_end=3608
+  _globals['_HEARTBEATREQUEST_MODELVERSIONSENTRY']._serialized_start=3610
+  _globals['_HEARTBEATREQUEST_MODELVERSIONSENTRY']._serialized_end=3662
+  _globals['_HEARTBEATREQUEST_SIGNATURESENTRY']._serialized_start=3664
+  _globals['_HEARTBEATREQUEST_SIGNATURESENTRY']._serialized_end=3733
+  _globals['_SIGNATURE']._serialized_start=3735
+  _globals['_SIGNATURE']._serialized_end=3829
+  _globals['_HEARTBEATRESPONSE']._serialized_start=3831
+  _globals['_HEARTBEATRESPONSE']._serialized_end=3850
+  _globals['_STATUSREQUEST']._serialized_start=3852
+  _globals['_STATUSREQUEST']._serialized_end=3867
+  _globals['_STATUSRESPONSE']._serialized_start=3870
+  _globals['_STATUSRESPONSE']._serialized_end=4016
+  _globals['_WORKERSTATUS']._serialized_start=4019
+  _globals['_WORKERSTATUS']._serialized_end=4282
+  _globals['_WORKERSTATUS_FUNCTIONVERSIONSENTRY']._serialized_start=3553
+  _globals['_WORKERSTATUS_FUNCTIONVERSIONSENTRY']._serialized_end=3608
+  _globals['_MASTER']._serialized_start=4487
+  _globals['_MASTER']._serialized_end=5030
 # @@protoc_insertion_point(module_scope)

@@ -10,6 +10,7 @@ import grpc
 from bacc_common.errors import AccessError, InputError
 from bacc_common.service.server import Server
 from bacc_common.wire.channels import explain, open_aio_channel
+from bacc_common.wire.signatures import signature_to_message
 from bacc_proto.master_pb2 import HeartbeatRequest, HeartbeatResponse
 from bacc_worker.runner.pool import RunnerPool
 from bacc_worker.store import Store
@@ -72,7 +73,7 @@ async def stay_registered(
 
 
 def _report(identity: HeartbeatRequest, pool: RunnerPool, store: Store) -> HeartbeatRequest:
-    functions, models, affine = pool.catalogue
+    functions, models, affine, signatures = pool.catalogue
     heartbeat = HeartbeatRequest(
         functions=sorted(functions),
         models=sorted(models),
@@ -82,6 +83,7 @@ def _report(identity: HeartbeatRequest, pool: RunnerPool, store: Store) -> Heart
         stuck=pool.stuck,
         affine_functions=affine,
         holdings=store.holdings,
+        signatures={name: signature_to_message(each) for name, each in signatures.items()},
     )
     heartbeat.MergeFrom(identity)
     return heartbeat

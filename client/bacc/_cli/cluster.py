@@ -8,7 +8,7 @@ from typing import Annotated
 
 from bacc._cli.flags import access_flags, flag, with_flags
 from bacc._client import Client
-from bacc._local.cluster import Callables, LocalCluster
+from bacc._local.cluster import Callables, Functions, LocalCluster
 from bacc_common.errors import InputError
 from bacc_common.functions import Code
 from bacc_common.wire.access import Access
@@ -68,5 +68,5 @@ class _LoadingCluster(LocalCluster):
         self._source = code
         super().__init__(workers, delays=delays)
 
-    def _pack(self, functions: Callables, models: Callables) -> Code:
+    def _pack(self, functions: Functions, models: Callables) -> Code:
         return self._source

@@ -64,7 +64,7 @@ def run(
     cluster: Cluster,
     function: Annotated[
         str,
-        flag("A function's name; with --local also FILE.py:NAME or MODULE:NAME.", metavar="NAME"),
+        flag("A name; with --local also FILE.py:NAME, MODULE:NAME or FILE.onnx.", metavar="NAME"),
     ],
     weights: Weights = None,
     output: Annotated[

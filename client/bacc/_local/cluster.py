@@ -13,20 +13,21 @@ from bacc._client import Client
 from bacc._local.process import Child
 from bacc_common.data.checks import check_choice, check_count, check_name
 from bacc_common.errors import InputError
-from bacc_common.functions import Code, PickledCode
+from bacc_common.functions import Code, PickledCode, onnx_file
 from bacc_common.service.limits import Limits
 from bacc_common.service.resources import available_cpus
 from bacc_common.wire.access import Access
 from bacc_worker.delays import Delay
 
 Callables = Mapping[str, Callable[..., Any]]
+Functions = Mapping[str, Callable[..., Any] | str | os.PathLike[str]]
 
 
 class LocalCluster:
     """A master and `workers` worker processes that talk gRPC on loopback. Ready when it returns.
 
-    - `functions`: callables or PyTorch modules by name, beside the built-in ones. Lambdas and
-      notebook functions work.
+    - `functions`: callables, PyTorch modules or the paths of ONNX files by name, beside the
+      built-in ones. Lambdas and notebook functions work.
     - `models`: factories of models to train, by name.
     - `delays`: seconds or a `Delay`, by worker number.
     - `token`: a token that clients must give.
@@ -43,7 +44,7 @@ class LocalCluster:
         self,
         workers: int = 4,
         *,
-        functions: Callables | None = None,
+        functions: Functions | None = None,
         models: Callables | None = None,
         delays: Mapping[int, float | Delay] | None = None,
         token: str | None = None,
@@ -107,7 +108,7 @@ class LocalCluster:
     def __exit__(self, *error: object) -> None:
         self.close()
 
-    def _warn_of_versions(self, functions: Callables) -> None:
+    def _warn_of_versions(self, functions: Functions) -> None:
         with Client(self.address, token=self._config.access.token or "") as client:
             workers = client.status().workers if functions else ()
         for name in functions:
@@ -126,7 +127,7 @@ class LocalCluster:
         )
         self._children[number + 1].tell(sys.path, self._config, worker)
 
-    def _pack(self, functions: Callables, models: Callables) -> Code | PickledCode:
+    def _pack(self, functions: Functions, models: Callables) -> Code | PickledCode:
         import cloudpickle
 
         for kind, callables in ("function", functions), ("model", models):
@@ -134,11 +135,12 @@ class LocalCluster:
                 raise InputError(f"{kind}s must map names to callables, as in {{'score': f}}")
             for name, target in callables.items():
                 check_name(kind, name)
-                if not callable(target):
+                if not (callable(target) or (kind == "function" and onnx_file(target))):
                     raise InputError(
                         f"the {kind} {name!r} is {target!r:.80}, which is not callable"
+                        + (" and no .onnx file" if kind == "function" else "")
                     )
-        both = dict(functions), dict(models)
+        both = {name: onnx_file(f) or f for name, f in functions.items()}, dict(models)
         hidden = _unimportable_modules([*functions.values(), *models.values()])
         for module in hidden:
             cloudpickle.register_pickle_by_value(module)
@@ -151,7 +153,7 @@ class LocalCluster:
                 cloudpickle.unregister_pickle_by_value(module)
 
 
-def _unimportable_modules(callables: list[Callable[..., Any]]) -> set[Any]:
+def _unimportable_modules(callables: list[object]) -> set[Any]:
     """The modules of `callables` that were loaded from a file which no import would find."""
     names = {getattr(target, "__module__", None) or "" for target in callables} - {"__main__"}
     return {

@@ -3,6 +3,7 @@
 from bacc_common.functions.builtins import FUNCTIONS
 from bacc_common.functions.calling import Function
 from bacc_common.functions.loading import build_model, is_source, load_one
+from bacc_common.functions.onnx_files import onnx_file
 from bacc_common.functions.sources import Code, PickledCode, Versioned
 from bacc_common.functions.torch_modules import ModuleCaller, Refusal
 
@@ -17,4 +18,5 @@ __all__ = [
     "build_model",
     "is_source",
     "load_one",
+    "onnx_file",
 ]

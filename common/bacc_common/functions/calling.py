@@ -1,4 +1,4 @@
-"""Calling a user's function on a batch, whether it speaks NumPy or PyTorch."""
+"""Calling a user's function on a batch, whether it speaks NumPy, PyTorch or ONNX."""
 
 import sys
 import threading
@@ -22,6 +22,8 @@ from bacc_common.data.batch import (
 from bacc_common.data.conversion import is_tensor, to_numpy
 from bacc_common.errors import FunctionError, InputError, UnknownFunctionError, describe
 from bacc_common.functions.builtins import AFFINE, FUNCTIONS, identity
+from bacc_common.functions.onnx_files import onnx_file
+from bacc_common.functions.onnx_models import OnnxModel
 from bacc_common.functions.overlap import OverlapGuard
 from bacc_common.functions.torch_modules import ModuleCaller, Refusal, evaluating
 
@@ -36,9 +38,11 @@ _USE_A_DICT = "for several outputs, return a dict of arrays such as {'mean': m, 
 
 
 class Function:
-    """A callable, or the name of a built-in one. Whatever it raises becomes a `FunctionError`."""
+    """A callable, a built-in one's name or an ONNX file. What it raises is a `FunctionError`."""
 
     def __init__(self, target: Callable[..., Any] | str) -> None:
+        if file := onnx_file(target):
+            target = OnnxModel(file)
         if isinstance(target, str):
             if target not in FUNCTIONS:
                 known = ", ".join(sorted(FUNCTIONS))
@@ -53,6 +57,8 @@ class Function:
         torch = sys.modules.get("torch")
         is_module = torch is not None and isinstance(target, torch.nn.Module)
         self._module = ModuleCaller(target) if is_module else None
+        self._onnx = target if isinstance(target, OnnxModel) else None
+        self.signature = self._onnx.signature if self._onnx else None
         self._wants_tensors: bool | None = None
         """None until a call has shown it."""
 
@@ -73,7 +79,7 @@ class Function:
     def _invoke(self, batch: Batch, params: Params, largest: Largest) -> Any:
         if not largest and (self._module or self._needs_floats):
             largest = largest_integers(fields_of(batch))
-        if self._module is None and largest:
+        if largest and not (self._module or self._onnx):
             for name, magnitude in largest.items():
                 check_unrounded(magnitude, "float64", called("input", name))
             batch = each(lambda x: x if x.dtype.kind == "f" else x.astype(np.float64), batch)
@@ -98,6 +104,10 @@ class Function:
             raise Refusal(f"the function returned a list of outputs; {_USE_A_DICT}")
 
     def _call(self, batch: Batch, params: Params, largest: Largest) -> Any:
+        if self._onnx is not None:
+            if params:
+                raise Refusal(f"an ONNX model takes no params, but got {', '.join(params):.200}")
+            return self._onnx(batch, largest)
         if self._module is not None:
             with evaluating(self._target):
                 return self._module(batch, params, largest)

@@ -13,19 +13,21 @@ from typing import Any, NamedTuple
 
 from bacc_common.data.checks import check_name
 from bacc_common.errors import InputError, describe
+from bacc_common.functions.onnx_files import onnx_file
+from bacc_common.functions.onnx_models import OnnxModel
 
 Callables = dict[str, Callable[..., Any]]
 
 
 class Found(NamedTuple):
     target: Callable[..., Any]
-    module: ModuleType
+    module: ModuleType | None
     attribute: str
 
 
 def is_source(text: str) -> bool:
     """Whether `text` points at code, rather than naming what a worker already has."""
-    return ":" in text or text.endswith(".py")
+    return ":" in text or text.endswith(".py") or onnx_file(text) is not None
 
 
 def load_one(spec: str, weights: Path | None = None) -> tuple[str, Callable[..., Any]]:
@@ -40,11 +42,17 @@ def resolve(specs: Iterable[str]) -> dict[str, Found]:
     """The callables of each `[NAME=]SOURCE[:ATTRIBUTE]`, where SOURCE is a module or a .py file.
 
     Without an attribute, they are all that the source lists in `__all__`, or else all the public
-    functions that it defines.
+    functions that it defines. SOURCE may also be an .onnx file, whose attributes are its outputs.
     """
     found: dict[str, Found] = {}
     for spec in specs:
         name, _, rest = spec.partition("=") if "=" in spec.split("/")[0] else ("", "", spec)
+        if file := onnx_file(rest):
+            key = check_name("function", name or file.path.stem)
+            if key in found:
+                raise InputError(f"two functions are called {key!r}; rename one with NAME={rest}")
+            found[key] = Found(OnnxModel(file), None, "")
+            continue
         source, _, attribute = rest.rpartition(":") if ":" in Path(rest).name else (rest, "", "")
         module = _import(source)
         names = [attribute] if attribute else _public(module)
@@ -64,8 +72,12 @@ def resolve(specs: Iterable[str]) -> dict[str, Found]:
 
 
 def load_functions(specs: Iterable[str], weights: Iterable[str] = ()) -> Callables:
+    return functions_of(resolve(specs), weights)
+
+
+def functions_of(sources: Mapping[str, Found], weights: Iterable[str]) -> Callables:
     """For each `NAME=FILE` in `weights`, NAME is a model or builds one."""
-    functions = {name: found.target for name, found in resolve(specs).items()}
+    functions = {name: found.target for name, found in sources.items()}
     for entry in weights:
         name, _, file = entry.partition("=")
         if not (name and file) and len(functions) == 1:
@@ -93,6 +105,8 @@ def build_model(factory: Callable[..., Any], params: Mapping[str, Any]) -> Any:
 
 
 def _with_weights(target: Any, file: Path) -> Any:
+    if isinstance(target, OnnxModel):
+        raise InputError(f"an ONNX model has its own weights; leave out {file}")
     model = target if hasattr(target, "load_state_dict") and not isinstance(target, type) else None
     model = build_model(target, {}) if model is None else model
     from safetensors import SafetensorError

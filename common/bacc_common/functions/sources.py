@@ -8,7 +8,10 @@ from dataclasses import dataclass
 from types import FunctionType
 from typing import Any, NamedTuple
 
-from bacc_common.functions.loading import Found, load_functions, resolve
+from bacc_common.errors import InputError
+from bacc_common.functions.loading import Found, functions_of, resolve
+from bacc_common.functions.onnx_files import OnnxFile
+from bacc_common.functions.onnx_models import OnnxModel
 from bacc_common.functions.versions import version_of, watching_imports
 
 
@@ -32,9 +35,13 @@ class Code:
     def load(self) -> Loaded:
         with watching_imports():
             sources, models = resolve(self.functions), resolve(self.models)
-            functions = load_functions(self.functions, self.weights)
+            functions = functions_of(sources, self.weights)
+        if any(isinstance(found.target, OnnxModel) for found in models.values()):
+            raise InputError("an ONNX model cannot be trained; serve it with --function")
 
         def versioned(target: Any, weights: Any, source: Found) -> Versioned:
+            if isinstance(target, OnnxModel):
+                return Versioned(target, target.file.digest())
             return Versioned(target, version_of(weights, source.module, source.attribute.encode()))
 
         return (
@@ -45,7 +52,7 @@ class Code:
 
 @dataclass(frozen=True)
 class PickledCode:
-    """A dict of functions and one of model factories, from the parent of a local cluster."""
+    """A dict of functions or ONNX files, and one of model factories, from a local cluster."""
 
     pickled: bytes
 
@@ -56,6 +63,8 @@ class PickledCode:
         digest = hashlib.sha256(self.pickled).digest()
 
         def versioned(target: Any, weights: Any) -> Versioned:
+            if isinstance(target, OnnxFile):
+                return Versioned(OnnxModel(target), target.digest())
             module = sys.modules.get(getattr(target, "__module__", None) or "")
             return Versioned(target, version_of(weights, module, digest))
 

@@ -30,12 +30,17 @@ def thread_environment(threads: int) -> dict[str, str]:
     return dict.fromkeys(_VARIABLES, str(threads))
 
 
+def default_threads() -> int:
+    """What `limit_threads` or the user has set for this process, or else its CPU quota."""
+    preset = os.environ.get("OMP_NUM_THREADS", "")
+    return (int(preset) if preset.isdigit() else 0) or available_cpus()
+
+
 def limit_threads(threads: int | None) -> None:
     """Size the pools that are loaded, and those (such as torch's) that will be."""
     from threadpoolctl import threadpool_limits
 
-    preset = os.environ.get("OMP_NUM_THREADS", "")
-    threads = threads or (int(preset) if preset.isdigit() else 0) or available_cpus()
+    threads = threads or default_threads()
     os.environ.update(thread_environment(threads))
     threadpool_limits(threads)
 

@@ -38,6 +38,7 @@ class Executor:
             {name: function.version for name, function in functions.items()},
             {name: model.version for name, model in models.items()},
             [name for name, function in self._functions.items() if function.is_affine],
+            {name: f.signature for name, f in self._functions.items() if f.signature},
         )
         self._lent: MappedArrays | None = None
         self._models = models

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from bacc_common.data.signature import Signature
 from bacc_common.functions import Code, PickledCode
 from bacc_worker.runner.memory import Place
 
@@ -24,6 +25,7 @@ class Catalogue(NamedTuple):
     functions: dict[str, str]
     models: dict[str, str]
     affine: Sequence[str] = ()
+    signatures: Mapping[str, Signature] = {}
 
 
 class Apply(NamedTuple):

@@ -1,0 +1,41 @@
+"""An ONNX file wherever a function is named."""
+
+import json
+
+import numpy as np
+import pytest
+
+import bacc
+from tests.support import onnx_models as models
+from tests.support.commands import bacc_command
+
+X = np.linspace([-1] * 4, [1] * 4, 60)
+
+
+def test_a_local_cluster(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    models.linear("model.onnx")
+    with (
+        bacc.LocalCluster(1, functions={"score": "model.onnx"}) as cluster,
+        bacc.Client(cluster.address) as client,
+    ):
+        values = client.compute("score", X, scheme="uncoded").values
+    np.testing.assert_allclose(values, X @ models.WEIGHTS, atol=1e-5)
+    with pytest.raises(bacc.InputError, match=r"not callable and no \.onnx file"):
+        bacc.LocalCluster(1, functions={"score": "model.pt"})
+
+
+def test_run_and_plan(tmp_path):
+    np.save(tmp_path / "x.npy", X)
+    models.classifier(tmp_path / "model.onnx")
+
+    def command(*arguments):
+        done = bacc_command(*arguments, "x.npy", "--json", cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+        return json.loads(done.stdout)
+
+    ran = command("run", "--function", "model.onnx", "--local", 1, "--scheme", "uncoded")
+    np.testing.assert_allclose(ran["values"]["scores"], X @ models.WEIGHTS, atol=1e-5)
+    sizes = "--workers", 6, "--stragglers", 1, "--draws", 2
+    planned = command("plan", "--function", "model.onnx:scores", *sizes)
+    assert planned["recommended"]["mean_error"] < 0.05
