@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Any, Unpack
 
 from bacc._keywords import lists_keywords
+from bacc._running import run_here
 from bacc._values import as_input, deliver
 from bacc_common.data.batch import Batch
 from bacc_common.data.checks import check_count
@@ -24,15 +25,14 @@ from bacc_common.errors import (
     describe,
 )
 from bacc_common.functions import Function
-from bacc_common.job.coded import CodedJob
-from bacc_common.job.inputs import Inputs
-from bacc_common.job.loop import drive_blocking
+from bacc_common.job.auto.planner import Planner
 from bacc_common.job.options import JobOptions, Options
 from bacc_common.job.result import Result
 from bacc_common.job.tasks import Event, Notice, Outcome, Task, Work
 
 _RAY_GRACE = 0.25  # seconds
 _CRASHES = ("WorkerCrashedError", "KilledWorker")  # Ray's and Dask's
+_thread = threading.local()
 
 
 @lists_keywords(JobOptions)
@@ -53,12 +53,29 @@ def coded_map(
     began = time.monotonic()
     checked = Options.of(options)
     function = Function(f)
-    inputs = Inputs(
-        as_input(x), check_count("workers", workers), checked, affine=function.is_affine
+
+    def engine(payload: Callable[[Work], Batch], largest: Mapping[str, int]) -> _ExecutorEngine:
+        backend = _backend(executor, _Call(function, checked.params, largest))
+        return _ExecutorEngine(backend, payload, began)
+
+    if not hasattr(_thread, "planner"):
+        _thread.planner = Planner()
+    result = run_here(
+        as_input(x),
+        check_count("workers", workers),
+        checked,
+        engine,
+        affine=function.is_affine,
+        planner=_thread.planner,
+        function=_identity(f, executor),
     )
-    job = CodedJob(inputs, checked)
-    backend = _backend(executor, _Call(function, checked.params, inputs.largest_integers))
-    return deliver(drive_blocking(job, _ExecutorEngine(backend, inputs.payload, began)), x, began)
+    return deliver(result, x, began)
+
+
+def _identity(f: Callable[..., Any] | str, executor: Any) -> tuple[Any, ...]:
+    """What "auto" remembers task times by. A lambda is new at each call, unlike its code."""
+    code = f if isinstance(f, str) else getattr(f, "__code__", None) or id(f)
+    return code, id(getattr(f, "__self__", None)), type(executor)
 
 
 class _ExecutorEngine:
@@ -79,6 +96,9 @@ class _ExecutorEngine:
 
     def cancel(self, task: Task) -> None:
         self._backend.cancel(self._futures.pop(task))
+
+    def wake(self) -> None:
+        """No other job shares these slots."""
 
     async def outcomes(self, until: float) -> list[Event]:
         ended: list[Event] = []

@@ -1,23 +1,22 @@
 """A job with no processes and no clock."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Unpack
 
 import numpy as np
 
 from bacc._keywords import lists_keywords
+from bacc._running import run_here
 from bacc._values import as_input, deliver
+from bacc_common.data.batch import Batch
 from bacc_common.data.checks import check_count, check_stragglers
 from bacc_common.errors import BaccError
 from bacc_common.functions import Function
-from bacc_common.job.coded import CodedJob
-from bacc_common.job.inputs import Inputs
-from bacc_common.job.loop import drive_blocking
 from bacc_common.job.options import JobOptions, Options
 from bacc_common.job.result import Result
 from bacc_common.job.simulated import SimulatedEngine
-from bacc_common.job.tasks import Outcome, Task
+from bacc_common.job.tasks import Outcome, Task, Work
 
 
 @lists_keywords(JobOptions)
@@ -35,6 +34,7 @@ def simulate(
 
     - `scheme`: "berrut", "spline", "systematic", "parity", "lagrange", or the baselines
       "uncoded", "replication" and "hedged" (with `fill="nearest"` to fill what they lose).
+      "auto" is exact unless a deadline leaves no time for that.
     - `degree`: that of a polynomial `f`, for "lagrange". With 1, "parity" is exact.
     - `blocks`: how many items are coded together. Each worker does 1/blocks of the work.
     - `arrange`: "similar" groups look-alike items, and "none" consecutive ones.
@@ -53,21 +53,22 @@ def simulate(
     began = time.monotonic()
     function, checked = Function(f), Options.of(options)
     lost = check_stragglers(stragglers, check_count("workers", workers))
-    inputs = Inputs(as_input(x), workers, checked, affine=function.is_affine)
-    job = CodedJob(inputs, checked)
 
-    def run(task: Task) -> Outcome:
-        if task.worker in lost:
-            return None
-        try:
-            return function(inputs.payload(task.work), checked.params, inputs.largest_integers)
-        except BaccError as error:
-            return error
+    def engine(payload: Callable[[Work], Batch], largest: Mapping[str, int]) -> SimulatedEngine:
+        def run(task: Task) -> Outcome:
+            if task.worker in lost:
+                return None
+            try:
+                return function(payload(task.work), checked.params, largest)
+            except BaccError as error:
+                return error
 
-    engine = SimulatedEngine(
-        run,
-        lambda task: 0.0,
-        ranks=np.random.default_rng(0).permutation(workers).tolist(),
-        one_by_one=checked.wait_for is not None or checked.tolerance is not None,
-    )
-    return deliver(drive_blocking(job, engine), x, began)
+        return SimulatedEngine(
+            run,
+            lambda task: 0.0,
+            ranks=np.random.default_rng(0).permutation(workers).tolist(),
+            one_by_one=checked.wait_for is not None or checked.tolerance is not None,
+        )
+
+    result = run_here(as_input(x), workers, checked, engine, affine=function.is_affine)
+    return deliver(result, x, began)

@@ -11,7 +11,7 @@ from google.protobuf.message import Message
 
 from bacc_common.data.batch import Batch
 from bacc_common.errors import DeadlineError, UnavailableError
-from bacc_common.service.limits import Reservation
+from bacc_common.job.auto.workers import WorkerRecord
 from bacc_common.service.server import ServerConfig
 from bacc_common.wire.channels import explain, open_aio_channel
 from bacc_common.wire.frames import Assembler, M, Tensors
@@ -29,6 +29,7 @@ from bacc_proto.worker_pb2 import (
 )
 
 _IDLE_STREAMS = 16
+_MOST_SLOTS = 256
 _ASK = 2.0  # seconds
 _MEMORY = 0.8  # of the record so far, at each job
 
@@ -48,6 +49,7 @@ class Connection:
         """None if it cannot hold datasets."""
         self.generations: dict[str, int] = {}
         self.returning = heartbeat.returning
+        self.standing = WorkerRecord(min(max(heartbeat.concurrency, 1), _MOST_SLOTS))
         self.update(heartbeat)
         self.address = address
         self.joined = self.last_seen = time.monotonic()
@@ -71,6 +73,7 @@ class Connection:
     def update(self, heartbeat: HeartbeatRequest) -> None:
         """Every job reads these, and a message's fields are slow to read."""
         self.heartbeat, self.busy, self.stuck = heartbeat, heartbeat.busy, heartbeat.stuck
+        self.standing.busy = self.busy
         self.offers = {
             "function": {n: heartbeat.function_versions.get(n, "") for n in heartbeat.functions},
             "model": {n: heartbeat.model_versions.get(n, "") for n in heartbeat.models},
@@ -86,7 +89,7 @@ class Connection:
         self,
         request: WorkRequest,
         tensors: Tensors,
-        reservation: Reservation,
+        admit: Callable[[Any, int], None],
         running: Callable[[], None] = lambda: None,
     ) -> Batch:
         """Run one task. Cancelling this cancels it on the worker too."""
@@ -94,7 +97,6 @@ class Connection:
         self._tasks += 1
         try:
             await stream.send(request, tensors)
-            admit = reservation.admit_reply
             while (reply := await stream.receive(admit, idle=True)) and reply.head.running:
                 running()
             if reply is None:

@@ -28,7 +28,7 @@ class ShareEncoder:
         return sum(field.seconds for field in self._fields.values())
 
     def payload(self, work: Work) -> Outgoing | Mapping[str, Outgoing]:
-        if len(work.shares) != 1 or work.items:
+        if len(work.shares) != 1:
             return self._inputs.payload(work)
         return batch_of({name: field.share(*work.shares) for name, field in self._fields.items()})
 

@@ -23,7 +23,7 @@ class ClusterEngine:
         self._began = began
         self._calls: dict[Task, asyncio.Task[None]] = {}
         self._events: list[Event] = []
-        self._news = asyncio.Event()
+        self._news, self._woken = asyncio.Event(), False
 
     def now(self) -> float:
         return time.monotonic() - self._began
@@ -38,15 +38,19 @@ class ClusterEngine:
         if call := self._calls.pop(task, None):
             call.cancel()
 
+    def wake(self) -> None:
+        self._woken = True
+        self._news.set()
+
     async def outcomes(self, until: float) -> list[Event]:
-        if not self._events:
+        if not (self._events or self._woken):
             self._news.clear()
             alarm = asyncio.get_running_loop().call_later(until - self.now(), self._news.set)
             try:
                 await self._news.wait()
             finally:
                 alarm.cancel()
-        events, self._events = self._events, []
+        events, self._events, self._woken = self._events, [], False
         return events
 
     def _report(self, task: Task, event: Outcome | Notice) -> None:

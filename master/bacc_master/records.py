@@ -18,8 +18,13 @@ def record_tasks(
     workers: Sequence[Connection | None],
     metrics: Metrics,
     suspects: Collection[int] = (),
+    *,
+    by_pace: bool = False,
 ) -> None:
-    """`durations` has every task that was started. A cancelled job says nothing about anyone."""
+    """`durations` has every task that was started. A cancelled job says nothing about anyone.
+
+    Tasks of different sizes and ages cannot be compared, so their workers are judged `by_pace`.
+    """
     if progress.reason is None:
         return
     survivors, suspects = set(progress.survivors), set(suspects)
@@ -36,7 +41,10 @@ def record_tasks(
         if (worker := workers[task.worker]) is None or worker.retired:
             continue
         duration = durations[task] or 0.0
-        worker.record(outcome != "used" or duration > late)
+        slow = (
+            worker.standing.pace > _LATE_FACTOR if by_pace else outcome != "used" or duration > late
+        )
+        worker.record(slow or outcome == "failed")
         metrics.note(metrics.shares, 1, worker.name, outcome)
         if duration and outcome != "failed":
             metrics.note(metrics.share_duration, duration, worker.name)

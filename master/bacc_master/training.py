@@ -108,7 +108,7 @@ class TrainingRun:
         async def call(task: Task, executing: object) -> Batch:
             if (worker := workers[task.worker]) is None:
                 raise UnavailableError(f"no worker holds share {task.worker}")
-            return await worker.work(request, {"input": state}, reservation)
+            return await worker.work(request, {"input": state}, reservation.admit_reply)
 
         job = GradientJob(code, self._options, self._limits.job_timeout)
         engine = ClusterEngine(call, time.monotonic())

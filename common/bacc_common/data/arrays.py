@@ -27,11 +27,16 @@ def check_batch(x: Array, what: str = "input") -> None:
         raise InputError(f"the {what} is empty: its shape is {x.shape}")
 
 
-def as_items(x: Array, what: str = "input") -> Array:
+def as_floats(x: Array, what: str = "input") -> Array:
     """Check a batch and return it as contiguous, native floats, copying only if it must."""
     check_batch(x, what)
     check_unrounded(largest_integer(x), "float64", what)
-    items = np.ascontiguousarray(x, float_type(x.dtype))
+    return np.ascontiguousarray(x, float_type(x.dtype))
+
+
+def as_items(x: Array, what: str = "input") -> Array:
+    """Like `as_floats`, for items that may be mixed."""
+    items = as_floats(x, what)
     if (bad := first_non_finite(items)) is not None:
         raise non_finite_error(items[bad], bad, what)
     return items

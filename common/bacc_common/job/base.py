@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Collection
-from typing import Generic, TypeVar
+from typing import Generic, NoReturn, TypeVar
 
 from bacc_common.data.batch import Batch, Fields, form_of
 from bacc_common.errors import BaccError, CrashError, DeadlineError, FunctionError, UnavailableError
@@ -21,6 +21,7 @@ class Job(ABC, Generic[R]):
         self.progress = scheduler.progress
         self.failures: dict[int, BaccError] = {}
         """The latest error of each share."""
+        self.task_errors: dict[Task, BaccError] = {}
 
     @abstractmethod
     def result(self) -> R:
@@ -30,6 +31,11 @@ class Job(ABC, Generic[R]):
     def has_news(self) -> bool:
         """Whether `result` would now give a new result before the job has ended."""
         return False
+
+    @property
+    def has_work(self) -> bool:
+        """Whether `result` would take a time that grows with the job."""
+        return self.has_news
 
     @property
     def must_decode(self) -> bool:
@@ -49,6 +55,7 @@ class Job(ABC, Generic[R]):
         if outcome is not None:
             error = FunctionError(str(outcome)) if isinstance(outcome, CrashError) else outcome
             self.failures.update(dict.fromkeys(task.work.shares, error))
+            self.task_errors[task] = error
         self.scheduler.failed(task, now, crashed=isinstance(outcome, CrashError))
 
     @abstractmethod
@@ -66,13 +73,18 @@ class Job(ABC, Generic[R]):
         shortfall = "no usable reply"
         if threshold > 1:
             shortfall = f"{replies} replies, below the recovery threshold of {threshold},"
+        self._raise_shortfall(shortfall, failures, bool(replies))
+
+    def _raise_shortfall(
+        self, shortfall: str, failures: Collection[BaccError], some_came: bool
+    ) -> NoReturn:
         # A function's own error says more than a deadline that other workers then missed.
         causes = Counter((type(error), str(error)) for error in failures)
         telling = [cause for cause, _ in causes.most_common() if cause[0] is not UnavailableError]
         if telling:
             kind, message = telling[0]
             origin = next(error.__cause__ for error in failures if str(error) == message)
-            raise kind(message if not replies else f"{shortfall} came: {message}") from origin
+            raise kind(f"{shortfall} came: {message}" if some_came else message) from origin
         if self.progress.reason != "exhausted":
             raise DeadlineError(f"{shortfall} came before the {self.progress.reason} ran out")
         detail = f": {next(iter(causes))[1]}" if causes else ""

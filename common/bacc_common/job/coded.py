@@ -18,7 +18,7 @@ from bacc_common.data.batch import (
 )
 from bacc_common.errors import BaccError, FunctionError
 from bacc_common.job.base import Job
-from bacc_common.job.decoding import all_missing, decode, with_items
+from bacc_common.job.decoding import decode
 from bacc_common.job.inputs import Coding
 from bacc_common.job.options import DEFAULT_TIMEOUT, Options
 from bacc_common.job.policy.base import Policy
@@ -47,17 +47,15 @@ class CodedJob(Job[Result]):
         super().__init__(Scheduler(self.scheme.workers, policies, options.wait_for))
         self._audit: Fields | None = None
         self._replies: dict[int, Fields] = {}
-        self._computed: list[tuple[list[int], Fields]] = []
-        """Raw items that were computed apart from any share, with their results."""
         self._non_finite: set[int] = set()
         self._undefined: set[int] = set()
         """Blocks with an item at which the function may have no value."""
-        self._latest: tuple[tuple[list[int], int], Result] | None = None
+        self._latest: tuple[list[int], Result] | None = None
 
     @property
     def has_news(self) -> bool:
-        decodable = len(self.progress.survivors) >= self.scheme.threshold or bool(self._computed)
-        return decodable and (self._latest is None or self._latest[0] != self._evidence)
+        decodable = len(self.progress.survivors) >= self.scheme.threshold
+        return decodable and (self._latest is None or self._latest[0] != self.progress.survivors)
 
     @property
     def must_decode(self) -> bool:
@@ -71,14 +69,14 @@ class CodedJob(Job[Result]):
     def result(self) -> Result:
         """Asking again costs nothing until more replies arrive."""
         progress, failures = self.progress, self._explain_failures()
-        if progress.reason is not None and not self._computed:
+        if progress.reason is not None:
             if 2 * len(self._non_finite) >= self.scheme.shares > 2:
                 # What is left lies near a few anchors only, and would be confidently wrong.
                 raise FunctionError(str(self.failures[min(self._non_finite)]))
             self._check_enough(self.scheme.threshold, failures.values())
-        if self._latest is None or self._latest[0] != self._evidence:
+        if self._latest is None or self._latest[0] != self.progress.survivors:
             self._latest = None  # free the previous values first
-            self._latest = self._evidence, self._decode()
+            self._latest = self.progress.survivors, self._decode()
         result, tolerance = self._latest[1], self.options.tolerance
         progress.estimate = result.error_estimate
         return replace(
@@ -90,23 +88,16 @@ class CodedJob(Job[Result]):
         )
 
     @property
-    def _evidence(self) -> tuple[list[int], int]:
-        return self.progress.survivors, len(self._computed)
-
-    @property
     def _typical(self) -> Fields:
         """A reply of the usual form."""
-        survivors = self.progress.survivors
-        return self._replies[survivors[0]] if survivors else self._computed[0][1]
+        return self._replies[self.progress.survivors[0]]
 
     def _decode(self) -> Result:
         replies = {share: self._replies[share] for share in self.progress.survivors}
-        if len(replies) < self.scheme.threshold:
-            return with_items(all_missing(self.coding, self._typical), self._computed)
         result = decode(self.coding, replies, self.options.robust)
         if self._undefined and self._undefined - self.scheme.sources(result.responded).keys():
             result = replace(result, error_estimate=math.inf)
-        return with_items(result, self._computed) if self._computed else result
+        return result
 
     def _checked(self, work: Work, reply: Batch) -> Fields:
         fields: Fields = fields_of(as_reply(reply, self.coding.size_of(work)))
@@ -140,14 +131,12 @@ class CodedJob(Job[Result]):
         return FunctionError(message)
 
     def _keep(self, work: Work, reply: Fields) -> None:
-        def rows(start: int, stop: int | None) -> Fields:
+        def rows(start: int, stop: int) -> Fields:
             return {name: array[start:stop] for name, array in reply.items()}
 
         groups = self.coding.grouping.groups
         for position, share in enumerate(work.shares):
             self._replies.setdefault(share, rows(position * groups, (position + 1) * groups))
-        if work.items:
-            self._computed.append((list(work.items), rows(-len(work.items), None)))
         if work.audit:
             self._audit = reply
 
@@ -157,8 +146,8 @@ class CodedJob(Job[Result]):
         failures = {s: error for s, error in self.failures.items() if s not in self._replies}
         for share in self._replies.keys() - set(progress.survivors):
             failures[share] = FunctionError(
-                f"the reply has {_shapes(self._replies[share])}, "
-                f"and most have {_shapes(self._typical)}"
+                f"the reply has {describe_shapes(self._replies[share])}, "
+                f"and most have {describe_shapes(self._typical)}"
             )
         crashed = {share for task in progress.crashed for share in task.work.shares}
         for share, workers in harmed(progress).items():
@@ -167,7 +156,7 @@ class CodedJob(Job[Result]):
                 continue
             cause = str(failures.get(share, "the function had not returned when the job ended"))
             for block in self.scheme.sources([share]):
-                items = _list_items(self.coding.grouping.block_index(block))
+                items = describe_items(self.coding.grouping.block_index(block))
                 verdict = f" was given up after {workers} workers" if given_up else ""
                 failures[share] = FunctionError(f"the block of {items}{verdict}: {cause}")
         return failures
@@ -178,14 +167,14 @@ class CodedJob(Job[Result]):
         return worst_error(each(lambda array: array[self.coding.audited], values), self._audit)
 
 
-def _shapes(reply: Fields) -> str:
+def describe_shapes(reply: Fields) -> str:
     return ", ".join(
         f"{name and f'{name!r} of '}{'text of ' * (array.dtype.kind == 'U')}shape {array.shape}"
         for name, array in reply.items()
     )
 
 
-def _list_items(index: Array) -> str:
+def describe_items(index: Array) -> str:
     items = np.unique(index).tolist()
     if len(items) <= _LISTED_ITEMS:
         return f"item{'s' * (len(items) > 1)} {', '.join(map(str, items))}"

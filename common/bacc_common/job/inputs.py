@@ -1,7 +1,7 @@
 """A job's input: checked, arranged and cut into groups."""
 
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -46,7 +46,7 @@ class Coding:
         """How many items the function gets."""
         if work.audit:
             return len(self.audited)
-        return len(work.shares) * self.grouping.groups + len(work.items)
+        return len(work.shares) * self.grouping.groups
 
 
 class Inputs(Coding):
@@ -84,7 +84,7 @@ class Inputs(Coding):
         super().__init__(scheme, grouping, options, largest_integers(given))
         self.groupings = {name: Grouping(t, scheme.blocks, order) for name, t in tables.items()}
         if options.audit:
-            self.audited = self._draw_audit(options.audit)
+            self.audited = draw_audit(items, options.audit)
 
     @cached_property
     def shares(self) -> Fields:
@@ -103,27 +103,26 @@ class Inputs(Coding):
         """What the function gets. It may be the job's own memory."""
         if work.audit:
             return batch_of(self._items(self.audited))
-        parts = [self._share(share) for share in work.shares]
-        if work.items:
-            parts.append(self._items(list(work.items)))
+        parts = [self.share(share) for share in work.shares]
         if len(parts) == 1:
             return batch_of(parts[0])
         return batch_of(
             {name: np.concatenate([part[name] for part in parts]) for name in self.fields}
         )
 
-    def _share(self, share: int) -> Fields:
+    def share(self, share: int) -> Fields:
         for block in self.scheme.sources([share]):
             return self._items(self.grouping.block_index(block))
         return {name: shares[share] for name, shares in self.shares.items()}
 
-    def _items(self, numbers: Array | Sequence[int]) -> Fields:
+    def _items(self, numbers: Array) -> Fields:
         return {name: array[numbers] for name, array in self.fields.items()}
 
-    def _draw_audit(self, size: int) -> Array:
-        """A random sample that depends on the data alone, so that a job can be repeated."""
-        random = np.random.default_rng(zlib.crc32(self.grouping.items.ravel()[:256].tobytes()))
-        return random.choice(self.count, min(size, self.count), replace=False)
+
+def draw_audit(items: Array, size: int) -> Array:
+    """A random sample that depends on the data alone, so that a job can be repeated."""
+    random = np.random.default_rng(zlib.crc32(items.ravel()[:256].tobytes()))
+    return random.choice(len(items), min(size, len(items)), replace=False)
 
 
 def _keeps_values(scheme: Scheme, options: Options) -> bool:

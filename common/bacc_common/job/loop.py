@@ -1,7 +1,7 @@
 """The one loop that drives a job, on any engine."""
 
-from collections.abc import Awaitable, Callable, Iterable
-from typing import Protocol, cast
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from typing import Any, Protocol, cast
 
 from bacc_common.job.base import Job, R
 from bacc_common.job.tasks import Event, Notice, Task
@@ -65,9 +65,13 @@ async def drive(
 
 
 def drive_blocking(job: Job[R], engine: Engine) -> R:
-    """`drive` with no event loop, for an engine whose `outcomes` blocks and never suspends."""
+    return without_loop(drive(job, engine))
+
+
+def without_loop(driving: Coroutine[Any, Any, R]) -> R:
+    """The result of a job whose engine blocks in `outcomes`, and never suspends."""
     try:
-        drive(job, engine).send(None)
+        driving.send(None)
     except StopIteration as end:
         return cast(R, end.value)
-    raise RuntimeError(f"{type(engine).__name__} needs an event loop")
+    raise RuntimeError("this engine needs an event loop")

@@ -8,6 +8,8 @@ import numpy as np
 
 from bacc_common.data.arrays import Array
 
+AUTO = "auto"
+
 StopReason = Literal["wait_for", "complete", "tolerance", "patience", "deadline", "exhausted"]
 
 

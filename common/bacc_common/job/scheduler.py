@@ -2,7 +2,7 @@
 
 import bisect
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 from bacc_common.job.options import DEFAULT_TIMEOUT, Options
@@ -11,7 +11,7 @@ from bacc_common.job.policy.base import Policy
 from bacc_common.job.policy.hedging import Hedging
 from bacc_common.job.policy.shares import FixedShares
 from bacc_common.job.policy.stopping import Stopping
-from bacc_common.job.progress import Progress
+from bacc_common.job.progress import Outlook, Progress
 from bacc_common.job.result import StopReason
 from bacc_common.job.tasks import Layout, Task
 
@@ -49,6 +49,8 @@ class Scheduler:
         self, workers: int, policies: Sequence[Policy], most_shares: int | None = None
     ) -> None:
         self.progress = Progress(idle=list(range(workers)))
+        self.outlook: Callable[[float], Outlook] | None = None
+        """Asked before each step, if the job shares its workers with others."""
         self._policies = policies
         self._most_shares = most_shares or math.inf
         self._forms: dict[Hashable, list[int]] = {}
@@ -88,18 +90,24 @@ class Scheduler:
 
     def step(self, now: float) -> Step:
         progress, until = self.progress, math.inf
+        progress.must_decode = False
+        if self.outlook:
+            progress.outlook, progress.awaited = self.outlook(now), ()
         for policy in self._policies:
             decision = policy(progress, now)
-            until = min(until, decision.until)
+            until = min(until, now if decision.decode else decision.until)
+            progress.must_decode |= decision.decode
+            if decision.awaits:
+                progress.awaited = decision.awaits
             for task in decision.start:
-                progress.running[task] = now
+                progress.running[task] = progress.started[task] = now
                 if task.worker in progress.idle:
                     progress.idle.remove(task.worker)
             if decision.stop and not progress.reason:
                 progress.reason, progress.stopped, until = decision.stop, now, math.inf
                 progress.running = {t: at for t, at in progress.running.items() if t.work.audit}
         if progress.began is None:
-            progress.began = now
+            progress.began, progress.opening = now, (progress.outlook, [*progress.started])
         if progress.reason and (now >= until or not progress.running):
             return Step(frozenset(), None, progress.reason)
         return Step(frozenset(progress.running), until, progress.reason)

@@ -42,6 +42,9 @@ class SimulatedEngine:
         if self._ends.pop(task, None) is None:
             self._waiting.remove(task)
 
+    def wake(self) -> None:
+        """Nothing but the job's own tasks can happen here."""
+
     async def outcomes(self, until: float) -> list[Event]:
         while True:
             if notices := self._begin_waiting():

@@ -6,15 +6,21 @@ from typing import NamedTuple, Protocol
 
 from bacc_common.data.batch import Batch
 from bacc_common.errors import BaccError
+from bacc_common.job import runs
+from bacc_common.job.runs import Runs
 
 
 class Work(NamedTuple):
     """What one call of the function computes: any shares, followed by any raw items."""
 
     shares: tuple[int, ...] = ()
-    items: tuple[int, ...] = ()
+    items: Runs = ()
+    size: int = 0
+    """The number of `items`."""
     audit: bool = False
     """The job's own sample of raw items, which measures the result and does not change it."""
+    retest: bool = False
+    """A copy that times a slow worker again, and that the job does not count on."""
 
 
 AUDIT = Work(audit=True)
@@ -39,6 +45,10 @@ Event = tuple[Task, Outcome | Notice]
 
 def share_task(share: int, worker: int) -> Task:
     return Task(Work((share,)), worker)
+
+
+def items_task(items: Runs, worker: int) -> Task:
+    return Task(Work((), items, runs.size(items)), worker)
 
 
 class Layout(Protocol):

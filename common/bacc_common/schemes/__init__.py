@@ -7,6 +7,7 @@ from typing import Any
 from bacc_common.data.checks import check_choice
 from bacc_common.errors import InputError
 from bacc_common.job.options import Options
+from bacc_common.job.result import AUTO
 from bacc_common.schemes.base import Scheme
 from bacc_common.schemes.baselines import Hedged, Replication, Uncoded
 from bacc_common.schemes.berrut import Berrut
@@ -34,7 +35,7 @@ def make_scheme(options: Options, workers: int, items: int, *, affine: bool = Fa
     """The scheme that `options` ask for. A job never has more blocks than items."""
     if proven := affine and options.scheme == Parity.name:
         options = replace(options, degree=1)
-    check_choice("scheme", options.scheme, SCHEMES)
+    check_choice("scheme", options.scheme, [*SCHEMES, AUTO])
     kind = SCHEMES[options.scheme]
     for name in _OWN_OPTIONS:
         if name not in kind.own_options and getattr(options, name) != getattr(_DEFAULTS, name):

@@ -76,21 +76,11 @@ def stopping(workers, **options):
     return Stopping(make_scheme(checked, workers, len(X)), checked, deadline=100)
 
 
-def test_a_task_is_any_shares_and_items_on_any_worker():
-    tasks = Task(Work(shares=(3, 0)), 1), Task(Work(shares=(2,), items=(7, 5)), 0)
+def test_a_task_is_any_shares_on_any_worker():
+    tasks = Task(Work(shares=(3, 0)), 1), Task(Work(shares=(2,)), 0)
     result, _ = run([1, 2, NEVER, NEVER], [starting(*tasks), stopping(4)])
     expected = bacc.simulate(np.sin, X, workers=4, stragglers=[1]).values
-    expected[[5, 7]] = np.sin(X[[5, 7]])
     np.testing.assert_array_equal(result.values, expected)
-    assert np.flatnonzero(result.exact).tolist() == [5, 7]
-
-
-@pytest.mark.parametrize(("count", "estimate"), [(60, 0), (50, math.inf)])
-def test_a_job_of_raw_items_alone(count, estimate):
-    tasks = (Task(Work(items=tuple(range(n, count, 2))), n) for n in range(2))
-    result, _ = run([1, 2], [starting(*tasks), stopping(2)])
-    np.testing.assert_array_equal(result.values[:count], np.sin(X[:count]))
-    assert (result.error_estimate, result.missing.sum()) == (estimate, len(X) - count)
 
 
 def test_a_worker_does_one_task_at_a_time_and_finishes_one_that_was_cancelled():

@@ -21,7 +21,12 @@ class Auditing:
         if any(task.work.audit for task in progress.replied):
             return WAIT
         wanted = _AUDITORS - sum(task.work.audit for task in progress.running)
-        fast = [worker for worker in progress.idle if worker in progress.answered_by.values()]
+        replied, waits = {task.worker for task in progress.replied}, progress.outlook.waits
+        fast = [
+            worker
+            for worker in progress.idle
+            if worker in replied and not (waits and waits[worker])
+        ]
         give_up = min(self.deadline - _MARGIN, progress.stopped + max(10 * progress.stopped, 1.0))
         audits = [Task(AUDIT, worker) for worker in fast[:wanted]]
         return Decision(audits, give_up if progress.reason else math.inf)

@@ -1,7 +1,7 @@
 """What a policy is."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from bacc_common.job.progress import Progress
@@ -15,6 +15,10 @@ class Decision(NamedTuple):
     """When to ask again if nothing happens."""
     stop: StopReason | None = None
     """Why the replies should be decoded now. That cancels every task but an audit's."""
+    awaits: Collection[int] = ()
+    """The workers that it has work for as soon as they are free."""
+    decode: bool = False
+    """Whether the next decision needs the errors that decoding now would show."""
 
 
 WAIT = Decision()

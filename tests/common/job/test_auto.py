@@ -1,0 +1,291 @@
+"""The scheme "auto" on a virtual clock. A plain split's task takes one second."""
+
+import copy
+import math
+import random
+from collections import Counter
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import bacc
+from bacc_common.errors import CrashError
+from bacc_common.job.auto.costs import CostRecord
+from bacc_common.job.policy.auto import Finishing, Spreading
+from tests.support.oracles import error
+from tests.support.simulation import Simulation
+
+X = np.random.default_rng(0).normal(size=(480, 2))
+
+
+def divisible(worker, batch):
+    return 0.05 + 0.95 * len(batch) / 40
+
+
+def flat(worker, batch):
+    return 0.9 + 0.1 * len(batch) / 40
+
+
+def stalling(usual, workers, seconds=50):
+    return lambda worker, batch: usual(worker, batch) + seconds * (worker in workers)
+
+
+def erratic(usual, chance, slowdown):
+    draw = random.Random(0)
+    return lambda worker, batch: usual(worker, batch) * (slowdown if draw.random() < chance else 1)
+
+
+def learned(seconds, jobs=6, x=X, **more):
+    simulation = Simulation(12, seconds, **more)
+    for _ in range(jobs):
+        simulation.job(x)
+    return simulation
+
+
+def assert_exact(result, truth=np.sin(X)):  # noqa: B008
+    np.testing.assert_array_equal(result.values, truth)
+    assert (result.exact.all(), result.item_errors.any(), result.error_estimate) == (True, False, 0)
+    assert result.explanation.startswith("exact: ")
+
+
+@pytest.mark.parametrize("usual", [divisible, flat])
+def test_a_healthy_cluster_computes_each_item_once_from_the_first_job_on(usual):
+    simulation = Simulation(12, usual)
+    for most in [1.1] * 3 + [1.02] * 3:
+        result, seconds, tasks, _ = simulation.job(X)
+        assert_exact(result)
+        assert sum(size for _, size, _ in tasks) == len(X)
+        assert seconds < most
+
+
+def test_a_stalled_task_of_a_divisible_function_is_split_over_the_others():
+    simulation = learned(divisible)
+    simulation.seconds = stalling(divisible, {3})
+    result, seconds, tasks, _ = simulation.job(X)
+    assert_exact(result)
+    assert len([at for *_, at in tasks if at]) >= 10
+    assert seconds < 1.25
+    assert "40 late or lost items sent again" in result.explanation
+
+
+def test_a_flat_function_is_copied_up_front_once_stalls_have_been_seen():
+    simulation = learned(erratic(flat, 0.03, 20), jobs=20)
+    simulation.seconds = stalling(flat, {3})
+    result, seconds, tasks, _ = simulation.job(X)
+    assert_exact(result)
+    assert (seconds < 1.25, any(at for *_, at in tasks)) == (True, False)
+    assert "copies up front" in result.explanation
+
+
+def test_where_slow_tasks_are_common_the_fast_workers_do_more():
+    simulation = learned(erratic(divisible, 0.15, 1.8), jobs=10)
+    assert np.median([simulation.job(X).seconds for _ in range(15)]) < 1.4
+
+
+def test_a_slower_worker_gets_less_and_a_faster_one_more():
+    paces = {0: 2, 1: 0.5}
+    simulation = learned(lambda w, batch: divisible(w, batch) * paces.get(w, 1), jobs=12)
+    _, seconds, tasks, _ = simulation.job(X)
+    sizes = [sum(size for w, size, _ in tasks if w == worker) for worker in range(3)]
+    assert (sizes[0], sizes[1]) == pytest.approx((sizes[2] / 2, sizes[2] * 2), rel=0.1)
+    assert seconds < 1
+
+
+def test_a_frozen_worker_is_not_counted_on_until_it_has_recovered():
+    simulation = learned(lambda w, batch: None if w == 5 else divisible(w, batch))
+    result, seconds, *_ = simulation.job(X)
+    assert (seconds < 1.11, "1 slow or busy worker left out" in result.explanation) == (True, True)
+    simulation.seconds = divisible
+    *_, last = simulation.jobs([2, 4, 6], X)
+    assert (len(last.tasks), last.seconds) == (12, pytest.approx(1, abs=0.01))
+
+
+def test_a_worker_that_is_still_on_an_earlier_task_gets_nothing():
+    simulation, stalls = learned(divisible), iter([50])
+    simulation.seconds = lambda w, batch: divisible(w, batch) + (next(stalls, 0) if w == 3 else 0)
+    _, *later = simulation.jobs([0, 1.5, 6], X)
+    for ended in later:
+        assert (3 in {worker for worker, *_ in ended.tasks}, ended.seconds < 1.11) == (False, True)
+
+
+def test_a_cheap_function_comes_to_use_one_worker():
+    assert len(learned(lambda w, batch: 0.002 + 1e-7 * len(batch)).job(X).tasks) == 1
+
+
+def test_parameters_that_make_a_function_slower_do_not_multiply_the_work():
+    simulation = learned(divisible)
+    simulation.seconds = lambda w, batch: 30 * divisible(w, batch) * (1 + w / 400)
+    assert sum(size for _, size, _ in simulation.job(X).tasks) <= 1.2 * len(X)
+
+
+@pytest.mark.parametrize("known", [0, 12])
+def test_a_single_item_goes_to_one_worker_and_to_a_second_if_it_is_late(known):
+    simulation = learned(lambda w, batch: 0.1, known, X[:1])
+    [(first, *_)] = simulation.job(X[:1]).tasks
+    simulation = learned(lambda w, batch: 0.1, known, X[:1])
+    simulation.seconds = stalling(simulation.seconds, {first})
+    result, seconds, tasks, _ = simulation.job(X[:1])
+    assert_exact(result, np.sin(X[:1]))
+    assert (len(tasks), seconds < (0.25 if known else 1.15)) == (2, True)
+
+
+def test_under_load_small_jobs_spread_over_free_workers_with_no_extra_work():
+    simulation = learned(lambda w, batch: 0.1, 3, X[:1])
+    ended = simulation.jobs([0] * 60, X[:1])
+    assert Counter(worker for e in ended for worker, *_ in e.tasks) == dict.fromkeys(range(12), 5)
+    assert [e.seconds for e in ended] == pytest.approx(np.repeat([0.1, 0.2, 0.3, 0.4, 0.5], 12))
+
+
+def test_under_load_extra_work_is_bounded_and_no_job_waits_for_a_stall():
+    simulation = learned(divisible)
+    simulation.seconds = erratic(divisible, 0.02, 15)
+    ended = simulation.jobs(np.arange(40) * 0.9, X)
+    assert sum(size for e in ended for _, size, _ in e.tasks) < 1.05 * 40 * len(X)
+    assert np.diff([e.seconds for e in ended]).max() < 5
+
+
+def test_a_deadline_that_leaves_time_changes_nothing():
+    simulation = learned(divisible)
+    simulation.seconds = stalling(divisible, {3, 4})
+    result, _, _, job = simulation.job(X, deadline=1.6)
+    assert_exact(result)
+    assert job.coded is None
+
+
+@pytest.mark.parametrize("deadline", [0.3, 0.8, 1.1, 1.3])
+@pytest.mark.parametrize("known", [0, 10])
+def test_the_answer_comes_by_the_deadline_decoding_included(deadline, known):
+    simulation = learned(erratic(divisible, 0.1, 3), known, decoding=0.03)
+    simulation.job(X, deadline=deadline)  # which shows how long decoding takes
+    for _ in range(8):
+        result, seconds, *_ = simulation.job(X, deadline=deadline)
+        assert (seconds <= deadline, result.missing.any()) == (True, False)
+        np.testing.assert_array_equal(result.values[result.exact], np.sin(X)[result.exact])
+        np.testing.assert_array_equal(result.item_errors == 0, result.exact)
+        assert error(result.values, np.sin(X)) <= min(4 * result.error_estimate, 0.5)
+
+
+def wide(rng, gain):
+    x, matrix = rng.normal(size=(480, 128)), rng.normal(size=(128, 8)) / 128**0.5
+    return x, lambda batch: np.tanh(gain * batch @ matrix) if gain else batch @ matrix
+
+
+def test_when_exact_will_not_fit_it_settles_on_the_code_that_serves_the_function(rng):
+    x, f = wide(rng, 0.1)
+    simulation = learned(erratic(flat, 0.15, 3), 10, x, f=f)
+    # No second round fits, and nor do copies of every block.
+    simulation.seconds = erratic(flat, 0.1, 3)
+    ended = [simulation.job(x, deadline=1.11) for _ in range(24)]
+    assert ended[0].job.coded.scheme.name == "systematic"
+    assert "on trial" in ended[0].result.explanation
+    assert {e.job.coded.scheme.name for e in ended[-6:]} == {"parity"}
+    assert "has served best" in ended[-1].result.explanation
+    assert np.median([error(e.result.values, f(x)) for e in ended[-12:]]) < 0.02
+
+
+def test_an_affine_function_stays_exact_by_its_code(rng):
+    x, f = wide(rng, 0)
+    simulation = learned(erratic(flat, 0.15, 3), 10, x, f=f)
+    simulation.seconds = stalling(flat, {2})
+    result, seconds, *_ = simulation.job(x, deadline=1.11, affine=True)
+    assert (result.exact.all(), result.stop_reason, seconds < 1.05) == (True, "complete", True)
+    assert error(result.values, f(x)) < 1e-12
+
+
+def test_the_time_that_is_left_goes_to_the_least_certain_items():
+    x = np.concatenate([X[:440] * 0.1, X[440:] * 3])[np.random.default_rng(0).permutation(480)]
+    simulation = learned(divisible, x=x)
+    simulation.job(x, deadline=0.8)
+    simulation.seconds = stalling(divisible, {0, 1, 2, 3})
+    result, _, _, job = simulation.job(x, deadline=1.3)
+    lost = [task for task in job.progress.opening[1] if task.worker < 4]
+    late = np.concatenate([job.items.numbers(task.work.items) for task in lost])
+    outlying = np.abs(x[late]).max(axis=1) > 0.5
+    assert 0.1 < result.exact[late].mean() < 0.6
+    assert result.exact[late][outlying].all()
+
+
+def test_a_tolerance_ends_the_wait_for_stragglers_only_if_it_is_met():
+    simulation = learned(flat)
+    simulation.seconds = stalling(flat, {3})
+    result, seconds, *_ = simulation.job(X, tolerance=0.1)
+    assert (result.stop_reason, result.tolerance_met, seconds < 1.2) == ("tolerance", True, True)
+    assert 0 < error(result.values, np.sin(X)) < 0.1
+    simulation.seconds = stalling(flat, {4})
+    assert_exact(simulation.job(X, tolerance=1e-9).result)
+
+
+@pytest.mark.parametrize("kind", ["labels", "integers", "NaN"])
+def test_what_cannot_be_mixed_never_is(kind):
+    x = {"labels": X, "integers": (X * 100).astype("i2"), "NaN": np.where(X > 2, np.nan, X)}[kind]
+    f = (lambda batch: batch.argmax(axis=1)) if kind == "labels" else np.sin
+    simulation = learned(erratic(flat, 0.15, 3), 10, x, f=f)
+    simulation.seconds = stalling(flat, {2})
+    result, _, _, job = simulation.job(x, deadline=1.11)
+    assert job.coded is None or kind == "labels"
+    np.testing.assert_array_equal(result.values[result.exact], f(x)[result.exact])
+    np.testing.assert_array_equal(result.missing, ~result.exact & (kind != "integers"))
+    assert 0 < (~result.exact).sum() < 50
+
+
+@pytest.mark.parametrize("trouble", ["raises", "crashes", "hangs"])
+def test_an_item_that_harms_two_workers_goes_to_no_third_and_is_named(trouble):
+    harmed = []
+
+    def seconds(worker, batch):
+        harmed.extend([worker] * (X[100, 0] in batch))
+        return math.inf if X[100, 0] in batch and trouble == "hangs" else divisible(worker, batch)
+
+    def f(batch):
+        if X[100, 0] in batch:
+            raise CrashError("it died") if trouble == "crashes" else bacc.FunctionError("it raised")
+        return batch
+
+    result, ended, *_ = Simulation(12, seconds, f).job(X)
+    assert (type(result), len(harmed), ended < 30) == (bacc.FunctionError, 2, True)
+    assert "100" in str(result)
+    assert str(result).count(",") < 6
+
+
+def test_with_no_deadline_the_result_is_exact_or_an_error():
+    result, seconds, *_ = Simulation(3, lambda w, batch: None).job(X)
+    assert (type(result), seconds) == (bacc.DeadlineError, pytest.approx(600))
+
+
+@given(
+    times=st.lists(st.sampled_from([0.5, 1.0, 1.1, 3.0, 40.0, None]), min_size=1, max_size=7),
+    count=st.integers(1, 60),
+    fixed=st.sampled_from([0.0, 0.05, 0.9]),
+    deadline=st.sampled_from([None, 0.6, 1.2, 20.0]),
+)
+def test_the_policies_are_pure_and_every_job_ends_well(times, count, fixed, deadline):
+    def seconds(worker, batch):
+        pace = [1.0, *times][worker]
+        return pace and pace * (fixed + (1 - fixed) * len(batch) * len(times) / count)
+
+    simulation, x = Simulation(len(times) + 1, seconds), X[:count]
+    for _ in range(2):
+        both = simulation.jobs([0, 0.3], x, deadline=deadline)
+        for result, ended, *_ in both:
+            assert ended <= (deadline or 600)
+            if deadline is None:
+                assert_exact(result, np.sin(x))
+            elif not isinstance(result, bacc.DeadlineError):
+                np.testing.assert_array_equal(result.values[result.exact], np.sin(x)[result.exact])
+    job = both[1].job
+    job.progress.reason, job.progress.todo = None, ((0, count),)
+    for policy in Spreading(job.plan), Finishing(job.plan):
+        before = copy.deepcopy(job.progress)
+        decision = policy(job.progress, 0.5)
+        assert (job.progress, policy(before, 0.5)) == (before, decision)
+
+
+def test_the_fit_finds_both_parts_of_a_cost_despite_stragglers(rng):
+    record = CostRecord()
+    for _ in range(20):
+        sizes = rng.choice([5, 20, 80], 12)
+        times = (0.3 + 0.01 * sizes) * np.where(rng.random(12) < 0.15, 10, 1)
+        record.add_job(zip(sizes.tolist(), times.tolist(), strict=True), False)
+    assert (record.cost.fixed, record.cost.per_item) == pytest.approx((0.3, 0.01))
