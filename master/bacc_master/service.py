@@ -2,15 +2,16 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from contextlib import AbstractAsyncContextManager, nullcontext
+from dataclasses import replace
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 from bacc_common.data.batch import fields_of
-from bacc_common.errors import BaccError, DeadlineError, InputError, LimitError
+from bacc_common.errors import DeadlineError, InputError, LimitError
 from bacc_common.job.result import Result
 from bacc_common.service.limits import Reservation
 from bacc_common.service.server import Server, ServerConfig
@@ -23,9 +24,13 @@ from bacc_common.wire.messages import (
 )
 from bacc_common.wire.stream import MessageStream
 from bacc_common.wire.tensors import to_message
+from bacc_master.admission import Labels, counted_job
 from bacc_master.datasets.catalogue import Catalogue
 from bacc_master.datasets.put import Put
 from bacc_master.datasets.upkeep import Upkeep
+from bacc_master.inference.calls import Inference
+from bacc_master.inference.grpc_service import InferenceService
+from bacc_master.inference.models import Models
 from bacc_master.jobs import JobRequest, Jobs
 from bacc_master.metrics import Metrics
 from bacc_master.registry import Registry
@@ -33,7 +38,11 @@ from bacc_master.training import TrainingRun
 from bacc_proto import master_pb2 as pb
 
 
-async def serve_master(config: ServerConfig, ready: Callable[[Server], None] | None = None) -> None:
+async def serve_master(
+    config: ServerConfig,
+    ready: Callable[[Server], None] | None = None,
+    http_port: int | None = None,
+) -> None:
     """Serve until SIGTERM or SIGINT, then finish the jobs under way."""
     server = Server(config, pb.DESCRIPTOR.services_by_name["Master"])
     service = MasterService(server)
@@ -41,7 +50,11 @@ async def serve_master(config: ServerConfig, ready: Callable[[Server], None] | N
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(64))
     chores = [asyncio.create_task(c) for c in (service.registry.sweep(), service.upkeep.run())]
     try:
-        async with server.listening(service):
+        # The HTTP port closes last, because its requests are among those that the drain waits for.
+        async with (
+            _http(service.inference, config, http_port),
+            server.listening(service, InferenceService(service.inference).as_guest()),
+        ):
             await server.set_ready(True)
             if ready:
                 ready(server)
@@ -52,12 +65,16 @@ async def serve_master(config: ServerConfig, ready: Callable[[Server], None] | N
         await service.registry.close()
 
 
-@dataclass
-class _Labels:
-    """The labels under which a job is counted. They are filled in as they prove safe to use."""
+def _http(
+    inference: Inference, config: ServerConfig, port: int | None
+) -> AbstractAsyncContextManager[None]:
+    if port is None:
+        return nullcontext()
+    if find_spec("aiohttp") is None:
+        raise InputError("--http-port needs aiohttp: install bacc with its `serve` extra")
+    from bacc_master.inference.http_server import serving_http
 
-    function: str = "unknown"
-    outcome: str = "cancelled"
+    return serving_http(inference, config, port)
 
 
 class MasterService:
@@ -71,6 +88,9 @@ class MasterService:
         self._catalogue = catalogue = Catalogue(self.registry)
         self.upkeep = Upkeep(catalogue, self.registry, self._metrics, self._limits.stall_timeout)
         self._jobs = Jobs(self.registry, catalogue, self._limits, self._metrics)
+        self._job = partial(counted_job, self._metrics)
+        models = Models(self.registry, self._usage)
+        self.inference = Inference(models, self._jobs, self._usage, self._metrics)
 
     async def compute(self, context: Any) -> None:
         arrived = time.monotonic()
@@ -216,7 +236,7 @@ class MasterService:
 
     def _admit(
         self,
-        labels: _Labels,
+        labels: Labels,
         reservation: Reservation,
         head: pb.ComputeRequest | pb.ComputeUnaryRequest,
         size: int,
@@ -228,19 +248,6 @@ class MasterService:
             return  # the job will wait for the workers to come back
         self.registry.having("function", head.function)
         labels.function = head.function
-
-    @contextmanager
-    def _job(self, reservation: Reservation) -> Iterator[_Labels]:
-        """Admit a job, and count how it ends."""
-        labels = _Labels()
-        try:
-            reservation.start_job()
-            yield labels
-        except Exception as error:
-            labels.outcome = (error if isinstance(error, BaccError) else BaccError).status.lower()
-            raise
-        finally:
-            self._metrics.note(self._metrics.jobs, 1, labels.function, labels.outcome)
 
 
 def _job_request(request: Received[Any], arrived: float, reservation: Reservation) -> JobRequest:

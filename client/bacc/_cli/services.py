@@ -76,7 +76,8 @@ def server_flags(
         int, flag("For Prometheus; 0 is any free port.", env="BACC_METRICS_PORT", min=0, max=65535)
     ] = 0,
     threads: Annotated[
-        int | None, flag("For BLAS and torch; by default the CPU quota.", env="BACC_THREADS", min=1)
+        int | None,
+        flag("For BLAS, torch and ONNX; by default the CPU quota.", env="BACC_THREADS", min=1),
     ] = None,
     drain_timeout: Annotated[
         float, flag("Seconds to finish work after SIGTERM.", env="BACC_DRAIN_TIMEOUT")
@@ -116,12 +117,19 @@ _Port = Annotated[int, flag("For gRPC; 0 is any free port.", env="BACC_PORT", mi
 
 
 @with_flags(config=server_flags)
-def master(config: "ServerConfig", port: _Port = DEFAULT_PORT) -> None:
+def master(
+    config: "ServerConfig",
+    port: _Port = DEFAULT_PORT,
+    http_port: Annotated[
+        int | None,
+        flag("For the Open Inference Protocol over HTTP.", env="BACC_HTTP_PORT", min=0, max=65535),
+    ] = None,
+) -> None:
     """Serve as the master, which codes jobs and decodes the first replies."""
     from bacc_common.service.server import run_service
     from bacc_master.service import serve_master
 
-    run_service(serve_master(replace(config, port=port)))
+    run_service(serve_master(replace(config, port=port), http_port=http_port))
 
 
 _SOURCES = "[NAME=]SOURCE[:ATTRIBUTE]"
@@ -140,7 +148,9 @@ def worker(
     ] = None,
     function: Annotated[
         list[str] | None,
-        flag("From a module or a .py file. Repeatable.", env="BACC_FUNCTION", metavar=_SOURCES),
+        flag(
+            "A module, a .py or an .onnx file. Repeatable.", env="BACC_FUNCTION", metavar=_SOURCES
+        ),
     ] = None,
     weights: Annotated[
         list[str] | None,

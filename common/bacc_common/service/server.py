@@ -5,28 +5,31 @@ import ipaddress
 import logging
 import re
 import signal
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import grpc
 import uvloop
 from google.protobuf import message_factory
 from google.protobuf.descriptor import ServiceDescriptor
+from google.protobuf.message import DecodeError
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
-from grpc_reflection.v1alpha import reflection
+from grpc_reflection.v1alpha import reflection, reflection_pb2
 
 from bacc_common.errors import BaccError, InputError, LimitError, UnavailableError
 from bacc_common.service.exporter import export_metrics, listen
 from bacc_common.service.limits import Limits, Usage
 from bacc_common.service.metrics import MetricRegistry
+from bacc_common.service.reflection import Descriptions
 from bacc_common.service.resources import keep_heap
 from bacc_common.wire.access import Access, TokenGuard
 from bacc_common.wire.channels import OURS, SERVER_OPTIONS, join_address
 
 log = logging.getLogger("bacc")
 
+OUT_OF_MEMORY = "out of memory; lower max_buffered_bytes"
 _MAX_DETAILS_BYTES = 2000  # trailers are limited to 8 KiB, and escaping can triple a byte
 
 
@@ -48,6 +51,16 @@ class ServerConfig:
                 f"listening on {self.host!r} lets other machines in; "
                 "set a token (BACC_TOKEN or --token-file), or pass --insecure"
             )
+
+
+class Guest(NamedTuple):
+    """A further service on the same port, which callers know under another package than ours."""
+
+    package: str
+    descriptor: ServiceDescriptor
+    servicer: object
+    health_checks: Sequence[str]
+    """The methods that need no token."""
 
 
 def run_service(service: Coroutine[Any, Any, None]) -> None:
@@ -75,20 +88,11 @@ class Server:
         self._health = health.aio.HealthServicer()
 
     @asynccontextmanager
-    async def listening(self, servicer: object) -> AsyncIterator[None]:
+    async def listening(self, servicer: object, *guests: Guest) -> AsyncIterator[None]:
         """Serve `servicer`. SIGTERM and SIGINT set `stopping`; leaving the block drains."""
-        config = self.config
-        token = config.access.token
-        server = grpc.aio.server(
-            handlers=[_handlers(self._descriptor, servicer)],
-            interceptors=[TokenGuard(token)] if token else None,
-            options=list(SERVER_OPTIONS.items()),
-        )
-        health_pb2_grpc.add_HealthServicer_to_server(self._health, server)
-        services = [self._descriptor.full_name, health.SERVICE_NAME, reflection.SERVICE_NAME]
-        reflection.enable_server_reflection(services, server)
+        config, server = self.config, self._build(servicer, guests)
         self.port = self._bind(server)
-        with _naming_the_port(config.host, config.metrics_port, "--metrics-port"):
+        with naming_the_port(config.host, config.metrics_port, "--metrics-port"):
             self.metrics_port = export_metrics(
                 config.host, config.metrics_port, self.metrics.registry
             )
@@ -114,6 +118,25 @@ class Server:
         for name in self._descriptor.full_name, "ready":
             await self._health.set(name, states.SERVING if ready else states.NOT_SERVING)
 
+    def _build(self, servicer: object, guests: Sequence[Guest]) -> grpc.aio.Server:
+        access, described = self.config.access, Descriptions()
+        handlers = [_handlers(described.add(self._descriptor), self._descriptor, servicer)]
+        health_checks: set[str] = set()
+        for guest in guests:
+            name = described.add(guest.descriptor, guest.package)
+            handlers.append(_handlers(name, guest.descriptor, guest.servicer))
+            health_checks.update(f"/{name}/{method}" for method in guest.health_checks)
+        server = grpc.aio.server(
+            handlers=handlers,
+            interceptors=[TokenGuard(access, health_checks)] if access.token else None,
+            options=list(SERVER_OPTIONS.items()),
+        )
+        health_pb2_grpc.add_HealthServicer_to_server(self._health, server)
+        described.add(health_pb2.DESCRIPTOR.services_by_name["Health"])
+        described.add(reflection_pb2.DESCRIPTOR.services_by_name["ServerReflection"])
+        reflection.enable_server_reflection(described.services, server, described.pool)
+        return server
+
     async def _drain(self) -> None:
         self.usage.closed = True
         await self._health.enter_graceful_shutdown()
@@ -126,7 +149,7 @@ class Server:
     def _bind(self, server: grpc.aio.Server) -> int:
         host, port = self.config.host, self.config.port
         address, credentials = join_address(host, port), self.config.access.server_credentials()
-        with _naming_the_port(host, port, "--port"):
+        with naming_the_port(host, port, "--port"):
             # gRPC hides the cause of a failure, and settles for some of a name's addresses.
             listen(host, port).close()
             if credentials is None:
@@ -135,7 +158,7 @@ class Server:
 
 
 @contextmanager
-def _naming_the_port(host: str, port: int, flag: str) -> Iterator[None]:
+def naming_the_port(host: str, port: int, flag: str) -> Iterator[None]:
     try:
         yield
     except (OSError, RuntimeError, OverflowError) as error:
@@ -145,34 +168,48 @@ def _naming_the_port(host: str, port: int, flag: str) -> Iterator[None]:
         ) from None
 
 
-def _handlers(descriptor: ServiceDescriptor, servicer: object) -> grpc.GenericRpcHandler:
+def _handlers(
+    service: str, descriptor: ServiceDescriptor, servicer: object
+) -> grpc.GenericRpcHandler:
     """Route each RPC to the method of its name. Streams carry raw frames, see `frames`."""
     handlers: dict[str, Any] = {}
     for method in descriptor.methods:
         name = re.sub(r"(?<=.)([A-Z])", r"_\1", method.name).lower()
-        behaviour = _reporting_errors(getattr(servicer, name), method.client_streaming)
+        kind = (
+            None if method.client_streaming else message_factory.GetMessageClass(method.input_type)
+        )
+        behaviour = _reporting_errors(getattr(servicer, name), kind)
         if method.client_streaming:
             handlers[method.name] = grpc.stream_stream_rpc_method_handler(behaviour)
         else:
             handlers[method.name] = grpc.unary_unary_rpc_method_handler(
                 behaviour,
-                message_factory.GetMessageClass(method.input_type).FromString,
+                None,
                 message_factory.GetMessageClass(method.output_type).SerializeToString,
             )
-    return grpc.method_handlers_generic_handler(descriptor.full_name, handlers)
+    return grpc.method_handlers_generic_handler(service, handlers)
 
 
 def _reporting_errors(
-    method: Callable[..., Awaitable[Any]], streams: bool
+    method: Callable[..., Awaitable[Any]], kind: Any
 ) -> Callable[[Any, Any], Awaitable[Any]]:
+    """`kind` is the class of the request, or None for a stream."""
+
     async def behaviour(request: Any, context: Any) -> Any:
         try:
-            return await (method(context) if streams else method(request, context))
+            return await (method(_parse(kind, request), context) if kind else method(context))
         except BaccError as error:
             status, message = error.status, str(error)
         except MemoryError:
-            status, message = LimitError.status, "out of memory; lower max_buffered_bytes"
+            status, message = LimitError.status, OUT_OF_MEMORY
         details = message.encode(errors="replace")[:_MAX_DETAILS_BYTES].decode(errors="ignore")
         return await context.abort(grpc.StatusCode[status], details, (OURS,))
 
     return behaviour
+
+
+def _parse(kind: Any, frame: bytes) -> Any:
+    try:
+        return kind.FromString(frame)
+    except DecodeError:
+        raise InputError(f"the message is not a valid {kind.__name__}") from None

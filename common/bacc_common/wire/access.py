@@ -2,7 +2,7 @@
 
 import hmac
 import ssl
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from bacc_common.errors import InputError
 from bacc_common.wire.certificates import File, has_usable_key
 
 _HEALTH = "/grpc.health.v1.Health/"
+_NO_CERTIFICATE = "a service that uses TLS needs --tls-cert and --tls-key"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,6 +68,12 @@ class Access:
     def metadata(self) -> tuple[tuple[str, str], ...]:
         return (("authorization", f"Bearer {self.token}"),) if self.token else ()
 
+    def admits(self, authorization: str | bytes) -> bool:
+        """Whether a caller with that header may come in. It compares in constant time."""
+        if isinstance(authorization, str):
+            authorization = authorization.encode(errors="backslashreplace")
+        return not self.token or hmac.compare_digest(authorization, f"Bearer {self.token}".encode())
+
     def channel_credentials(self) -> grpc.ChannelCredentials | None:
         if (tls := self.tls) is None:
             return None
@@ -77,16 +84,30 @@ class Access:
             return None
         key, cert = _read(tls.key), _read(tls.cert)
         if key is None or cert is None:
-            raise InputError("a service that uses TLS needs --tls-cert and --tls-key")
+            raise InputError(_NO_CERTIFICATE)
         clients = _read(tls.ca) if self.mutual else None
         return grpc.ssl_server_credentials([(key, cert)], clients, self.mutual)
+
+    def server_context(self) -> ssl.SSLContext | None:
+        """The same for a port that is not gRPC's."""
+        if (tls := self.tls) is None:
+            return None
+        if tls.cert is None:
+            raise InputError(_NO_CERTIFICATE)
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.load_cert_chain(tls.cert, tls.key)
+        if self.mutual:
+            context.load_verify_locations(tls.ca)
+            context.verify_mode = ssl.CERT_REQUIRED
+        return context
 
 
 class TokenGuard(grpc.aio.ServerInterceptor):
     """Refuses every call but a health check that lacks the token, before reading its request."""
 
-    def __init__(self, token: str) -> None:
-        self._expected = f"Bearer {token}".encode()
+    def __init__(self, access: Access, health_checks: Collection[str] = ()) -> None:
+        """`health_checks` are the paths of any beside gRPC's own."""
+        self._access, self._health_checks = access, health_checks
 
     async def intercept_service(
         self,
@@ -94,9 +115,12 @@ class TokenGuard(grpc.aio.ServerInterceptor):
         handler_call_details: grpc.HandlerCallDetails,
     ) -> Any:
         given = dict(handler_call_details.invocation_metadata or ()).get("authorization", "")
-        given_bytes = given.encode(errors="replace") if isinstance(given, str) else given
-        matches = hmac.compare_digest(given_bytes, self._expected)
-        if matches or handler_call_details.method.startswith(_HEALTH):
+        method = handler_call_details.method
+        if (
+            self._access.admits(given)
+            or method.startswith(_HEALTH)
+            or method in self._health_checks
+        ):
             return await continuation(handler_call_details)
         return grpc.stream_stream_rpc_method_handler(_refuse)
 

@@ -10,14 +10,14 @@ from bacc_common.data.arrays import Array, float_type
 from bacc_common.errors import InputError
 from bacc_proto.tensor_pb2 import Tensor
 
-_TYPES: dict[str, np.dtype[Any]] = {
+DATATYPES: dict[str, np.dtype[Any]] = {
     "BOOL": np.dtype("?"),
     **{f"INT{8 * size}": np.dtype(f"<i{size}") for size in (1, 2, 4, 8)},
     **{f"UINT{8 * size}": np.dtype(f"<u{size}") for size in (1, 2, 4, 8)},
     **{f"FP{8 * size}": np.dtype(f"<f{size}") for size in (2, 4, 8)},
 }
-_NAMES = {dtype: name for name, dtype in _TYPES.items()}
-_TYPES["BF16"] = np.dtype("<u2")
+_NAMES = {dtype: name for name, dtype in DATATYPES.items()}
+DATATYPES["BF16"] = np.dtype("<u2")
 _TEXT = re.compile(r"STR([1-9]\d{0,5})", re.ASCII)
 
 
@@ -37,7 +37,7 @@ def declare(dtype: np.dtype[Any], shape: tuple[int, ...], name: str = "") -> Ten
 
 def declared_form(tensor: Tensor) -> tuple[np.dtype[Any], tuple[int, ...]]:
     """The type and the shape of a tensor of numbers that comes without its data."""
-    dtype = _TYPES.get(tensor.datatype)
+    dtype = DATATYPES.get(tensor.datatype)
     if dtype not in _NAMES or not 0 < len(tensor.shape) <= 32 or min(tensor.shape) < 1:
         raise InputError(
             f"the array {tensor.name!r:.80} is declared as {tensor.datatype!r:.40} "
@@ -70,8 +70,10 @@ class Incoming:
         count = len(tensor.values)
         datatype = tensor.datatype or ("FP64" if count else "")
         text = _TEXT.fullmatch(datatype)
-        if datatype not in _TYPES and (count or not text):
-            raise InputError(f"unknown datatype {datatype!r:.40}; use one of {', '.join(_TYPES)}")
+        if datatype not in DATATYPES and (count or not text):
+            raise InputError(
+                f"unknown datatype {datatype!r:.40}; use one of {', '.join(DATATYPES)}"
+            )
         if len(tensor.shape) > max_rank:
             raise InputError(
                 f"a tensor has rank {len(tensor.shape)}, over the limit max_rank = {max_rank}"
@@ -79,7 +81,7 @@ class Incoming:
         self._shape = tuple(tensor.shape) or ((count,) if count else ())
         if min(self._shape, default=0) < 0:
             raise InputError(f"a tensor has the negative shape {self._shape}")
-        self._dtype = np.dtype(f"<U{text[1]}") if text else _TYPES[datatype]
+        self._dtype = np.dtype(f"<U{text[1]}") if text else DATATYPES[datatype]
         self._elements = math.prod(self._shape)
         if not self._elements:
             raise InputError(f"a tensor is empty: its shape is {self._shape}")

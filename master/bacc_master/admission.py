@@ -1,0 +1,30 @@
+"""Admitting a job, and counting how it ends, whichever way it came in."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from bacc_common.errors import BaccError
+from bacc_common.service.limits import Reservation
+from bacc_master.metrics import Metrics
+
+
+@dataclass
+class Labels:
+    """The labels under which a job is counted. They are filled in as they prove safe to use."""
+
+    function: str = "unknown"
+    outcome: str = "cancelled"
+
+
+@contextmanager
+def counted_job(metrics: Metrics, reservation: Reservation) -> Iterator[Labels]:
+    labels = Labels()
+    try:
+        reservation.start_job()
+        yield labels
+    except Exception as error:
+        labels.outcome = (error if isinstance(error, BaccError) else BaccError).status.lower()
+        raise
+    finally:
+        metrics.note(metrics.jobs, 1, labels.function, labels.outcome)

@@ -1,0 +1,1 @@
+"""The Open Inference Protocol, over gRPC and HTTP. docs/serving.md is its reference."""
