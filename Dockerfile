@@ -8,15 +8,22 @@ WORKDIR /src
 # The dependencies get a layer of their own, which a change to the source leaves alone.
 COPY pyproject.toml ./
 RUN python -m venv /opt/venv \
-    && python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" > requirements.txt \
+    && python -c "import pathlib, tomllib; \
+project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+lists = {'requirements': project['dependencies'], **project['optional-dependencies']}; \
+[pathlib.Path(name + '.txt').write_text('\n'.join(lists[name])) for name in lists]" \
     && pip install -r requirements.txt
 COPY . ./
 RUN pip install --no-deps .
 
+FROM build AS build-master
+RUN pip install -r serve.txt
+
 FROM build AS build-worker
 ARG TORCH=0
 ARG TORCH_INDEX=https://download.pytorch.org/whl/cpu
-RUN if [ "$TORCH" = 1 ]; then pip install --index-url "$TORCH_INDEX" "torch>=2.4,<3"; fi
+RUN pip install -r onnx.txt \
+    && if [ "$TORCH" = 1 ]; then pip install --index-url "$TORCH_INDEX" "torch>=2.4,<3"; fi
 
 # hadolint ignore=DL3006
 FROM ${BASE_IMAGE} AS service
@@ -31,7 +38,7 @@ HEALTHCHECK --interval=10s --timeout=8s --start-period=60s \
     CMD ["python", "-m", "bacc_common.wire.probe", "ready"]
 
 FROM service AS master
-COPY --from=build /opt/venv /opt/venv
+COPY --from=build-master /opt/venv /opt/venv
 ENTRYPOINT ["bacc", "master"]
 
 FROM service AS worker

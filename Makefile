@@ -3,14 +3,15 @@ DEV := .venv
 DEMO := .venv-demo
 STUBS := .venv-stubs
 LOWEST := .venv-lowest
+CLIENTS := .venv-clients
 # Tools are named by their paths: make 3.81 does not look for a command in an exported PATH.
 BIN := $(DEV)/bin
 CORE_TESTS := tests/common tests/worker tests/master/test_access.py tests/master/test_limits.py \
 	tests/master/test_metrics.py tests/master/test_stragglers.py tests/client/test_cli.py \
-	tests/client/test_client.py tests/client/test_files.py
+	tests/client/test_client.py tests/client/test_files.py tests/master/inference
 SOURCE := proto common master worker client
 
-.PHONY: demo test test-containers test-lowest test-packaging test-release lint stubs install
+.PHONY: demo test test-clients test-containers test-lowest test-packaging test-release lint stubs install
 
 demo: $(DEMO)/ready
 	@$(DEMO)/bin/bacc demo
@@ -19,6 +20,11 @@ demo: $(DEMO)/ready
 test: install
 	@$(BIN)/python -m compileall -q $(SOURCE)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# Two processes, because Triton's and KServe's clients cannot be imported side by side.
+test-clients: $(CLIENTS)/ready
+	$(CLIENTS)/bin/pytest -m clients tests/clients --ignore tests/clients/test_kserve.py
+	$(CLIENTS)/bin/pytest -m clients tests/clients/test_kserve.py
 
 # Uses the Docker engine that `docker` reaches.
 test-containers: install
@@ -59,6 +65,12 @@ $(DEMO)/ready: pyproject.toml
 	$(DEMO)/bin/pip install --quiet -e '.[demo]'
 	touch $@
 
+# Those clients need an older protobuf than constraints-dev.txt has.
+$(CLIENTS)/ready: pyproject.toml tests/clients/requirements.txt
+	$(PYTHON) -m venv $(CLIENTS)
+	$(CLIENTS)/bin/pip install --quiet -e '.[onnx,serve]' -r tests/clients/requirements.txt
+	touch $@
+
 # Stubs run on no protobuf older than their generator's, so its version sets our lower bound.
 $(STUBS)/ready: Makefile
 	$(PYTHON) -m venv $(STUBS)
@@ -68,7 +80,8 @@ $(STUBS)/ready: Makefile
 $(LOWEST)/ready: pyproject.toml constraints-dev.txt
 	$(PYTHON) -m venv --clear $(LOWEST)
 	sed -n 's/^    "\([a-z-]*\)>=\([0-9.]*\)",.*/\1==\2/p' pyproject.toml > $(LOWEST)/bounds.txt
+	sed -nE 's/^(onnx|serve) = \["(.*)>=(.*)"\]/\2==\3/p' pyproject.toml >> $(LOWEST)/bounds.txt
 	grep '^torch==' constraints-dev.txt >> $(LOWEST)/bounds.txt
 	$(LOWEST)/bin/pip install --quiet -r $(LOWEST)/bounds.txt -e '.[demo,plot]' \
-		hypothesis psutil pytest pytest-timeout pytest-xdist
+		hypothesis onnx psutil pytest pytest-timeout pytest-xdist
 	touch $@

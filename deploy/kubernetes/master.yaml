@@ -18,6 +18,9 @@ spec:
           env:
             # Below the memory limit, so that overload is refused and not killed.
             - { name: BACC_MAX_BUFFERED_BYTES, value: 3GiB }
+            - { name: BACC_HTTP_PORT, value: "8000" }
+          ports:
+            - { name: http, containerPort: 8000 }
           resources:
             requests: { cpu: "1", memory: 1Gi }
             limits: { cpu: "2", memory: 4Gi }
@@ -30,4 +33,5 @@ spec:
   selector: { app.kubernetes.io/component: master }
   ports:
     - { name: grpc, port: 50051, targetPort: grpc, appProtocol: grpc }
+    - { name: http, port: 8000, targetPort: http, appProtocol: http }
     - { name: metrics, port: 9464, targetPort: metrics }

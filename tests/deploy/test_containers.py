@@ -2,7 +2,6 @@
 
 import json
 import os
-import socket
 import subprocess
 import threading
 import time
@@ -11,9 +10,12 @@ from urllib.parse import urlencode
 
 import numpy as np
 import pytest
+from onnx import helper
 
 import bacc
+from tests.support import onnx_models
 from tests.support.dashboard import QUERIES
+from tests.support.serving import free_port, page_blocks
 from tests.support.waiting import eventually, fetch
 
 pytestmark = [pytest.mark.containers, pytest.mark.timeout(1500)]
@@ -21,11 +23,6 @@ pytestmark = [pytest.mark.containers, pytest.mark.timeout(1500)]
 PROJECT = f"bacc-test-{os.getpid()}"
 SERVICES = ["master", "worker", "straggler", "prometheus", "load"]  # Grafana's image is not needed
 X = np.linspace(-3, 3, 400)
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
 
 
 PORTS = {"BACC_MASTER_PORT": str(free_port()), "BACC_PROMETHEUS_PORT": str(free_port())}
@@ -212,3 +209,19 @@ def test_stop_is_clean_and_well_inside_the_grace_period(client):
     assert time.monotonic() - began < 10
     assert {container["State"]["ExitCode"] for container in containers()} == {0}
     assert "Traceback" not in compose("logs", "master", "worker", "straggler", "load")
+
+
+def test_the_serving_page(client, tmp_path):
+    """It comes last, because it leaves the project serving a model."""
+    nodes = [helper.make_node("ArgMax", ["X"], ["y"], axis=1, keepdims=0)]
+    file = tmp_path / "model.onnx"
+    onnx_models.save(file, nodes, [("X", "FLOAT", ["n", 4])], [("y", "INT64", ["n"])])
+    file.chmod(0o644)
+    port = str(free_port())
+    _, start, ask, _ = page_blocks("sh", {"8000": port})
+    start = f"{start.strip().replace('./model.onnx', str(file))} {' '.join(SERVICES[:4])}"
+    own = {"COMPOSE_PROJECT_NAME": PROJECT, "BACC_MASTER_HTTP_PORT": port, "no_proxy": "127.0.0.1"}
+    env = os.environ | PORTS | own
+    output = subprocess.check_output(["bash", "-ec", f"{start}\n{ask}"], env=env, text=True)
+    assert '"data":[0,0]' in output
+    eventually(lambda: query('bacc_jobs_total{function="score",outcome="complete"} > 0'), 60)

@@ -58,6 +58,20 @@ def test_compose_pins_its_images_and_publishes_on_loopback_only():
     assert json.loads((mounts[str(home.parent)] / home.name).read_text()) == DASHBOARD
 
 
+def test_compose_can_serve_an_onnx_file():
+    files = "-f", "docker-compose.yml", "-f", "deploy/compose.onnx.yml"
+    env = os.environ | {"BACC_ONNX": "./model.onnx"}
+    config = json.loads(tool("docker-compose", *files, "config", "--format", "json", env=env))
+    master = config["services"]["master"]
+    published = {str(port["target"]): port["host_ip"] for port in master["ports"]}
+    assert published[master["environment"]["BACC_HTTP_PORT"]] == "127.0.0.1"
+    for worker in config["services"]["worker"], config["services"]["straggler"]:
+        [volume] = worker["volumes"]
+        assert volume["source"] == str(Path("model.onnx").absolute())
+        assert worker["environment"]["BACC_FUNCTION"] == f"score={volume['target']}"
+        assert worker["environment"]["BACC_MASTER"]
+
+
 @needs_promtool
 def test_prometheus_configuration_and_alerts():
     assert "7 rules found" in tool(
