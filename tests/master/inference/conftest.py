@@ -19,6 +19,9 @@ def slow_label(x, gate):
 def price(batch):
     return {"total": batch["a"] + batch["b"], "word": np.where(batch["a"] > 1, "größer", "")}
 
+def widen(x):
+    return np.zeros((len(x), 2**22))
+
 def raises(x):
     raise ValueError("the sensor is unplugged")
 """

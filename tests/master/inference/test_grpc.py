@@ -8,6 +8,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
     ProtoReflectionDescriptorDatabase,
 )
 
+from bacc_proto import master_pb2
 from bacc_proto.inference_pb2 import InferParameter
 from tests.support.serving import rpc
 from tests.support.waiting import eventually, metric
@@ -24,6 +25,17 @@ def test_health_and_metadata(master):
     assert rpc(master, "ServerMetadata").name == "bacc"
     [x] = rpc(master, "ModelMetadata", {"name": "classify"}).inputs
     assert (x.name, x.datatype, x.shape) == ("x", "FP32", [-1, 4])
+
+
+def test_a_worker_cannot_declare_nonsense(master):
+    x = {"name": "x", "datatype": "FP33", "shape": [-1]}
+    signatures = {"f": master_pb2.Signature(inputs=[x], outputs=[x])}
+    heartbeat = master_pb2.HeartbeatRequest(name="w", port=master.port, signatures=signatures)
+    with (
+        grpc.insecure_channel(master.address, [("grpc.enable_http_proxy", 0)]) as channel,
+        pytest.raises(grpc.RpcError, match="FP33"),
+    ):
+        channel.unary_unary("/bacc.v1.Master/Heartbeat")(heartbeat.SerializeToString())
 
 
 def test_reflection_knows_the_protocols_name(master):

@@ -60,6 +60,7 @@ def test_plain_json(master):
     assert answer.output() == tensor([1, 4, 9, 20.25], [2, 2], name="output")
     expected = {"stop_reason": "complete", "exact": True, "error_estimate": 0}
     assert expected.items() <= answer.json["parameters"].items()
+    assert answer.json["parameters"]["explanation"]
 
 
 @pytest.mark.parametrize(
@@ -69,6 +70,11 @@ def test_plain_json(master):
 def test_integers_come_back_as_they_went(master, datatype, data):
     sent = tensor(data, datatype=datatype)
     assert infer(master, "identity", sent).output() == {**sent, "name": "output"}
+
+
+def test_numbers_that_json_lacks(master):
+    answer = infer(master, "identity", tensor([None, float("-inf"), 1]))
+    assert answer.output()["data"] == ["NaN", "-Infinity", 1]
 
 
 def test_named_tensors_text_and_requested_outputs(master):
@@ -212,8 +218,9 @@ def test_errors_and_their_metrics(master):
     assert "made-up" not in fetch(master.metrics_url)
 
 
-def test_lost_items_are_an_error_and_never_a_value(master, gate):
-    given = {"params": {"gate": str(gate)}, "deadline": 0.5, "scheme": "uncoded"}
+@pytest.mark.parametrize("scheme", ["uncoded", None])
+def test_lost_items_are_an_error_and_never_a_value(master, gate, scheme):
+    given = {"params": {"gate": str(gate)}, "deadline": 0.5, "scheme": scheme}
     answer = infer(master, "slow_label", tensor([0, 1]), parameters=given)
     refused(answer, 504, "1 of 2 items have no result")
 

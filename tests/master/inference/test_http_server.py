@@ -57,17 +57,25 @@ def test_tls(tmp_path, mutual):
         assert not works(secure=False)
 
 
-def test_a_stalled_body_a_full_master_and_the_drain(tmp_path, functions, gate):
+def test_stalled_bodies_a_full_master_and_the_drain(tmp_path, functions, gate):
     def jobs():
         return metric(master.metrics_url, "bacc_jobs_in_flight")
 
     with Services(tmp_path) as services:
         limits = "--max-jobs", 1, "--stall-timeout", 0.5, "--drain-timeout", 60
         master = serving_master(services, *limits)
-        services.workers(1, master, "--function", functions)
+        services.workers(1, master, "--function", functions, "--function-version", "v7")
+        for version, status in ("v7", 200), ("1", 404):
+            assert ask(master, f"/v2/models/gated/versions/{version}").status == status
         with unfinished(master, "sin", b"{", 99) as connection:
             answer = answer_on(connection)
         assert (answer.status, "stall_timeout" in answer.json["error"]) == (504, True)
+
+        unread = {"inputs": [tensor([3])], "parameters": {"binary_data_output": True}}
+        body = json.dumps(unread).encode()
+        with unfinished(master, "widen", body, len(body)) as connection:
+            assert connection.recv(12) == b"HTTP/1.1 200"
+            eventually(lambda: not jobs())
 
         request = {"inputs": [tensor([3])], "parameters": {"params": {"gate": str(gate)}}}
         body = json.dumps(request).encode()
