@@ -1,10 +1,13 @@
 """What each scheme loses on 12 workers with 2 lost, and on the paper's x·sin x.
 
 Every scheme meets the same batches and the same stragglers: each of the 66 pairs of workers.
+The models from other packages need those of benchmarks/requirements.txt.
 """
 
+import hashlib
 import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,67 +15,138 @@ import numpy as np
 import bacc
 from bacc_common.data.arrays import Array, relative_error
 from bacc_common.functions import Function
-from benchmarks import harness
+from benchmarks import harness, real_models
 from benchmarks.classifiers import classifier
+from benchmarks.estimates import top_tenth
 
 PAIRS = list(itertools.combinations(range(12), 2))
+MIXES, COPIES = "`systematic`", "`replication`, `fill=kriging`"
 SCHEMES: dict[str, dict[str, Any]] = {
     "`berrut`, `arrange=none` (the paper)": {"arrange": "none"},
     "`berrut`": {},
     "`spline`": {"scheme": "spline"},
-    "`systematic`": {"scheme": "systematic"},
+    MIXES: {"scheme": "systematic"},
     "`parity`": {"scheme": "parity"},
     "`replication`, lost items guessed": {"scheme": "replication"},
     "`replication`, `fill=nearest`": {"scheme": "replication", "fill": "nearest"},
-    "`uncoded`, `fill=nearest`, 12 blocks": {"scheme": "uncoded", "fill": "nearest", "blocks": 12},
-    "`replication`, `fill=nearest`, 6 blocks": {
-        "scheme": "replication",
-        "fill": "nearest",
-        "blocks": 6,
+    COPIES: {"scheme": "replication", "fill": "kriging"},
+    **{
+        f"`{scheme}`, `fill={fill}`, {count} blocks": {
+            "scheme": scheme,
+            "fill": fill,
+            "blocks": count,
+        }
+        for scheme, count in (("uncoded", 12), ("replication", 6))
+        for fill in ("nearest", "kriging")
     },
 }
-NETWORKS = [("fashion-mnist", 1024), ("mnist", 1024), ("cifar10", 1024), ("fashion-mnist", 64)]
+POINTS, CHANGED, ERROR, FOUND = "points lost", "% changed", "% error", "top tenth"
+
+Scores = dict[str, dict[str, Array]]
+"""For each scheme and each measure, the value of every draw."""
 
 
-def jobs(f: Any, x: Array, size: int, draws: int, options: dict[str, Any]) -> Iterator[Any]:
-    """The slice of `x` and the result of each draw."""
-    for draw in range(draws):
-        start = draw % (len(x) // size) * size
-        batch, stragglers = slice(start, start + size), PAIRS[draw % len(PAIRS)]
-        yield (
-            batch,
-            bacc.simulate(
-                f, x[batch], workers=12, stragglers=stragglers, **{"blocks": 8, **options}
-            ),
-        )
+@dataclass(frozen=True)
+class Workload:
+    """A function and items that are cut into batches of `size`. A classifier has `labels`."""
+
+    name: str
+    f: Any
+    x: Array
+    size: int
+    labels: Array | None = None
+
+    @property
+    def title(self) -> str:
+        return f"{self.name}, {self.size:,}"
+
+    @property
+    def measures(self) -> tuple[str, ...]:
+        return (ERROR,) if self.labels is None else (POINTS, CHANGED)
 
 
-def with_error(values: list[float], digits: int) -> str:
-    """The mean and its standard error."""
-    return f"{np.mean(values):.{digits}f} ± {np.std(values) / len(values) ** 0.5:.{digits}f}"
+def remembering(f: Any) -> Callable[[Array], Array]:
+    """A batch has the same shares whoever is lost, so each needs computing only once."""
+    function, replies = Function(f), {}
+
+    def reply(share: Array) -> Array:
+        key = hashlib.sha1(share.tobytes()).digest()
+        if key not in replies:
+            replies[key] = function(share, {})
+        return replies[key].copy()
+
+    return reply
 
 
-def network_column(model: Any, x: Array, y: Array, size: int, draws: int) -> list[str]:
-    exact = Function(model)(x, {}).argmax(axis=1) == y
-    column = [f"{exact.mean():.1%}"]
-    for options in SCHEMES.values():
-        losses = [
-            100
-            * (exact[batch] - np.where(r.missing, 0.1, r.values.argmax(axis=1) == y[batch])).mean()
-            for batch, r in jobs(model, x, size, draws, options)
-        ]
-        column.append(with_error(losses, 2))
-    return column
+def judge(result: bacc.Result, truth: Array, labels: Array | None) -> dict[str, float]:
+    """A classifier's missing item counts as a guess among its classes."""
+    found = {FOUND: top_tenth(result, truth, result.item_errors)}
+    if labels is None:
+        return found | {ERROR: 100 * relative_error(result.values, truth)}
+    answers, exact = result.values.argmax(axis=1), truth.argmax(axis=1)
+    right, same = (
+        np.where(result.missing, 1 / truth.shape[1], answers == other).mean()
+        for other in (labels, exact)
+    )
+    return found | {POINTS: 100 * (np.mean(exact == labels) - right), CHANGED: 100 * (1 - same)}
 
 
-def singular_values_column(x: Array, draws: int) -> list[str]:
-    truth = np.linalg.svdvals(x)
-    column = ["0"]
-    for options in SCHEMES.values():
-        results = jobs("singular_values", x, 256, draws, options)
-        errors = [relative_error(result.values, truth[batch]) for batch, result in results]
-        column.append(with_error(errors, 3) if np.isfinite(errors).all() else "gaps")
-    return column
+def measure(work: Workload, draws: int) -> Scores:
+    f, scores = remembering(work.f), {}
+    for name, options in SCHEMES.items():
+        verdicts = []
+        for draw in range(draws * (4 if work.size <= 64 else 1)):
+            start = draw % (len(work.x) // work.size) * work.size
+            batch, lost = slice(start, start + work.size), PAIRS[draw % len(PAIRS)]
+            labels = None if work.labels is None else work.labels[batch]
+            try:
+                result = bacc.simulate(
+                    f, work.x[batch], workers=12, stragglers=lost, **{"blocks": 8, **options}
+                )
+            except bacc.FunctionError:  # too many shares lay outside the function's domain
+                verdicts.append(dict.fromkeys((FOUND, *work.measures), np.nan))
+            else:
+                verdicts.append(judge(result, f(work.x[batch]), labels))
+        scores[name] = {key: np.array([v[key] for v in verdicts]) for key in verdicts[0]}
+    return scores
+
+
+def standard_error(values: Array) -> float:
+    return float(np.std(values) / len(values) ** 0.5)
+
+
+def loss_table(works: list[Workload], scores: dict[str, Scores]) -> tuple[list[str], Any]:
+    header, columns = ["Scheme"], [[*SCHEMES, "Largest standard error"]]
+    for work in works:
+        for key in work.measures:
+            draws = [scores[work.title][scheme][key] for scheme in SCHEMES]
+            means = [f"{d.mean():.2f}" if np.isfinite(d).all() else "gaps" for d in draws]
+            worst = max(standard_error(d) for d in draws if np.isfinite(d).all())
+            header.append(f"{work.title}: {key}")
+            columns.append([*means, f"{worst:.2f}"])
+    return header, zip(*columns, strict=True)
+
+
+def contest_rows(works: list[Workload], scores: dict[str, Scores]) -> Iterator[list[str]]:
+    """Mixes against copies with the same decoder, draw by draw."""
+    for work in works:
+        for key in work.measures:
+            gaps = scores[work.title][MIXES][key] - scores[work.title][COPIES][key]
+            gap, noise = gaps.mean(), standard_error(gaps)
+            winner = "tie" if abs(gap) <= 2 * noise else "mixes" if gap < 0 else "copies"
+            yield [work.title, key, f"{gap:+.2f}", f"{noise:.2f}", winner]
+
+
+def item_error_rows(works: list[Workload], scores: dict[str, Scores]) -> Iterator[list[str]]:
+    for scheme, options in SCHEMES.items():
+        if "guessed" not in scheme and "blocks" not in options:
+            yield [scheme, *(f"{np.nanmean(scores[w.title][scheme][FOUND]):.0%}" for w in works)]
+
+
+def exact_accuracy(work: Workload) -> str:
+    function = Function(work.f)
+    answers = [function(part, {}).argmax(axis=1) for part in np.array_split(work.x, 16)]
+    return f"{np.mean(np.concatenate(answers) == work.labels):.1%}"
 
 
 def scalar_rows(draws: int) -> Iterator[list[str]]:
@@ -86,8 +160,8 @@ def scalar_rows(draws: int) -> Iterator[list[str]]:
             errors.append(relative_error(result.values, x * np.sin(x)))
         return float(np.median(errors))
 
-    for name, options in list(SCHEMES.items())[:7]:
-        if "guessed" not in name:
+    for name, options in SCHEMES.items():
+        if "guessed" not in name and "blocks" not in options:
             yield [
                 name,
                 *(f"{median(lost, options):.1e}".replace("0.0e+00", "0") for lost in (0, 25, 100)),
@@ -118,19 +192,36 @@ def placement_rows(f: Callable[..., Any], x: Array, draws: int) -> Iterator[list
 def main() -> None:
     flags = harness.parser(__doc__, data=True).parse_args()
     draws = 2 if flags.quick else len(PAIRS)
-    columns = [["Exact", *SCHEMES]]
-    for name, size in NETWORKS:
-        model, data = classifier(name, flags.data_dir, flags.out)
-        repeats = 4 if size < 1024 else 1
-        columns.append(network_column(model, data.test_x, data.test_y, size, draws * repeats))
-    columns.append(singular_values_column(data.test_x, draws))
-    header = ["Scheme", *(f"{name}, {size:,}" for name, size in NETWORKS), "singular values, 256"]
-    harness.table(flags.out, "accuracy", header, zip(*columns, strict=True))
+    lenets = {}
+    for name in "Fashion-MNIST", "MNIST", "CIFAR10":
+        model, data = classifier(name.lower(), flags.data_dir, flags.out)
+        lenets[name] = Workload(name, model, data.test_x, 1024, data.test_y)
+    fashion, count = lenets.pop("Fashion-MNIST"), 256 if flags.quick else 1024
+    lines, turned = real_models.text_lines(count)
+    tables = {
+        "accuracy": [fashion, replace(fashion, size=64)],
+        "accuracy-lenets": [*lenets.values()],
+        "accuracy-others": [
+            Workload("Text direction", real_models.text_direction(), lines, 256, turned),
+            Workload("PROSAIL", real_models.reflectance, real_models.canopies(count), 256),
+            Workload("Singular values", "singular_values", fashion.x, 256),
+        ],
+    }
+    works, scores = [*itertools.chain(*tables.values())], {}
+    for name, some in tables.items():
+        scores |= {work.title: measure(work, draws) for work in some}
+        harness.table(flags.out, name, *loss_table(some, scores))
+    exact = {work.name: exact_accuracy(work) for work in works if work.labels is not None}
+    harness.table(flags.out, "accuracy-exact", ["Classifier", "Exact accuracy"], exact.items())
+    header = ["Workload", "Measure", "Mixes − copies", "Standard error", "Winner"]
+    harness.table(flags.out, "mixes-and-copies", header, contest_rows(works, scores))
+    header = ["Scheme", *(work.title for work in works)]
+    harness.table(flags.out, "item-errors-models", header, item_error_rows(works, scores))
 
     header = ["Scheme", "None lost", "25 lost", "100 lost"]
     harness.table(flags.out, "accuracy-xsinx", header, scalar_rows(2 if flags.quick else 100))
     header = ["Scheme", "Shares given to the slow", "Placed", "Random, mean", "Random, worst"]
-    harness.table(flags.out, "placement", header, placement_rows(model, data.test_x[:256], draws))
+    harness.table(flags.out, "placement", header, placement_rows(fashion.f, fashion.x[:256], draws))
 
 
 if __name__ == "__main__":
