@@ -218,11 +218,16 @@ def test_errors_and_their_metrics(master):
     assert "made-up" not in fetch(master.metrics_url)
 
 
-@pytest.mark.parametrize("scheme", ["uncoded", None])
-def test_lost_items_are_an_error_and_never_a_value(master, gate, scheme):
-    given = {"params": {"gate": str(gate)}, "deadline": 0.5, "scheme": scheme}
-    answer = infer(master, "slow_label", tensor([0, 1]), parameters=given)
-    refused(answer, 504, "1 of 2 items have no result")
+@pytest.mark.parametrize(
+    ("options", "why"),
+    [
+        ({"scheme": "uncoded", "wait_for": 1}, "1 of 2 items have no result"),
+        ({"deadline": 0.3}, "deadline"),  # auto may or may not have parted the two items
+    ],
+)
+def test_lost_items_are_an_error_and_never_a_value(master, gate, options, why):
+    given = {"params": {"gate": str(gate)}, **options}
+    refused(infer(master, "slow_label", tensor([0, 1]), parameters=given), 504, why)
 
 
 def test_a_timeout_or_hanging_up_cancels_the_job(master, gate):
