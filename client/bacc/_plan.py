@@ -4,16 +4,22 @@ import hashlib
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from bacc._latency import ClusterModel, Forecast, time_function
 from bacc._simulate import simulate
+from bacc_common.job.profiles import Profile
 from bacc_common.data.arrays import Array, as_items, first_non_finite
 from bacc_common.data.batch import Batch, fields_of, worst_error
 from bacc_common.data.checks import check_count
 from bacc_common.errors import FunctionError, InputError
 from bacc_common.functions import Function
+from bacc_common.job.auto.costs import Cost
+from bacc_common.job.options import Options
+from bacc_common.job.result import AUTO
 
 _BASELINES = ("uncoded", "replication")
 _EXACT = 1e-6  # errors below this are rounding, and count as equal
@@ -31,6 +37,18 @@ class Trial:
     worst_error: float
     options: Mapping[str, Any]
     problem: str | None = None
+    p50: float = math.nan
+    """Simulated seconds of a job that does not wait for that many stragglers."""
+    p99: float = math.nan
+
+
+@dataclass(frozen=True)
+class Findings:
+    cost: Cost
+    """Of the function's own calls, on this machine."""
+    trials: list[Trial]
+    auto: list[Forecast]
+    """Without a deadline, and with the one that was given."""
 
 
 def run_trials(
@@ -43,7 +61,9 @@ def run_trials(
     draws: int = 30,
     degree: int | None = None,
     params: Mapping[str, Any],
-) -> Iterator[Trial]:
+    profile: Profile,
+    deadline: float | None = None,
+) -> Findings:
     """Every candidate meets the same draws of `lost` stragglers."""
     if check_count("stragglers", lost, least=0) >= check_count("workers", workers):
         raise InputError(f"with {lost} stragglers among {workers} workers, none would reply")
@@ -52,7 +72,8 @@ def run_trials(
     for output in fields_of(truth).values():
         if (bad := first_non_finite(output)) is not None:
             raise FunctionError(f"the function returns NaN or infinity for item {bad} itself")
-    random = np.random.default_rng(0)
+    cost = time_function(lambda batch: function(batch, params), x, workers)
+    model, random, trials = ClusterModel(workers, cost, profile), np.random.default_rng(0), []
     losses = [random.permutation(workers)[:lost] for _ in range(check_count("draws", draws))]
     counts = blocks or [workers // (lost + 1), workers // 2, 2 * workers // 3, workers - lost]
 
@@ -60,28 +81,44 @@ def run_trials(
         {min(check_count("blocks", count, least=0) or 1, len(x)) for count in counts}
     ):
         for scheme, options in _candidates(workers, lost, count, degree):
-            remembering = _remembering(function, params)
-            problem = None
+            run = partial(
+                simulate,
+                _remembering(function, params),
+                x,
+                workers=workers,
+                scheme=scheme,
+                blocks=count,
+                **options,
+            )
+            rounds = 2 if scheme == "hedged" and lost and workers - count < lost else 1
+            trial = partial(Trial, scheme, count, rounds / count)
             try:
-                results = (
-                    simulate(
-                        remembering,
-                        x,
-                        workers=workers,
-                        stragglers=s,
-                        scheme=scheme,
-                        blocks=count,
-                        **options,
-                    )
-                    for s in losses
-                )
+                results = (run(stragglers=stragglers) for stragglers in losses)
                 errors = [worst_error(result.values, truth) for result in results]
             except FunctionError as error:
-                errors, problem = [math.inf], str(error)
-            rounds = 2 if scheme == "hedged" and lost and workers - count < lost else 1
-            yield Trial(
-                scheme, count, rounds / count, float(np.mean(errors)), max(errors), options, problem
+                trials.append(trial(math.inf, math.inf, options, str(error)))
+                continue
+            # The replies are remembered by now, so this is the time of the master's arithmetic.
+            arithmetic = min(run(stragglers=losses[0]).latency for _ in range(2))
+            waiting = Options(
+                scheme, count, wait_for=_wait_for(scheme, workers, lost, count), **options
             )
+            latency = model.latency(len(x), waiting, arithmetic)
+            trials.append(trial(float(np.mean(errors)), max(errors), options, None, *latency))
+
+    call, claim = _remembering(function, params), 1 if degree == 1 else None
+    forecasts = [
+        model.auto(call, x, truth, Options(AUTO, deadline=limit, degree=claim), function.is_affine)
+        for limit in dict.fromkeys([None, deadline])
+    ]
+    return Findings(cost, trials, forecasts)
+
+
+def _wait_for(scheme: str, workers: int, lost: int, blocks: int) -> int | None:
+    """Of the stragglers, only those that have a block concern `uncoded`."""
+    if scheme == "uncoded":
+        return blocks - round(lost * blocks / workers)
+    return None if scheme == "hedged" else workers - lost
 
 
 def recommend(trials: list[Trial], tolerance: float) -> Trial:

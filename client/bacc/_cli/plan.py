@@ -6,7 +6,7 @@ from contextlib import redirect_stdout
 from dataclasses import asdict
 from itertools import groupby
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from bacc._cli.flags import (
     Input,
@@ -19,8 +19,11 @@ from bacc._cli.flags import (
     with_flags,
 )
 from bacc._cli.output import error_text, one_line, print_json, print_table
+from bacc._files.arrays import read_array
 from bacc._files.plots import check_plot, plotting
+from bacc._latency import Forecast
 from bacc._plan import Trial, recommend, replication_wins, run_trials
+from bacc_common.job.profiles import PROFILES, Profile, profile_of
 from bacc_common.data.checks import check_amount
 from bacc_common.errors import InputError
 from bacc_common.functions import is_source, load_one
@@ -36,46 +39,68 @@ def plan(
     blocks: Annotated[list[int] | None, flag("A block count to try. Repeatable.", min=1)] = None,
     degree: Annotated[int | None, flag("For a polynomial: also try lagrange.", min=1)] = None,
     draws: Annotated[int, flag("Random sets of stragglers to try.")] = 30,
+    task_times: Annotated[
+        str,
+        flag(f"How tasks vary: {', '.join(PROFILES)}, or a file of times.", metavar="NAME|FILE"),
+    ] = "lambda",
+    deadline: Annotated[float | None, flag("Also try auto with so many seconds.")] = None,
     param: Params = None,
     weights: Weights = None,
     plot: Annotated[Path | None, flag("Draw error against work.", metavar="FILE")] = None,
     as_json: Json = False,
 ) -> None:
-    """Compare schemes and block counts on one typical batch, without a cluster."""
+    """Compare the error and latency of schemes on one typical batch, without a cluster."""
     check_amount("--tolerance", tolerance)
     if plot is not None:
         check_plot(plot)
     if weights and not is_source(function):
         raise InputError("--weights goes with a --function like FILE.py:NAME")
-    x = input.read()
+    if deadline is not None:
+        check_amount("--deadline", deadline, zero=False)
+    profile, x = _profile(task_times), input.read()
     with redirect_stdout(sys.stderr):
         f = load_one(function, weights)[1] if is_source(function) else function
-        trials = list(
-            run_trials(
-                f,
-                x,
-                workers,
-                stragglers,
-                blocks=blocks,
-                draws=draws,
-                degree=degree,
-                params=parse_params(param),
-            )
+        findings = run_trials(
+            f,
+            x,
+            workers,
+            stragglers,
+            blocks=blocks,
+            draws=draws,
+            degree=degree,
+            params=parse_params(param),
+            profile=profile,
+            deadline=deadline,
         )
+    trials, cost = findings.trials, findings.cost
     best, wins = recommend(trials, tolerance), replication_wins(trials)
     if plot is not None:
         _draw(plot, trials)
     if as_json:
-        content = {"trials": [*map(asdict, trials)], "recommended": asdict(best)}
+        content: dict[str, Any] = {"trials": [*map(asdict, trials)], "recommended": asdict(best)}
+        content["auto"] = [*map(asdict, findings.auto)]
+        content["task_seconds"] = {"fixed": cost.fixed, "per_item": cost.per_item}
         print_json("plan", {**content, "replication_wins_at_blocks": wins})
         return
 
     rows: list[tuple[str, ...] | None] = []
     for _, same_blocks in groupby(trials, lambda trial: trial.blocks):
         rows += [*map(_row, same_blocks), None]
-    print_table(("Scheme", "Blocks", "Work per worker", "Mean error", "Worst error"), rows)
+    rows += map(_auto_row, findings.auto)
+    print_table(
+        ("Scheme", "Blocks", "Work per worker", "Mean error", "Worst error", "p50, ms", "p99, ms"),
+        rows,
+    )
     print("\nErrors are relative L2. Lost items of a baseline copy their nearest neighbour.")
+    print(
+        f"A call took {_milliseconds(cost.fixed)} ms plus {_milliseconds(cost.per_item)} ms an item here. "
+        + one_line(
+            f"Latencies are simulated, with task times like {task_times!r} and no transfers."
+        )
+    )
     print("Hedging is exact, but answers only after waiting and then computing a second time.")
+    for forecast in findings.auto[1:]:
+        print(f"A typical job of auto with the deadline: {forecast.explanation}.")
     for problem in dict.fromkeys(f"{t.scheme} failed: {t.problem}" for t in trials if t.problem):
         print(one_line(problem))
     if wins:
@@ -92,7 +117,47 @@ def _row(trial: Trial) -> tuple[str, ...]:
     errors = (
         "failed" if trial.problem else error_text(e) for e in (trial.mean_error, trial.worst_error)
     )
-    return trial.scheme, str(trial.blocks), f"{trial.work:.1%}", *errors
+    return (
+        trial.scheme,
+        str(trial.blocks),
+        f"{trial.work:.1%}",
+        *errors,
+        _milliseconds(trial.p50),
+        _milliseconds(trial.p99),
+    )
+
+
+def _auto_row(forecast: Forecast) -> tuple[str, ...]:
+    name = f"auto, deadline {forecast.deadline:g}" if forecast.deadline else "auto"
+    errors = (
+        "gaps" if e == math.inf else error_text(e)
+        for e in (forecast.mean_error, forecast.worst_error)
+    )
+    return name, "", "", *errors, _milliseconds(forecast.p50), _milliseconds(forecast.p99)
+
+
+def _milliseconds(seconds: float) -> str:
+    return (
+        ""
+        if math.isnan(seconds)
+        else f"{1e3 * seconds:,.0f}"
+        if seconds >= 0.1
+        else f"{1e3 * seconds:.3g}"
+    )
+
+
+def _profile(task_times: str) -> Profile:
+    if task_times in PROFILES:
+        return PROFILES[task_times]
+    if not Path(task_times).exists():
+        raise InputError(
+            f"--task-times {task_times!r} is neither a file nor one of {', '.join(PROFILES)}"
+        )
+    times = read_array(task_times)
+    try:
+        return profile_of(times)
+    except InputError as error:
+        raise InputError(f"{task_times}: {error}") from None
 
 
 def _draw(path: Path, trials: list[Trial]) -> None:

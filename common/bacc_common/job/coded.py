@@ -96,7 +96,8 @@ class CodedJob(Job[Result]):
         replies = {share: self._replies[share] for share in self.progress.survivors}
         result = decode(self.coding, replies, self.options.robust)
         if self._undefined and self._undefined - self.scheme.sources(result.responded).keys():
-            result = replace(result, error_estimate=math.inf)
+            unknown = np.where(result.exact, 0.0, math.inf)
+            result = replace(result, error_estimate=math.inf, item_errors=unknown)
         return result
 
     def _checked(self, work: Work, reply: Batch) -> Fields:
@@ -106,7 +107,8 @@ class CodedJob(Job[Result]):
                 raise FunctionError(
                     f"the function returned {array.dtype} values, which look like class labels and "
                     "cannot be interpolated; return floating-point scores and take the argmax of "
-                    "the result, or use uncoded, replication or hedged without fill or robust"
+                    "the result (FILE.onnx:OUTPUT picks an ONNX model's), or use auto, or else "
+                    "uncoded, replication or hedged without fill or robust"
                 )
             if (row := first_non_finite(array)) is not None:
                 raise self._non_finite_error(work, array, row)

@@ -27,7 +27,7 @@ class Result:
     item_errors: Array = field(default_factory=lambda: np.empty(0), repr=False)
     """The estimated L2 error of each item, over all its outputs and in their units.
 
-    It is zero for an item that a worker computed uncoded, and infinite where it is unknown.
+    It is zero where `exact` is true, and infinite where it is unknown.
     """
     responded: tuple[int, ...]
     """The share numbers that were decoded from."""

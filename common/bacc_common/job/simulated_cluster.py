@@ -51,8 +51,10 @@ class SimulatedCluster:
     def run(self) -> None:
         """Until every program has ended. Their errors are raised here."""
         while self._agenda:
-            self.now, _, action = heapq.heappop(self._agenda)
-            action()
+            time, _, action = heapq.heappop(self._agenda)
+            if not (isinstance(action, _Pause) and action.is_over):  # which must not move the clock
+                self.now = time
+                action()
 
     def sleep(self, seconds: float) -> "_Pause":
         return _Pause(self, self.now + seconds)
@@ -99,17 +101,18 @@ class SimulatedCluster:
 
 
 class _Pause:
-    """Suspends a program until `time`, or until `end` is called."""
+    """Suspends a program until `time`, or until it is called."""
 
     def __init__(self, cluster: SimulatedCluster, time: float) -> None:
         self.resume: Callable[[], None] | None = None
-        cluster.at(time, self.end)
+        self.is_over = False
+        cluster.at(time, self)
 
     def __await__(self) -> Generator["_Pause", None, None]:
         yield self
 
-    def end(self) -> None:
-        resume, self.resume = self.resume, None
+    def __call__(self) -> None:
+        resume, self.resume, self.is_over = self.resume, None, True
         if resume:
             resume()
 
@@ -158,7 +161,7 @@ class JobEngine:
         cluster, pause, self._pause = self._cluster, self._pause, None
         if pause:
             tick = cluster._tick
-            cluster.at(math.ceil(cluster.now / tick) * tick if tick else cluster.now, pause.end)
+            cluster.at(math.ceil(cluster.now / tick) * tick if tick else cluster.now, pause)
 
     def run(self, task: Task) -> Outcome:
         return self._run(task)

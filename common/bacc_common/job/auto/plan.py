@@ -2,7 +2,7 @@
 
 import statistics
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bacc_common.job import runs
 from bacc_common.job.auto.costs import Cost
@@ -66,7 +66,9 @@ class Plan:
             (items, seconds) for items, seconds in timings if 2 * items > largest and seconds
         ]
         if not self.cost.largest:
-            return Cost.guess(largest, statistics.median(s * largest / n for n, s in timings))
+            per_item = statistics.median(seconds / items for items, seconds in timings)
+            # Too long rather than too short: these may be the smallest tasks.
+            return replace(Cost.guess(largest, per_item * largest), per_item=per_item)
         fixed, per_item = self.cost.fixed, self.cost.per_item
         scale = statistics.median([seconds / (fixed + per_item * n) for n, seconds in timings])
         # The first replies are the fastest, and say little about the others.

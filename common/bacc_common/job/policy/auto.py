@@ -16,7 +16,7 @@ from bacc_common.job.runs import Runs
 from bacc_common.job.tasks import Task, items_task, share_task
 
 _MOST_TRIES = 6
-_LEAST_DECODING = 0.7  # of the time set aside, which is twice the usual
+_DECODE_BEFORE = 1.0, 0.75, 0.45  # parts of the time set aside, which is twice the usual
 _NEWS = 0.8  # decode again once the open items have shrunk to this part
 # All in seconds.
 _JITTER = 0.003
@@ -103,8 +103,10 @@ class Spreading:
             left = early if 2 * fitting(cost, early) >= max(fitting(cost, left), 1) else left
         least = 0 if progress.replied or progress.running else 1
         sizes = [max(min(n, fitting(cost, left / paces[w])), least) for n, (w, *_) in parts]
-        if len(sizes) > 1 and progress.began is None and not cost.has_slope:
-            sizes[0] = parts[0][0]  # it fits after all if the function is not divisible
+        if progress.began is None and len(sizes) > 2 and sizes[0] < parts[0][0]:
+            sizes[-1] = -(-sizes[-1] // 2)  # for a reply even if all others just miss the deadline
+            if not cost.has_slope:
+                sizes[0] = parts[0][0]  # it fits after all if the function is not divisible
         pieces = runs.cut(runs.common(progress.ranking, wanted) or wanted, sizes)
         tasks = [
             items_task(piece, worker)
@@ -134,6 +136,11 @@ class Spreading:
         usual = [
             (t, at + _JITTER, (fixed + per_item * size_of(t)) * paces[t.worker])
             for t, at in started.items()
+        ]
+        # One that is not expected by the deadline is late from the start.
+        end = self.plan.answer_by if self.plan.decoding is not None else math.inf
+        usual = [
+            (task, at, seconds if at + 0.8 * seconds < end else 0.0) for task, at, seconds in usual
         ]
         late, very_late = cost.late, cost.very_late
         return (
@@ -208,14 +215,14 @@ class Finishing:
             return Decision(stop=reason)
         if plan.decoding is None:
             return Decision((), min(plan.answer_by, patience))
-        begin, last = (
-            plan.answer_by - plan.decoding,
-            plan.answer_by - _LEAST_DECODING * plan.decoding,
-        )
-        if now < begin:
+        first, second, last = (plan.answer_by - part * plan.decoding for part in _DECODE_BEFORE)
+        todo = runs.size(progress.todo)
+        coming = sum(runs.size(plan.items_of(task)) for task in progress.running)
+        # Decoding from the first few replies would keep the job from those that are about to come.
+        if now < (begin := first if 4 * coming <= plan.count - todo else second):
             return Decision((), begin)
-        news = runs.size(progress.todo) <= _NEWS * (progress.decoded or math.inf)
-        return Decision((), plan.answer_by, decode=bool(progress.replied) and news and now < last)
+        news = bool(progress.replied) and todo <= _NEWS * (progress.decoded or math.inf)
+        return Decision((), plan.answer_by, decode=news and now < last)
 
     def _reason(self, progress: Progress, now: float) -> StopReason | None:
         plan, workers = self.plan, len(progress.outlook.waits)

@@ -72,7 +72,8 @@ def split(
 
 def fitting(cost: Cost, seconds: float) -> int:
     """The most items of a task that is likely to end within `seconds`."""
-    return int(min((seconds - cost.fixed) / cost.per_item / cost.slowdown(0.85), 2**62))
+    margin = max(cost.slowdown(0.85), 1.02 if cost.has_slope else 1.25)
+    return int(min((seconds - cost.fixed) / cost.per_item / margin, 2**62))
 
 
 def _fewest_tasks(items: int, cost: Cost) -> int:

@@ -5,13 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bacc_common.data.arrays import Array
+from bacc_common.errors import InputError
+
+_FEWEST = 10
+
 
 @dataclass(frozen=True)
 class Profile:
     """A task's time over the median one, at some percentiles."""
 
-    percentiles: Sequence[float]
-    slowdowns: Sequence[float]
+    percentiles: Sequence[float] | Array
+    slowdowns: Sequence[float] | Array
 
     def slowdown(self, chance: float) -> float:
         """A draw, from a `chance` that is uniform between 0 and 1."""
@@ -28,3 +33,18 @@ PROFILES = {
     ),
     "stalls": Profile((0, 10, 50, 90, 99, 99.0001, 100), (0.95, 0.975, 1, 1.025, 1.05, 11, 11)),
 }
+
+
+def profile_of(times: Array) -> Profile:
+    """The profile of measured task times, in any unit."""
+    if times.ndim == 2 and times.shape[1] == 1:
+        times = times[:, 0]
+    if times.ndim != 1 or times.dtype.kind not in "iuf":
+        raise InputError(
+            f"it must be one column of task times, not {times.dtype} of shape {times.shape}"
+        )
+    if len(times) < _FEWEST:
+        raise InputError(f"it has {len(times)} task times, and a profile needs at least {_FEWEST}")
+    if (bad := np.flatnonzero(~(np.isfinite(times) & (times > 0)))).size:
+        raise InputError(f"task time number {bad[0] + 1} is {times[bad[0]]}; it must be positive")
+    return Profile(np.linspace(0, 100, len(times)), np.sort(times) / np.median(times))

@@ -1,0 +1,110 @@
+"""A cell on real processes, each of which emulates a machine: our cluster, or Ray actors."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import bacc
+from bacc_common.data.arrays import Array
+from benchmarks.tails.cells import GIVE_UP, WARM_UP, Cell, Settings
+from benchmarks.tails.machine import Machine
+from benchmarks.tails.simulated import new_queue
+
+Compute = Callable[[Array, Settings], Array]
+
+
+class Run(NamedTuple):
+    """Some jobs of one contender, one after another."""
+
+    cell: Cell
+    name: str
+    settings: Settings
+    jobs: int
+
+
+def measure(run: Run, compute: Compute, machine: Machine, images: Array) -> dict[str, list[float]]:
+    """For each job, its latency in units and the part of its answers that changed."""
+    cell, latencies, changed = run.cell, [], []
+    batches = images[: len(images) // cell.items * cell.items].reshape(-1, cell.items, 1, 28, 28)
+    truths = [machine.scores(batch).argmax(axis=1) for batch in batches]
+    # Only auto learns, but the others too must first find their slow workers and open streams.
+    warm_up = min(WARM_UP if run.name == "auto" else 3, run.jobs)
+    for number in range(warm_up + run.jobs):
+        machine.rest()
+        began = time.monotonic()
+        try:
+            scores = compute(batches[number % len(batches)], run.settings)
+        except bacc.DeadlineError:
+            scores = np.full((cell.items, 10), math.nan)
+        latencies.append((time.monotonic() - began) / cell.unit)
+        wrong = np.isnan(scores[:, 0]) | (scores.argmax(axis=1) != truths[number % len(batches)])
+        changed.append(float(wrong.mean()))
+    return {"latencies": latencies[warm_up:], "changed": changed[warm_up:]}
+
+
+@contextmanager
+def our_cluster(machine: Machine) -> Iterator[Compute]:
+    cell = machine.cell
+
+    def compute(batch: Array, settings: Settings) -> Array:
+        options: Any = (
+            settings if settings["scheme"] == "auto" else {"deadline": GIVE_UP, **settings}
+        )
+        times = {name: options.get(name) for name in ("deadline", "hedge_after")}
+        options = options | {name: units and units * cell.unit for name, units in times.items()}
+        return np.asarray(client.compute("f", batch, **options).values)
+
+    with (
+        bacc.LocalCluster(cell.workers, functions={"f": machine}) as cluster,
+        bacc.Client(cluster.address) as client,
+    ):
+        yield compute
+
+
+class _Actor:
+    def __init__(self, machine: Machine) -> None:
+        self.machine = machine
+
+    def apply(self, images: Array) -> Array:
+        return self.machine(images)
+
+
+@contextmanager
+def ray_actors(machine: Machine) -> Iterator[Compute]:
+    import ray
+
+    cell, queues, running = machine.cell, [], {}
+
+    def compute(batch: Array, settings: Settings) -> Array:
+        queue, backup_after = new_queue(cell, settings, cell.unit)
+        queues[:] = queues or [queue]
+        [queue], scores = queues, np.empty((len(batch), 10), np.float32)
+        for reference in ray.wait([*running], num_returns=len(running), timeout=0)[0] if running else ():
+            queue.finish(*running.pop(reference))
+        queue.submit(job := len(queue.left), len(batch), settings["tasks"], backup_after)
+        while queue.left[job]:
+            for worker, piece in queue.assign(time.monotonic()):
+                running[actors[worker].apply.remote(batch[piece.start : piece.stop])] = (
+                    worker,
+                    piece,
+                )
+            timeout = min(max(queue.due() - time.monotonic(), 0), 60)
+            for reference in ray.wait([*running], timeout=timeout)[0]:
+                worker, piece = running.pop(reference)
+                if not piece.done:
+                    scores[piece.start : piece.stop] = ray.get(reference)
+                queue.finish(worker, piece)
+        return scores
+
+    ray.init(num_cpus=1, include_dashboard=False, _node_ip_address="127.0.0.1", log_to_driver=False)
+    try:
+        shared = ray.put(machine)
+        actors = [ray.remote(num_cpus=0)(_Actor).remote(shared) for _ in range(cell.workers)]
+        ray.get([actor.__ray_ready__.remote() for actor in actors])
+        yield compute
+    finally:
+        ray.shutdown()

@@ -1,0 +1,61 @@
+"""The function of an emulated worker: a LeNet that takes as long as on a machine of its own."""
+
+import random
+import time
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from bacc_common.data.arrays import Array
+from benchmarks.tails.cells import STALL, Cell
+
+_draw = random.Random()
+
+
+@dataclass(frozen=True)
+class Machine:
+    """It sleeps for the rest of the modelled time, and cannot be interrupted.
+
+    Dozens of these share two cores, so the scores of raw images are looked up, and only mixes are
+    computed. It needs no PyTorch, which would not fit in memory so many times.
+    """
+
+    cell: Cell
+    weights: Mapping[str, Array]
+    known: Mapping[int, Array]
+    log: Path
+    """Where the ends of stalls are written, for a client that waits them out."""
+
+    def __call__(self, images: Array) -> Array:
+        units = self.cell.time(len(images), _draw)
+        end = time.monotonic() + self.cell.unit * units
+        if self.cell.trouble == "rested" and units > STALL:
+            with self.log.open("a") as file:
+                print(end + self.cell.unit, file=file)
+        time.sleep((end - time.monotonic()) * _draw.uniform(0.2, 0.6))  # not all at once
+        scores = self.scores(images)
+        time.sleep(max(end - time.monotonic(), 0))
+        return scores
+
+    def rest(self) -> None:
+        ends = map(float, self.log.read_text().split() if self.log.exists() else ())
+        time.sleep(max(max(ends, default=0) - time.monotonic(), 0))
+
+    def scores(self, images: Array) -> Array:
+        found = [self.known.get(zlib.crc32(image.data)) for image in images]
+        return lenet(images, self.weights) if any(s is None for s in found) else np.stack(found)
+
+
+def lenet(images: Array, weights: Mapping[str, Array]) -> Array:
+    x = np.pad(images, [(0, 0), (0, 0), (2, 2), (2, 2)])
+    for layer in "03":
+        windows = sliding_window_view(x, (5, 5), axis=(2, 3))
+        x = np.tensordot(windows, weights[f"{layer}.weight"], [(1, 4, 5), (1, 2, 3)])
+        x = np.maximum(x + weights[f"{layer}.bias"], 0).transpose(0, 3, 1, 2)
+        x = x.reshape(*x.shape[:2], x.shape[2] // 2, 2, -1, 2).max(axis=(3, 5))
+    x = np.maximum(x.reshape(len(x), -1) @ weights["7.weight"].T + weights["7.bias"], 0)
+    return x @ weights["9.weight"].T + weights["9.bias"]
