@@ -5,8 +5,8 @@ import subprocess
 import sys
 
 
-def quick(name, folder):
-    command = [sys.executable, "-m", f"benchmarks.{name}", "--quick", f"--out={folder}"]
+def quick(name, folder, *more):
+    command = [sys.executable, "-m", f"benchmarks.{name}", *more, "--quick", f"--out={folder}"]
     done = subprocess.run(
         command, capture_output=True, text=True, env=os.environ | {"OMP_NUM_THREADS": "1"}
     )
@@ -26,3 +26,7 @@ def test_the_papers_simulations(tmp_path):
     ]
     assert verdicts == ["holds |"] * 2
     assert len([*tmp_path.glob("paper-*.png")]) == 7
+
+
+def test_simulated_tails(tmp_path):
+    assert "| 12 | divisible | stalls |" in quick("tails", tmp_path, "simulate")

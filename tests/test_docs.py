@@ -26,7 +26,7 @@ def run(*command, folder):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/python.md", "docs/functions.md", "docs/datasets.md"]
+    "page", ["README.md", "docs/python.md", "docs/functions.md", "docs/datasets.md", "docs/auto.md"]
 )
 def test_python_snippets(page, tmp_path):
     assert run(sys.executable, "-c", snippets(page, "python"), folder=tmp_path)

@@ -16,10 +16,19 @@ from typing import Any
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
 from benchmarks import harness
 from benchmarks.tails import emulated, report, simulated
-from benchmarks.tails.cells import DEADLINE, HEALTHY, LAMBDA, RESTED, STALLS, THOUSAND, Cell, all_cells, percentiles
+from benchmarks.tails.cells import (
+    DEADLINE,
+    HEALTHY,
+    LAMBDA,
+    RESTED,
+    STALLS,
+    THOUSAND,
+    Cell,
+    all_cells,
+    percentiles,
+)
 from benchmarks.tails.emulated import Run
 from benchmarks.tails.machine import Machine, lenet
 
@@ -69,27 +78,6 @@ def emulated_groups(folder: Path, jobs: int) -> list[list[list[Run]]]:
     return [small, large]
 
 
-def emulate_group(
-    runs: list[Run], machine: Machine, images: Array, folder: Path, ready: Any
-) -> None:
-    start = emulated.ray_actors if runs[0].name == "queue" else emulated.our_cluster
-    with start(machine) as compute:
-        ready.wait(900)
-        for run in runs:
-            file = report.file_of(
-                folder, "emulated", run.cell, run.name, run.settings.get("deadline")
-            )
-            if not file.exists():
-                measured = emulated.measure(run, compute, machine, images)
-                file.write_text(json.dumps({"settings": run.settings, **measured}))
-                print(
-                    run,
-                    percentiles(measured["latencies"]),
-                    np.mean(measured["changed"]),
-                    flush=True,
-                )
-
-
 def emulate(flags: Any, folder: Path, jobs: int) -> None:
     from bacc_common.functions import Function
     from benchmarks.classifiers import classifier
@@ -109,11 +97,15 @@ def emulate(flags: Any, folder: Path, jobs: int) -> None:
     context = multiprocessing.get_context("spawn")
     for phase in emulated_groups(folder, jobs):
         groups = [runs for runs in phase if any(map(is_open, runs))]
-        with (TemporaryDirectory() as logs, context.Manager() as manager, ProcessPoolExecutor(len(phase), context) as pool):
+        with (
+            TemporaryDirectory() as logs,
+            context.Manager() as manager,
+            ProcessPoolExecutor(len(phase), context) as pool,
+        ):
             ready = manager.Barrier(len(groups) or 1)
             started = [
                 pool.submit(
-                    emulate_group,
+                    emulated.run_on_one_cluster,
                     runs,
                     Machine(runs[0].cell, weights, known, Path(logs, str(number))),
                     images,

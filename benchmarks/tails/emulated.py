@@ -1,16 +1,19 @@
 """A cell on real processes, each of which emulates a machine: our cluster, or Ray actors."""
 
+import json
 import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import bacc
 from bacc_common.data.arrays import Array
-from benchmarks.tails.cells import GIVE_UP, WARM_UP, Cell, Settings
+from benchmarks.tails import report
+from benchmarks.tails.cells import GIVE_UP, WARM_UP, Cell, Settings, percentiles
 from benchmarks.tails.machine import Machine
 from benchmarks.tails.simulated import new_queue
 
@@ -83,7 +86,9 @@ def ray_actors(machine: Machine) -> Iterator[Compute]:
         queue, backup_after = new_queue(cell, settings, cell.unit)
         queues[:] = queues or [queue]
         [queue], scores = queues, np.empty((len(batch), 10), np.float32)
-        for reference in ray.wait([*running], num_returns=len(running), timeout=0)[0] if running else ():
+        for reference in (
+            ray.wait([*running], num_returns=len(running), timeout=0)[0] if running else ()
+        ):
             queue.finish(*running.pop(reference))
         queue.submit(job := len(queue.left), len(batch), settings["tasks"], backup_after)
         while queue.left[job]:
@@ -108,3 +113,24 @@ def ray_actors(machine: Machine) -> Iterator[Compute]:
         yield compute
     finally:
         ray.shutdown()
+
+
+def run_on_one_cluster(
+    runs: list[Run], machine: Machine, images: Array, folder: Path, ready: Any
+) -> None:
+    start = ray_actors if runs[0].name == "queue" else our_cluster
+    with start(machine) as compute:
+        ready.wait(900)
+        for run in runs:
+            file = report.file_of(
+                folder, "emulated", run.cell, run.name, run.settings.get("deadline")
+            )
+            if not file.exists():
+                measured = measure(run, compute, machine, images)
+                file.write_text(json.dumps({"settings": run.settings, **measured}))
+                print(
+                    run,
+                    percentiles(measured["latencies"]),
+                    np.mean(measured["changed"]),
+                    flush=True,
+                )

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any, Self, Unpack
 
 import grpc
@@ -13,13 +13,16 @@ from bacc._calls import (
     MASTER,
     BaseClient,
     JobCall,
+    deleting,
     name_request,
     query_options,
 )
 from bacc._client import Client
 from bacc._datasets import AsyncDataset
 from bacc._keywords import lists_keywords
+from bacc._masters import Route
 from bacc._status import Status, status_from_frame
+from bacc_common.errors import InputError
 from bacc_common.job.options import JobOptions
 from bacc_common.job.result import Result
 from bacc_common.wire.access import Tls
@@ -27,6 +30,7 @@ from bacc_common.wire.channels import (
     DEFAULT_ADDRESS,
     open_aio_channel,
 )
+from bacc_common.wire.masters import Endpoint
 from bacc_common.wire.operations import uncancelled
 from bacc_common.wire.stream import ADMITTED
 from bacc_proto.dataset_pb2 import DatasetReference
@@ -38,8 +42,8 @@ class AsyncClient(BaseClient):
     def __init__(
         self, address: str = DEFAULT_ADDRESS, *, token: str | None = None, tls: Tls | None = None
     ) -> None:
-        super().__init__(address, token, tls)
-        self._channels: dict[asyncio.AbstractEventLoop, grpc.aio.Channel] = {}
+        super().__init__(address, token=token, tls=tls)
+        self._channels: dict[tuple[asyncio.AbstractEventLoop, Endpoint], grpc.aio.Channel] = {}
 
     @lists_keywords(JobOptions)
     async def compute(self, function: str, x: Any, **options: Unpack[JobOptions]) -> Result:
@@ -66,7 +70,9 @@ class AsyncClient(BaseClient):
     ) -> AsyncDataset:
         """See `Client.put`. It reads `x` in a thread."""
         access = self._access
-        with self._calling(), Client(self.address, token=access.token or "", tls=access.tls) as own:
+        if self._masters.closed:
+            raise InputError("this client is closed")
+        with Client(self.address, token=access.token or "", tls=access.tls) as own:
             await asyncio.to_thread(
                 own.put, name, x, scheme=scheme, blocks=blocks, arrange=arrange, transpose=transpose
             )
@@ -81,9 +87,9 @@ class AsyncClient(BaseClient):
         return status_from_frame(await self._ask("Status"))
 
     async def close(self) -> None:
-        self._closed = True
+        self._masters.close()
         while self._channels:
-            loop, channel = self._channels.popitem()
+            (loop, _), channel = self._channels.popitem()
             if loop is asyncio.get_running_loop():
                 await channel.close()
             elif loop.is_running():
@@ -95,15 +101,17 @@ class AsyncClient(BaseClient):
     async def __aexit__(self, *error: object) -> None:
         await self.close()
 
-    @property
-    def _channel(self) -> Any:
+    def _channel(self, master: Endpoint) -> Any:
         """A channel belongs to one event loop, so each loop gets its own."""
         loop = asyncio.get_running_loop()
-        if loop not in self._channels:
-            for closed in [other for other in [*self._channels] if other.is_closed()]:
-                self._channels.pop(closed, None)
-            self._channels[loop] = open_aio_channel(self.address, self._access)
-        return self._channels[loop]
+        if (loop, master) not in self._channels:
+            known = {other.endpoint for other in self._masters.all}
+            for key in [k for k in [*self._channels] if k[0].is_closed() or k[1] not in known]:
+                self._channels.pop(key, None)  # its calls keep it open until they end
+            self._channels[loop, master] = open_aio_channel(
+                master.address, self._access, master.name
+            )
+        return self._channels[loop, master]
 
     async def _query(
         self, function: str, data: DatasetReference, options: Mapping[str, Any]
@@ -112,31 +120,56 @@ class AsyncClient(BaseClient):
         return [result async for result in self._results(job)][-1]
 
     async def _delete(self, name: str) -> None:
-        await self._ask("DeleteDataset", name_request(name))
+        with deleting(route := Route(self._masters)):
+            await self._ask("DeleteDataset", name_request(name), route)
 
-    async def _ask(self, method: str, request: bytes = b"") -> bytes:
-        with self._calling():
-            call = self._channel.unary_unary(MASTER + method)
-            response: bytes = await call(
-                request, timeout=ASK_TIMEOUT, metadata=self._access.metadata
-            )
+    async def _ask(self, method: str, request: bytes = b"", route: Route | None = None) -> bytes:
+        route = route or Route(self._masters)
+        while route.advance():
+            with route.attempt():
+                ask = self._channel(route.master.endpoint).unary_unary(MASTER + method)
+                call = ask(request, timeout=ASK_TIMEOUT, metadata=route.metadata)
+                with _watched(call, route):
+                    response: bytes = await call
         return response
 
     async def _results(self, job: JobCall) -> AsyncGenerator[Result, None]:
-        with self._calling():
-            first, metadata = next(job.frames), self._access.metadata
-            if job.is_one_frame:
-                call = self._channel.unary_stream(COMPUTE)(first, metadata=metadata)
-            else:
-                call = self._channel.stream_stream(COMPUTE)(metadata=metadata)
-            try:
-                if not job.is_one_frame:
-                    await _upload(call, first, job.frames)
-                while isinstance(frame := await uncancelled(call.read()), bytes):
-                    if result := job.feed(frame):
-                        yield result
-            finally:
-                call.cancel()
+        route = job.route(self._masters)
+        while not job.is_done and route.advance():
+            with route.attempt():
+                channel, frames = self._channel(route.master.endpoint), job.frames(route)
+                first = next(frames)
+                if job.is_one_frame:
+                    call = channel.unary_stream(COMPUTE)(first, metadata=route.metadata)
+                else:
+                    call = channel.stream_stream(COMPUTE)(metadata=route.metadata)
+                with _watched(call, route):
+                    if not job.is_one_frame:
+                        await _upload(call, first, frames)
+                    while isinstance(frame := await uncancelled(call.read()), bytes):
+                        if result := job.feed(frame, route):
+                            yield result
+
+
+@contextmanager
+def _watched(call: Any, route: Route) -> Iterator[None]:
+    """gRPC reports a call that the watch has ended as if our own task had been cancelled."""
+    loop = asyncio.get_running_loop()
+
+    def cancel() -> None:
+        with suppress(RuntimeError):  # the loop has closed
+            loop.call_soon_threadsafe(call.cancel)
+
+    try:
+        route.watch(cancel)
+        yield
+    except asyncio.CancelledError:
+        task = asyncio.current_task()
+        if not route.gave_up or (task and task.cancelling()):
+            raise
+        raise grpc.FutureCancelledError from None
+    finally:
+        call.cancel()
 
 
 async def _upload(call: Any, head: bytes, chunks: Iterator[bytes]) -> None:

@@ -1,26 +1,35 @@
 """All that the two clients share. They differ only in how they wait."""
 
+import math
 import os
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
-import grpc
 import numpy as np
 
 from bacc._datasets import QueryOptions
+from bacc._masters import Masters, Route
 from bacc._values import as_input, deliver
 from bacc_common.data.checks import check_choice, check_name
-from bacc_common.errors import InputError
+from bacc_common.errors import InputError, UnknownFunctionError
 from bacc_common.job.options import Options
 from bacc_common.job.result import Result
 from bacc_common.wire.access import Access, Tls
 from bacc_common.wire.channels import (
-    check_address,
-    explain,
+    DEFAULT_ADDRESS,
 )
-from bacc_common.wire.frames import PARAMS, Assembler, batch_fields, is_one_frame, to_frames
+from bacc_common.wire.frames import (
+    PARAMS,
+    Assembler,
+    batch_fields,
+    is_one_frame,
+    size_of,
+    to_frames,
+)
+from bacc_common.wire.masters import check_addresses
 from bacc_common.wire.messages import options_to_message, result_from_message
 from bacc_common.wire.params import encode_params
 from bacc_proto.dataset_pb2 import DatasetReference
@@ -51,37 +60,50 @@ class JobCall:
         checked = Options.of(options)
         if checked.params:
             tensors[PARAMS] = np.frombuffer(encode_params(checked.params), np.uint8)
-        head = ComputeRequest(
-            function=function,
-            options=options_to_message(checked),
-            interim=interim,
-            dataset=dataset,
-            with_item_errors=True,
+        self._tensors, self.is_one_frame = tensors, is_one_frame(tensors)
+        self._options, self.is_done = checked, False
+        self._head = ComputeRequest(
+            function=function, interim=interim, dataset=dataset, with_item_errors=True
         )
-        self.frames, self.is_one_frame = to_frames(head, tensors), is_one_frame(tensors)
-        self._assembler = Assembler(ComputeResponse)
 
-    def feed(self, frame: bytes) -> Result | None:
+    def route(self, masters: Masters) -> Route:
+        ends = time.monotonic() + (self._options.deadline or math.inf)
+        return Route(masters, ends, 0 if self.is_one_frame else size_of(self._tensors))
+
+    def frames(self, route: Route) -> Iterator[bytes]:
+        """Those of a new attempt. A job that has been moved has only the rest of its deadline."""
+        options, self._assembler = self._options, Assembler(ComputeResponse)
+        if route.has_moved and options.deadline:
+            options = replace(options, deadline=max(route.ends - time.monotonic(), 1e-3))
+        self._head.options.CopyFrom(options_to_message(options))
+        return to_frames(self._head, self._tensors)
+
+    def feed(self, frame: bytes, route: Route) -> Result | None:
+        route.master.note_life()
         message = self._assembler.feed(frame)
         if message is None:
             return None
+        self.is_done = bool(message.head.report.stop_reason)
         return deliver(result_from_message(message), self._x, self._began)
 
 
 class BaseClient:
-    def __init__(self, address: str, token: str | None, tls: Tls | None) -> None:
-        self.address = check_address(address)
+    def __init__(
+        self, address: str = DEFAULT_ADDRESS, *, token: str | None = None, tls: Tls | None = None
+    ) -> None:
+        self.address = check_addresses(address)
         self._access = Access(os.environ.get("BACC_TOKEN") if token is None else token, tls)
-        self._closed = False
+        self._masters = Masters(self.address, self._access)
 
-    @contextmanager
-    def _calling(self) -> Iterator[None]:
-        if self._closed:
-            raise InputError("this client is closed")
-        try:
-            yield
-        except grpc.RpcError as error:
-            raise explain(error, f"the master at {self.address}") from None
+
+@contextmanager
+def deleting(route: Route) -> Iterator[None]:
+    """A master that failed to answer may have done it all the same."""
+    try:
+        yield
+    except UnknownFunctionError:
+        if not route.may_have_run:
+            raise
 
 
 def name_request(name: str) -> bytes:

@@ -1,7 +1,6 @@
 """The blocking client."""
 
-from collections.abc import Generator, Iterator, Mapping
-from functools import partial
+from collections.abc import Generator, Mapping
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
 from bacc._calls import (
@@ -10,22 +9,20 @@ from bacc._calls import (
     MASTER,
     BaseClient,
     JobCall,
+    deleting,
     name_request,
     query_options,
 )
 from bacc._datasets import Dataset
-from bacc._dialogue import Dialogue
+from bacc._dialogue import Conversation, Dialogue
 from bacc._keywords import lists_keywords
+from bacc._masters import Route
 from bacc._status import Status, status_from_frame
 from bacc._trainer import Trainer, TrainerOptions
 from bacc._upload import Upload
+from bacc_common.errors import UnavailableError
 from bacc_common.job.options import JobOptions
 from bacc_common.job.result import Result
-from bacc_common.wire.access import Tls
-from bacc_common.wire.channels import (
-    DEFAULT_ADDRESS,
-    open_channel,
-)
 from bacc_proto.dataset_pb2 import DatasetReference, DatasetStatus
 from bacc_proto.master_pb2 import (
     GetDatasetResponse,
@@ -39,15 +36,10 @@ if TYPE_CHECKING:
 class Client(BaseClient):
     """Runs jobs on the master at `address`. Several threads may share one client.
 
-    The token defaults to the environment variable BACC_TOKEN.
+    It may be several masters, with commas between them or behind a DNS name. They take turns, and
+    a job moves on if its master dies, drains or freezes. The token defaults to the environment
+    variable BACC_TOKEN.
     """
-
-    def __init__(
-        self, address: str = DEFAULT_ADDRESS, *, token: str | None = None, tls: Tls | None = None
-    ) -> None:
-        super().__init__(address, token, tls)
-        # The option saves a thread, and its hand-offs, for each small job.
-        self._channel = open_channel(self.address, self._access, SingleThreadedUnaryStream=1)
 
     @lists_keywords(JobOptions)
     def compute(self, function: str, x: Any, **options: Unpack[JobOptions]) -> Result:
@@ -79,9 +71,8 @@ class Client(BaseClient):
         `Trainer` lists the options.
         """
         given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
-        return Trainer(
-            partial(self._open_stream, "Train"), self._calling, name, model, x, y, **given
-        )
+        conversation = Conversation(self._masters, MASTER + "Train")
+        return Trainer(conversation, conversation.turn, name, model, x, y, **given)
 
     def put(
         self,
@@ -104,13 +95,18 @@ class Client(BaseClient):
         - `transpose`: also hold a matrix by columns, for `rmatvec`. That doubles the memory.
         """
         upload = Upload(name, x, scheme, blocks, arrange, transpose)
-        with self._calling():
-            dialogue = Dialogue(partial(self._open_stream, "Put"), PutResponse)
+        conversation = Conversation(self._masters, MASTER + "Put")
+        while True:
+            dialogue = Dialogue(conversation, PutResponse)
             try:
-                upload.run(dialogue)
+                with conversation.turn():
+                    upload.run(dialogue)
+                return Dataset(self, name)
+            except UnavailableError:
+                if not conversation.may_move:
+                    raise
             finally:
                 dialogue.close()
-        return Dataset(self, name)
 
     def dataset(self, name: str) -> Dataset:
         """The dataset that some client has put under that name."""
@@ -121,8 +117,7 @@ class Client(BaseClient):
         return status_from_frame(self._ask("Status"))
 
     def close(self) -> None:
-        self._closed = True
-        self._channel.close()
+        self._masters.close()
 
     def __enter__(self) -> Self:
         return self
@@ -131,20 +126,21 @@ class Client(BaseClient):
         self.close()
 
     def _results(self, job: JobCall) -> Generator[Result, None, None]:
-        with self._calling():
-            call: Any
-            if job.is_one_frame:  # the same on the wire, but needs no thread to send
-                method: Any = self._channel.unary_stream(COMPUTE)
-                call = method(next(job.frames), metadata=self._access.metadata)
-            else:
-                method = self._channel.stream_stream(COMPUTE)
-                call = method(job.frames, metadata=self._access.metadata)
-            try:
-                for frame in call:
-                    if result := job.feed(frame):
-                        yield result
-            finally:
-                call.cancel()
+        route = job.route(self._masters)
+        while not job.is_done and route.advance():
+            with route.attempt():
+                channel, frames = route.master.channel, job.frames(route)
+                if job.is_one_frame:  # the same on the wire, but needs no thread to send
+                    call = channel.unary_stream(COMPUTE)(next(frames), metadata=route.metadata)
+                else:
+                    call = channel.stream_stream(COMPUTE)(frames, metadata=route.metadata)
+                try:
+                    route.watch(call.cancel)
+                    for frame in call:
+                        if result := job.feed(frame, route):
+                            yield result
+                finally:
+                    call.cancel()
 
     def _query(self, function: str, data: DatasetReference, options: Mapping[str, Any]) -> Result:
         *_, result = self._results(JobCall(function, data, query_options(options), interim=False))
@@ -154,14 +150,14 @@ class Client(BaseClient):
         return GetDatasetResponse.FromString(self._ask("GetDataset", name_request(name))).status
 
     def _delete(self, name: str) -> None:
-        self._ask("DeleteDataset", name_request(name))
+        with deleting(route := Route(self._masters)):
+            self._ask("DeleteDataset", name_request(name), route)
 
-    def _ask(self, method: str, request: bytes = b"") -> bytes:
-        with self._calling():
-            call: Any = self._channel.unary_unary(MASTER + method)
-            response: bytes = call(request, ASK_TIMEOUT, self._access.metadata)
+    def _ask(self, method: str, request: bytes = b"", route: Route | None = None) -> bytes:
+        route = route or Route(self._masters)
+        while route.advance():
+            with route.attempt():
+                ask = route.master.channel.unary_unary(MASTER + method)
+                route.watch((call := ask.future(request, ASK_TIMEOUT, route.metadata)).cancel)
+                response: bytes = call.result()
         return response
-
-    def _open_stream(self, name: str, frames: Iterator[bytes]) -> Any:
-        method: Any = self._channel.stream_stream(MASTER + name)
-        return method(frames, metadata=self._access.metadata)

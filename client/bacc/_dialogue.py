@@ -3,10 +3,14 @@
 import queue
 import weakref
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Generic
 
-from bacc_common.errors import UnavailableError
+from bacc._masters import Masters, Route
+from bacc_common.errors import InputError, UnavailableError
 from bacc_common.wire.frames import Assembler, M, Received
+
+_TURN_BYTES = 2**26  # for about as long as a master may take over these, it is not given up
 
 Outbox = queue.SimpleQueue[Iterator[bytes] | None]
 
@@ -47,3 +51,37 @@ def _frames(outbox: Outbox, errors: list[Exception]) -> Iterator[bytes]:
 def _end(call: Any, outbox: Outbox) -> None:
     call.cancel()
     outbox.put(None)
+
+
+class Conversation:
+    """Where a series of dialogues goes: each stays with its master, and the next finds another."""
+
+    def __init__(self, masters: Masters, method: str) -> None:
+        self._masters, self._method = masters, method
+        self._route = Route(masters, size=_TURN_BYTES)
+        self._call: Any = None
+
+    @property
+    def may_move(self) -> bool:
+        """After a failure: whether there is a master that has not yet been tried."""
+        return self._route.goes_on
+
+    def __call__(self, frames: Iterator[bytes]) -> Any:
+        if self._masters.closed:
+            raise InputError("this client is closed")
+        if not self._route.advance():
+            self._route = Route(self._masters, size=_TURN_BYTES)
+            self._route.advance()
+        route = self._route
+        self._call = route.master.channel.stream_stream(self._method)(
+            frames, metadata=route.metadata
+        )
+        return self._call
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        """A question and its answer."""
+        with self._route.attempt(moving=False):
+            self._route.watch(self._call.cancel)
+            yield
+        self._route.settle()

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bacc_common.job.profiles import Profile
 from bacc_common.data.arrays import Array
 from bacc_common.data.batch import Batch, each, worst_error
 from bacc_common.errors import BaccError, DeadlineError
@@ -22,6 +21,7 @@ from bacc_common.job.coded import CodedJob
 from bacc_common.job.inputs import Inputs
 from bacc_common.job.loop import drive
 from bacc_common.job.options import Options
+from bacc_common.job.profiles import Profile
 from bacc_common.job.result import AUTO, Result
 from bacc_common.job.simulated_cluster import JobEngine, SimulatedCluster
 from bacc_common.job.tasks import Outcome, Task

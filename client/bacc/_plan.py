@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,6 @@ import numpy as np
 
 from bacc._latency import ClusterModel, Forecast, time_function
 from bacc._simulate import simulate
-from bacc_common.job.profiles import Profile
 from bacc_common.data.arrays import Array, as_items, first_non_finite
 from bacc_common.data.batch import Batch, fields_of, worst_error
 from bacc_common.data.checks import check_count
@@ -19,6 +18,7 @@ from bacc_common.errors import FunctionError, InputError
 from bacc_common.functions import Function
 from bacc_common.job.auto.costs import Cost
 from bacc_common.job.options import Options
+from bacc_common.job.profiles import Profile
 from bacc_common.job.result import AUTO
 
 _BASELINES = ("uncoded", "replication")
@@ -77,34 +77,26 @@ def run_trials(
     losses = [random.permutation(workers)[:lost] for _ in range(check_count("draws", draws))]
     counts = blocks or [workers // (lost + 1), workers // 2, 2 * workers // 3, workers - lost]
 
-    for count in sorted(
-        {min(check_count("blocks", count, least=0) or 1, len(x)) for count in counts}
-    ):
-        for scheme, options in _candidates(workers, lost, count, degree):
-            run = partial(
-                simulate,
-                _remembering(function, params),
-                x,
-                workers=workers,
-                scheme=scheme,
-                blocks=count,
-                **options,
-            )
-            rounds = 2 if scheme == "hedged" and lost and workers - count < lost else 1
-            trial = partial(Trial, scheme, count, rounds / count)
-            try:
-                results = (run(stragglers=stragglers) for stragglers in losses)
-                errors = [worst_error(result.values, truth) for result in results]
-            except FunctionError as error:
-                trials.append(trial(math.inf, math.inf, options, str(error)))
-                continue
-            # The replies are remembered by now, so this is the time of the master's arithmetic.
-            arithmetic = min(run(stragglers=losses[0]).latency for _ in range(2))
-            waiting = Options(
-                scheme, count, wait_for=_wait_for(scheme, workers, lost, count), **options
-            )
-            latency = model.latency(len(x), waiting, arithmetic)
-            trials.append(trial(float(np.mean(errors)), max(errors), options, None, *latency))
+    def trial(
+        f: Callable[[Array], Batch], scheme: str, count: int, options: dict[str, Any]
+    ) -> Trial:
+        run = partial(simulate, f, x, workers=workers, scheme=scheme, blocks=count, **options)
+        work = (2 if scheme == "hedged" and lost and workers - count < lost else 1) / count
+        try:
+            errors = [worst_error(run(stragglers=some).values, truth) for some in losses]
+        except FunctionError as error:
+            return Trial(scheme, count, work, math.inf, math.inf, options, str(error))
+        # The replies are remembered by now, so this is the time of the master's arithmetic.
+        arithmetic = min(run(stragglers=losses[0]).latency for _ in range(2))
+        found = Trial(scheme, count, work, float(np.mean(errors)), max(errors), options)
+        waiting = Options(scheme, count, wait_for=_wait_for(found, workers, lost), **options)
+        p50, p99 = model.latency(len(x), waiting, arithmetic)
+        return replace(found, p50=p50, p99=p99)
+
+    for count in sorted({min(check_count("blocks", n, least=0) or 1, len(x)) for n in counts}):
+        remembering = _remembering(function, params)
+        for scheme, variants in _candidates(workers, lost, count, degree):
+            trials.append(min((trial(remembering, scheme, count, v) for v in variants), key=_rank))
 
     call, claim = _remembering(function, params), 1 if degree == 1 else None
     forecasts = [
@@ -114,20 +106,23 @@ def run_trials(
     return Findings(cost, trials, forecasts)
 
 
-def _wait_for(scheme: str, workers: int, lost: int, blocks: int) -> int | None:
+def _wait_for(trial: Trial, workers: int, lost: int) -> int | None:
     """Of the stragglers, only those that have a block concern `uncoded`."""
-    if scheme == "uncoded":
-        return blocks - round(lost * blocks / workers)
-    return None if scheme == "hedged" else workers - lost
+    if trial.scheme == "uncoded":
+        return trial.blocks - round(lost * trial.blocks / workers)
+    return None if trial.scheme == "hedged" else workers - lost
 
 
 def recommend(trials: list[Trial], tolerance: float) -> Trial:
     """The least work that meets the tolerance, or else the least error. Ties go to the simplest.
 
     Hedging is left out: it is exact, but only after the wait that the others avoid. So is
-    `uncoded`, on which replication only improves by using the idle workers.
+    `uncoded`, on which replication only improves by using the idle workers. Hedging is what
+    remains if all others fail, as they do on labels.
     """
     direct = [trial for trial in trials if trial.scheme not in ("hedged", "uncoded")]
+    if all(trial.problem for trial in direct):
+        return min([t for t in trials if not t.problem] or trials, key=lambda trial: trial.work)
     enough = [trial for trial in direct if trial.mean_error <= max(tolerance, _EXACT)]
     if enough:
         return min(enough, key=lambda trial: (trial.work, *_rank(trial)))
@@ -141,6 +136,7 @@ def replication_wins(trials: list[Trial]) -> list[int]:
         trial.blocks
         for trial in trials
         if trial.scheme == "replication"
+        and not trial.problem
         and all(_rank(trial) < _rank(other) for other in coded if other.blocks == trial.blocks)
     ]
 
@@ -151,19 +147,21 @@ def _rank(trial: Trial) -> tuple[float, bool]:
 
 def _candidates(
     workers: int, lost: int, blocks: int, degree: int | None
-) -> Iterator[tuple[str, dict[str, Any]]]:
-    yield "berrut", {}
-    yield "spline", {}
+) -> Iterator[tuple[str, list[dict[str, Any]]]]:
+    """Schemes, each with the options of which the best counts."""
+    yield "berrut", [{}]
+    yield "spline", [{}]
     if degree is not None and (blocks - 1) * degree < workers - lost:
-        yield "lagrange", {"degree": degree}
+        yield "lagrange", [{"degree": degree}]
     if blocks <= workers:
-        yield "systematic", {}
+        yield "systematic", [{}]
         if degree != 1 or blocks <= workers - lost:
-            yield "parity", {"degree": 1} if degree == 1 else {}
-        yield "replication", {"fill": "nearest"}
+            yield "parity", [{"degree": 1} if degree == 1 else {}]
+        fills = [{"fill": "nearest"}, {"fill": "kriging"}]
+        yield "replication", fills
         if blocks > lost:
-            yield "uncoded", {"fill": "nearest"}
-        yield "hedged", {}
+            yield "uncoded", fills
+        yield "hedged", [{}]
 
 
 def _remembering(function: Function, params: Mapping[str, Any]) -> Callable[[Array], Batch]:

@@ -30,10 +30,11 @@ def simulate(
 ) -> Result:
     """Run a job in this process. The shares numbered in `stragglers` never reply.
 
-    `f` maps a batch of items to a batch of results, or names a built-in function. The options:
+    `f` maps a batch of items to a batch of results, or names a built-in function or an ONNX file.
+    The options:
 
     - `scheme`: "berrut", "spline", "systematic", "parity", "lagrange", or the baselines
-      "uncoded", "replication" and "hedged" (with `fill="nearest"` to fill what they lose).
+      "uncoded", "replication" and "hedged" (with `fill` "nearest" or "kriging" for their gaps).
       "auto" is exact unless a deadline leaves no time for that.
     - `degree`: that of a polynomial `f`, for "lagrange". With 1, "parity" is exact.
     - `blocks`: how many items are coded together. Each worker does 1/blocks of the work.

@@ -3,13 +3,13 @@
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, Self, TypedDict
 
 from google.protobuf.message import Message
 
-from bacc._dialogue import Dialogue
+from bacc._dialogue import Conversation, Dialogue
 from bacc._values import as_batch
 from bacc_common.data.arrays import Array
 from bacc_common.data.checks import check_amount, check_choice, check_count, check_name
@@ -73,7 +73,7 @@ class Trainer:
 
     def __init__(
         self,
-        connect: Callable[[Iterator[bytes]], Any],
+        connect: Conversation,
         calling: Callable[[], AbstractContextManager[None]],
         name: str,
         model: "torch.nn.Module",
@@ -175,9 +175,14 @@ class Trainer:
 
     def _open(self) -> list[str]:
         """Send the training set, and return who holds each share."""
-        with self._calling():
+        response = None
+        while response is None:
             self._stream = Dialogue(self._connect, TrainResponse)
-        response = self._ask(TrainRequest(setup=self._setup), self._data)
+            try:
+                response = self._ask(TrainRequest(setup=self._setup), self._data)
+            except UnavailableError:
+                if not self._connect.may_move:
+                    raise
         self._index = response["index"]
         # After an outage the run must be coded as before, whoever is there by then.
         self.workers = self._setup.workers = response.head.report.workers
@@ -194,7 +199,9 @@ class Trainer:
                     self._open()
                 return self._ask(head, tensors)
             except UnavailableError:
-                give_up = give_up or time.monotonic() + self._outage
+                first, give_up = give_up is None, give_up or time.monotonic() + self._outage
+                if first and self._connect.may_move:
+                    continue
                 if time.monotonic() >= give_up:
                     raise
                 time.sleep(_RETRY)

@@ -57,6 +57,10 @@ class CrashError(BaccError):
     status = "ABORTED"
 
 
+class DeclinedError(UnavailableError):
+    """A master leaves a request to others, because its caller has said that it may."""
+
+
 def error_for_status(status: str, message: str) -> BaccError:
     """Rebuild the error that a peer reported with the gRPC status called `status`."""
     kinds = {kind.status: kind for kind in BaccError.__subclasses__()}

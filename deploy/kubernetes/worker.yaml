@@ -23,7 +23,7 @@ spec:
         - name: bacc
           image: bacc-worker
           env:
-            - { name: BACC_MASTER, value: "bacc-master:50051" }
+            - { name: BACC_MASTER, value: "bacc-masters:50051" }
             - { name: BACC_MAX_BUFFERED_BYTES, value: 1GiB }
             - name: BACC_NAME
               valueFrom:

@@ -8,12 +8,19 @@ groups:
         annotations:
           summary: No master is reporting metrics.
 
+      - alert: BaccFewerMasters
+        expr: count(bacc_workers) < quantile_over_time(0.9, count(bacc_workers)[1h:1m])
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: Fewer masters are reporting than did in the last hour.
+
       - alert: BaccNoWorkers
         expr: bacc_workers == 0
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: The master has no workers, so every job fails.
+          summary: A master has no workers, so it cannot run a job.
 
       - record: scheme:bacc_job_estimated_error_ratio:mean5m
         expr: |
@@ -39,15 +46,18 @@ groups:
         annotations:
           summary: Over 1% of jobs reach their deadline with nothing to decode.
 
+      # Every master reports every dataset. The one that reaches the most workers knows best.
       - alert: BaccDatasetRedundancyLost
-        expr: bacc_dataset_missing_shares > 0 and bacc_dataset_spare_shares >= 0
+        expr: |
+          min without (instance, pod, node) (bacc_dataset_missing_shares) > 0
+          and max without (instance, pod, node) (bacc_dataset_spare_shares) >= 0
         for: 5m
         labels: { severity: warning }
         annotations:
           summary: The dataset {{ $labels.dataset }} has lost shares that are not being rebuilt.
 
       - alert: BaccDatasetLost
-        expr: bacc_dataset_spare_shares < 0
+        expr: max without (instance, pod, node) (bacc_dataset_spare_shares) < 0
         for: 1m
         labels: { severity: critical }
         annotations:

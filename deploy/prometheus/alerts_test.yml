@@ -13,7 +13,7 @@ tests:
         alertname: BaccNoWorkers
         exp_alerts:
           - exp_labels: { severity: critical }
-            exp_annotations: { summary: "The master has no workers, so every job fails." }
+            exp_annotations: { summary: "A master has no workers, so it cannot run a job." }
       - eval_time: 7m
         alertname: BaccMasterDown
         exp_alerts:
@@ -73,3 +73,29 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, dataset: index }
             exp_annotations: { summary: The dataset index has too few shares left. }
+
+  - name: of two masters, one is cut off from some workers and is then lost
+    interval: 1m
+    input_series:
+      - { series: 'bacc_workers{instance="a"}', values: 8x40 }
+      - { series: 'bacc_workers{instance="b"}', values: 5x20 stale }
+      - { series: 'bacc_dataset_missing_shares{instance="a", dataset="whole"}', values: 0x40 }
+      - { series: 'bacc_dataset_missing_shares{instance="b", dataset="whole"}', values: 3x20 stale }
+      - { series: 'bacc_dataset_spare_shares{instance="a", dataset="whole"}', values: 2x40 }
+      - { series: 'bacc_dataset_spare_shares{instance="b", dataset="whole"}', values: -1x20 stale }
+      - { series: 'bacc_dataset_spare_shares{instance="a", dataset="gone"}', values: -1x40 }
+      - { series: 'bacc_dataset_spare_shares{instance="b", dataset="gone"}', values: -2x20 stale }
+    alert_rule_test:
+      - { eval_time: 20m, alertname: BaccFewerMasters, exp_alerts: [] }
+      - { eval_time: 20m, alertname: BaccDatasetRedundancyLost, exp_alerts: [] }
+      - eval_time: 20m
+        alertname: BaccDatasetLost
+        exp_alerts:
+          - exp_labels: { severity: critical, dataset: gone }
+            exp_annotations: { summary: The dataset gone has too few shares left. }
+      - { eval_time: 30m, alertname: BaccMasterDown, exp_alerts: [] }
+      - eval_time: 30m
+        alertname: BaccFewerMasters
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations: { summary: Fewer masters are reporting than did in the last hour. }

@@ -4,12 +4,15 @@ global:
 
 rule_files: [alerts.yml]
 
+# Docker's DNS gives a record for each container of a name, so scaling needs no change here.
 scrape_configs:
   - job_name: bacc-master
-    static_configs:
-      - targets: ["master:9464"]
+    dns_sd_configs:
+      - names: [master]
+        type: A
+        port: 9464
+        refresh_interval: 5s
 
-  # Docker's DNS gives a record for each container of a service, so scaling needs no change here.
   - job_name: bacc-worker
     dns_sd_configs:
       - names: [worker, straggler]

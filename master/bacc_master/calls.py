@@ -31,6 +31,13 @@ class FunctionCall:
             return self._request, {PARAMS: self._typed, **inputs}
         return self._with_json, inputs
 
+    def for_share(self, worker: Connection, share: int) -> tuple[WorkRequest, Tensors]:
+        """On a dataset."""
+        request, tensors = self.for_worker(worker, {})
+        own = WorkRequest(call=request.call)
+        own.call.share = share
+        return own, tensors
+
     @cached_property
     def _with_json(self) -> WorkRequest:
         assert self._typed is not None

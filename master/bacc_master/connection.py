@@ -30,6 +30,7 @@ from bacc_proto.worker_pb2 import (
 
 _IDLE_STREAMS = 16
 _MOST_SLOTS = 256
+_FRESH = 1.5  # seconds
 _ASK = 2.0  # seconds
 _MEMORY = 0.8  # of the record so far, at each job
 
@@ -66,6 +67,11 @@ class Connection:
         self._idle: list[MessageStream[WorkResponse]] = []
         self._tasks = 0
         self._closed = False
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether it has not missed a heartbeat."""
+        return time.monotonic() < self.last_seen + _FRESH
 
     def record(self, late: bool) -> None:
         self.lateness = _MEMORY * self.lateness + (1 - _MEMORY) * late

@@ -5,7 +5,13 @@ from functools import partial
 from typing import Any
 
 from bacc_common.data.batch import Batch
-from bacc_common.errors import DeadlineError, InputError, UnavailableError, UnknownFunctionError
+from bacc_common.errors import (
+    BaccError,
+    DeadlineError,
+    InputError,
+    UnavailableError,
+    UnknownFunctionError,
+)
 from bacc_common.job.auto.items import Items
 from bacc_common.job.auto.planner import Planner
 from bacc_common.job.coded import CodedJob
@@ -13,7 +19,7 @@ from bacc_common.job.inputs import Coding, Inputs
 from bacc_common.job.options import Options
 from bacc_common.job.result import AUTO, Result
 from bacc_common.service.limits import Limits
-from bacc_common.wire.datasets import RAW_SCHEMES
+from bacc_common.wire.datasets import NOT_HELD, RAW_SCHEMES
 from bacc_master.datasets.catalogue import Catalogue
 from bacc_master.datasets.copies import Copy, spare_shares
 from bacc_master.encoding import ShareEncoder
@@ -24,7 +30,7 @@ from bacc_master.runs import AutomaticRun, FixedRun, Run
 from bacc_master.versions import Team, largest_team
 from bacc_proto.dataset_pb2 import DatasetReference
 
-__all__ = ["JobRequest", "Jobs"]
+_QUERY_TRIES = 4
 
 
 class Jobs:
@@ -39,14 +45,37 @@ class Jobs:
         received = time.monotonic()
         if not isinstance(request.x, DatasetReference):
             return await self._finish(await self._on_batch(request, request.x), received)
-        copy = await self._catalogue.find(request.x.name)
-        copy.jobs += 1
         try:
-            return await self._finish(await self._on_dataset(request, request.x, copy), received)
+            return await self._query(request, request.x, received)
         except (DeadlineError, UnavailableError) as error:
-            raise type(error)(f"the dataset {copy.info.name}: {error}") from None
-        finally:
-            copy.jobs -= 1
+            raise type(error)(f"the dataset {request.x.name}: {error}") from None
+
+    async def _query(
+        self, request: JobRequest, wanted: DatasetReference, received: float
+    ) -> Result:
+        """Start again if the workers say that the dataset has changed under the job."""
+        for tries_left in reversed(range(_QUERY_TRIES)):
+            copy, run = await self._catalogue.find(wanted.name), None
+            holders, failure = dict(copy.holders), None
+            copy.jobs += 1
+            try:
+                run = await self._on_dataset(request, wanted, copy)
+                result = await self._finish(run, received)
+            except BaccError as error:
+                failure = type(error)(str(error))
+            finally:
+                copy.jobs -= 1
+            if not (failure or not result.exact.all()):
+                return result
+            refused = run is None or NOT_HELD in map(str, run.job.failures.values())
+            if refused and tries_left and not isinstance(failure, DeadlineError):
+                await self._catalogue.catch_up()
+                if self._catalogue.current.get(wanted.name) is not copy or copy.holders != holders:
+                    continue
+            if failure:
+                raise failure
+            return result
+        raise AssertionError
 
     async def _on_batch(self, request: JobRequest, x: Batch) -> Run[Any]:
         name = request.function

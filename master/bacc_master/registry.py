@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import logging
+import math
 import re
 import time
 from collections.abc import Callable
@@ -23,7 +24,10 @@ log = logging.getLogger("bacc")
 
 SILENCE = 5.0
 """Seconds without a heartbeat after which a worker gets no new work."""
+SETTLE = 2.5
+"""Seconds after a start in which workers may still be on their way."""
 _SWEEP = 0.5
+_FROZEN = 1.0  # seconds by which the master has overslept
 _SLOW = 0.5  # the lateness from which a worker counts as slow
 
 
@@ -34,8 +38,25 @@ class Registry:
         self._config = config
         self._metrics = metrics
         self._closing: set[asyncio.Task[None]] = set()
+        self._started, self._woken = time.monotonic(), -math.inf
+        self._sweeps = self._started + _SWEEP
         metrics.workers.set_function(lambda: len(self.workers))
         metrics.busy_workers.set_function(lambda: sum(w.busy for w in self.workers))
+
+    @property
+    def is_settled(self) -> bool:
+        return time.monotonic() > self._started + SETTLE
+
+    @property
+    def is_gathering(self) -> bool:
+        """Whether it has just started, and more workers are to be expected."""
+        return not self.is_settled and (not self.workers or any(w.returning for w in self.workers))
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether it has been frozen so recently that what it knows of workers may be old."""
+        now = time.monotonic()
+        return now < self._woken + SETTLE or now > self._sweeps + _FROZEN
 
     def heartbeat(self, heartbeat: HeartbeatRequest, peer: str) -> None:
         """Take a heartbeat that came from the gRPC `peer`."""
@@ -57,6 +78,8 @@ class Registry:
             if heartbeat != own.heartbeat:
                 self._check_offers(heartbeat)
                 own.update(heartbeat)
+        elif own and own.is_fresh:
+            pass  # it reaches this master by a second route as well
         elif not own and any(heartbeat.incarnation in worker.replaced for worker in self.workers):
             raise InputError(f"a newer worker has the name {heartbeat.name}, or its address")
         else:
@@ -74,9 +97,10 @@ class Registry:
     async def sweep(self) -> None:
         """Remove silent workers, for ever."""
         while True:
-            before = time.monotonic()
+            self._sweeps = time.monotonic() + _SWEEP
             await asyncio.sleep(_SWEEP)
-            overslept = time.monotonic() - before - _SWEEP
+            if (overslept := time.monotonic() - self._sweeps) > _FROZEN:
+                self._woken = time.monotonic()
             for worker in [*self.workers]:
                 worker.last_seen += (
                     overslept  # the master's own pauses are not the workers' silence

@@ -86,9 +86,9 @@ class FixedRun(Run[CodedJob]):
         def call(task: Task, executing: Callable[[], None]) -> Awaitable[Batch]:
             if (worker := self.workers[task.worker]) is None:
                 raise UnavailableError(f"no worker holds share {task.worker}")
-            inputs = {}
-            if isinstance(source, ShareEncoder):
-                inputs = batch_fields("input", source.payload(task.work))
+            if not isinstance(source, ShareEncoder):
+                return worker.work(*function.for_share(worker, task.worker), admit, executing)
+            inputs = batch_fields("input", source.payload(task.work))
             return worker.work(*function.for_worker(worker, inputs), admit, executing)
 
         engine = ClusterEngine(call, request.arrived)

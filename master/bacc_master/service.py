@@ -11,12 +11,13 @@ from importlib.util import find_spec
 from typing import Any
 
 from bacc_common.data.batch import fields_of
-from bacc_common.errors import DeadlineError, InputError, LimitError
+from bacc_common.errors import DeadlineError, DeclinedError, InputError, LimitError
 from bacc_common.job.result import Result
 from bacc_common.service.limits import Reservation
 from bacc_common.service.server import Server, ServerConfig
 from bacc_common.wire.channels import MAX_MESSAGE_BYTES
 from bacc_common.wire.frames import PARAMS, Assembler, Received
+from bacc_common.wire.masters import MAY_DECLINE
 from bacc_common.wire.messages import (
     options_from_message,
     result_to_message,
@@ -31,9 +32,10 @@ from bacc_master.datasets.upkeep import Upkeep
 from bacc_master.inference.calls import Inference
 from bacc_master.inference.grpc_service import InferenceService
 from bacc_master.inference.models import Models
-from bacc_master.jobs import JobRequest, Jobs
+from bacc_master.jobs import Jobs
 from bacc_master.metrics import Metrics
 from bacc_master.registry import Registry
+from bacc_master.request import JobRequest
 from bacc_master.training import TrainingRun
 from bacc_proto import master_pb2 as pb
 
@@ -93,6 +95,7 @@ class MasterService:
         self.inference = Inference(models, self._jobs, self._usage, self._metrics)
 
     async def compute(self, context: Any) -> None:
+        self._may_decline(context)
         arrived = time.monotonic()
         assembler = Assembler(pb.ComputeRequest, self._limits.max_rank, as_floats=True)
         stream = MessageStream(context, assembler, self._limits, self._count_bytes, client=True)
@@ -124,6 +127,7 @@ class MasterService:
     async def compute_unary(
         self, request: pb.ComputeUnaryRequest, context: Any
     ) -> pb.ComputeUnaryResponse:
+        self._may_decline(context)
         arrived = time.monotonic()
         self._count_bytes(request.ByteSize(), "received")
         with Reservation(self._usage) as reservation, self._job(reservation) as labels:
@@ -153,6 +157,7 @@ class MasterService:
             return pb.ComputeUnaryResponse(report=report, **tensors)
 
     async def train(self, context: Any) -> None:
+        self._may_decline(context)
         assembler = Assembler(pb.TrainRequest, self._limits.max_rank)
         stream = MessageStream(context, assembler, self._limits, self._count_bytes, client=True)
         with Reservation(self._usage) as reservation:
@@ -168,6 +173,7 @@ class MasterService:
                     pass
 
     async def put(self, context: Any) -> None:
+        self._may_decline(context)
         assembler = Assembler(pb.PutRequest, self._limits.max_rank)
         stream = MessageStream(context, assembler, self._limits, self._count_bytes, client=True)
         with Reservation(self._usage) as reservation:
@@ -179,11 +185,14 @@ class MasterService:
     async def get_dataset(
         self, request: pb.GetDatasetRequest, context: Any
     ) -> pb.GetDatasetResponse:
+        self._may_decline(context)
         return pb.GetDatasetResponse(status=(await self._catalogue.find(request.name)).status())
 
     async def delete_dataset(
         self, request: pb.DeleteDatasetRequest, context: Any
     ) -> pb.DeleteDatasetResponse:
+        self._may_decline(context)
+        await self._catalogue.catch_up()
         await self._catalogue.find(request.name)
         self._catalogue.delete(request.name)
         await self._tidy()
@@ -194,6 +203,7 @@ class MasterService:
         return pb.HeartbeatResponse()
 
     async def status(self, request: pb.StatusRequest, context: Any) -> pb.StatusResponse:
+        self._may_decline(context)
         workers = [
             pb.WorkerStatus(
                 name=worker.name,
@@ -213,6 +223,12 @@ class MasterService:
             buffered_bytes=self._usage.bytes,
             datasets=self._catalogue.statuses(),
         )
+
+    def _may_decline(self, context: Any) -> None:
+        """With only some of its workers, a master would spoil what another does well."""
+        unfit = self._usage.closed or self.registry.is_gathering or self.registry.is_outdated
+        if unfit and MAY_DECLINE in map(tuple, context.invocation_metadata() or ()):
+            raise DeclinedError("the master is starting or shutting down")
 
     async def _tidy(self) -> None:
         """Before the caller is told: the change must outlive this master, and free its room."""
@@ -244,7 +260,7 @@ class MasterService:
         """Refuse what can be refused before the input is allocated or sent."""
         reservation.admit_input(head, size)
         reservation.leave_room(size)
-        if head.HasField("dataset") and not (self.registry.workers or self._catalogue.is_settled):
+        if head.HasField("dataset") and not (self.registry.workers or self.registry.is_settled):
             return  # the job will wait for the workers to come back
         self.registry.having("function", head.function)
         labels.function = head.function

@@ -26,7 +26,7 @@ class WorkRequest(_message.Message):
     def __init__(self, call: _Optional[_Union[Call, _Mapping]] = ..., gradient: _Optional[_Union[Gradient, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., typed_params: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class Call(_message.Message):
-    __slots__ = ("function", "params", "version", "largest_integers", "report_running", "dataset")
+    __slots__ = ("function", "params", "version", "largest_integers", "report_running", "dataset", "share")
     class LargestIntegersEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -40,13 +40,15 @@ class Call(_message.Message):
     LARGEST_INTEGERS_FIELD_NUMBER: _ClassVar[int]
     REPORT_RUNNING_FIELD_NUMBER: _ClassVar[int]
     DATASET_FIELD_NUMBER: _ClassVar[int]
+    SHARE_FIELD_NUMBER: _ClassVar[int]
     function: str
     params: _struct_pb2.Struct
     version: str
     largest_integers: _containers.ScalarMap[str, int]
     report_running: bool
     dataset: _dataset_pb2.DatasetReference
-    def __init__(self, function: _Optional[str] = ..., params: _Optional[_Union[_struct_pb2.Struct, _Mapping]] = ..., version: _Optional[str] = ..., largest_integers: _Optional[_Mapping[str, int]] = ..., report_running: bool = ..., dataset: _Optional[_Union[_dataset_pb2.DatasetReference, _Mapping]] = ...) -> None: ...
+    share: int
+    def __init__(self, function: _Optional[str] = ..., params: _Optional[_Union[_struct_pb2.Struct, _Mapping]] = ..., version: _Optional[str] = ..., largest_integers: _Optional[_Mapping[str, int]] = ..., report_running: bool = ..., dataset: _Optional[_Union[_dataset_pb2.DatasetReference, _Mapping]] = ..., share: _Optional[int] = ...) -> None: ...
 
 class Gradient(_message.Message):
     __slots__ = ("data_id", "step")
@@ -99,16 +101,18 @@ class HoldResponse(_message.Message):
     def __init__(self, holdings: _Optional[_Union[_dataset_pb2.Holdings, _Mapping]] = ...) -> None: ...
 
 class FetchRequest(_message.Message):
-    __slots__ = ("data_id", "array", "start", "size")
+    __slots__ = ("data_id", "array", "start", "size", "share")
     DATA_ID_FIELD_NUMBER: _ClassVar[int]
     ARRAY_FIELD_NUMBER: _ClassVar[int]
     START_FIELD_NUMBER: _ClassVar[int]
     SIZE_FIELD_NUMBER: _ClassVar[int]
+    SHARE_FIELD_NUMBER: _ClassVar[int]
     data_id: str
     array: str
     start: int
     size: int
-    def __init__(self, data_id: _Optional[str] = ..., array: _Optional[str] = ..., start: _Optional[int] = ..., size: _Optional[int] = ...) -> None: ...
+    share: int
+    def __init__(self, data_id: _Optional[str] = ..., array: _Optional[str] = ..., start: _Optional[int] = ..., size: _Optional[int] = ..., share: _Optional[int] = ...) -> None: ...
 
 class FetchResponse(_message.Message):
     __slots__ = ("data",)

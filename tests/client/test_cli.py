@@ -123,3 +123,38 @@ def test_demo_shows_coding_beside_waiting():
     assert all(float(row[-1].rstrip("%")) > 90 for row in rows[3:])
     plain, coded = (line.split()[-5:] for line in lines[-2:])
     assert (coded[0], coded[3:], plain[3:]) == ("1.2×", ["0", "10"], ["0", "10"])
+
+
+def test_plan_shows_latency_from_the_functions_own_time_and_the_users_task_times(tmp_path):
+    (tmp_path / "slow.py").write_text(
+        "import time\ndef f(x):\n    time.sleep(len(x) / 1e4)\n    return x**2\n"
+    )
+    (tmp_path / "times.csv").write_text("seconds\n" + "0,5\n" * 90 + "5,0\n" * 10)
+    np.save(tmp_path / "many.npy", np.random.default_rng(0).normal(size=(400, 2)))
+    command = "plan many.npy --function slow.py:f --workers 5 --stragglers 1 --blocks 4 --draws 2"
+    more = "--task-times times.csv --deadline 5 --json"
+    report = json.loads(bacc_command(*f"{command} {more}".split()).stdout)
+    task = report["task_seconds"]["fixed"] + 100 * report["task_seconds"]["per_item"]
+    berrut = report["trials"][0]
+    # Two of five tasks are slow, by a factor of ten, in 8% of jobs.
+    assert (task >= 0.01, berrut["p99"] - berrut["p50"]) == (
+        True,
+        pytest.approx(9 * task, rel=0.05),
+    )
+    assert [(auto["deadline"], auto["worst_error"]) for auto in report["auto"]] == [
+        (None, 0),
+        (5, 0),
+    ]
+    assert report["auto"][0]["p99"] < berrut["p99"]
+    (tmp_path / "times.csv").write_text("1\n" * 20 + "0\n")
+    assert "times.csv: task time number 21 is 0" in failure(*f"{command} {more}".split())
+    assert "neither a file nor one of healthy" in failure(*command.split(), "--task-times", "aws")
+
+
+def test_run_says_what_auto_did(cluster):
+    done = bacc_command(
+        "run", "x.npy", "--function=sin", "--scheme=auto", "--json", "--master", cluster.address
+    )
+    report = json.loads(done.stdout)
+    assert (report["explanation"][:6], set(report["item_errors"])) == ("exact:", {0})
+    assert report["explanation"] in done.stderr

@@ -72,9 +72,20 @@ def test_compose_can_serve_an_onnx_file():
         assert worker["environment"]["BACC_MASTER"]
 
 
+def test_compose_can_run_a_second_master_under_the_same_name():
+    files = "-f", "docker-compose.yml", "-f", "deploy/compose.masters.yml"
+    services = json.loads(tool("docker-compose", *files, "config", "--format", "json"))["services"]
+    first, second = services["master"], services["master-2"]
+    assert (second["image"], second["environment"]) == (first["image"], first["environment"])
+    assert second["networks"]["default"]["aliases"] == ["master"]
+    assert [(port["host_ip"], port["published"]) for port in second["ports"]] == [
+        ("127.0.0.1", "50052")
+    ]
+
+
 @needs_promtool
 def test_prometheus_configuration_and_alerts():
-    assert "7 rules found" in tool(
+    assert "8 rules found" in tool(
         "promtool", "check", "config", "deploy/prometheus/prometheus.yml"
     )
     assert "SUCCESS" in tool("promtool", "test", "rules", "deploy/prometheus/alerts_test.yml")
@@ -90,9 +101,24 @@ def test_metrics_follow_the_naming_conventions(cluster, client):
 def test_kubernetes_manifests(tmp_path):
     built = tmp_path / "all.yaml"
     built.write_text(tool("kubectl", "kustomize", "deploy/kubernetes"))
-    assert tool("kubernetes-validate", "--strict", built).count("passed for resource") == 3
+    assert tool("kubernetes-validate", "--strict", built).count("passed for resource") == 5
     deployments = [d for d in yaml.safe_load_all(built.read_text()) if d["kind"] == "Deployment"]
     assert len(deployments) == 2
+    resources = {
+        (d["kind"], d["metadata"]["name"]): d["spec"] for d in yaml.safe_load_all(built.read_text())
+    }
+    masters, [worker] = (
+        resources["Deployment", "bacc-master"],
+        resources["Deployment", "bacc-worker"]["template"]["spec"]["containers"],
+    )
+    [address] = [e["value"] for e in worker["env"] if e["name"] == "BACC_MASTER"]
+    headless = resources["Service", address.partition(":")[0]]
+    assert (masters["replicas"], headless["clusterIP"]) == (2, "None")
+    assert (
+        headless["selector"]
+        == resources["PodDisruptionBudget", "bacc-master"]["selector"]["matchLabels"]
+        == masters["template"]["metadata"]["labels"]
+    )
     for deployment in deployments:
         [container] = deployment["spec"]["template"]["spec"]["containers"]
         assert {"readinessProbe", "livenessProbe", "resources", "image"} <= container.keys()

@@ -1,7 +1,8 @@
-"""Staying registered with the master."""
+"""Staying registered with every master."""
 
 import asyncio
 import logging
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -10,6 +11,7 @@ import grpc
 from bacc_common.errors import AccessError, InputError
 from bacc_common.service.server import Server
 from bacc_common.wire.channels import explain, open_aio_channel
+from bacc_common.wire.masters import Directory, Endpoint
 from bacc_common.wire.signatures import signature_to_message
 from bacc_proto.master_pb2 import HeartbeatRequest, HeartbeatResponse
 from bacc_worker.runner.pool import RunnerPool
@@ -23,67 +25,119 @@ _TIMEOUT = 3.0
 _LAST_SHARES = 0.2  # seconds for shares that were assigned just before the goodbye to arrive
 
 
-async def stay_registered(
-    server: Server,
-    master: str,
-    identity: HeartbeatRequest,
-    pool: RunnerPool,
-    store: Store,
-    joined: Callable[[], object],
-) -> None:
-    """Send heartbeats until the server is stopping, through any outage, and then say goodbye."""
-    access = server.config.access
-    trouble: str | None = ""
-    ever_joined = False
-    stopping = asyncio.create_task(server.stopping.wait())
-    stopping.add_done_callback(lambda _: pool.changed.set())
-    async with open_aio_channel(master, access) as channel:
-        send = channel.unary_unary(
-            "/bacc.v1.Master/Heartbeat",
-            HeartbeatRequest.SerializeToString,
-            HeartbeatResponse.FromString,
-        )
-        while not server.stopping.is_set():
-            pool.changed.clear()
-            try:
-                await send(
-                    _report(identity, pool, store), timeout=_TIMEOUT, metadata=access.metadata
+class Registration:
+    """Each master gets heartbeats of its own, so that one that is frozen holds up no other."""
+
+    def __init__(
+        self,
+        server: Server,
+        identity: HeartbeatRequest,
+        pool: RunnerPool,
+        store: Store,
+        joined: Callable[[], object],
+    ) -> None:
+        self._server, self._identity, self._pool, self._store = server, identity, pool, store
+        self._joined = joined
+        self._news: dict[Endpoint, asyncio.Event] = {}
+        self._registered: set[Endpoint] = set()
+
+    async def keep_up(self, masters: str) -> None:
+        """Until the server is stopping, through any outage. Then say goodbye."""
+        directory, changed, stopping = Directory(masters), self._pool.changed, self._server.stopping
+        stop = asyncio.create_task(stopping.wait())
+        stop.add_done_callback(lambda _: changed.set())
+        ended = threading.Event()
+        if directory.names:  # in a thread that cannot delay an exit
+            threading.Thread(target=_look_up, args=[directory, ended], daemon=True).start()
+        links: dict[Endpoint, asyncio.Task[None]] = {}
+        try:
+            while not stopping.is_set():
+                changed.clear()
+                for endpoint in [e for e, link in links.items() if link.done()]:
+                    links.pop(endpoint).result()
+                for endpoint in set(directory.endpoints) - links.keys():
+                    links[endpoint] = asyncio.create_task(self._beat(endpoint, directory))
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(changed.wait(), _RETRY if directory.names else None)
+                for news in self._news.values() if changed.is_set() else ():
+                    news.set()
+            await asyncio.wait(links.values() or [stop], timeout=1 + _LAST_SHARES)
+        finally:
+            ended.set()
+            for task in stop, *links.values():
+                task.cancel()
+
+    async def _beat(self, master: Endpoint, directory: Directory) -> None:
+        """A master that has left DNS may still be draining, and is served while it answers."""
+        server, identity, access = self._server, self._identity, self._server.config.access
+        news = self._news[master] = asyncio.Event()
+        trouble: str | None = ""
+        try:
+            async with open_aio_channel(master.address, access, master.name) as channel:
+                send = channel.unary_unary(
+                    "/bacc.v1.Master/Heartbeat",
+                    HeartbeatRequest.SerializeToString,
+                    HeartbeatResponse.FromString,
                 )
-            except grpc.aio.AioRpcError as failure:
-                error = explain(failure, f"the master at {master}")
-                if isinstance(error, AccessError | InputError) and not ever_joined:
-                    raise type(error)(f"the master refused this worker: {error}") from None
-                if trouble != error.status:
-                    log.warning("Not registered, and trying again: %s", error)
-                trouble = error.status
-                await server.set_ready(False)
-            else:
-                await server.set_ready(not pool.stuck)
-                if trouble is not None:
-                    log.info("Registered with the master at %s as %s", master, identity.name)
-                if not ever_joined:
-                    joined()
-                trouble, ever_joined, identity.returning = None, True, True
-            with suppress(TimeoutError):
-                await asyncio.wait_for(pool.changed.wait(), _RETRY if trouble else _INTERVAL)
-        identity.leaving = True
-        with suppress(grpc.aio.AioRpcError):
-            await send(identity, timeout=1, metadata=access.metadata)
-            await asyncio.sleep(_LAST_SHARES)
+                while not server.stopping.is_set():
+                    if master not in directory.endpoints and (trouble or not master.name):
+                        return
+                    news.clear()
+                    try:
+                        await send(self._report(), timeout=_TIMEOUT, metadata=access.metadata)
+                    except grpc.aio.AioRpcError as failure:
+                        trouble = self._failed(master, failure, trouble)
+                    else:
+                        self._succeeded(master)
+                        trouble = None
+                    await server.set_ready(bool(self._registered) and not self._pool.stuck)
+                    if not identity.returning and not trouble:
+                        identity.returning = True
+                        self._joined()
+                    with suppress(TimeoutError):
+                        await asyncio.wait_for(news.wait(), _RETRY if trouble else _INTERVAL)
+                identity.leaving = True
+                with suppress(grpc.aio.AioRpcError):
+                    await send(identity, timeout=1, metadata=access.metadata)
+                    await asyncio.sleep(_LAST_SHARES)
+        finally:
+            del self._news[master]
+            self._registered.discard(master)
+            self._pool.changed.set()
+
+    def _succeeded(self, master: Endpoint) -> None:
+        if master not in self._registered:
+            self._registered.add(master)
+            log.info("Registered with the master at %s as %s", master.address, self._identity.name)
+
+    def _failed(self, master: Endpoint, failure: grpc.aio.AioRpcError, before: str | None) -> str:
+        self._registered.discard(master)
+        error = explain(failure, f"the master at {master.address}")
+        if isinstance(error, AccessError | InputError) and not self._identity.returning:
+            raise type(error)(f"the master refused this worker: {error}") from None
+        if before != error.status:
+            log.warning("Not registered, and trying again: %s", error)
+        return error.status
+
+    def _report(self) -> HeartbeatRequest:
+        pool = self._pool
+        functions, models, affine, signatures = pool.catalogue
+        heartbeat = HeartbeatRequest(
+            functions=sorted(functions),
+            models=sorted(models),
+            function_versions=functions,
+            model_versions=models,
+            busy=pool.busy,
+            stuck=pool.stuck,
+            affine_functions=affine,
+            holdings=self._store.holdings,
+            signatures={name: signature_to_message(each) for name, each in signatures.items()},
+        )
+        heartbeat.MergeFrom(self._identity)
+        return heartbeat
 
 
-def _report(identity: HeartbeatRequest, pool: RunnerPool, store: Store) -> HeartbeatRequest:
-    functions, models, affine, signatures = pool.catalogue
-    heartbeat = HeartbeatRequest(
-        functions=sorted(functions),
-        models=sorted(models),
-        function_versions=functions,
-        model_versions=models,
-        busy=pool.busy,
-        stuck=pool.stuck,
-        affine_functions=affine,
-        holdings=store.holdings,
-        signatures={name: signature_to_message(each) for name, each in signatures.items()},
-    )
-    heartbeat.MergeFrom(identity)
-    return heartbeat
+def _look_up(directory: Directory, ended: threading.Event) -> None:
+    directory.look_up()
+    while not ended.wait(_INTERVAL):
+        directory.look_up()

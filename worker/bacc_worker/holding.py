@@ -49,7 +49,9 @@ async def hold(
 def fetch(store: Store, request: pb.FetchRequest) -> pb.FetchResponse:
     if request.size > _MAX_FETCH:
         raise InputError(f"{request.size} bytes were asked for, and at most {_MAX_FETCH} may be")
-    data = store[request.data_id].arrays.read(request.array, request.start, request.size)
+    data = store.share(request.data_id, request).arrays.read(
+        request.array, request.start, request.size
+    )
     return pb.FetchResponse(data=data)
 
 

@@ -24,7 +24,7 @@ from bacc_proto import worker_pb2 as pb
 from bacc_proto.master_pb2 import HeartbeatRequest
 from bacc_worker import holding
 from bacc_worker.delays import Delay, draw_delays
-from bacc_worker.heartbeat import stay_registered
+from bacc_worker.heartbeat import Registration
 from bacc_worker.metrics import Metrics
 from bacc_worker.runner.pool import Call, RunnerPool
 from bacc_worker.runner.requests import TYPED, Apply, Differentiate, Load
@@ -68,14 +68,10 @@ async def serve_worker(
                 metrics_port=server.metrics_port,
                 concurrency=worker.concurrency,
             )
-            await stay_registered(
-                server,
-                worker.master,
-                identity,
-                service.pool,
-                service.store,
-                lambda: ready and ready(server),
+            registration = Registration(
+                server, identity, service.pool, service.store, lambda: ready and ready(server)
             )
+            await registration.keep_up(worker.master)
     finally:
         await service.pool.close()
 
@@ -88,7 +84,7 @@ class WorkerService:
         load = Load(config.code, sys.path, config.version)
         self.pool = RunnerPool(config.concurrency, load, metrics)
         self._latest: tuple[object, str, bytes, bool, str] = None, "", b"", False, ""
-        self.store = Store(self._usage, self.pool.detach)
+        self.store = Store(self._usage, self.pool.detach, self.pool.changed.set)
         metrics.queue_depth.set_function(lambda: self.pool.waiting)
         metrics.buffered_bytes.set_function(lambda: self._usage.bytes)
         server.metrics.processes.children = lambda: self.pool.pids
@@ -164,7 +160,7 @@ class WorkerService:
         _check_share(arrays)
         if PARAMS in request.tensors:
             arrays[TYPED] = request[PARAMS]
-        data = (data_id, self.store[data_id].arrays) if data_id else None
+        data = (data_id, self.store.current(data_id, head.call).arrays) if data_id else None
         return Call(name, apply, arrays, data, reports)
 
     def _describe(self, call: pb.Call) -> tuple[str, bytes, bool, str]:

@@ -4,14 +4,16 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from bacc_common.errors import LimitError, UnknownFunctionError
+from bacc_common.errors import LimitError, UnavailableError, UnknownFunctionError
 from bacc_common.service.limits import Reservation, Usage
-from bacc_common.wire.datasets import Form, size_of
+from bacc_common.wire.datasets import ALREADY_HELD, NOT_HELD, Form, size_of
 from bacc_proto.dataset_pb2 import DatasetShare, Holdings
 from bacc_proto.training_pb2 import Recipe
+from bacc_proto.worker_pb2 import Call, FetchRequest
 from bacc_worker.runner.memory import SharedArrays
 
 _MAX_SHARES = 256  # each takes an open file
+_OTHER_NAMES = 512  # whose generations are remembered, beside those of its own shares
 _ROOM = 0.9  # of max_buffered_bytes; the rest is for the tasks that use the data
 
 
@@ -26,21 +28,46 @@ class Held:
 
 
 class Store:
-    """`dropped` is told the id of whatever is no longer held."""
+    """`dropped` is told the id of whatever is no longer held, and `revised` of any new holdings.
 
-    def __init__(self, usage: Usage, dropped: Callable[[str], None]) -> None:
+    Each master acts on what it last heard, so this is where what one of them asks is checked
+    against what another has done since.
+    """
+
+    def __init__(
+        self, usage: Usage, dropped: Callable[[str], None], revised: Callable[[], None]
+    ) -> None:
         self.holdings = Holdings()
-        self._usage, self._dropped = usage, dropped
+        self._usage, self._dropped, self._revised = usage, dropped, revised
         self._held: dict[str, Held] = {}
 
     def __getitem__(self, data_id: str) -> Held:
         if data_id not in self._held:
-            raise UnknownFunctionError("this worker does not hold that data")
+            raise UnknownFunctionError(NOT_HELD)
         return self._held[data_id]
+
+    def share(self, data_id: str, request: Call | FetchRequest) -> Held:
+        """It must be whole, and have the number that the master takes it to have."""
+        held = self[data_id]
+        if not (held.kept and held.share) or (
+            request.HasField("share") and request.share != held.share.number
+        ):
+            raise UnknownFunctionError(NOT_HELD)
+        return held
+
+    def current(self, data_id: str, call: Call) -> Held:
+        """A new task gets no data that has been replaced or deleted."""
+        held = self.share(data_id, call)
+        assert held.share is not None
+        if held.share.info.generation < self.holdings.generations.get(held.share.info.name, 0):
+            raise UnknownFunctionError(NOT_HELD)
+        return held
 
     @contextmanager
     def holding(self, data_id: str, forms: dict[str, Form], lasting: bool) -> Iterator[Held]:
         """Room for some arrays, until the end of the block unless `keep` is called."""
+        if lasting and data_id in self._held:
+            raise UnavailableError(ALREADY_HELD)
         self.drop([data_id])
         limits, size = self._usage.limits, size_of(forms)
         limits.check("max_job_bytes", size, "a worker's share in bytes is")
@@ -71,11 +98,14 @@ class Store:
                     self._revise()
 
     def remember(self, generations: Mapping[str, int]) -> None:
-        """A delayed list must not turn a name back, or forget one that is newer than itself."""
-        latest = max(generations.values())
-        known = self.holdings.generations
-        newer = {name: n for name, n in known.items() if n > generations.get(name, latest)}
-        self._revise({**generations, **newer})
+        """A list that is late, or is from a master that knows less, must not turn a name back."""
+        known = dict(self.holdings.generations)
+        known |= {name: n for name, n in generations.items() if n > known.get(name, 0)}
+        others = known.keys() - {held.share.info.name for held in self._held.values() if held.share}
+        for name in sorted(others, key=known.__getitem__)[:-_OTHER_NAMES]:
+            del known[name]
+        if known != dict(self.holdings.generations):
+            self._revise(known)
 
     def _revise(self, generations: Mapping[str, int] | None = None) -> None:
         shares = [held.share for held in self._held.values() if held.kept and held.share]
@@ -84,3 +114,4 @@ class Store:
             shares=shares,
             generations=generations or self.holdings.generations,
         )
+        self._revised()

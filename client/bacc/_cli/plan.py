@@ -23,16 +23,18 @@ from bacc._files.arrays import read_array
 from bacc._files.plots import check_plot, plotting
 from bacc._latency import Forecast
 from bacc._plan import Trial, recommend, replication_wins, run_trials
-from bacc_common.job.profiles import PROFILES, Profile, profile_of
 from bacc_common.data.checks import check_amount
 from bacc_common.errors import InputError
 from bacc_common.functions import is_source, load_one
+from bacc_common.job.profiles import PROFILES, Profile, profile_of
 
 
 @with_flags(input=input_flags)
 def plan(
     input: Input,
-    function: Annotated[str, flag("Built in, or FILE.py:NAME or MODULE:NAME.", metavar="NAME")],
+    function: Annotated[
+        str, flag("Built in, FILE.py:NAME, MODULE:NAME or FILE.onnx.", metavar="NAME")
+    ],
     workers: Annotated[int, flag("How many workers there will be.")],
     stragglers: Annotated[int, flag("How many of them a job should not wait for.")],
     tolerance: Annotated[float, flag("The mean relative error that is good enough.")] = 0.05,
@@ -91,13 +93,10 @@ def plan(
         ("Scheme", "Blocks", "Work per worker", "Mean error", "Worst error", "p50, ms", "p99, ms"),
         rows,
     )
-    print("\nErrors are relative L2. Lost items of a baseline copy their nearest neighbour.")
-    print(
-        f"A call took {_milliseconds(cost.fixed)} ms plus {_milliseconds(cost.per_item)} ms an item here. "
-        + one_line(
-            f"Latencies are simulated, with task times like {task_times!r} and no transfers."
-        )
-    )
+    print("\nErrors are relative L2. Lost items of a baseline get the better of its two fills.")
+    fixed, per_item = _milliseconds(cost.fixed), _milliseconds(cost.per_item)
+    print(f"A call took {fixed} ms here, plus {per_item} ms for each item.")
+    print(one_line(f"Latencies are simulated, with tasks that vary like {task_times!r}."))
     print("Hedging is exact, but answers only after waiting and then computing a second time.")
     for forecast in findings.auto[1:]:
         print(f"A typical job of auto with the deadline: {forecast.explanation}.")
@@ -105,12 +104,16 @@ def plan(
         print(one_line(problem))
     if wins:
         print(f"Replication is better than coding at {', '.join(map(str, wins))} blocks.")
+    if best.scheme == "hedged":
+        print("Recommended, as nothing can be approximated:\n  --scheme auto")
+        return
     why = "the least work within" if best.mean_error <= tolerance else "the closest, but misses"
     more = "".join(f" --{name} {value}" for name, value in best.options.items())
     print(
         f"Recommended, as {why} an error of {tolerance:g}:\n"
         f"  --scheme {best.scheme} --blocks {best.blocks}{more} --wait-for {workers - stragglers}"
     )
+    print("Or leave the choice to each job, with --scheme auto and a --deadline.")
 
 
 def _row(trial: Trial) -> tuple[str, ...]:

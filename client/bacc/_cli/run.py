@@ -27,13 +27,13 @@ from bacc_common.data.batch import each
 from bacc_common.errors import InputError
 from bacc_common.functions import Code, is_source, load_one
 from bacc_common.job.options import Options
-from bacc_common.job.result import Result
+from bacc_common.job.result import AUTO, Result
 from bacc_common.schemes import SCHEMES
 
 
 def job_flags(
     param: Params = None,
-    scheme: Annotated[str, flag(", ".join(SCHEMES) + ".", "Coding")] = "berrut",
+    scheme: Annotated[str, flag(", ".join([AUTO, *SCHEMES]) + ".", "Coding")] = "berrut",
     blocks: Annotated[int | None, flag("Items that are coded together.", "Coding")] = None,
     arrange: Annotated[str, flag("similar or none.", "Coding")] = "similar",
     points: Annotated[str, flag("chebyshev or equidistant.", "Coding")] = "chebyshev",
@@ -41,7 +41,7 @@ def job_flags(
         int | None, flag("lagrange, parity: the function's degree.", "Coding")
     ] = None,
     smoothing: Annotated[float, flag("spline: the roughness penalty.", "Coding")] = 0.0,
-    fill: Annotated[str, flag("Baselines: none or nearest, for lost items.", "Coding")] = "none",
+    fill: Annotated[str, flag("Baselines: none, nearest or kriging.", "Coding")] = "none",
     hedge_after: Annotated[float | None, flag("hedged: seconds to a resend.", "Coding")] = None,
     wait_for: WaitFor = None,
     deadline: Deadline = None,
@@ -118,6 +118,8 @@ def _summarise(result: Result) -> None:
         f"{result.latency:.3f} s ({result.stop_reason}); "
         f"estimated error {error_text(result.error_estimate)}{audited}"
     )
+    if result.explanation:
+        say(result.explanation)
     if result.missing.any():
         say(f"warning: {result.missing.sum()} items are missing, and hold NaN or no real label")
     if result.tolerance_met is False:

@@ -16,14 +16,17 @@ from bacc_common.functions import Code
 from bacc_common.service.limits import Limits
 from bacc_common.service.resources import limit_threads
 from bacc_common.wire.access import Access
-from bacc_common.wire.channels import DEFAULT_ADDRESS, DEFAULT_PORT, check_address
+from bacc_common.wire.channels import DEFAULT_ADDRESS, DEFAULT_PORT
+from bacc_common.wire.masters import check_addresses
 from bacc_worker.delays import parse_delay
 
 if TYPE_CHECKING:
     from bacc_common.service.server import ServerConfig
 
 _DEFAULTS = Limits()
-_Master = Annotated[str, flag("The master's address.", env="BACC_MASTER", metavar="ADDRESS")]
+_Master = Annotated[
+    str, flag("The master's address, or several with commas.", env="BACC_MASTER", metavar="ADDRESS")
+]
 
 
 def parse_size(text: str | int) -> int:
@@ -174,7 +177,7 @@ def worker(
     from bacc_worker.service import WorkerConfig, serve_worker
 
     settings = WorkerConfig(
-        master=check_address(master),
+        master=check_addresses(master),
         name=name,
         advertise=advertise,
         code=Code(function or (), weights or (), model or ()),

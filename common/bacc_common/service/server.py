@@ -18,7 +18,7 @@ from google.protobuf.message import DecodeError
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection, reflection_pb2
 
-from bacc_common.errors import BaccError, InputError, LimitError, UnavailableError
+from bacc_common.errors import BaccError, DeclinedError, InputError, LimitError, UnavailableError
 from bacc_common.service.exporter import export_metrics, listen
 from bacc_common.service.limits import Limits, Usage
 from bacc_common.service.metrics import MetricRegistry
@@ -26,6 +26,7 @@ from bacc_common.service.reflection import Descriptions
 from bacc_common.service.resources import keep_heap
 from bacc_common.wire.access import Access, TokenGuard
 from bacc_common.wire.channels import OURS, SERVER_OPTIONS, join_address
+from bacc_common.wire.masters import MAY_DECLINE
 
 log = logging.getLogger("bacc")
 
@@ -196,14 +197,16 @@ def _reporting_errors(
     """`kind` is the class of the request, or None for a stream."""
 
     async def behaviour(request: Any, context: Any) -> Any:
+        trailers = [OURS]
         try:
             return await (method(_parse(kind, request), context) if kind else method(context))
         except BaccError as error:
             status, message = error.status, str(error)
+            trailers += [MAY_DECLINE] * isinstance(error, DeclinedError)
         except MemoryError:
             status, message = LimitError.status, OUT_OF_MEMORY
         details = message.encode(errors="replace")[:_MAX_DETAILS_BYTES].decode(errors="ignore")
-        return await context.abort(grpc.StatusCode[status], details, (OURS,))
+        return await context.abort(grpc.StatusCode[status], details, tuple(trailers))
 
     return behaviour
 

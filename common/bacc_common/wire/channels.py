@@ -62,23 +62,26 @@ def check_address(address: str) -> str:
     return f"{match['host']}:{port}"
 
 
-def open_channel(address: str, access: Access, **more: Any) -> grpc.Channel:
-    channel: grpc.Channel = _open(grpc, address, access, more)
+def open_channel(
+    address: str, access: Access, name: str | None = None, **more: Any
+) -> grpc.Channel:
+    """`name` is the one that the address was found under."""
+    channel: grpc.Channel = _open(grpc, address, access, name, more)
     return channel
 
 
-def open_aio_channel(address: str, access: Access) -> grpc.aio.Channel:
-    channel: grpc.aio.Channel = _open(grpc.aio, address, access, {})
+def open_aio_channel(address: str, access: Access, name: str | None = None) -> grpc.aio.Channel:
+    channel: grpc.aio.Channel = _open(grpc.aio, address, access, name, {})
     return channel
 
 
-def _open(api: Any, address: str, access: Access, more: dict[str, Any]) -> Any:
+def _open(api: Any, address: str, access: Access, name: str | None, more: dict[str, Any]) -> Any:
     options = {**_CLIENT_OPTIONS, **more}
     target = f"dns:///{check_address(address)}"
     if access.tls is None:
         return api.insecure_channel(target, list(options.items()))
-    if access.tls.server_name:
-        options["grpc.ssl_target_name_override"] = access.tls.server_name
+    if name := access.tls.server_name or name:
+        options["grpc.ssl_target_name_override"] = name
     return api.secure_channel(target, access.channel_credentials(), list(options.items()))
 
 

@@ -74,6 +74,10 @@ def is_one_frame(tensors: Tensors) -> bool:
     return all(_nbytes(given) <= CHUNK_BYTES for given in tensors.values())
 
 
+def size_of(tensors: Tensors) -> int:
+    return sum(map(_nbytes, tensors.values()))
+
+
 def to_frames(head: Message, tensors: Tensors) -> Iterator[bytes]:
     """Serialise `head` with `tensors` in its fields. Small fields travel in the first frame."""
     first: list[Any] = [head.SerializeToString()]

@@ -2,22 +2,24 @@
 
 import asyncio
 import math
+import secrets
 import time
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from bacc_common.data.checks import check_name
-from bacc_common.errors import UnknownFunctionError
+from bacc_common.errors import BaccError, UnknownFunctionError
 from bacc_master.connection import Connection
 from bacc_master.datasets.copies import Copy
 from bacc_master.registry import Registry
 from bacc_proto.dataset_pb2 import DatasetInfo, DatasetShare, DatasetStatus
 from bacc_proto.worker_pb2 import DropRequest
 
-_SETTLE = 2.5  # seconds after a start in which workers may still be on their way back
+_CATCH_UP = 0.1  # seconds
 _DELETIONS = 256  # that are remembered, for a worker that comes back with a share of one
-_ABANDONED = 60.0  # seconds after which a copy that nobody has confirmed is dropped
+ABANDONED = 60.0
+"""Seconds after which any master drops a copy that nobody has confirmed."""
 
 
 class Catalogue:
@@ -25,17 +27,13 @@ class Catalogue:
 
     def __init__(self, registry: Registry) -> None:
         self._registry = registry
-        self._settled = time.monotonic() + _SETTLE
         self._seen: list[tuple[Connection, object]] | None = None
         self._copies: dict[str, Copy] = {}
         self._current: dict[str, Copy] = {}
-        self._surplus: list[tuple[Connection, str]] = []
+        self._surplus: list[tuple[Connection, str, Connection]] = []
+        """Workers whose share of that copy the second worker holds too."""
         self._generations: dict[str, int] = {}
         self._unfinished: set[str] = set()
-
-    @property
-    def is_settled(self) -> bool:
-        return time.monotonic() > self._settled
 
     @property
     def current(self) -> dict[str, Copy]:
@@ -48,26 +46,50 @@ class Catalogue:
 
     async def find(self, name: str) -> Copy:
         check_name("dataset", name)
-        while not self.is_settled and (name not in self.current or self.current[name].vacant):
+        while not self._registry.is_settled and (
+            name not in self.current or self.current[name].vacant
+        ):
             await asyncio.sleep(0.02)
+        copy = self.current.get(name)
+        if copy is None or (copy.vacant and not copy.caught_up):
+            await self.catch_up()
         if name not in self.current:
             known = ", ".join(sorted(self.current)) or "none"
             raise UnknownFunctionError(f"unknown dataset {name!r}; the workers hold: {known:.1000}")
         return self.current[name]
 
+    async def catch_up(self) -> None:
+        """Ask the workers, whose heartbeats may not yet have told what another master has done."""
+
+        async def ask(worker: Connection) -> None:
+            with suppress(BaccError):
+                await worker.drop(DropRequest())
+
+        known = [*self.current.values()]
+        asked = [asyncio.create_task(ask(w)) for w in self._registry.workers if w.holdings]
+        try:
+            if asked:  # and not for long after the first, because some may be frozen
+                await asyncio.wait(asked, return_when=asyncio.FIRST_COMPLETED)
+                await asyncio.wait(asked, timeout=_CATCH_UP)
+        finally:
+            for task in asked:
+                task.cancel()
+        for copy in known:
+            copy.caught_up = True
+
     async def takers(self) -> list[Connection]:
         """The workers for a put. After a restart it waits, or the first would get it all."""
-        registry = self._registry
-        while not self.is_settled and (
-            not registry.workers or any(worker.returning for worker in registry.workers)
-        ):
+        while self._registry.is_gathering:
             await asyncio.sleep(0.02)
-        return [worker for worker in registry.workers if worker.holdings is not None]
+        await self.catch_up()
+        return [worker for worker in self._registry.workers if worker.holdings is not None]
 
     def next_generation(self, name: str) -> int:
+        """Above all that are known, whatever the clocks say, and unlike another master's."""
         self._refresh()
         known = (c.info.generation for c in self._copies.values() if c.info.name == name)
-        return max(time.time_ns(), max(known, default=0) + 1, self._generations.get(name, 0) + 1)
+        latest = max(time.time_ns(), max(known, default=0), self._generations.get(name, 0))
+        return latest + 1 + secrets.randbelow(2**20)
 
     @contextmanager
     def putting(self, info: DatasetInfo) -> Iterator[None]:
@@ -99,11 +121,18 @@ class Catalogue:
             if self._is_unwanted(copy)
             for worker in copy.holders.values()
         ]
-        for worker, data_id in self._surplus + unwanted:
+        outdated = self._registry.is_outdated
+        surplus = [
+            (w, data_id) for w, data_id, other in self._surplus if other.is_fresh and not outdated
+        ]
+        for worker, data_id in surplus + unwanted:
             if not self._copies[data_id].jobs:
                 orders[worker].data_ids.append(data_id)
         for worker in self._registry.workers:
-            if worker.holdings and worker.generations != self._generations:
+            known = worker.generations
+            if worker.holdings and any(
+                known.get(name, 0) < n for name, n in self._generations.items()
+            ):
                 orders[worker].generations.update(self._generations)
         return orders
 
@@ -115,7 +144,8 @@ class Catalogue:
         confirmed = self._generations.get(copy.info.name, 0)
         if copy.info.id in self._unfinished or copy.info.generation == confirmed:
             return False
-        return copy.info.generation < confirmed or time.monotonic() - copy.first_seen > _ABANDONED
+        waited = time.monotonic() - copy.first_seen > ABANDONED and not self._registry.is_outdated
+        return copy.info.generation < confirmed or waited
 
     def _refresh(self) -> None:
         workers = self._registry.workers
@@ -125,7 +155,8 @@ class Catalogue:
         self._seen, self._surplus = [*seen], []
         for copy in self._copies.values():
             copy.holders, copy.rounded = {}, set()
-        for worker in sorted(workers, key=lambda worker: worker.joined):
+        # By name, so that all masters agree on which of two equal shares is the surplus one.
+        for worker in workers:
             for name, generation in worker.generations.items():
                 self._raise(name, generation)
             for share in worker.holdings.shares if worker.holdings else ():
@@ -150,6 +181,6 @@ class Catalogue:
             self._copies[data_id] = Copy(share.info)
         copy = self._copies[data_id]
         if copy.holders.setdefault(share.number, worker) is not worker:
-            self._surplus.append((worker, data_id))
+            self._surplus.append((worker, data_id, copy.holders[share.number]))
         elif share.rounded:
             copy.rounded.add(share.number)

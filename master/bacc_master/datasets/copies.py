@@ -33,6 +33,8 @@ class Copy:
         """By share number."""
         self.rounded: set[int] = set()
         self.first_seen = time.monotonic()
+        self.caught_up = False
+        """Whether the workers have been asked since it became current."""
         self.jobs = 0
         """Those that are using it."""
         self._forms = datasets.forms_of(info)

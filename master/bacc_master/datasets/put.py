@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import time
 import uuid
 
 import numpy as np
@@ -17,7 +18,7 @@ from bacc_common.wire.frames import Received
 from bacc_common.wire.messages import options_from_message
 from bacc_common.wire.stream import MessageStream
 from bacc_common.wire.tensors import declare
-from bacc_master.datasets.catalogue import Catalogue
+from bacc_master.datasets.catalogue import ABANDONED, Catalogue
 from bacc_master.datasets.copies import Copy, spare_shares
 from bacc_master.datasets.upload import Upload
 from bacc_proto.dataset_pb2 import DatasetInfo, DatasetStatus
@@ -53,9 +54,13 @@ class Put:
             await upload.declare()
             for name, form in datasets.share_forms(info).items():
                 await self._pass_on(info, name, form, upload)
-            for step in upload.confirm, upload.keep:
-                await step()
-                _check_enough(info, upload)
+            await upload.confirm()
+            _check_enough(info, upload)
+            began = time.monotonic()
+            await upload.keep()
+            _check_enough(info, upload)
+            if time.monotonic() - began > 0.9 * ABANDONED:
+                raise UnavailableError("the put took so long to end that its shares may be gone")
         copy = Copy(info)
         copy.holders = upload.workers
         return copy.status()

@@ -40,6 +40,8 @@ class Upkeep:
         self._patience = patience
         self._failed: dict[tuple[str, Connection], float] = {}
         """When a repair of that copy on that worker last failed."""
+        self._yielded: dict[str, float] = {}
+        """When another master was last found to be repairing that copy."""
 
     async def run(self) -> None:
         """For ever."""
@@ -68,8 +70,15 @@ class Upkeep:
     async def _repair_all(self) -> None:
         now = time.monotonic()
         self._failed = {key: at for key, at in self._failed.items() if now - at < _RETRY}
+        self._yielded = {key: at for key, at in self._yielded.items() if now - at < _RETRY}
         for copy in sorted(self._catalogue.current.values(), key=lambda copy: copy.spare):
-            if self._catalogue.is_settled and copy.vacant and (takers := await self._takers(copy)):
+            sure = self._registry.is_settled and not self._registry.is_outdated
+            if (
+                sure
+                and copy.vacant
+                and copy.info.id not in self._yielded
+                and (takers := await self._takers(copy))
+            ):
                 await self._repair(copy, takers)
 
     async def _takers(self, copy: Copy) -> dict[int, Connection]:
@@ -95,8 +104,9 @@ class Upkeep:
         rebuilt: dict[int, Connection] = {}
         info, arrays = copy.info, datasets.inputs_of(copy.info).values()
         exact = info.scheme in datasets.RAW_SCHEMES or all(_holds_integers(info, a) for a in arrays)
+        upload = Upload(info, takers, self._patience, all_or_none=False)
         try:
-            with Upload(info, takers, self._patience, all_or_none=False) as upload:
+            with upload:
                 await upload.declare(rounded=not exact)
                 await _rebuild(copy, upload)
                 await upload.confirm()
@@ -105,6 +115,9 @@ class Upkeep:
         except BaccError as error:
             log.warning("Cannot repair the dataset %s: %.500r", copy.info.name, str(error))
         for share, worker in takers.items():
+            if share in upload.contested:
+                self._yielded[info.id] = time.monotonic()
+                continue
             self._metrics.note(
                 self._metrics.repairs, 1, "rebuilt" if share in rebuilt else "failed"
             )
@@ -149,7 +162,7 @@ async def _gather(
             raise UnavailableError(f"the {len(sources)} holders that answer are not enough")
         useful = np.count_nonzero(weights, axis=0) > 0
         shares = [share for share, used in zip(sources, useful, strict=True) if used]
-        fetches = (sources[share].fetch(request) for share in shares)
+        fetches = (sources[share].fetch(_of_share(request, share)) for share in shares)
         slabs = await asyncio.gather(*fetches, return_exceptions=True)
         data = [slab for slab in slabs if isinstance(slab, bytes)]
         if len(data) == len(shares):
@@ -159,6 +172,12 @@ async def _gather(
         for share, slab in zip(shares, slabs, strict=True):
             if not isinstance(slab, bytes):
                 del sources[share]
+
+
+def _of_share(request: FetchRequest, share: int) -> FetchRequest:
+    own = FetchRequest(share=share)
+    own.MergeFrom(request)
+    return own
 
 
 def _weights(encoder: Array, wanted: list[int], sources: list[int]) -> Array:

@@ -7,6 +7,7 @@ from typing import Self
 
 from bacc_common.data.arrays import Array
 from bacc_common.errors import BaccError, UnavailableError
+from bacc_common.wire.datasets import ALREADY_HELD
 from bacc_common.wire.stream import MessageStream
 from bacc_master.connection import Connection
 from bacc_proto.dataset_pb2 import DatasetInfo, DatasetShare
@@ -35,6 +36,8 @@ class Upload:
     ) -> None:
         self.workers = dict(workers)
         """Those that are still taking part, by share number."""
+        self.contested: set[int] = set()
+        """The shares whose workers are already getting one from another master."""
         self._info, self._patience, self._all_or_none = info, patience, all_or_none
         self._streams: dict[int, MessageStream[HoldResponse]] = {}
 
@@ -85,6 +88,9 @@ class Upload:
             ended = task.done() and not task.cancelled()
             if error := task.result() if ended else UnavailableError("it stalled"):
                 name = self.workers.pop(number).name
+                if str(error) == ALREADY_HELD:
+                    self.contested.add(number)
+                    continue
                 if self._all_or_none and not isinstance(error, UnavailableError):
                     raise type(error)(f"{name}: {error}")
                 log.warning("%s gets no share of %s: %.500r", name, self._info.name, str(error))

@@ -22,8 +22,9 @@ from bacc_master.admission import Labels, counted_job
 from bacc_master.inference.models import INPUT, OUTPUT, Model, Models
 from bacc_master.inference.parameters import Settings, read_parameters, report
 from bacc_master.inference.tensors import Input, Output
-from bacc_master.jobs import JobRequest, Jobs
+from bacc_master.jobs import Jobs
 from bacc_master.metrics import Metrics
+from bacc_master.request import JobRequest
 
 ITEM_ERRORS = "item_errors"
 

@@ -70,6 +70,15 @@ def test_a_stalled_task_of_a_divisible_function_is_split_over_the_others():
     assert "40 late or lost items sent again" in result.explanation
 
 
+@pytest.mark.parametrize(("delay", "most"), [(0.3, 1), (5, 2)])
+def test_a_delay_of_nearly_all_workers_does_not_pile_their_work_on_the_last(delay, most):
+    simulation = learned(divisible)
+    simulation.seconds = stalling(divisible, range(1, 12), delay)
+    tasks = simulation.job(X).tasks
+    assert max(size for _, size, _ in tasks) == 40
+    assert len(tasks) <= 12 * most
+
+
 def test_a_flat_function_is_copied_up_front_once_stalls_have_been_seen():
     simulation = learned(erratic(flat, 0.03, 20), jobs=20)
     simulation.seconds = stalling(flat, {3})

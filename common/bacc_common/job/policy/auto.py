@@ -53,9 +53,10 @@ class Spreading:
         # What is very late comes before anything else. What is only late is worth idle workers.
         late, very_late = self._due(progress, cost, progress.running)
         urgent = wanted = self._open(progress, very_late, now)
-        if not urgent and not outlook.crowded:
-            wanted = self._open(progress, late, now)
         overdue = {task.worker for task, time in late.items() if time <= now}
+        # If most are late together, the cause is common to all, and a second try would not help.
+        if not urgent and not outlook.crowded and 0 < len(overdue) <= outlook.waits.count(0):
+            wanted = self._open(progress, late, now)
         decision = (
             self._send(wanted, bool(urgent), progress, cost, overdue, now) if wanted else WAIT
         )
@@ -103,6 +104,9 @@ class Spreading:
             left = early if 2 * fitting(cost, early) >= max(fitting(cost, left), 1) else left
         least = 0 if progress.replied or progress.running else 1
         sizes = [max(min(n, fitting(cost, left / paces[w])), least) for n, (w, *_) in parts]
+        if overdue:  # a larger second try would only keep its worker from the next job
+            largest = max(map(plan.size_of, progress.started))
+            sizes = [min(size, largest) for size in sizes]
         if progress.began is None and len(sizes) > 2 and sizes[0] < parts[0][0]:
             sizes[-1] = -(-sizes[-1] // 2)  # for a reply even if all others just miss the deadline
             if not cost.has_slope:
