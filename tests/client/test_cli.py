@@ -132,7 +132,7 @@ def test_plan_shows_latency_from_the_functions_own_time_and_the_users_task_times
     (tmp_path / "times.csv").write_text("seconds\n" + "0,5\n" * 90 + "5,0\n" * 10)
     np.save(tmp_path / "many.npy", np.random.default_rng(0).normal(size=(400, 2)))
     command = "plan many.npy --function slow.py:f --workers 5 --stragglers 1 --blocks 4 --draws 2"
-    more = "--task-times times.csv --deadline 5 --json"
+    more = "--task-times times.csv --decimal , --deadline 5 --json"
     report = json.loads(bacc_command(*f"{command} {more}".split()).stdout)
     task = report["task_seconds"]["fixed"] + 100 * report["task_seconds"]["per_item"]
     berrut = report["trials"][0]

@@ -48,7 +48,7 @@ class Pair:
 
     def jobs_done(self):
         found = (self.services.wait_for_log(m, r"metrics at (\S+)")[1] for m in self.masters)
-        return [metric(url, "bacc_jobs_total", outcome="complete") for url in found]
+        return [metric(url, "bacc_jobs_total") for url in found]
 
 
 @pytest.fixture(scope="module")

@@ -21,6 +21,7 @@ from bacc._cli.flags import (
 from bacc._cli.output import error_text, one_line, print_json, print_table
 from bacc._files.arrays import read_array
 from bacc._files.plots import check_plot, plotting
+from bacc._files.tables import Dialect
 from bacc._latency import Forecast
 from bacc._plan import Trial, recommend, replication_wins, run_trials
 from bacc_common.data.checks import check_amount
@@ -59,7 +60,7 @@ def plan(
         raise InputError("--weights goes with a --function like FILE.py:NAME")
     if deadline is not None:
         check_amount("--deadline", deadline, zero=False)
-    profile, x = _profile(task_times), input.read()
+    profile, x = _profile(task_times, input.dialect), input.read()
     with redirect_stdout(sys.stderr):
         f = load_one(function, weights)[1] if is_source(function) else function
         findings = run_trials(
@@ -149,14 +150,14 @@ def _milliseconds(seconds: float) -> str:
     )
 
 
-def _profile(task_times: str) -> Profile:
+def _profile(task_times: str, dialect: Dialect) -> Profile:
     if task_times in PROFILES:
         return PROFILES[task_times]
     if not Path(task_times).exists():
         raise InputError(
             f"--task-times {task_times!r} is neither a file nor one of {', '.join(PROFILES)}"
         )
-    times = read_array(task_times)
+    times = read_array(task_times, None, Dialect(decimal=dialect.decimal))
     try:
         return profile_of(times)
     except InputError as error:
