@@ -8,7 +8,8 @@ CLIENTS := .venv-clients
 BIN := $(DEV)/bin
 CORE_TESTS := tests/common tests/worker tests/master/test_access.py tests/master/test_limits.py \
 	tests/master/test_metrics.py tests/master/test_stragglers.py tests/client/test_cli.py \
-	tests/client/test_client.py tests/client/test_files.py tests/master/inference
+	tests/client/test_client.py tests/client/test_files.py tests/client/test_table_files.py \
+	tests/master/inference
 SOURCE := proto common master worker client
 
 .PHONY: demo test test-clients test-containers test-lowest test-packaging test-release lint stubs install
@@ -80,6 +81,7 @@ $(STUBS)/ready: Makefile
 $(LOWEST)/ready: pyproject.toml constraints-dev.txt
 	$(PYTHON) -m venv --clear $(LOWEST)
 	sed -n 's/^    "\([a-z-]*\)>=\([0-9.]*\)",.*/\1==\2/p' pyproject.toml > $(LOWEST)/bounds.txt
+	grep '^tables = ' pyproject.toml | grep -oE '[a-z]+>=[0-9.]+' | sed 's/>=/==/' >> $(LOWEST)/bounds.txt
 	sed -nE 's/^(onnx|serve) = \["(.*)>=(.*)"\]/\2==\3/p' pyproject.toml >> $(LOWEST)/bounds.txt
 	grep '^torch==' constraints-dev.txt >> $(LOWEST)/bounds.txt
 	$(LOWEST)/bin/pip install --quiet -r $(LOWEST)/bounds.txt -e '.[demo,plot]' \

@@ -3,8 +3,9 @@
 import math
 import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -43,6 +44,9 @@ MASTER = "/bacc.v1.Master/"
 COMPUTE = MASTER + "Compute"
 ASK_TIMEOUT = 10.0
 
+UPLOADED: ContextVar[Callable[[int, int], None] | None] = ContextVar("uploaded", default=None)
+"""Is told how many of a job's bytes have gone out, and of how many."""
+
 
 class JobCall:
     """One job as frames out and frames in."""
@@ -76,7 +80,8 @@ class JobCall:
         if route.has_moved and options.deadline:
             options = replace(options, deadline=max(route.ends - time.monotonic(), 1e-3))
         self._head.options.CopyFrom(options_to_message(options))
-        return to_frames(self._head, self._tensors)
+        frames, listener = to_frames(self._head, self._tensors), UPLOADED.get()
+        return _telling(listener, frames, size_of(self._tensors)) if listener else frames
 
     def feed(self, frame: bytes, route: Route) -> Result | None:
         route.master.note_life()
@@ -85,6 +90,15 @@ class JobCall:
             return None
         self.is_done = bool(message.head.report.stop_reason)
         return deliver(result_from_message(message), self._x, self._began)
+
+
+def _telling(
+    listener: Callable[[int, int], None], frames: Iterator[bytes], total: int
+) -> Iterator[bytes]:
+    sent = 0
+    for frame in frames:
+        yield frame
+        listener(min(sent := sent + len(frame), total), total)
 
 
 class BaseClient:

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bacc
-from bacc._files.arrays import read_array
+from bacc._files.arrays import read_batch
 from bacc._files.atomic import replacing
 from bacc._files.datasets import load_dataset
 from bacc._files.tables import Dialect
@@ -19,6 +19,10 @@ from bacc._files.writing import write_array
 from tests.support.datasets import write_mnist
 
 BINARY = [".npy", ".npz", ".safetensors"]
+
+
+def read_array(*arguments):
+    return read_batch(*arguments).values
 
 
 @pytest.mark.parametrize("suffix", [*BINARY, ".csv", ".TSV"])

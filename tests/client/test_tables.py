@@ -14,7 +14,9 @@ VALUES = [[1.5, -2.25], [1234.5, 4.0], [0.125, 6e-3]]
 
 
 def read(text, **dialect):
-    return read_table(text.encode() if isinstance(text, str) else text, Dialect(**dialect)).tolist()
+    return read_table(
+        text.encode() if isinstance(text, str) else text, Dialect(**dialect)
+    ).values.tolist()
 
 
 @given(

@@ -3,17 +3,19 @@
 import functools
 import inspect
 import json
+import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from bacc._files.arrays import read_array
+from bacc._files.arrays import read_batch
+from bacc._files.batches import FileBatch
 from bacc._files.tables import Dialect
-from bacc_common.data.arrays import Array
 from bacc_common.errors import InputError
+from bacc_common.service.limits import Limits
 from bacc_common.wire.access import Access, Tls
 
 
@@ -74,6 +76,14 @@ def parse_params(entries: list[str] | None) -> dict[str, Any]:
     return params
 
 
+def parse_size(text: str | int) -> int:
+    match = re.fullmatch(r"(\d+\.?\d*) *(?:([kmgt])(i?))?b?", str(text).strip().lower())
+    if match is None:
+        raise InputError(f"{text!r} is not a size; write it like 4096, 500MB or 2GiB")
+    power = " kmgt".index(match[2] or " ")
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** power)
+
+
 def access_flags(
     token: Annotated[str | None, flag("The shared secret.", "Access", "BACC_TOKEN")] = None,
     token_file: Annotated[Path | None, flag("A file with it.", "Access", "BACC_TOKEN_FILE")] = None,
@@ -98,9 +108,14 @@ def access_flags(
 
 def input_flags(
     input: Annotated[
-        str, typer.Argument(help=".npy, .npz, .safetensors, CSV or TSV; - for standard input.")
+        str,
+        typer.Argument(
+            help="CSV, TSV, .xlsx, Parquet, .npy, .npz or .safetensors; - for standard input."
+        ),
     ],
-    key: Annotated[str | None, flag("Which array of a file with several.", "Input")] = None,
+    key: Annotated[
+        str | None, flag("Which array or sheet of a file with several.", "Input")
+    ] = None,
     columns: Annotated[
         str | None, flag("By name or number from 1: 'a,b', '2-5', or '^id' for all but.", "Input")
     ] = None,
@@ -110,8 +125,15 @@ def input_flags(
     header: Annotated[
         bool | None, flag("Whether the first row names the columns.", "Input")
     ] = None,
+    max_job_bytes: Annotated[
+        str,
+        flag(
+            "The most that the file may unpack to.", "Input", "BACC_MAX_JOB_BYTES", metavar="SIZE"
+        ),
+    ] = f"{Limits().max_job_bytes // 2**30}GiB",
 ) -> "Input":
-    return Input(input, key, Dialect(columns, delimiter, decimal, encoding, header))
+    dialect = Dialect(columns, delimiter, decimal, encoding, header)
+    return Input(input, key, dialect, parse_size(max_job_bytes))
 
 
 @dataclass(frozen=True)
@@ -119,6 +141,7 @@ class Input:
     source: str
     key: str | None
     dialect: Dialect
+    limit: int
 
-    def read(self) -> Array:
-        return read_array(self.source, self.key, self.dialect)
+    def read(self, keep: str | None = None) -> FileBatch:
+        return read_batch(self.source, self.key, replace(self.dialect, keep=keep), self.limit)

@@ -19,7 +19,7 @@ from bacc._cli.flags import (
     with_flags,
 )
 from bacc._cli.output import error_text, one_line, print_json, print_table
-from bacc._files.arrays import read_array
+from bacc._files.arrays import read_batch
 from bacc._files.plots import check_plot, plotting
 from bacc._files.tables import Dialect
 from bacc._latency import Forecast
@@ -60,7 +60,7 @@ def plan(
         raise InputError("--weights goes with a --function like FILE.py:NAME")
     if deadline is not None:
         check_amount("--deadline", deadline, zero=False)
-    profile, x = _profile(task_times, input.dialect), input.read()
+    profile, x = _profile(task_times, input.dialect), input.read().values
     with redirect_stdout(sys.stderr):
         f = load_one(function, weights)[1] if is_source(function) else function
         findings = run_trials(
@@ -157,7 +157,7 @@ def _profile(task_times: str, dialect: Dialect) -> Profile:
         raise InputError(
             f"--task-times {task_times!r} is neither a file nor one of {', '.join(PROFILES)}"
         )
-    times = read_array(task_times, None, Dialect(decimal=dialect.decimal))
+    times = read_batch(task_times, None, Dialect(decimal=dialect.decimal)).values
     try:
         return profile_of(times)
     except InputError as error:

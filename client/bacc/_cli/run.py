@@ -22,7 +22,8 @@ from bacc._cli.flags import (
     with_flags,
 )
 from bacc._cli.output import error_text, print_json, say
-from bacc._files.writing import check_output, write_array, write_table
+from bacc._cli.progress import showing_upload
+from bacc._files.writing import as_text, check_output, with_kept, write_array, write_table
 from bacc_common.data.batch import each
 from bacc_common.errors import InputError
 from bacc_common.functions import Code, is_source, load_one
@@ -70,29 +71,33 @@ def run(
     output: Annotated[
         Path | None, flag("Write the values here instead of printing them as CSV.", metavar="FILE")
     ] = None,
+    keep: Annotated[
+        str | None, flag("Columns to carry to the output, chosen like --columns.", "Input")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Apply a function to every item of a file."""
     if output is not None:
-        check_output(output)
+        check_output(output, keep is not None)
         if output.resolve() == Path(input.source).resolve():
             raise InputError(f"--output {output} would overwrite the input")
-    x, code = input.read(), Code()
+    (x, kept), code = input.read(keep), Code()
     if cluster.local is not None and is_source(function):
         with redirect_stdout(sys.stderr):
             name, _ = load_one(function, weights)
         code, function = Code([function], [f"{name}={weights}"] if weights else []), name
     elif weights:
         raise InputError("--weights goes with --local and a --function like FILE.py:NAME")
-    with cluster.connect(code) as client:
+    with cluster.connect(code) as client, showing_upload():
         result = client.compute(function, x, **options)
 
     if output is not None:
-        write_array(output, result.values)
+        write_array(output, result.values, kept)
     if as_json:
-        print_json("result", _as_json(result, output))
+        carried = {"kept": each(as_text, kept)} if kept and output is None else {}
+        print_json("result", _as_json(result, output) | carried)
     elif output is None:
-        write_table(sys.stdout.buffer, result.values)
+        write_table(sys.stdout.buffer, with_kept(result.values, kept))
         sys.stdout.flush()
     _summarise(result)
 

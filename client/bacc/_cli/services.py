@@ -1,17 +1,15 @@
 """`bacc master`, `bacc worker` and `bacc status`."""
 
 import logging
-import re
 from collections import Counter
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
-from bacc._cli.flags import Json, access_flags, flag, with_flags
+from bacc._cli.flags import Json, access_flags, flag, parse_size, with_flags
 from bacc._cli.output import print_json, print_table
 from bacc._client import Client
 from bacc._status import DatasetStatus
 from bacc_common.data.checks import BUILT_IN, check_amount, check_name
-from bacc_common.errors import InputError
 from bacc_common.functions import Code
 from bacc_common.service.limits import Limits
 from bacc_common.service.resources import limit_threads
@@ -27,14 +25,6 @@ _DEFAULTS = Limits()
 _Master = Annotated[
     str, flag("The master's address, or several with commas.", env="BACC_MASTER", metavar="ADDRESS")
 ]
-
-
-def parse_size(text: str | int) -> int:
-    match = re.fullmatch(r"(\d+\.?\d*) *(?:([kmgt])(i?))?b?", str(text).strip().lower())
-    if match is None:
-        raise InputError(f"{text!r} is not a size; write it like 4096, 500MB or 2GiB")
-    power = " kmgt".index(match[2] or " ")
-    return int(float(match[1]) * (1024 if match[3] else 1000) ** power)
 
 
 def _limit(name: str, text: str, **more: Any) -> Any:

@@ -1,5 +1,6 @@
-"""Batches in .npy, .npz, .safetensors, CSV and TSV files. Content decides how a file is read."""
+"""Reading a batch from a file of any format. Its content decides which that is."""
 
+import gzip
 import io
 import math
 import sys
@@ -12,16 +13,21 @@ from typing import IO, TypeVar
 import numpy as np
 import safetensors
 
-from bacc._files.columns import choose_columns
+from bacc._files.batches import FileBatch, check_unpacked
+from bacc._files.columns import choose_columns, split_kept
+from bacc._files.parquet import read_parquet
 from bacc._files.tables import Dialect, read_table
+from bacc._files.workbooks import WORKBOOK_PART, read_workbook
 from bacc._files.writing import KEY
 from bacc_common.data.arrays import Array
 from bacc_common.errors import InputError
+from bacc_common.service.limits import Limits
 from bacc_common.wire.tensors import widen_bfloat16
 
 T = TypeVar("T")
 
 STDIN = "-"
+_LIMIT = Limits().max_job_bytes
 _SAFETENSORS_TYPES = {
     "BOOL": "?",
     **{f"{kind}{8 * n}": f"<{kind.lower()}{n}" for kind in "IUF" for n in (1, 2, 4, 8)},
@@ -29,25 +35,29 @@ _SAFETENSORS_TYPES = {
 del _SAFETENSORS_TYPES["F8"]
 
 
-def read_array(source: str, key: str | None = None, dialect: Dialect | None = None) -> Array:
-    """Read the file `source`, or standard input for "-". `key` picks among several arrays."""
+def read_batch(
+    source: str, key: str | None = None, dialect: Dialect | None = None, limit: int = _LIMIT
+) -> FileBatch:
+    """Read the file `source`, or standard input for "-". `key` picks an array or a sheet.
+
+    What is packed in it may not unpack to more than `limit` bytes.
+    """
     dialect = dialect or Dialect()
 
-    def read(data: bytes) -> Array:
-        arrays = _binary_arrays(data, Path(source).suffix.lower())
-        if arrays is None:
-            if key is not None:
-                raise InputError("it is a table, so choose from it with --columns, not --key")
-            return read_table(data, dialect)
-        if (key is None and len(arrays) != 1) or (key is not None and key not in arrays):
-            raise InputError(f"choose one of its arrays with --key: {[*arrays]!r:.300}")
-        array = arrays[next(iter(arrays)) if key is None else key]()
-        if dialect.columns is None:
-            return array
-        if array.ndim != 2 or not array.size:
-            raise InputError(f"--columns needs a table, but the array has shape {array.shape}")
-        chosen = choose_columns(dialect.columns, range(array.shape[1]))
-        return array[:, chosen[0] if len(chosen) == 1 else chosen]
+    def read(data: bytes) -> FileBatch:
+        suffix = Path(source.lower().removesuffix(".gz")).suffix
+        data = _gunzipped(data, limit) if data.startswith(b"\x1f\x8b") else data
+        if _is_workbook(data):
+            return read_workbook(data, key, dialect, limit)
+        if (arrays := _binary_arrays(data, suffix, limit)) is not None:
+            return _choose(arrays, key, dialect)
+        if key is not None:
+            raise InputError("it is a table, so choose from it with --columns, not --key")
+        if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:4096]):
+            return read_parquet(data, dialect, limit)
+        if suffix in (".parquet", ".xlsx"):
+            raise InputError(f"it is truncated, or is not a {suffix} file")
+        return read_table(data, dialect)
 
     return _naming(source, read)
 
@@ -56,7 +66,7 @@ def read_arrays(source: str) -> dict[str, Array]:
     """All arrays of a .npz or .safetensors file."""
 
     def read(data: bytes) -> dict[str, Array]:
-        arrays = _binary_arrays(data, Path(source).suffix.lower())
+        arrays = _binary_arrays(data, Path(source).suffix.lower(), math.inf)
         if arrays is None:
             raise InputError("it is not a .npz or .safetensors file")
         return {name: load() for name, load in arrays.items()}
@@ -77,7 +87,43 @@ def _naming(source: str, read: Callable[[bytes], T]) -> T:
         raise InputError(f"{name}: {error}") from None
 
 
-def _binary_arrays(data: bytes, suffix: str) -> dict[str, Callable[[], Array]] | None:
+def _gunzipped(data: bytes, limit: int) -> bytes:
+    """It is measured first, so that what is too large never fills the memory."""
+
+    def measure() -> None:
+        with gzip.open(io.BytesIO(data)) as file:
+            while file.read(2**20):
+                check_unpacked(file.tell(), limit)
+
+    _damage_named(measure)
+    return gzip.decompress(data)
+
+
+def _is_workbook(data: bytes) -> bool:
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("it is an .xls file or has a password; save it as .xlsx, without one")
+    if not data.startswith(b"PK\x03\x04"):
+        return False
+    return WORKBOOK_PART in _damage_named(lambda: zipfile.ZipFile(io.BytesIO(data))).namelist()
+
+
+def _choose(arrays: dict[str, Callable[[], Array]], key: str | None, dialect: Dialect) -> FileBatch:
+    if (key is None and len(arrays) != 1) or (key is not None and key not in arrays):
+        raise InputError(f"choose one of its arrays with --key: {[*arrays]!r:.300}")
+    array = arrays[next(iter(arrays)) if key is None else key]()
+    if dialect.columns is None and dialect.keep is None:
+        return FileBatch(array, {})
+    if array.ndim != 2 or not array.size:
+        flag = "--keep" if dialect.columns is None else "--columns"
+        raise InputError(f"{flag} needs a table, but the array has shape {array.shape}")
+    chosen, kept = split_kept(dialect.keep, range(array.shape[1]), ())
+    if dialect.columns is not None:
+        chosen = choose_columns(dialect.columns, chosen, (), kept.values())
+    carried = {name: array[:, column].astype(str).tolist() for name, column in kept.items()}
+    return FileBatch(array[:, chosen[0] if len(chosen) == 1 else chosen], carried)
+
+
+def _binary_arrays(data: bytes, suffix: str, limit: float) -> dict[str, Callable[[], Array]] | None:
     """A loader for each array of a binary file, or None if it is not one."""
     if data.startswith(b"\x93NUMPY"):
         return {KEY: partial(_damage_named, lambda: _npy(io.BytesIO(data), len(data)))}
@@ -85,9 +131,9 @@ def _binary_arrays(data: bytes, suffix: str) -> dict[str, Callable[[], Array]] |
         archive = _damage_named(lambda: zipfile.ZipFile(io.BytesIO(data)))
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not members:
-            raise InputError("this archive holds no NumPy arrays; save a workbook as CSV first")
+            raise InputError("this archive holds no NumPy arrays; save a workbook as .xlsx or CSV")
         return {
-            member.filename.removesuffix(".npy"): partial(_npz_member, archive, member)
+            member.filename.removesuffix(".npy"): partial(_npz_member, archive, member, limit)
             for member in members
         }
     if data[8:9] == b"{" and data[5:8] == bytes(3):
@@ -113,7 +159,9 @@ def _npy(file: IO[bytes], size: int) -> Array:
     return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def _npz_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
+def _npz_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, limit: float) -> Array:
+    if member.compress_type != zipfile.ZIP_STORED:
+        check_unpacked(member.file_size, limit)
     return _damage_named(lambda: _npy(archive.open(member), member.file_size))
 
 

@@ -2,23 +2,44 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from bacc_common.errors import InputError
 
 
 def choose_columns(
-    choice: str, present: Sequence[int], headers: Sequence[Sequence[str]] = ()
+    choice: str,
+    present: Sequence[int],
+    headers: Sequence[Sequence[str]] = (),
+    others: Iterable[int] = (),
 ) -> list[int]:
-    """The positions that `choice` picks among those `present`. Names come from `headers`."""
+    """The positions that `choice` picks among those `present`. Names come from `headers`.
+
+    `others` can be named too, but are not what is left when `choice` only leaves some out.
+    """
+    usual, present = present, sorted({*present, *others})
     whole = any(_plain(choice) == _plain(name) for names in headers for name in names)
     terms = [choice] if whole else [term.strip() for term in choice.split(",")]
     wanted = [c for term in terms if term[:1] != "^" for c in _find(term, present, headers)]
     unwanted = {c for term in terms if term[:1] == "^" for c in _find(term[1:], present, headers)}
-    chosen = [column for column in wanted or present if column not in unwanted]
+    chosen = [column for column in wanted or usual if column not in unwanted]
     if not chosen:
-        raise InputError(f"--columns {choice!r} leaves no column")
+        raise InputError(f"{choice!r} leaves no column")
     return chosen
+
+
+def split_kept(
+    keep: str | None, present: Sequence[int], headers: Sequence[Sequence[str]]
+) -> tuple[list[int], dict[str, int]]:
+    """The columns that `keep` leaves, and by name those that it picks."""
+    chosen = dict.fromkeys(choose_columns(keep, present, headers) if keep is not None else ())
+    names = dict(enumerate(headers[-1] if headers else ()))
+    kept = {
+        names.get(column, "").lstrip("# ") or f"column_{column + 1}": column for column in chosen
+    }
+    if len(kept) < len(chosen):
+        raise InputError("two of the columns to keep have the same name")
+    return [column for column in present if column not in chosen], kept
 
 
 def _find(term: str, present: Sequence[int], headers: Sequence[Sequence[str]]) -> list[int]:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bacc._files.columns import choose_columns
+from bacc._files.batches import FileBatch
+from bacc._files.columns import choose_columns, split_kept
 from bacc._files.numbers import is_meant_as_number, is_number, parse
 from bacc._files.text import Row, decode, split
 from bacc_common.data.arrays import Array
@@ -26,28 +27,38 @@ class Dialect:
     decimal: str | None = None
     encoding: str | None = None
     header: bool | None = None
+    keep: str | None = None
+    """The columns to carry along. They are no part of the items, unless `columns` names them."""
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"the decimal mark must be '.' or ',', not {self.decimal!r}")
 
 
-def read_table(data: bytes, dialect: Dialect) -> Array:
-    """A row for each item. A single column gives scalars."""
-    if dialect.decimal not in (None, ".", ","):
-        raise InputError(f"the decimal mark must be '.' or ',', not {dialect.decimal!r}")
+def read_table(data: bytes, dialect: Dialect) -> FileBatch:
     text = decode(data, dialect.encoding)
     rows, delimiter = split(text, dialect.delimiter)
-    rows = [row for row in rows if not _is_comment(row, rows[0])]
-    preamble, body = _find_body(rows, dialect.header)
-    if dialect.delimiter is None and _is_one_column(preamble, body, delimiter, dialect.decimal):
+    if dialect.delimiter is None and _is_one_column(
+        *_find_body(rows, dialect.header), delimiter, dialect.decimal
+    ):
         rows, delimiter = split(text, ";")
-        preamble, body = _find_body(rows, dialect.header)
+    return from_rows(rows, delimiter, dialect)
 
+
+def from_rows(rows: list[Row], delimiter: str, dialect: Dialect) -> FileBatch:
+    """A row for each item. A single column gives scalars."""
+    preamble, body = _find_body(rows, dialect.header)
     width = _width(body)
     headers = [row.cells for row in preamble if _may_name_columns(row, width)]
     names = headers[-1] if headers else []
     _check_widths(body, width, names)
     width = max(width, _extent(names))
     present = [c for c in range(width) if _cell(names, c) or any(_cell(r.cells, c) for r in body)]
+    present, kept = split_kept(dialect.keep, present, headers)
     if dialect.columns is not None:
-        present = choose_columns(dialect.columns, present, headers)
+        present = choose_columns(dialect.columns, present, headers, kept.values())
+    elif not present:
+        raise InputError("--keep leaves no column for the items; name those with --columns")
     elif names and not _cell(names, present[0]):
         raise InputError(
             f"row {preamble[-1].number}, column {present[0] + 1}: this column has no name, like a "
@@ -55,7 +66,8 @@ def read_table(data: bytes, dialect: Dialect) -> Array:
         )
     _check_no_totals(body[-1])
     values = _Cells(body, present, names).values(delimiter, dialect.decimal)
-    return values[:, 0].copy() if len(present) == 1 else values
+    carried = {name: [_cell(row.cells, column) for row in body] for name, column in kept.items()}
+    return FileBatch(values[:, 0].copy() if len(present) == 1 else values, carried)
 
 
 def _is_comment(row: Row, first: Row) -> bool:
@@ -85,6 +97,7 @@ def _width(rows: list[Row]) -> int:
 
 def _find_body(rows: list[Row], header: bool | None) -> tuple[list[Row], list[Row]]:
     """Split off the title and the header. No row that could be an item is ever skipped."""
+    rows = [row for row in rows if not _is_comment(row, rows[0])]
     numeric = [row for row in rows[: 10 * _PREAMBLE_ROWS] if any(map(is_number, row.cells))]
     if not numeric:
         if not rows:

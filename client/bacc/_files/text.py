@@ -45,7 +45,9 @@ def decode(data: bytes, encoding: str | None) -> str:
             raise InputError(f"it is not valid {named}: {error}") from None
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
-        raise InputError("it is neither a text table nor a .npy, .npz or .safetensors file")
+        raise InputError(
+            "it is neither a text table, a workbook, nor a Parquet, .npy, .npz or .safetensors file"
+        )
     return text.replace("\ufeff", "").rstrip("\x1a")
 
 

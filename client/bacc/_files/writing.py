@@ -1,4 +1,4 @@
-"""Results as .npy, .npz, .safetensors, CSV and TSV files. The suffix decides the format."""
+"""Results as files. The suffix decides the format."""
 
 import csv
 import io
@@ -6,12 +6,15 @@ import zipfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 import safetensors.numpy
 
 from bacc._files.atomic import check_writable, replacing
+from bacc._files.batches import Kept, table_library
+from bacc._files.numbers import is_number
+from bacc._files.parquet import write_parquet
 from bacc_common.data.arrays import Array
 from bacc_common.data.batch import Batch, Fields, count_items, fields_of
 from bacc_common.errors import InputError
@@ -20,16 +23,49 @@ KEY = "values"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def check_output(path: Path) -> None:
-    if path.suffix.lower() not in _WRITERS:
-        raise InputError(f"cannot tell the format of {path}; end it in {', '.join(_WRITERS)}")
+def check_output(path: Path, keeps: bool = False) -> None:
+    """All that can be known before the job is run."""
+    if (suffix := path.suffix.lower()) not in _SUFFIXES:
+        raise InputError(f"cannot tell the format of {path}; end it in {', '.join(_SUFFIXES)}")
+    if suffix == ".parquet":
+        table_library("pyarrow", "Parquet files")
+    if keeps and suffix == ".safetensors":
+        raise InputError("a .safetensors file cannot hold the text of --keep; write .npz or .csv")
     check_writable(path)
 
 
-def write_array(path: Path, values: Batch) -> None:
-    check_output(path)
+def write_array(path: Path, values: Batch, kept: Kept | None = None) -> None:
+    check_output(path, bool(kept))
     with replacing(path) as file:
-        _WRITERS[path.suffix.lower()](file, values)
+        if path.suffix.lower() == ".parquet":
+            write_parquet(file, _named(values), _apart(kept or {}, values))
+        else:
+            _WRITERS[path.suffix.lower()](file, with_kept(values, kept or {}))
+
+
+def with_kept(values: Batch, kept: Kept) -> Batch:
+    """The kept columns as text, followed by the outputs."""
+    if not kept:
+        return values
+    return {
+        name: np.array(as_text(own), str) for name, own in _apart(kept, values).items()
+    } | _named(values)
+
+
+def as_text(column: Any) -> list[str]:
+    cells = column if isinstance(column, list) else column.to_pylist()
+    return ["" if cell is None else str(cell) for cell in cells]
+
+
+def _apart(kept: Kept, values: Batch) -> Kept:
+    """The job has been run by now, so a name that an output has too is changed, not refused."""
+    taken, apart = {*_named(values)}, {}
+    for name, column in kept.items():
+        own = name
+        while own in taken or own in apart or (own != name and own in kept):
+            own = f"input_{own}"
+        apart[own] = column
+    return apart
 
 
 def write_table(file: BinaryIO, values: Batch, delimiter: str = ",") -> None:
@@ -63,6 +99,7 @@ def _cells(table: Array) -> Array:
     if table.dtype.kind != "U":
         return table.astype(str)
     risky = np.isin(np.strings.lstrip(table, " ").astype("U1"), _FORMULA_STARTS)
+    risky[risky] = [not is_number(cell) for cell in table[risky].tolist()]
     return np.where(risky, np.strings.add("'", table), table)
 
 
@@ -103,3 +140,4 @@ _WRITERS: dict[str, Callable[[BinaryIO, Batch], None]] = {
     ".csv": write_table,
     ".tsv": partial(write_table, delimiter="\t"),
 }
+_SUFFIXES = *_WRITERS, ".parquet"
