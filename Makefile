@@ -12,7 +12,8 @@ CORE_TESTS := tests/common tests/worker tests/master/test_access.py tests/master
 	tests/master/inference
 SOURCE := proto common master worker client
 
-.PHONY: demo test test-clients test-containers test-lowest test-packaging test-release lint stubs install
+.PHONY: demo test test-clients test-containers test-lowest test-packaging test-release \
+	test-streams lint stubs install
 
 demo: $(DEMO)/ready
 	@$(DEMO)/bin/bacc demo
@@ -26,6 +27,11 @@ test: install
 test-clients: $(CLIENTS)/ready
 	$(CLIENTS)/bin/pytest -m clients tests/clients --ignore tests/clients/test_kserve.py
 	$(CLIENTS)/bin/pytest -m clients tests/clients/test_kserve.py
+
+# What moves large tensors, with gRPC's streams in the place of shared memory, as between hosts.
+test-streams: install
+	BACC_SHARED_MEMORY=0 $(BIN)/pytest --numprocesses 2 --dist loadfile tests/master/test_faults.py \
+		tests/master/test_limits.py tests/client/test_client.py tests/test_benchmarks.py::test_a_short_soak
 
 # Uses the Docker engine that `docker` reaches.
 test-containers: install

@@ -24,10 +24,10 @@ from benchmarks import harness
 CLIENTS = 8
 WORKERS = 8
 WAIT_FOR = 6
-SCHEMES = ("berrut", "spline", "systematic", "replication", "hedged")
+SCHEMES = ("berrut", "spline", "systematic", "replication", "hedged", "auto")
 
 
-_OUTPUT = np.empty(2**14)
+_OUTPUT = np.empty(2**17)
 
 
 def xsinx(x: np.ndarray, folder: str) -> np.ndarray:
@@ -43,7 +43,11 @@ def xsinx(x: np.ndarray, folder: str) -> np.ndarray:
 def job(client: bacc.Client, number: int, folder: str) -> str:
     """Run one job, and say how it went."""
     x = np.random.default_rng(number).normal(size=(20 + number % 200, 1 + number % 50))
+    if number % 25 == 0:  # large enough for shared memory
+        x = np.resize(x, (80, 1000)) + number % 7
     options = {"scheme": SCHEMES[number % len(SCHEMES)], "blocks": 4}
+    if options["scheme"] == "auto":
+        return automatic_job(client, x, folder)
     try:
         result = client.compute(
             "f", x, params={"folder": folder}, wait_for=WAIT_FOR, deadline=20, **options
@@ -56,6 +60,14 @@ def job(client: bacc.Client, number: int, folder: str) -> str:
     expected = bacc.simulate("xsinx", x, workers=result.workers, stragglers=stragglers, **options)
     same = np.allclose(result.values, expected.values, rtol=0, atol=1e-9, equal_nan=True)
     return "right" if same else "differs from simulate"
+
+
+def automatic_job(client: bacc.Client, x: np.ndarray, folder: str) -> str:
+    try:
+        result = client.compute("f", x, params={"folder": folder}, scheme="auto")
+    except bacc.BaccError as error:
+        return f"failed: {error}"
+    return "right" if np.array_equal(result.values, x * np.sin(x)) else "not exact"
 
 
 def harm(

@@ -15,7 +15,8 @@ settings.register_profile("quick", derandomize=True, max_examples=60, deadline=N
 settings.load_profile("quick")
 
 for name in [name for name in os.environ if name.startswith("BACC_") and "IMAGE" not in name]:
-    del os.environ[name]
+    if name != "BACC_SHARED_MEMORY":
+        del os.environ[name]
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ import grpc
 from bacc._calls import (
     ASK_TIMEOUT,
     COMPUTE,
+    INTRODUCTION,
     MASTER,
     BaseClient,
     JobCall,
@@ -30,6 +31,8 @@ from bacc_common.wire.channels import (
     DEFAULT_ADDRESS,
     open_aio_channel,
 )
+from bacc_common.wire.frames import is_one_frame
+from bacc_common.wire.loans import Loan
 from bacc_common.wire.masters import Endpoint
 from bacc_common.wire.operations import uncancelled
 from bacc_common.wire.stream import ADMITTED
@@ -136,15 +139,19 @@ class AsyncClient(BaseClient):
     async def _results(self, job: JobCall) -> AsyncGenerator[Result, None]:
         route = job.route(self._masters)
         while not job.is_done and route.advance():
-            with route.attempt():
-                channel, frames = self._channel(route.master.endpoint), job.frames(route)
-                first = next(frames)
-                if job.is_one_frame:
+            with route.attempt(), Loan(route.master.endpoint) as loan:
+                if job.is_large and (introduction := route.master.introduce()):
+                    await asyncio.wait([asyncio.wrap_future(introduction)], timeout=INTRODUCTION)
+                lends = route.share_memory() and job.is_large
+                tensors = await loan.lend_in_turn(job.tensors) if lends else job.tensors
+                channel, frames = self._channel(route.master.endpoint), job.frames(route, tensors)
+                first, is_whole = next(frames), is_one_frame(tensors)
+                if is_whole:
                     call = channel.unary_stream(COMPUTE)(first, metadata=route.metadata)
                 else:
                     call = channel.stream_stream(COMPUTE)(metadata=route.metadata)
                 with _watched(call, route):
-                    if not job.is_one_frame:
+                    if not is_whole:
                         await _upload(call, first, frames)
                     while isinstance(frame := await uncancelled(call.read()), bytes):
                         if result := job.feed(frame, route):

@@ -18,6 +18,8 @@ from bacc_common.data.checks import check_choice, check_name
 from bacc_common.errors import InputError, UnknownFunctionError
 from bacc_common.job.options import Options
 from bacc_common.job.result import Result
+from bacc_common.sharing.borrowing import copy_of
+from bacc_common.sharing.segments import LEAST_BYTES
 from bacc_common.wire.access import Access, Tls
 from bacc_common.wire.channels import (
     DEFAULT_ADDRESS,
@@ -25,14 +27,15 @@ from bacc_common.wire.channels import (
 from bacc_common.wire.frames import (
     PARAMS,
     Assembler,
+    Tensors,
     batch_fields,
-    is_one_frame,
     size_of,
     to_frames,
 )
 from bacc_common.wire.masters import check_addresses
 from bacc_common.wire.messages import options_to_message, result_from_message
 from bacc_common.wire.params import encode_params
+from bacc_common.wire.tensors import NO_SHARING, Sharing
 from bacc_proto.dataset_pb2 import DatasetReference
 from bacc_proto.master_pb2 import (
     ComputeRequest,
@@ -43,6 +46,9 @@ from bacc_proto.master_pb2 import (
 MASTER = "/bacc.v1.Master/"
 COMPUTE = MASTER + "Compute"
 ASK_TIMEOUT = 10.0
+INTRODUCTION = 0.05
+"""Seconds for which a large job waits to learn whether its master shares memory."""
+_COPYING = Sharing(copy_of)
 
 UPLOADED: ContextVar[Callable[[int, int], None] | None] = ContextVar("uploaded", default=None)
 """Is told how many of a job's bytes have gone out, and of how many."""
@@ -64,7 +70,8 @@ class JobCall:
         checked = Options.of(options)
         if checked.params:
             tensors[PARAMS] = np.frombuffer(encode_params(checked.params), np.uint8)
-        self._tensors, self.is_one_frame = tensors, is_one_frame(tensors)
+        self.tensors, self._size = tensors, size_of(tensors)
+        self.is_large = self._size >= LEAST_BYTES
         self._options, self.is_done = checked, False
         self._head = ComputeRequest(
             function=function, interim=interim, dataset=dataset, with_item_errors=True
@@ -72,16 +79,17 @@ class JobCall:
 
     def route(self, masters: Masters) -> Route:
         ends = time.monotonic() + (self._options.deadline or math.inf)
-        return Route(masters, ends, 0 if self.is_one_frame else size_of(self._tensors))
+        return Route(masters, ends, self._size if self.is_large else 0)
 
-    def frames(self, route: Route) -> Iterator[bytes]:
-        """Those of a new attempt. A job that has been moved has only the rest of its deadline."""
+    def frames(self, route: Route, tensors: Tensors) -> Iterator[bytes]:
+        """Those of a new attempt. Time that has gone into another or into lending is not left."""
         options, self._assembler = self._options, Assembler(ComputeResponse)
-        if route.has_moved and options.deadline:
+        self._assembler.sharing = _COPYING if route.shares_memory else NO_SHARING
+        if options.deadline and (route.has_moved or tensors is not self.tensors):
             options = replace(options, deadline=max(route.ends - time.monotonic(), 1e-3))
         self._head.options.CopyFrom(options_to_message(options))
-        frames, listener = to_frames(self._head, self._tensors), UPLOADED.get()
-        return _telling(listener, frames, size_of(self._tensors)) if listener else frames
+        frames, listener = to_frames(self._head, tensors), UPLOADED.get()
+        return _telling(listener, frames, size_of(tensors)) if listener else frames
 
     def feed(self, frame: bytes, route: Route) -> Result | None:
         route.master.note_life()

@@ -1,11 +1,13 @@
 """The blocking client."""
 
+import concurrent.futures
 from collections.abc import Generator, Mapping
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
 from bacc._calls import (
     ASK_TIMEOUT,
     COMPUTE,
+    INTRODUCTION,
     MASTER,
     BaseClient,
     JobCall,
@@ -23,6 +25,8 @@ from bacc._upload import Upload
 from bacc_common.errors import UnavailableError
 from bacc_common.job.options import JobOptions
 from bacc_common.job.result import Result
+from bacc_common.wire.frames import is_one_frame
+from bacc_common.wire.loans import Loan
 from bacc_proto.dataset_pb2 import DatasetReference, DatasetStatus
 from bacc_proto.master_pb2 import (
     GetDatasetResponse,
@@ -128,9 +132,13 @@ class Client(BaseClient):
     def _results(self, job: JobCall) -> Generator[Result, None, None]:
         route = job.route(self._masters)
         while not job.is_done and route.advance():
-            with route.attempt():
-                channel, frames = route.master.channel, job.frames(route)
-                if job.is_one_frame:  # the same on the wire, but needs no thread to send
+            with route.attempt(), Loan(route.master.endpoint) as loan:
+                if job.is_large and (introduction := route.master.introduce()):
+                    concurrent.futures.wait([introduction], INTRODUCTION)
+                lends = route.share_memory() and job.is_large
+                tensors = loan.lend(job.tensors) if lends else job.tensors
+                channel, frames = route.master.channel, job.frames(route, tensors)
+                if is_one_frame(tensors):  # the same on the wire, but needs no thread to send
                     call = channel.unary_stream(COMPUTE)(next(frames), metadata=route.metadata)
                 else:
                     call = channel.stream_stream(COMPUTE)(frames, metadata=route.metadata)

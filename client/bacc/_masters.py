@@ -13,6 +13,7 @@ import grpc
 
 from bacc._watch import Master, Watch, Watched
 from bacc_common.errors import BaccError, DeadlineError, InputError, UnavailableError
+from bacc_common.sharing.borrowing import NOT_SHARED
 from bacc_common.wire.access import Access
 from bacc_common.wire.channels import explain
 from bacc_common.wire.masters import MAY_DECLINE, Directory, Endpoint
@@ -93,6 +94,7 @@ class Route:
         self._watched: Watched | None = None
         self._next = masters.choose([])
         self.master: Master
+        self.shares_memory = False
         self.may_have_run = False
         """Whether a master that failed may have carried the request out."""
         self.metadata = masters.access.metadata
@@ -112,10 +114,16 @@ class Route:
             return False
         self.master, self._next = self._next, None
         self._tried.append(self.master)
-        self.metadata = self._masters.access.metadata
+        self.metadata, self.shares_memory = self._masters.access.metadata, False
         if len(self._masters.all) > 1 and self._tried.count(self.master) == 1:
             self.metadata += (MAY_DECLINE,)
         return True
+
+    def share_memory(self) -> bool:
+        """Have this attempt do so, if its master is known to be able to."""
+        proof = self.master.memory.metadata
+        self.metadata, self.shares_memory = self.metadata + proof, bool(proof)
+        return self.shares_memory
 
     def settle(self) -> None:
         """The present master has served, so those that failed before it may be tried again."""
@@ -143,7 +151,10 @@ class Route:
             yield
         except (grpc.RpcError, grpc.FutureCancelledError, UnavailableError) as failure:
             error = self._explain(failure)
-            if isinstance(error, UnavailableError) and not self._masters.closed:
+            if str(error) == NOT_SHARED and self.shares_memory:
+                self.master.memory.doubt()
+                self._next = self.master
+            elif isinstance(error, UnavailableError) and not self._masters.closed:
                 self._move_on(failure)
             if not (moving and self.goes_on):
                 raise error from None

@@ -8,6 +8,7 @@ import math
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
@@ -16,6 +17,7 @@ import grpc
 
 from bacc_common.wire.access import Access
 from bacc_common.wire.channels import open_channel
+from bacc_common.wire.loans import INTRODUCE, Acquaintance
 from bacc_common.wire.masters import Endpoint
 
 _CHECK = "/grpc.health.v1.Health/Check"
@@ -33,6 +35,7 @@ class Master:
     def __init__(self, endpoint: Endpoint, access: Access) -> None:
         self.endpoint, self._access = endpoint, access
         self.down = False
+        self.memory = Acquaintance()
         self.heard = self.asked = -math.inf
         self.silent_since = math.inf
         """The time of the first question since it was last heard."""
@@ -46,6 +49,22 @@ class Master:
     def ask(self, now: float) -> None:
         self.asked, self.silent_since = now, min(self.silent_since, now)
         self.channel.unary_unary(_CHECK).future(_READY, _TIMEOUT).add_done_callback(self._answered)
+
+    def introduce(self) -> Future[None] | None:
+        """Find out whether it shares this process's memory, unless that is known."""
+        if (request := self.memory.request()) is None:
+            return None
+        done: Future[None] = Future()
+        done.set_running_or_notify_cancel()
+
+        def conclude(answer: Any) -> None:
+            if answer.code() == grpc.StatusCode.OK:
+                self.memory.conclude(answer.result())
+            done.set_result(None)
+
+        call = self.channel.unary_unary(INTRODUCE).future(request, _TIMEOUT, self._access.metadata)
+        call.add_done_callback(conclude)
+        return done
 
     def note_life(self) -> None:
         self.heard, self.silent_since = time.monotonic(), math.inf

@@ -3,19 +3,22 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 import grpc
-from google.protobuf.message import Message
 
 from bacc_common.data.batch import Batch
-from bacc_common.errors import DeadlineError, UnavailableError
+from bacc_common.errors import BaccError, DeadlineError, UnavailableError
 from bacc_common.job.auto.workers import WorkerRecord
 from bacc_common.service.server import ServerConfig
+from bacc_common.sharing.borrowing import NOT_SHARED, borrow
+from bacc_common.sharing.segments import LEAST_BYTES
 from bacc_common.wire.channels import explain, open_aio_channel
-from bacc_common.wire.frames import Assembler, M, Tensors
+from bacc_common.wire.frames import Assembler, M, Tensors, size_of
+from bacc_common.wire.loans import INTRODUCE, Acquaintance, Loan
 from bacc_common.wire.stream import ByteCounter, MessageStream
+from bacc_common.wire.tensors import Sharing
 from bacc_proto.dataset_pb2 import Holdings
 from bacc_proto.master_pb2 import HeartbeatRequest
 from bacc_proto.worker_pb2 import (
@@ -28,6 +31,7 @@ from bacc_proto.worker_pb2 import (
     WorkResponse,
 )
 
+_WORKER = "/bacc.v1.Worker/"
 _IDLE_STREAMS = 16
 _MOST_SLOTS = 256
 _FRESH = 1.5  # seconds
@@ -67,6 +71,9 @@ class Connection:
         self._idle: list[MessageStream[WorkResponse]] = []
         self._tasks = 0
         self._closed = False
+        self._memory = Acquaintance()
+        self._introduction: asyncio.Task[None] | None = None
+        self._introduce()
 
     @property
     def is_fresh(self) -> bool:
@@ -99,7 +106,20 @@ class Connection:
         running: Callable[[], None] = lambda: None,
     ) -> Batch:
         """Run one task. Cancelling this cancels it on the worker too."""
-        stream = self._idle_stream() or self._open(self._work, WorkResponse)
+        if size_of(tensors) < LEAST_BYTES or not self._introduce():
+            return await self._run(request, tensors, admit, running)
+        with Loan(self) as loan:
+            return await self._run(request, await loan.lend_in_turn(tensors), admit, running)
+
+    async def _run(
+        self,
+        request: WorkRequest,
+        tensors: Tensors,
+        admit: Callable[[Any, int], None],
+        running: Callable[[], None],
+    ) -> Batch:
+        proof = self._memory.metadata
+        stream = self._idle_stream() or self._open(self._work, WorkResponse, proof)
         self._tasks += 1
         try:
             await stream.send(request, tensors)
@@ -112,7 +132,7 @@ class Connection:
             raise
         finally:
             self._tasks -= 1
-        if len(self._idle) < _IDLE_STREAMS:
+        if len(self._idle) < _IDLE_STREAMS and proof == self._memory.metadata:
             self._idle.append(stream)
         else:
             stream.call.cancel()
@@ -132,25 +152,27 @@ class Connection:
             raise
 
     async def fetch(self, request: FetchRequest) -> bytes:
-        data = FetchResponse.FromString(await self._ask("Fetch", request)).data
+        data = FetchResponse.FromString(
+            await self._ask(_WORKER + "Fetch", request.SerializeToString())
+        ).data
         self._count_bytes(len(data), "received")
         return data
 
     async def drop(self, request: DropRequest) -> None:
-        response = await self._ask("Drop", request)
+        response = await self._ask(_WORKER + "Drop", request.SerializeToString())
         self.revise(DropResponse.FromString(response).holdings)
 
     def revise(self, holdings: Holdings) -> None:
         if self.holdings is None or holdings.revision > self.holdings.revision:
             self.holdings, self.generations = holdings, dict(holdings.generations)
 
-    async def _ask(self, method: str, request: Message) -> bytes:
+    async def _ask(self, method: str, request: bytes) -> bytes:
         if self._closed:
             raise UnavailableError(f"worker {self.name} has left")
-        call: Any = self._channel.unary_unary(f"/bacc.v1.Worker/{method}")
+        call: Any = self._channel.unary_unary(method)
         metadata = self._config.access.metadata
         try:
-            answer: bytes = await call(request.SerializeToString(), timeout=_ASK, metadata=metadata)
+            answer: bytes = await call(request, timeout=_ASK, metadata=metadata)
         except grpc.aio.AioRpcError as error:
             raise explain(error, f"worker {self.name}") from None
         return answer
@@ -162,19 +184,40 @@ class Connection:
         self._closed = True
         await self._channel.close()
 
+    def _introduce(self) -> bool:
+        """Whether memory is shared. If that is still to be found out, later tasks will know."""
+
+        async def introduce(request: bytes) -> None:
+            with suppress(BaccError):
+                self._memory.conclude(await self._ask(INTRODUCE, request))
+                self._drop_idle_streams()
+
+        if request := self._memory.request():
+            self._introduction = asyncio.create_task(introduce(request))
+        return bool(self._memory.metadata)
+
+    def _drop_idle_streams(self) -> None:
+        """Whether a stream may share memory is settled when it is opened."""
+        while self._idle:
+            self._idle.pop().call.cancel()
+
     def _idle_stream(self) -> MessageStream[WorkResponse] | None:
         while self._idle:
             if not (stream := self._idle.pop()).call.done():
                 return stream
         return None
 
-    def _open(self, method: Any, kind: type[M]) -> MessageStream[M]:
+    def _open(
+        self, method: Any, kind: type[M], proof: tuple[tuple[str, str], ...] = ()
+    ) -> MessageStream[M]:
         if self._closed:
             raise UnavailableError(f"worker {self.name} has left")
-        call = method(metadata=self._config.access.metadata)
+        call = method(metadata=self._config.access.metadata + proof)
+        assembler = Assembler(kind, self._config.limits.max_rank)
+        assembler.sharing = Sharing(borrow if proof else None)
         return MessageStream(
             call,
-            Assembler(kind, self._config.limits.max_rank),
+            assembler,
             self._config.limits,
             self._count_bytes,
         )
@@ -187,6 +230,11 @@ class Connection:
             except grpc.aio.AioRpcError as reason:
                 error = reason
         stream.call.cancel()
+        if (
+            error.details() if isinstance(error, grpc.aio.AioRpcError) else str(error)
+        ) == NOT_SHARED:
+            self._memory.doubt()
+            self._drop_idle_streams()
         if isinstance(error, grpc.aio.AioRpcError):
             raise explain(error, f"worker {self.name}") from None
         if isinstance(error, asyncio.InvalidStateError | DeadlineError):

@@ -10,13 +10,23 @@ from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
+from bacc_common.data.arrays import Array
 from bacc_common.data.batch import fields_of
-from bacc_common.errors import DeadlineError, DeclinedError, InputError, LimitError
+from bacc_common.errors import (
+    DeadlineError,
+    DeclinedError,
+    InputError,
+    LimitError,
+    UnavailableError,
+)
 from bacc_common.job.result import Result
 from bacc_common.service.limits import Reservation
 from bacc_common.service.server import Server, ServerConfig
+from bacc_common.sharing.borrowing import NOT_SHARED, borrow
+from bacc_common.sharing.segments import LEAST_BYTES, Lent
 from bacc_common.wire.channels import MAX_MESSAGE_BYTES
-from bacc_common.wire.frames import PARAMS, Assembler, Received
+from bacc_common.wire.frames import PARAMS, Assembler, Received, size_of
+from bacc_common.wire.loans import Loan, is_proven
 from bacc_common.wire.masters import MAY_DECLINE
 from bacc_common.wire.messages import (
     options_from_message,
@@ -24,7 +34,7 @@ from bacc_common.wire.messages import (
     stop_reason_from_message,
 )
 from bacc_common.wire.stream import MessageStream
-from bacc_common.wire.tensors import to_message
+from bacc_common.wire.tensors import Sharing, to_message
 from bacc_master.admission import Labels, counted_job
 from bacc_master.datasets.catalogue import Catalogue
 from bacc_master.datasets.put import Put
@@ -98,12 +108,18 @@ class MasterService:
         self._may_decline(context)
         arrived = time.monotonic()
         assembler = Assembler(pb.ComputeRequest, self._limits.max_rank, as_floats=True)
+        assembler.sharing = Sharing(partial(_borrow_from, context))
         stream = MessageStream(context, assembler, self._limits, self._count_bytes, client=True)
 
         async def respond(result: Result) -> None:
             began = time.monotonic()
             report, tensors = result_to_message(result, with_item_errors)
-            await stream.send(pb.ComputeResponse(report=report), tensors)
+            with Loan(context.peer()) as loan:
+                # The reader of a stream may take longer than a segment waits.
+                if size_of(tensors) >= LEAST_BYTES and not interim and is_proven(context):
+                    tensors = dict(await loan.lend_in_turn(tensors))
+                await stream.send(pb.ComputeResponse(report=report), tensors)
+                loan.hand_over()
             self._metrics.note(self._metrics.stages, time.monotonic() - began, "respond")
 
         with Reservation(self._usage) as reservation, self._job(reservation) as labels:
@@ -116,8 +132,8 @@ class MasterService:
             if request is None:
                 raise InputError("the stream ended before a request came")
             job = _job_request(request, arrived, reservation)
-            with_item_errors = request.head.with_item_errors
-            if request.head.interim:
+            with_item_errors, interim = request.head.with_item_errors, request.head.interim
+            if interim:
                 job = replace(job, interim=respond)
             result = await self._jobs.run(job)
             del job, request  # the input need not outlive a slow download
@@ -264,6 +280,12 @@ class MasterService:
             return  # the job will wait for the workers to come back
         self.registry.having("function", head.function)
         labels.function = head.function
+
+
+def _borrow_from(context: Any, lent: Lent) -> Array:
+    if not is_proven(context):
+        raise UnavailableError(NOT_SHARED)
+    return borrow(lent)
 
 
 def _job_request(request: Received[Any], arrived: float, reservation: Reservation) -> JobRequest:

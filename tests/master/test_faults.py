@@ -17,6 +17,7 @@ from tests.support.faults import Fault
 from tests.support.waiting import eventually, metric
 
 X = np.random.default_rng(0).normal(size=(200, 4)).astype(np.float32)
+LARGE = np.repeat(X, 100, axis=1)  # enough for shared memory; `make test-streams` does without
 Y = X.argmax(axis=1) % 3
 LOSSES = [fault for fault in Fault if fault is not Fault.GARBAGE]
 CODE = ["--function", "tests.support.faults:sine", "--model", "tests.support.faults:network"]
@@ -29,9 +30,11 @@ class Job:
         self.client, self.params, self.options = client, {"folder": str(folder)}, options
 
     def __call__(self):
-        result = self.client.compute("sine", X, params=self.params, blocks=2, **self.options)
+        result = self.client.compute("sine", LARGE, params=self.params, blocks=2, **self.options)
         stragglers = set(range(result.workers)) - set(result.responded)
-        expected = bacc.simulate(np.sin, X, workers=result.workers, blocks=2, stragglers=stragglers)
+        expected = bacc.simulate(
+            np.sin, LARGE, workers=result.workers, blocks=2, stragglers=stragglers
+        )
         np.testing.assert_allclose(result.values, expected.values, atol=1e-6)
         return len(result.responded)
 

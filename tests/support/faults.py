@@ -64,20 +64,20 @@ def crash():
 
 def _spoil_next_reply(fault):
     runner = sys.modules["__main__"]
-    pieces = runner.pieces
+    lent = runner.lent
 
-    def spoiled(value, arrays):
-        runner.pieces = pieces
+    def spoiled(arrays):
+        runner.lent = lent
         [reply] = arrays.values()
         if fault is Fault.WRONG_SHAPE:
-            return pieces(value, {"": reply[..., 1:]})
+            return lent({"": reply[..., 1:].copy()})
         large = np.zeros((len(reply), 2**23 // len(reply)))
         worker = psutil.Process(os.getppid())
         holding_it = worker.memory_info().rss + 0.9 * large.nbytes
         threading.Thread(target=_kill_while_sending, args=(worker, holding_it)).start()
-        return pieces(value, {"": large})
+        return {"": large}
 
-    runner.pieces = spoiled
+    runner.lent = spoiled
 
 
 def _kill_while_sending(worker, holding_it):

@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from bacc_common.data.batch import Fields, batch_of, check_same_items, fields_of
+from bacc_common.data.batch import Fields, batch_of, fields_of
 from bacc_common.data.checks import check_name
 from bacc_common.errors import BaccError, InputError, UnknownFunctionError
 from bacc_common.functions import Code, PickledCode
@@ -19,13 +19,16 @@ from bacc_common.service.limits import Reservation
 from bacc_common.service.server import Server, ServerConfig
 from bacc_common.wire.datasets import inputs_of
 from bacc_common.wire.frames import PARAMS, Assembler, M, Received, batch_fields
+from bacc_common.wire.loans import Loan, is_proven
 from bacc_common.wire.stream import MessageStream
+from bacc_common.wire.tensors import Sharing
 from bacc_proto import worker_pb2 as pb
 from bacc_proto.master_pb2 import HeartbeatRequest
 from bacc_worker import holding
 from bacc_worker.delays import Delay, draw_delays
 from bacc_worker.heartbeat import Registration
 from bacc_worker.metrics import Metrics
+from bacc_worker.runner.lending import Arrays, borrowed
 from bacc_worker.runner.pool import Call, RunnerPool
 from bacc_worker.runner.requests import TYPED, Apply, Differentiate, Load
 from bacc_worker.store import Store
@@ -90,12 +93,17 @@ class WorkerService:
         server.metrics.processes.children = lambda: self.pool.pids
 
     async def work(self, context: Any) -> None:
-        stream = self._stream(context, pb.WorkRequest)
-        while await self._serve_task(stream):
-            pass
+        stream, shares = self._stream(context, pb.WorkRequest), is_proven(context)
+        # What the master lends goes on to a runner unopened, and what it streams is lent from here.
+        loan = Loan(self)
+        stream.assembler.sharing = Sharing((lambda lent: lent) if shares else None, loan.room)
+        while True:
+            with loan:
+                if not await self._serve_task(stream, shares):
+                    return
 
     async def hold(self, context: Any) -> None:
-        def prepare(data_id: str) -> Awaitable[Fields]:
+        def prepare(data_id: str) -> Awaitable[Arrays]:
             return self.pool.run(self._gradient_call(data_id, None, {}))
 
         await holding.hold(self._stream(context, pb.HoldRequest), self.store, self._usage, prepare)
@@ -114,7 +122,7 @@ class WorkerService:
         assembler = Assembler(kind, self._limits.max_rank)
         return MessageStream(context, assembler, self._limits, self._metrics.count_bytes)
 
-    async def _serve_task(self, stream: MessageStream[pb.WorkRequest]) -> bool:
+    async def _serve_task(self, stream: MessageStream[pb.WorkRequest], shares: bool) -> bool:
         """Serve the stream's next task, or return False if it has ended."""
         with Reservation(self._usage) as reservation:
             request = await stream.receive_or_skip(reservation.admit_job)
@@ -128,7 +136,10 @@ class WorkerService:
                 reply = await (
                     self._run_reporting(call, stream) if call.reports else self.pool.run(call)
                 )
-                await stream.send(_RESPONSE, batch_fields("output", batch_of(reply)))
+                await stream.send(
+                    _RESPONSE,
+                    batch_fields("output", batch_of(dict(reply if shares else borrowed(reply)))),
+                )
                 outcome = "replied"
             except BaccError as error:
                 log.info("A task of %s failed: %.500r", call.name, str(error))
@@ -138,7 +149,7 @@ class WorkerService:
                 self._metrics.note(self._metrics.tasks, 1, call.name, outcome)
         return True
 
-    async def _run_reporting(self, call: Call, stream: MessageStream[pb.WorkRequest]) -> Fields:
+    async def _run_reporting(self, call: Call, stream: MessageStream[pb.WorkRequest]) -> Arrays:
         notices: list[asyncio.Task[None]] = []
         call.running = lambda: notices.append(asyncio.create_task(stream.send(_RUNNING, {})))
         try:
@@ -183,9 +194,7 @@ class WorkerService:
         return Call(held.recipe.model, pickle.dumps(request), state, (data_id, held.arrays))
 
 
-def _check_share(arrays: Fields) -> None:
-    for array in arrays.values():
-        if array.ndim == 0:
-            raise InputError("a share must be a batch of items")
-    if len(arrays) > 1:
-        check_same_items(arrays)
+def _check_share(arrays: Arrays) -> None:
+    counts = {array.shape[:1] for array in arrays.values()}
+    if () in counts or len(counts) > 1:
+        raise InputError("a share must be a batch, with the same number of items in each input")

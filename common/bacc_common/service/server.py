@@ -26,7 +26,9 @@ from bacc_common.service.reflection import Descriptions
 from bacc_common.service.resources import keep_heap
 from bacc_common.wire.access import Access, TokenGuard
 from bacc_common.wire.channels import OURS, SERVER_OPTIONS, join_address
+from bacc_common.wire.loans import MemoryService
 from bacc_common.wire.masters import MAY_DECLINE
+from bacc_proto import memory_pb2
 
 log = logging.getLogger("bacc")
 
@@ -122,6 +124,8 @@ class Server:
     def _build(self, servicer: object, guests: Sequence[Guest]) -> grpc.aio.Server:
         access, described = self.config.access, Descriptions()
         handlers = [_handlers(described.add(self._descriptor), self._descriptor, servicer)]
+        memory = memory_pb2.DESCRIPTOR.services_by_name["Memory"]
+        handlers.append(_handlers(described.add(memory), memory, MemoryService()))
         health_checks: set[str] = set()
         for guest in guests:
             name = described.add(guest.descriptor, guest.package)

@@ -18,7 +18,8 @@ from google.protobuf.message import DecodeError, Message
 from bacc_common.data.arrays import Array
 from bacc_common.data.batch import Batch, Fields, check_names
 from bacc_common.errors import InputError
-from bacc_common.wire.tensors import Incoming, declare, for_wire
+from bacc_common.sharing.segments import Lent
+from bacc_common.wire.tensors import NO_SHARING, Incoming, address_to_message, declare, for_wire
 from bacc_proto.tensor_pb2 import Tensor
 
 CHUNK_BYTES = 2**20
@@ -39,7 +40,7 @@ class LazyTensor(NamedTuple):
     pieces: Iterable[Array]
 
 
-Outgoing = Array | LazyTensor
+Outgoing = Array | LazyTensor | Lent
 Tensors = Mapping[str, Outgoing | Mapping[str, Outgoing]]
 """By field name. Those of a repeated field are a dict by their own names."""
 
@@ -78,6 +79,15 @@ def size_of(tensors: Tensors) -> int:
     return sum(map(_nbytes, tensors.values()))
 
 
+def lent_bytes(tensors: Tensors) -> int:
+    size = 0
+    for given in tensors.values():
+        size += (
+            given.nbytes if type(given) is Lent else lent_bytes(given) if type(given) is dict else 0
+        )
+    return size
+
+
 def to_frames(head: Message, tensors: Tensors) -> Iterator[bytes]:
     """Serialise `head` with `tensors` in its fields. Small fields travel in the first frame."""
     first: list[Any] = [head.SerializeToString()]
@@ -86,6 +96,9 @@ def to_frames(head: Message, tensors: Tensors) -> Iterator[bytes]:
         inline = _nbytes(given) <= CHUNK_BYTES
         members: Any = given.items() if isinstance(given, dict) else [("", given)]
         for name, member in members:
+            if isinstance(member, Lent):
+                first.append(_shared(head.DESCRIPTOR, field, name, member))
+                continue
             tensor = member if isinstance(member, LazyTensor) else for_wire(member)
             number, header = _header(
                 head.DESCRIPTOR, field, tensor.dtype, tensor.shape, name, inline
@@ -102,7 +115,10 @@ def to_frames(head: Message, tensors: Tensors) -> Iterator[bytes]:
 
 
 def _nbytes(given: Any) -> int:
-    size: int = sum(t.nbytes for t in given.values()) if isinstance(given, dict) else given.nbytes
+    """Those that frames have to carry."""
+    if isinstance(given, dict):
+        return sum(map(_nbytes, given.values()))
+    size: int = 0 if isinstance(given, Lent) else given.nbytes
     return size
 
 
@@ -127,6 +143,9 @@ class Assembler(Generic[M]):
     def __init__(self, kind: type[M], max_rank: int = 64, *, as_floats: bool = False) -> None:
         self.announced = 0
         """The bytes that the latest message said would follow it in chunks."""
+        self.borrowed = 0
+        """Those that it had in shared memory."""
+        self.sharing = NO_SHARING
         self._as_floats = as_floats
         self._kind = kind
         self._max_rank = max_rank
@@ -149,7 +168,7 @@ class Assembler(Generic[M]):
         last = self._last
         if last and len(frame) == last.length and frame.startswith(last.header):
             # Task after task on a stream differs only in its data, and needs no second parse.
-            self.announced = 0
+            self.announced = self.borrowed = 0
             if admit:
                 admit(last.head, last.length - len(last.header))
             array = np.ndarray(last.shape, last.dtype, frame, len(last.header)).copy()
@@ -166,6 +185,7 @@ class Assembler(Generic[M]):
         if chunk and not tensors:
             raise InputError("a chunk came that belongs to no declared tensor")
         self.announced = sum(t.nbytes for t in tensors.values() if t.is_chunked)
+        self.borrowed = sum(t.nbytes for t in tensors.values() if t.is_shared)
         if admit:
             sizes = (
                 t.footprint if self._as_floats and field != PARAMS else t.nbytes
@@ -173,7 +193,7 @@ class Assembler(Generic[M]):
             )
             admit(head, sum(sizes))
         for tensor in tensors.values():
-            tensor.allocate()
+            tensor.allocate(self.sharing)
         if chunk:
             next((t for t in tensors.values() if t.missing), tensor).add(chunk)
         self._head, self._tensors = head, tensors
@@ -240,6 +260,14 @@ def _header(
         return number, _prefix(number, len(header)) + header
     header += _prefix(_RAW_DATA_FIELD, size)
     return number, _prefix(number, len(header) + size) + header
+
+
+def _shared(kind: Any, field: str, name: str, lent: Lent) -> bytes:
+    tensor = declare(lent.dtype, lent.shape, name)
+    tensor.shared.CopyFrom(address_to_message(lent.address))
+    return (
+        _prefix(kind.fields_by_name[field].number, tensor.ByteSize()) + tensor.SerializeToString()
+    )
 
 
 def _chunks(array: Array) -> Iterator[Array]:

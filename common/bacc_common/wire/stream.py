@@ -8,7 +8,7 @@ from google.protobuf.message import Message
 
 from bacc_common.errors import DeadlineError, InputError, LimitError
 from bacc_common.service.limits import Limits
-from bacc_common.wire.frames import Assembler, M, Received, Tensors, to_frames
+from bacc_common.wire.frames import Assembler, M, Received, Tensors, lent_bytes, to_frames
 from bacc_common.wire.operations import uncancelled
 
 ADMITTED = ("bacc-admitted", "1")
@@ -31,7 +31,7 @@ class MessageStream(Generic[M]):
         client: bool = False,
     ) -> None:
         self.call = call
-        self._assembler = assembler
+        self.assembler = assembler
         self._limits = limits
         self._count_bytes = count_bytes
         self._client = self._owes_header = client
@@ -45,6 +45,8 @@ class MessageStream(Generic[M]):
             await (self._in_time(write) if timed else write)
             self._count_bytes(len(frame), "sent")
             timed = True
+        if lent := lent_bytes(tensors):
+            self._count_bytes(lent, "sent")
 
     async def receive(
         self, admit: Callable[[M, int], None] | None = None, *, idle: bool = False
@@ -53,20 +55,22 @@ class MessageStream(Generic[M]):
         frame = await self._read(idle=idle)
         while isinstance(frame, bytes):
             self._count_bytes(len(frame), "received")
-            if (message := self._assembler.feed(frame, admit)) is not None:
+            if (message := self.assembler.feed(frame, admit)) is not None:
+                if self.assembler.borrowed:
+                    self._count_bytes(self.assembler.borrowed, "received")
                 return message
             if self._owes_header:
                 self._owes_header = False
                 await self.call.send_initial_metadata([ADMITTED])
             frame = await self._read()
-        return self._assembler.finish() if self._assembler.started else None
+        return self.assembler.finish() if self.assembler.started else None
 
     async def receive_or_skip(self, admit: Callable[[M, int], None]) -> Received[M] | None:
         """Also read a refused message's chunks: a write that meets an error loses its reason."""
         try:
             return await self.receive(admit, idle=True)
         except LimitError:
-            left = self._assembler.announced
+            left = self.assembler.announced
             while left > 0 and isinstance(frame := await self._read(), bytes):
                 left -= len(frame)
             raise

@@ -2,12 +2,16 @@
 
 import math
 import re
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bacc_common.data.arrays import Array, float_type
-from bacc_common.errors import InputError
+from bacc_common.errors import InputError, UnavailableError
+from bacc_common.sharing.borrowing import NOT_SHARED
+from bacc_common.sharing.segments import Address, Lent, Segment
+from bacc_proto.tensor_pb2 import Segment as SegmentMessage
 from bacc_proto.tensor_pb2 import Tensor
 
 DATATYPES: dict[str, np.dtype[Any]] = {
@@ -57,6 +61,26 @@ def to_message(array: Array, name: str = "", *, as_values: bool = False) -> Tens
     return tensor
 
 
+def address_to_message(address: Address) -> SegmentMessage:
+    return SegmentMessage(pid=address.pid, fd=address.fd, secret=address.secret)
+
+
+def address_from_message(message: SegmentMessage) -> Address:
+    return Address(message.pid, message.fd, message.secret)
+
+
+class Sharing(NamedTuple):
+    """What a receiver does about shared memory."""
+
+    open: Callable[[Lent], Any] | None = None
+    """Gives what stands for a lent tensor. None refuses those."""
+    room: Callable[[int], Segment | None] | None = None
+    """Gives a segment for a tensor that comes in chunks, which then ends up lent."""
+
+
+NO_SHARING = Sharing()
+
+
 def widen_bfloat16(bits: Array) -> Array:
     """A bfloat16 is the upper half of a float32."""
     return np.asarray(bits.astype(np.uint32) << 16).view(np.float32)
@@ -67,6 +91,9 @@ class Incoming:
 
     def __init__(self, tensor: Tensor, max_rank: int) -> None:
         self._tensor = tensor
+        self.is_shared = tensor.HasField("shared")
+        self._segment: Segment | None = None
+        self._array: Any = None
         count = len(tensor.values)
         datatype = tensor.datatype or ("FP64" if count else "")
         text = _TEXT.fullmatch(datatype)
@@ -89,7 +116,7 @@ class Incoming:
 
     @property
     def is_chunked(self) -> bool:
-        return not (self._tensor.values or self._tensor.raw_data)
+        return not (self._tensor.values or self._tensor.raw_data or self.is_shared)
 
     @property
     def footprint(self) -> int:
@@ -97,7 +124,7 @@ class Incoming:
         floats = float_type(self._dtype) if self._tensor.datatype != "BF16" else np.dtype("f4")
         return self.nbytes + (0 if floats == self._dtype else self._elements * floats.itemsize)
 
-    def allocate(self) -> None:
+    def allocate(self, sharing: Sharing = NO_SHARING) -> None:
         """Make room, and take whatever data the message itself holds."""
         raw, values = self._tensor.raw_data, self._tensor.values
         if raw and values:
@@ -105,9 +132,22 @@ class Incoming:
         if (raw and len(raw) != self.nbytes) or (values and len(values) != self._elements):
             found = f"{len(raw)} bytes" if raw else f"{len(values)} values"
             raise InputError(f"a tensor declares {self._summary} but holds {found}")
-        self._array = self._from_values() if values else np.empty(self._shape, self._dtype)
-        self._bytes = self._array.reshape(-1).view(np.uint8)
-        self.missing = 0 if values else self.nbytes
+        self.missing, plain = (
+            0 if values else self.nbytes,
+            self._tensor.datatype not in ("BF16", "BOOL"),
+        )
+        if self.is_shared:
+            if raw or values or self._tensor.datatype == "BF16":
+                raise InputError("a shared tensor has no other data, and is not BF16")
+            if sharing.open is None:
+                raise UnavailableError(NOT_SHARED)
+            lent = Lent(self._dtype, self._shape, address_from_message(self._tensor.shared))
+            self._array, self.missing = sharing.open(lent), 0
+        elif sharing.room and plain and not values and (segment := sharing.room(self.nbytes)):
+            self._segment, self._array = segment, segment.lend(self._dtype, self._shape)
+        else:
+            self._array = self._from_values() if values else np.empty(self._shape, self._dtype)
+            self._bytes = self._array.reshape(-1).view(np.uint8)
         if raw:
             self.add(raw)
 
@@ -118,7 +158,10 @@ class Incoming:
                 f"to go a chunk of {len(chunk)} came"
             )
         start = self.nbytes - self.missing
-        self._bytes[start : start + len(chunk)] = np.frombuffer(chunk, np.uint8)
+        if self._segment:
+            self._segment.write(start, np.frombuffer(chunk, np.uint8))
+        else:
+            self._bytes[start : start + len(chunk)] = np.frombuffer(chunk, np.uint8)
         self.missing -= len(chunk)
 
     def array(self) -> Array:
@@ -129,9 +172,10 @@ class Incoming:
             )
         if self._tensor.datatype == "BF16" and not self._tensor.values:
             return widen_bfloat16(self._array)
-        if self._dtype.kind == "b":
+        if self._dtype.kind == "b" and not self.is_shared:
             np.minimum(self._bytes, 1, out=self._bytes)  # any other byte means true, too
-        return self._array
+        array: Array = self._array
+        return array
 
     def _from_values(self) -> Array:
         values = np.array(self._tensor.values).reshape(self._shape)

@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from bacc_common.data.batch import Fields
+from bacc_common.sharing.segments import Address, Lent
+from bacc_worker.runner.lending import Arrays
 
 HEADER = struct.Struct("<QQ")
 """The size of the description that follows it, and that of the arrays after that."""
@@ -22,15 +23,19 @@ _ALIGNMENT = 16
 _JOIN_BYTES = 2**14
 
 Piece = bytes | memoryview
-Form = tuple[str, np.dtype[Any], tuple[int, ...]]
+Form = tuple[str, np.dtype[Any], tuple[int, ...], Address | None]
 
 
-def pieces(value: bytes, arrays: Fields) -> list[Piece]:
+def pieces(value: bytes, arrays: Arrays) -> list[Piece]:
     """`value` is already pickled."""
-    start, paddings, size = _layout(value, *[(n, a.dtype, a.shape) for n, a in arrays.items()])
+    forms = [
+        (n, a.dtype, a.shape, a.address if isinstance(a, Lent) else None) for n, a in arrays.items()
+    ]
+    start, paddings, size = _layout(value, *forms)
     parts: list[Any] = [start]
     for array, padding in zip(arrays.values(), paddings, strict=True):
-        parts += np.ascontiguousarray(array), padding
+        if not isinstance(array, Lent):
+            parts += np.ascontiguousarray(array), padding
     if size <= _JOIN_BYTES:
         return [b"".join(parts)]
     return [
@@ -42,18 +47,23 @@ def room_for(size: int) -> Any:
     return bytearray(size) if size <= _JOIN_BYTES else np.empty(size, np.uint8)
 
 
-def parse(description: bytes, data: Any) -> tuple[Any, Fields]:
+def parse(description: bytes, data: Any) -> tuple[Any, Arrays]:
     """The arrays are views of `data`. The value may be that of an earlier message."""
     value, places = _described(description)
-    return value, {name: np.ndarray(shape, dtype, data, at) for name, dtype, shape, at in places}
+    return value, {
+        name: Lent(dtype, shape, at)
+        if isinstance(at, Address)
+        else np.ndarray(shape, dtype, data, at)
+        for name, dtype, shape, at in places
+    }
 
 
 @lru_cache(maxsize=16)
 def _layout(value: bytes, *forms: Form) -> tuple[bytes, list[bytes], int]:
     places, paddings, size = [], [], 0
-    for name, dtype, shape in forms:
-        places.append((name, dtype.str, shape, size))
-        size += dtype.itemsize * math.prod(shape)
+    for name, dtype, shape, address in forms:
+        places.append((name, dtype.str, shape, address or size))
+        size += 0 if address else dtype.itemsize * math.prod(shape)
         paddings.append(bytes(-size % _ALIGNMENT))
         size += len(paddings[-1])
     description = pickle.dumps((value, places))
@@ -61,6 +71,6 @@ def _layout(value: bytes, *forms: Form) -> tuple[bytes, list[bytes], int]:
 
 
 @lru_cache(maxsize=16)
-def _described(description: bytes) -> tuple[Any, list[tuple[str, np.dtype[Any], Any, int]]]:
+def _described(description: bytes) -> tuple[Any, list[tuple[str, np.dtype[Any], Any, Any]]]:
     value, places = pickle.loads(description)
     return pickle.loads(value), [(n, np.dtype(kind), shape, at) for n, kind, shape, at in places]

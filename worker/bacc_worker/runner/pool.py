@@ -9,9 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from bacc_common.data.batch import Fields
 from bacc_common.errors import BaccError, CrashError, InputError, UnavailableError
 from bacc_worker.metrics import Metrics
+from bacc_worker.runner.lending import Arrays, decline_all
 from bacc_worker.runner.memory import SharedArrays
 from bacc_worker.runner.process import RunnerProcess
 from bacc_worker.runner.requests import Catalogue, Load
@@ -33,13 +33,13 @@ class Call:
     """The function or the model."""
     request: bytes
     """Pickled."""
-    arrays: Fields
+    arrays: Arrays
     data: tuple[str, SharedArrays] | None = None
     reports: bool = False
     """Whether the master wants to know when it is running."""
     running: Callable[[], None] | None = None
     """Called if the function is still at work after a few milliseconds."""
-    answer: asyncio.Future[Fields | BaccError] = field(default_factory=asyncio.Future)
+    answer: asyncio.Future[Arrays | BaccError] = field(default_factory=asyncio.Future)
     since: float = field(default_factory=time.monotonic)
     runner: "_Runner | None" = None
 
@@ -108,7 +108,7 @@ class RunnerPool:
     def pids(self) -> list[int]:
         return [process.pid for runner in self._runners if (process := runner.process)]
 
-    async def run(self, call: Call) -> Fields:
+    async def run(self, call: Call) -> Arrays:
         if self._broken:
             raise UnavailableError(self._broken)
         if self._idle:
@@ -159,6 +159,8 @@ class RunnerPool:
             runner.timers.pop().cancel()
         if call and not call.answer.done():
             call.answer.set_result(answer)
+        elif isinstance(answer, dict):
+            decline_all(answer)
 
     def _answered(self, runner: _Runner, answer: Any) -> None:
         if call := runner.call:
@@ -236,7 +238,7 @@ class RunnerPool:
         """One process, from its start to its end."""
         loaded: asyncio.Future[Any] = self._loop.create_future()
 
-        def answered(value: Any, arrays: Fields) -> None:
+        def answered(value: Any, arrays: Arrays) -> None:
             self._answered(runner, value or arrays) if loaded.done() else loaded.set_result(value)
 
         began, process = time.monotonic(), RunnerProcess(answered)

@@ -2,6 +2,7 @@
 
 import asyncio
 import fcntl
+import math
 import os
 import pickle
 import signal
@@ -14,10 +15,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from bacc_common.data.batch import Fields
+from bacc_common.sharing.segments import IDLE, UNCLAIMED, Lent
 from bacc_worker.runner.framing import HEADER, Piece, parse, pieces, room_for
+from bacc_worker.runner.lending import Arrays
 from bacc_worker.runner.memory import SharedArrays
-from bacc_worker.runner.requests import Attach, Detach
+from bacc_worker.runner.requests import Attach, Detach, Trim
 
 _PIPE_BYTES = 2**20
 _FIRST_READ = 2**15
@@ -27,13 +29,14 @@ _LAST_WORDS = 1.0  # seconds in which a process that has closed its pipe may end
 class RunnerProcess:
     """A fresh interpreter in a process group of its own. `answered` gets each of its answers."""
 
-    def __init__(self, answered: Callable[[Any, Fields], None]) -> None:
+    def __init__(self, answered: Callable[[Any, Arrays], None]) -> None:
         self._loop = asyncio.get_running_loop()
         self.ended: asyncio.Future[str] = self._loop.create_future()
         """Says how, as in "was killed by SIGSEGV"."""
         self._answered = answered
         self._attached: set[str] = set()
         self._unsent: deque[Piece] = deque()
+        self._trims = 0
         self._start = b""
         """What has come of an answer's header and description."""
         self._rest: tuple[Any, memoryview] | None = None
@@ -64,7 +67,7 @@ class RunnerProcess:
         self._loop.add_reader(self._answers, self._read)
         threading.Thread(target=self._watch, name="bacc-runner", daemon=True).start()
 
-    def send(self, request: bytes, arrays: Fields) -> None:
+    def send(self, request: bytes, arrays: Arrays) -> None:
         waiting = bool(self._unsent)
         self._unsent += pieces(request, arrays)
         if not waiting and not self._write():
@@ -89,6 +92,7 @@ class RunnerProcess:
 
     async def close(self) -> None:
         """An idle runner ends by itself, and runs its exit handlers."""
+        self._trims = 0
         self._loop.remove_reader(self._answers)
         self._loop.remove_writer(self._requests)
         self._close(self._requests, self._answers, self._files.detach())
@@ -139,7 +143,19 @@ class RunnerProcess:
         elif self._rest and not self._rest[1]:
             answer = parse(self._start, self._rest[0])
             self._start, self._rest = b"", None
+            if Lent in map(type, answer[1].values()):
+                idle, self._trims = not self._trims, math.ceil(UNCLAIMED / IDLE) + 3
+                if idle:
+                    self._loop.call_later(IDLE, self._trim)
             self._answered(*answer)
+
+    def _trim(self) -> None:
+        """A runner has no thread with which to free its segments, so it is reminded for a while."""
+        if self._trims:
+            self._trims -= 1
+            self.send(pickle.dumps(Trim()), {})
+        if self._trims:
+            self._loop.call_later(IDLE, self._trim)
 
     def _begin_arrays(self) -> None:
         start = self._start

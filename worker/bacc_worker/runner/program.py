@@ -15,13 +15,14 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from bacc_common.data.batch import Fields
 from bacc_common.errors import BaccError, FunctionError, describe
 from bacc_common.service.resources import keep_heap
+from bacc_common.sharing.segments import POOL
 from bacc_worker.runner.executor import Executor
 from bacc_worker.runner.framing import HEADER, parse, pieces, room_for
+from bacc_worker.runner.lending import Arrays, borrowed, lent
 from bacc_worker.runner.memory import MappedArrays
-from bacc_worker.runner.requests import Apply, Attach, Detach
+from bacc_worker.runner.requests import Apply, Attach, Detach, Trim
 
 _NO_ERROR = pickle.dumps(None)
 
@@ -34,6 +35,7 @@ def main() -> None:
     _end_with_the_worker(lifeline)
     os.register_at_fork(after_in_child=partial(_disconnect, [incoming, answers]))
     keep_heap()
+    POOL.timer = False
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(line_buffering=True)  # this process may well end by a signal
     requests, files = os.fdopen(incoming, "rb"), socket.socket(fileno=passed)
@@ -50,7 +52,7 @@ def main() -> None:
 
 
 def _serve(
-    executor: Executor, request: Any, arrays: Fields, answers: int, files: socket.socket
+    executor: Executor, request: Any, arrays: Arrays, answers: int, files: socket.socket
 ) -> None:
     if isinstance(request, Attach):
         [descriptor] = socket.recv_fds(files, 1, 1)[1]
@@ -58,10 +60,14 @@ def _serve(
         executor.attach(request.data_id, MappedArrays(descriptor, request.places))
     elif isinstance(request, Detach):
         executor.detach(request.data_id)
+    elif isinstance(request, Trim):
+        POOL.trim()
     else:
         try:
             run = executor.apply if isinstance(request, Apply) else executor.differentiate
-            answer = _NO_ERROR, run(request, arrays)
+            reply = run(request, borrowed(arrays))
+            answer = _NO_ERROR, lent(reply)
+            del reply  # which may be a view of the share, and would keep that from its owner
         except BaseException as error:
             answer = pickle.dumps(_plain(error, FunctionError)), {}
         _send(answers, *answer)  # whole, before the next call can touch it
@@ -77,7 +83,7 @@ def _plain(error: BaseException, kind: type[BaccError]) -> BaccError:
     )
 
 
-def _receive(requests: io.BufferedReader) -> tuple[Any, Fields]:
+def _receive(requests: io.BufferedReader) -> tuple[Any, Arrays]:
     if not (header := requests.read(HEADER.size)):
         raise EOFError
     described, size = HEADER.unpack(header)
@@ -87,7 +93,7 @@ def _receive(requests: io.BufferedReader) -> tuple[Any, Fields]:
     return parse(description, data)
 
 
-def _send(answers: int, value: bytes, arrays: Fields) -> None:
+def _send(answers: int, value: bytes, arrays: Arrays) -> None:
     for piece in pieces(value, arrays):
         while (written := os.write(answers, piece)) < len(piece):
             piece = piece[written:]

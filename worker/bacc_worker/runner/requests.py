@@ -60,3 +60,7 @@ class Detach(NamedTuple):
     """Not answered."""
 
     data_id: str
+
+
+class Trim(NamedTuple):
+    """Not answered. It frees the shared memory that has been idle."""

@@ -1,0 +1,201 @@
+"""The sender's side: segments, and a pool of them, since fresh memory is slow to get."""
+
+import fcntl
+import math
+import mmap
+import os
+import secrets
+import sys
+import threading
+import time
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bacc_common.data.arrays import Array
+
+LEAST_BYTES = 2**17
+"""Below this, copying a tensor through a socket or a pipe is faster."""
+HEADER = 2**16
+"""The bytes before the data, a whole number of pages. The first is the receiver's flag."""
+PREFIX = "bacc-"
+IDLE = 2.0
+"""Seconds for which a free segment is kept."""
+UNCLAIMED = 10.0
+"""Seconds in which the receiver of a reply must open it."""
+
+_STEP = 2**22  # bytes between two chances for other work
+_MOST = 256  # segments, each of which takes one or two open files
+_IDLE_BYTES = 2**28
+
+
+class Address(NamedTuple):
+    """Knowing the `secret` is what shows that the segment was offered."""
+
+    pid: int
+    fd: int
+    secret: str
+
+
+class Lent(NamedTuple):
+    """A tensor in some process's segment."""
+
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    address: Address
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+
+class Segment:
+    def __init__(self, capacity: int, receiver: Hashable = None) -> None:
+        secret = secrets.token_hex(16)
+        self.capacity, self.receiver = capacity, receiver
+        self.expires = math.inf
+        """When the pool closes it. Never, while a call has it."""
+        self.is_free = self.is_used = False
+        self._map: Array | None = None
+        self._fd = os.memfd_create(PREFIX + secret, os.MFD_CLOEXEC | os.MFD_ALLOW_SEALING)
+        self.address = Address(os.getpid(), self._fd, secret)
+        try:
+            os.fchmod(self._fd, 0o600)
+            os.ftruncate(self._fd, HEADER + capacity)
+            # A file that shrank would kill whoever has mapped it.
+            fcntl.fcntl(self._fd, fcntl.F_ADD_SEALS, fcntl.F_SEAL_SHRINK | fcntl.F_SEAL_GROW)
+            os.pwrite(self._fd, b"\0", 0)
+        except OSError:
+            self.close()
+            raise
+
+    def allocate(self) -> Iterator[None]:
+        """Raises now if memory is short, where a later write to a mapping would be fatal."""
+        for start in range(0, 0 if self.is_used else self.capacity, _STEP):
+            os.posix_fallocate(self._fd, HEADER + start, min(_STEP, self.capacity - start))
+            yield
+
+    def fill(self, pieces: Iterable[Array]) -> Iterator[None]:
+        at = 0
+        for piece in pieces:
+            data = piece.reshape(-1).view(np.uint8)
+            for start in range(0, len(data), _STEP):
+                self.write(at + start, data[start : start + _STEP])
+                yield
+            at += len(data)
+
+    def write(self, at: int, data: Array) -> None:
+        if self._map is not None:
+            self._map[at : at + len(data)] = data
+            return
+        while len(data):
+            written = os.pwrite(self._fd, data.data, HEADER + at)
+            at, data = at + written, data[written:]
+
+    def lend(self, dtype: np.dtype[Any], shape: tuple[int, ...]) -> Lent:
+        self.is_used = True
+        return Lent(dtype, shape, self.address)
+
+    def reuse(self) -> None:
+        """A mapping is twice as fast to write to, and pays from the second use on."""
+        self.is_free, self.expires = False, math.inf
+        os.pwrite(self._fd, b"\0", 0)
+        if self._map is None:
+            with suppress(OSError):
+                flags = mmap.MAP_SHARED | mmap.MAP_POPULATE
+                mapping = mmap.mmap(self._fd, self.capacity, flags, offset=HEADER)
+                self._map = np.frombuffer(mapping, np.uint8)
+
+    @property
+    def is_returned(self) -> bool:
+        return self.is_used and os.pread(self._fd, 1, 0) != b"\0"
+
+    def close(self) -> None:
+        self._map = None
+        os.close(self._fd)
+
+
+class Pool:
+    """With `timer`, it frees idle segments by itself. Otherwise call `trim` now and then."""
+
+    def __init__(self) -> None:
+        self.timer = True
+        self._segments: list[Segment] = []
+        self._lock = threading.Lock()
+        self._trimming = False
+
+    def take(self, size: int, receiver: Hashable) -> Segment | None:
+        """None if there is no room, or no such memory on this system."""
+        with self._lock:
+            for segment in self._segments:
+                fits = segment.receiver == receiver and size <= segment.capacity <= 2 * size
+                if fits and segment.expires < math.inf and (segment.is_free or segment.is_returned):
+                    segment.reuse()
+                    return segment
+            self._trim(time.monotonic())
+            if sys.platform != "linux" or len(self._segments) >= _MOST:
+                return None
+            step = 1 << max(size.bit_length() - 5, 12)  # so that the next may be a little larger
+            try:
+                self._segments.append(Segment(-(-size // step) * step, receiver))
+            except OSError:
+                return None
+            if self.timer and not self._trimming:
+                self._trimming = True
+                threading.Thread(
+                    target=self._keep_trimming, name="bacc-memory", daemon=True
+                ).start()
+            return self._segments[-1]
+
+    def hand_over(self, segments: Iterable[Segment]) -> None:
+        """Their message has gone, and nothing but their flags will say what became of it."""
+        with self._lock:
+            for segment in segments:
+                segment.expires = time.monotonic() + UNCLAIMED
+
+    def recall(self, segments: Iterable[Segment], *, answered: bool) -> None:
+        """Their call has ended. A receiver that did not answer may hold on to them for ever."""
+        with self._lock:
+            now = time.monotonic()
+            for segment in segments:
+                segment.expires = now + IDLE if answered or segment.is_returned else now
+            self._trim(now)
+
+    def trim(self) -> None:
+        with self._lock:
+            self._trim(time.monotonic())
+
+    def forget(self) -> None:
+        """In a forked child, whose parent still uses the segments."""
+        for segment in self._segments:
+            with suppress(OSError):
+                segment.close()
+        self._segments, self._lock, self._trimming = [], threading.Lock(), False
+
+    def _trim(self, now: float) -> None:
+        idle, kept = 0, []
+        for segment in reversed(self._segments):
+            if not segment.is_free and segment.expires < math.inf and segment.is_returned:
+                segment.is_free, segment.expires = True, now + IDLE
+            idle += segment.capacity * segment.is_free
+            if segment.expires <= now or (segment.is_free and idle > _IDLE_BYTES):
+                idle -= segment.capacity * segment.is_free
+                segment.close()
+            else:
+                kept.append(segment)
+        self._segments = kept[::-1]
+
+    def _keep_trimming(self) -> None:
+        while True:
+            time.sleep(IDLE / 4)
+            with self._lock:
+                self._trim(time.monotonic())
+                if not self._segments:
+                    self._trimming = False
+                    return
+
+
+POOL = Pool()
+os.register_at_fork(after_in_child=POOL.forget)

@@ -1,0 +1,107 @@
+"""Which way large tensors take, seen from what the processes have open."""
+
+import asyncio
+import os
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import grpc
+import numpy as np
+import psutil
+import pytest
+
+import bacc
+from bacc_common.wire.frames import to_frames
+from bacc_common.wire.loans import Loan
+from bacc_proto.master_pb2 import ComputeRequest
+from tests.support.commands import Services
+from tests.support.waiting import eventually
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="other systems use streams")
+
+X = np.random.default_rng(0).normal(size=(600, 1000)).astype("f4")
+
+
+def segments(pid):
+    """Beside the one by which it proves that it shares memory."""
+    names = set()
+    for link in Path(f"/proc/{pid}/fd").iterdir():
+        with suppress(FileNotFoundError):
+            names |= {link.readlink().name} if link.stat().st_size > 2**17 else set()
+    return {name for name in names if name.startswith("memfd:bacc-")}
+
+
+def shares_memory(client, master_pid):
+    before = segments(os.getpid()), segments(master_pid)
+    np.testing.assert_array_equal(client.compute("identity", X, scheme="uncoded").values, X)
+    return bool(segments(os.getpid()) - before[0]), len(segments(master_pid) - before[1])
+
+
+def test_every_hop_uses_it_and_gives_it_back(cluster, client):
+    x = {"spot": X[:, 0], "volatility": X}
+    priced = client.compute("price", x, scheme="hedged").values["price"]
+    np.testing.assert_array_equal(priced, X[:, 0] * np.tanh(X[:, 0]))
+    given = X.copy()
+    doubled = client.compute("in_place", given, scheme="auto").values
+    np.testing.assert_array_equal(doubled / 2, given)
+    runner = psutil.Process(cluster.worker_pids[0]).children()[0].pid
+    client.compute("identity", X)
+    assert all(map(segments, (os.getpid(), cluster.master_pid, runner)))
+    eventually(lambda: not any(map(segments, (os.getpid(), cluster.master_pid, runner))))
+    np.testing.assert_array_equal(doubled, 2 * X)
+
+
+def test_many_jobs_at_once_get_their_own_values(cluster):
+    async def jobs():
+        async with bacc.AsyncClient(cluster.address) as client:
+            await client.compute("identity", X)
+            options = {"scheme": "replication", "blocks": 3}
+            calls = (client.compute("reuses", X[:200] + n, **options) for n in range(30))
+            return await asyncio.gather(*calls)
+
+    for n, result in enumerate(asyncio.run(jobs())):
+        np.testing.assert_allclose(result.values, np.tanh(X[:200] + n), rtol=1e-6)
+
+
+def test_a_caller_that_has_proved_nothing_cannot_use_it(cluster):
+    with Loan(None) as loan, grpc.insecure_channel(cluster.address) as channel:
+        frames = to_frames(ComputeRequest(function="identity"), loan.lend({"input": X}))
+        call = channel.stream_stream("/bacc.v1.Master/Compute")
+        with pytest.raises(grpc.RpcError, match="shared memory cannot be opened"):
+            [*call(frames, metadata=[("bacc-memory", "0" * 32)])]
+
+
+def test_streams_take_over_where_it_is_switched_off_and_after_a_restart(tmp_path):
+    off = {"BACC_SHARED_MEMORY": "0"}
+    with Services(tmp_path) as services:
+        master = services.master()
+        services.workers(1, master, env=off)
+        with bacc.Client(master.address) as client:
+            eventually(lambda: shares_memory(client, master.pid)[0])
+            assert len(segments(master.pid)) == 1  # the result, and no share
+            master.send_signal(signal.SIGKILL)
+            master.wait()
+            master = services.master(port=master.port, env=off)
+
+            def answers():
+                with suppress(bacc.UnavailableError):
+                    return client.status().workers
+
+            eventually(answers)
+            assert shares_memory(client, master.pid)[1] == 0
+
+
+def test_a_client_that_sees_other_processes_falls_back(cluster):
+    """As in a container that shares the host's network, but not its processes."""
+    program = (
+        "import bacc, numpy, sys; x = numpy.ones((600, 1000)); client = bacc.Client(sys.argv[1]);"
+        "print([client.compute('identity', x, scheme='auto').values.sum() for _ in 'ab'][1])"
+    )
+    apart = ["unshare", "-rpf", "--mount-proc"]
+    if subprocess.run([*apart, "true"], capture_output=True).returncode:
+        pytest.skip("needs namespaces")
+    output = subprocess.check_output([*apart, sys.executable, "-c", program, cluster.address])
+    assert float(output) == 600_000

@@ -1,0 +1,39 @@
+"""Large arrays on their way to a runner and back go through shared memory, and not the pipes."""
+
+from collections.abc import Mapping
+
+from bacc_common.data.arrays import Array
+from bacc_common.data.batch import Fields
+from bacc_common.sharing.borrowing import borrow, decline
+from bacc_common.sharing.proof import own_challenge
+from bacc_common.sharing.segments import LEAST_BYTES, POOL, Lent
+
+Arrays = Mapping[str, Array | Lent]
+
+
+def borrowed(arrays: Arrays) -> Fields:
+    return {name: borrow(a) if isinstance(a, Lent) else a for name, a in arrays.items()}
+
+
+def decline_all(arrays: Arrays) -> None:
+    for array in arrays.values():
+        if isinstance(array, Lent):
+            decline(array)
+
+
+def lent(arrays: Fields) -> Arrays:
+    return {name: a if a.nbytes < LEAST_BYTES else _lend(a) for name, a in arrays.items()}
+
+
+def _lend(array: Array) -> Array | Lent:
+    if not own_challenge() or (segment := POOL.take(array.nbytes, None)) is None:
+        return array
+    try:
+        for _ in *segment.allocate(), *segment.fill([array]):
+            pass
+    except OSError:
+        POOL.recall([segment], answered=False)
+        return array
+    loan = segment.lend(array.dtype, array.shape)
+    POOL.hand_over([segment])
+    return loan
