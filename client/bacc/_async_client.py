@@ -14,16 +14,16 @@ from bacc._calls import (
     MASTER,
     BaseClient,
     JobCall,
-    deleting,
+    delete_request,
     name_request,
     query_options,
 )
-from bacc._client import Client
 from bacc._datasets import AsyncDataset
+from bacc._dialogue import Conversation
 from bacc._keywords import lists_keywords
 from bacc._masters import Route
 from bacc._status import Status, status_from_frame
-from bacc_common.errors import InputError
+from bacc._upload import Upload
 from bacc_common.job.options import JobOptions
 from bacc_common.job.result import Result
 from bacc_common.wire.access import Tls
@@ -72,13 +72,12 @@ class AsyncClient(BaseClient):
         transpose: bool = False,
     ) -> AsyncDataset:
         """See `Client.put`. It reads `x` in a thread."""
-        access = self._access
-        if self._masters.closed:
-            raise InputError("this client is closed")
-        with Client(self.address, token=access.token or "", tls=access.tls) as own:
-            await asyncio.to_thread(
-                own.put, name, x, scheme=scheme, blocks=blocks, arrange=arrange, transpose=transpose
-            )
+        conversation = Conversation(self._masters, MASTER + "Put")
+        try:
+            upload = await asyncio.to_thread(Upload, name, x, scheme, blocks, arrange, transpose)
+            await asyncio.to_thread(upload.run, conversation)
+        finally:
+            conversation.end()
         return AsyncDataset(self, name)
 
     async def dataset(self, name: str) -> AsyncDataset:
@@ -123,11 +122,11 @@ class AsyncClient(BaseClient):
         return [result async for result in self._results(job)][-1]
 
     async def _delete(self, name: str) -> None:
-        with deleting(route := Route(self._masters)):
-            await self._ask("DeleteDataset", name_request(name), route)
+        described = await self._ask("GetDataset", name_request(name))
+        await self._ask("DeleteDataset", delete_request(described))
 
-    async def _ask(self, method: str, request: bytes = b"", route: Route | None = None) -> bytes:
-        route = route or Route(self._masters)
+    async def _ask(self, method: str, request: bytes = b"") -> bytes:
+        route = Route(self._masters)
         while route.advance():
             with route.attempt():
                 ask = self._channel(route.master.endpoint).unary_unary(MASTER + method)
@@ -155,7 +154,8 @@ class AsyncClient(BaseClient):
                         await _upload(call, first, frames)
                     while isinstance(frame := await uncancelled(call.read()), bytes):
                         if result := job.feed(frame, route):
-                            yield result
+                            with route.unwatched():
+                                yield result
 
 
 @contextmanager

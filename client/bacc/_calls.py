@@ -4,7 +4,6 @@ import math
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ from bacc._datasets import QueryOptions
 from bacc._masters import Masters, Route
 from bacc._values import as_input, deliver
 from bacc_common.data.checks import check_choice, check_name
-from bacc_common.errors import InputError, UnknownFunctionError
+from bacc_common.errors import InputError
 from bacc_common.job.options import Options
 from bacc_common.job.result import Result
 from bacc_common.sharing.borrowing import copy_of
@@ -25,6 +24,7 @@ from bacc_common.wire.channels import (
     DEFAULT_ADDRESS,
 )
 from bacc_common.wire.frames import (
+    CHUNK_BYTES,
     PARAMS,
     Assembler,
     Tensors,
@@ -40,7 +40,9 @@ from bacc_proto.dataset_pb2 import DatasetReference
 from bacc_proto.master_pb2 import (
     ComputeRequest,
     ComputeResponse,
+    DeleteDatasetRequest,
     GetDatasetRequest,
+    GetDatasetResponse,
 )
 
 MASTER = "/bacc.v1.Master/"
@@ -50,7 +52,9 @@ INTRODUCTION = 0.05
 """Seconds for which a large job waits to learn whether its master shares memory."""
 _COPYING = Sharing(copy_of)
 
-UPLOADED: ContextVar[Callable[[int, int], None] | None] = ContextVar("uploaded", default=None)
+_BUFFERED_BYTES = 2**24
+Listener = Callable[[int, int], None]
+UPLOADED: ContextVar[Listener | None] = ContextVar("uploaded", default=None)
 """Is told how many of a job's bytes have gone out, and of how many."""
 
 
@@ -88,8 +92,8 @@ class JobCall:
         if options.deadline and (route.has_moved or tensors is not self.tensors):
             options = replace(options, deadline=max(route.ends - time.monotonic(), 1e-3))
         self._head.options.CopyFrom(options_to_message(options))
-        frames, listener = to_frames(self._head, tensors), UPLOADED.get()
-        return _telling(listener, frames, size_of(tensors)) if listener else frames
+        frames, size = to_frames(self._head, tensors), size_of(tensors)
+        return _telling(frames, size, route, UPLOADED.get()) if size > CHUNK_BYTES else frames
 
     def feed(self, frame: bytes, route: Route) -> Result | None:
         route.master.note_life()
@@ -101,12 +105,16 @@ class JobCall:
 
 
 def _telling(
-    listener: Callable[[int, int], None], frames: Iterator[bytes], total: int
+    frames: Iterator[bytes], total: int, route: Route, listener: Listener | None
 ) -> Iterator[bytes]:
-    sent = 0
+    """Beyond what buffers hold, a frame goes out only if the master has taken an earlier one."""
+    sent, master = 0, route.master
     for frame in frames:
         yield frame
-        listener(min(sent := sent + len(frame), total), total)
+        if (sent := sent + len(frame)) > _BUFFERED_BYTES:
+            master.note_life()
+        if listener:
+            listener(min(sent, total), total)
 
 
 class BaseClient:
@@ -118,18 +126,12 @@ class BaseClient:
         self._masters = Masters(self.address, self._access)
 
 
-@contextmanager
-def deleting(route: Route) -> Iterator[None]:
-    """A master that failed to answer may have done it all the same."""
-    try:
-        yield
-    except UnknownFunctionError:
-        if not route.may_have_run:
-            raise
+def delete_request(described: bytes) -> bytes:
+    info = GetDatasetResponse.FromString(described).status.info
+    return DeleteDatasetRequest(name=info.name, generation=info.generation).SerializeToString()
 
 
 def name_request(name: str) -> bytes:
-    """A request to get a dataset or to delete it, which are the same on the wire."""
     return GetDatasetRequest(name=check_name("dataset", name)).SerializeToString()
 
 

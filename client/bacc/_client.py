@@ -11,18 +11,17 @@ from bacc._calls import (
     MASTER,
     BaseClient,
     JobCall,
-    deleting,
+    delete_request,
     name_request,
     query_options,
 )
 from bacc._datasets import Dataset
-from bacc._dialogue import Conversation, Dialogue
+from bacc._dialogue import Conversation
 from bacc._keywords import lists_keywords
 from bacc._masters import Route
 from bacc._status import Status, status_from_frame
 from bacc._trainer import Trainer, TrainerOptions
 from bacc._upload import Upload
-from bacc_common.errors import UnavailableError
 from bacc_common.job.options import JobOptions
 from bacc_common.job.result import Result
 from bacc_common.wire.frames import is_one_frame
@@ -30,7 +29,6 @@ from bacc_common.wire.loans import Loan
 from bacc_proto.dataset_pb2 import DatasetReference, DatasetStatus
 from bacc_proto.master_pb2 import (
     GetDatasetResponse,
-    PutResponse,
 )
 
 if TYPE_CHECKING:
@@ -99,18 +97,8 @@ class Client(BaseClient):
         - `transpose`: also hold a matrix by columns, for `rmatvec`. That doubles the memory.
         """
         upload = Upload(name, x, scheme, blocks, arrange, transpose)
-        conversation = Conversation(self._masters, MASTER + "Put")
-        while True:
-            dialogue = Dialogue(conversation, PutResponse)
-            try:
-                with conversation.turn():
-                    upload.run(dialogue)
-                return Dataset(self, name)
-            except UnavailableError:
-                if not conversation.may_move:
-                    raise
-            finally:
-                dialogue.close()
+        upload.run(Conversation(self._masters, MASTER + "Put"))
+        return Dataset(self, name)
 
     def dataset(self, name: str) -> Dataset:
         """The dataset that some client has put under that name."""
@@ -146,7 +134,8 @@ class Client(BaseClient):
                     route.watch(call.cancel)
                     for frame in call:
                         if result := job.feed(frame, route):
-                            yield result
+                            with route.unwatched():
+                                yield result
                 finally:
                     call.cancel()
 
@@ -158,11 +147,11 @@ class Client(BaseClient):
         return GetDatasetResponse.FromString(self._ask("GetDataset", name_request(name))).status
 
     def _delete(self, name: str) -> None:
-        with deleting(route := Route(self._masters)):
-            self._ask("DeleteDataset", name_request(name), route)
+        described = self._ask("GetDataset", name_request(name))
+        self._ask("DeleteDataset", delete_request(described))
 
-    def _ask(self, method: str, request: bytes = b"", route: Route | None = None) -> bytes:
-        route = route or Route(self._masters)
+    def _ask(self, method: str, request: bytes = b"") -> bytes:
+        route = Route(self._masters)
         while route.advance():
             with route.attempt():
                 ask = route.master.channel.unary_unary(MASTER + method)

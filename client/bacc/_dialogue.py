@@ -60,11 +60,12 @@ class Conversation:
         self._masters, self._method = masters, method
         self._route = Route(masters, size=_TURN_BYTES)
         self._call: Any = None
+        self._ended = False
 
     @property
     def may_move(self) -> bool:
         """After a failure: whether there is a master that has not yet been tried."""
-        return self._route.goes_on
+        return self._route.goes_on and not self._ended
 
     def __call__(self, frames: Iterator[bytes]) -> Any:
         if self._masters.closed:
@@ -76,7 +77,15 @@ class Conversation:
         self._call = route.master.channel.stream_stream(self._method)(
             frames, metadata=route.metadata
         )
+        if self._ended:
+            self._call.cancel()
         return self._call
+
+    def end(self) -> None:
+        """From any thread."""
+        self._ended = True
+        if self._call is not None:
+            self._call.cancel()
 
     @contextmanager
     def turn(self) -> Iterator[None]:

@@ -53,7 +53,11 @@ class Masters:
             threading.Thread(target=self._look_up, name="bacc-look-up", daemon=True).start()
         left = [master for master in self.all if master not in tried]
         left = [master for master in left if not master.down] or left
-        return left[next(self._turns) % len(left)] if left else None
+        if left:
+            return left[next(self._turns) % len(left)]
+        # All that are known may have been replaced while this client was idle.
+        names = {*map(Endpoint, self._directory.names)} - {master.endpoint for master in tried}
+        return Master(min(names), self.access) if names else None
 
     def close(self) -> None:
         self.closed = True
@@ -95,8 +99,6 @@ class Route:
         self._next = masters.choose([])
         self.master: Master
         self.shares_memory = False
-        self.may_have_run = False
-        """Whether a master that failed may have carried the request out."""
         self.metadata = masters.access.metadata
 
     @property
@@ -138,6 +140,16 @@ class Route:
             self._watched = Watched(self.master, cancel, self.ends, patience, self._allowance)
             self._masters.watch.add(self._watched)
 
+    @contextmanager
+    def unwatched(self) -> Iterator[None]:
+        """While the caller has a result in hand, the rest may have come and be waiting for it."""
+        if watched := self._watched:
+            self._masters.watch.discard(watched)
+        yield
+        if watched and watched.verdict is None:
+            watched.began = time.monotonic()
+            self._masters.watch.add(watched)
+
     @property
     def gave_up(self) -> bool:
         return self._watched is not None and self._watched.verdict is not None
@@ -177,7 +189,6 @@ class Route:
         # One that was given up may only have been slow, and may be all there is in the end.
         trailers: Any = () if self.gave_up else getattr(failure, "trailing_metadata", tuple)() or ()
         declined = MAY_DECLINE in map(tuple, trailers)
-        self.may_have_run |= not declined
         if self._tried.count(master) == 1 and (self.gave_up or declined):
             self._decliners.append(master)
         if time.monotonic() < self.ends:

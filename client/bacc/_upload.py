@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bacc._dialogue import Dialogue
+from bacc._dialogue import Conversation, Dialogue
 from bacc._values import as_input
 from bacc_common.coding.arrange import similar_order, some_columns
 from bacc_common.coding.grouping import Grouping, spans
@@ -20,7 +20,7 @@ from bacc_common.data.arrays import (
 )
 from bacc_common.data.batch import called, count_items, fields_of, largest_integers
 from bacc_common.data.checks import check_choice, check_name
-from bacc_common.errors import InputError
+from bacc_common.errors import InputError, UnavailableError
 from bacc_common.job.options import Options
 from bacc_common.wire import datasets
 from bacc_common.wire.frames import to_frames
@@ -60,9 +60,19 @@ class Upload:
         items = count_items(self._fields)
         self._plan = PutPlan(name=check_name("dataset", name), options=message, items=items)
 
-    def run(self, dialogue: Dialogue[PutResponse]) -> None:
-        terms = dialogue.ask(to_frames(PutRequest(plan=self._plan), {})).head
-        dialogue.ask(self._frames(terms))
+    def run(self, conversation: Conversation) -> None:
+        while True:
+            dialogue = Dialogue(conversation, PutResponse)
+            try:
+                with conversation.turn():
+                    terms = dialogue.ask(to_frames(PutRequest(plan=self._plan), {})).head
+                    dialogue.ask(self._frames(terms))
+                return
+            except UnavailableError:
+                if not conversation.may_move:
+                    raise
+            finally:
+                dialogue.close()
 
     def _frames(self, terms: PutResponse) -> Iterator[bytes]:
         coded = {datasets.ITEMS + name: array for name, array in self._fields.items()}

@@ -10,7 +10,6 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, Literal
 
 import grpc
@@ -34,17 +33,24 @@ _IDLE = 2.0
 class Master:
     def __init__(self, endpoint: Endpoint, access: Access) -> None:
         self.endpoint, self._access = endpoint, access
+        self._channel: Any = None
+        self._lock = threading.Lock()
         self.down = False
         self.memory = Acquaintance()
         self.heard = self.asked = -math.inf
         self.silent_since = math.inf
         """The time of the first question since it was last heard."""
 
-    @cached_property
+    @property
     def channel(self) -> Any:
-        # The option saves a thread, and its hand-offs, for each small job.
-        address, name = self.endpoint
-        return open_channel(address, self._access, name, SingleThreadedUnaryStream=1)
+        with self._lock:
+            if self._channel is None:
+                # The option saves a thread, and its hand-offs, for each small job.
+                address, name = self.endpoint
+                self._channel = open_channel(
+                    address, self._access, name, SingleThreadedUnaryStream=1
+                )
+            return self._channel
 
     def ask(self, now: float) -> None:
         self.asked, self.silent_since = now, min(self.silent_since, now)
@@ -70,8 +76,8 @@ class Master:
         self.heard, self.silent_since = time.monotonic(), math.inf
 
     def close(self) -> None:
-        if "channel" in vars(self):
-            self.channel.close()
+        if self._channel is not None:
+            self._channel.close()
 
     def _answered(self, answer: Any) -> None:
         if answer.code() == grpc.StatusCode.OK:
@@ -90,6 +96,11 @@ class Watched:
     """More of it, because a large transfer holds answers up."""
     began: float = field(default_factory=time.monotonic)
     verdict: Literal["frozen", "overdue"] | None = None
+
+    @property
+    def leeway(self) -> float:
+        """For a master's pauses over a large job. One that was frozen all along outlasts it."""
+        return min(self.allowance / 5, max(self.ends - self.began, 0) / 2)
 
 
 class Watch:
@@ -138,7 +149,7 @@ class Watch:
     def _first_question(self, call: Watched) -> float:
         several = len(self._masters()) > 1 or not call.master.endpoint.address[0].isdigit()
         early = call.began + call.patience / 5 if several else math.inf
-        return min(early, max(call.ends - _RUN_UP, call.began + _TICK))
+        return min(early, max(call.ends - _RUN_UP - call.leeway, call.began + _TICK))
 
     def _look(self, now: float, judge: bool) -> float:
         """Ask and cancel as is due, and return when to look again."""
@@ -149,8 +160,8 @@ class Watch:
                 wakes = min(wakes, first)
                 continue
             master, pause = call.master, call.patience / 5
-            pause = _TICK if call.ends - _RUN_UP <= now <= call.ends + _GRACE else pause
-            silent = now - max(master.silent_since, call.began) - call.allowance
+            pause = _TICK if call.ends - _RUN_UP - call.leeway <= now else pause
+            silent = now - max(master.silent_since, call.began)
             for asked in [master, *masters] if silent > call.patience / 2 else [master]:
                 pauses[asked] = min(pauses.get(asked, math.inf), pause)
             if judge and (verdict := _verdict(call, masters, silent, now)):
@@ -171,8 +182,11 @@ def _verdict(
     if now >= call.ends + _GRACE:
         # One that was alive after the deadline is decoding, or is sending a large result.
         decoding = call.master.heard > call.ends + _TICK
-        return "overdue" if silent > (_TIMEOUT if decoding else _GRACE - 2 * _TICK) else None
+        allowed = _TIMEOUT + call.allowance if decoding else _GRACE - 2 * _TICK + call.leeway
+        return "overdue" if silent > allowed else None
     others = (master for master in masters if master is not call.master and not master.down)
-    if silent > call.patience and any(master.heard > now - call.patience for master in others):
+    if silent > call.patience + call.allowance and any(
+        master.heard > now - call.patience for master in others
+    ):
         return "frozen" if now < call.ends else None
     return None

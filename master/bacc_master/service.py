@@ -202,15 +202,14 @@ class MasterService:
         self, request: pb.GetDatasetRequest, context: Any
     ) -> pb.GetDatasetResponse:
         self._may_decline(context)
+        await self._catalogue.catch_up()
         return pb.GetDatasetResponse(status=(await self._catalogue.find(request.name)).status())
 
     async def delete_dataset(
         self, request: pb.DeleteDatasetRequest, context: Any
     ) -> pb.DeleteDatasetResponse:
         self._may_decline(context)
-        await self._catalogue.catch_up()
-        await self._catalogue.find(request.name)
-        self._catalogue.delete(request.name)
+        await self._catalogue.delete(request.name, request.generation)
         await self._tidy()
         return pb.DeleteDatasetResponse()
 

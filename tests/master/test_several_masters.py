@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import bacc
+from bacc._calls import delete_request, name_request
 from bacc_common.wire.masters import Directory, Endpoint
 from bacc_proto.worker_pb2 import FetchRequest
 from tests.support.commands import Services
@@ -202,12 +203,13 @@ def test_a_client_keeps_its_deadline_when_every_master_is_frozen(pair, masters):
         with frozen(*pair.masters):
             for job in (
                 lambda: client.compute("sin", X, deadline=0.3),
+                lambda: client.compute("sin", np.ones(2**24), deadline=0.3),
                 lambda: asyncio.run(asynchronously()),
             ):
                 began = time.monotonic()
                 with pytest.raises(bacc.DeadlineError, match="silent when the deadline ran out"):
                     job()
-                assert 0.3 < time.monotonic() - began < 3  # gRPC's own pings take 15 s
+                assert 0.3 < time.monotonic() - began < 2  # gRPC's own pings take 15 s
 
 
 def test_a_trainer_goes_on(pair, client):
@@ -251,3 +253,35 @@ def test_a_name_stands_for_the_addresses_of_one_family(monkeypatch):
     both = [Endpoint("192.0.2.1:7", "masters"), Endpoint("192.0.2.2:7", "masters")]
     assert answer("192.0.2.2", "192.0.2.1", "2001:db8::1", "2001:db8::2") == both
     assert (answer(), answer("192.0.2.2")) == (both, both[1:])
+
+
+def test_a_delete_that_arrives_late_spares_a_later_put(pair, client):
+    client.put("again", X)
+    late = delete_request(client._ask("GetDataset", name_request("again")))
+    client.dataset("again").delete()
+    data = client.put("again", X + 1)
+    pair.each[0]._ask("DeleteDataset", late)
+    assert error(data.compute("identity").values, X + 1) < 1e-12
+    data.delete()
+    with bacc.Client(f"127.0.0.1:1,{pair.address}") as other:
+        for _ in range(3):
+            with pytest.raises(bacc.UnknownFunctionError):
+                bacc.Dataset(other, "again").delete()
+
+
+def test_a_stream_is_not_given_up_while_its_reader_is_away(pair):
+    results = pair.each[0].stream("sin", X, deadline=1)
+    first = next(results)
+    eventually(lambda: not pair.each[0].status().jobs_in_flight)
+    with frozen(pair.masters[0]):
+        time.sleep(1.2)
+        assert [first, *results][-1].stop_reason == "complete"
+
+
+def test_a_client_finds_masters_that_replaced_all_it_knew(pair):
+    with bacc.Client(pair.masters[0].address) as client:
+        name, directory = f"localhost:{pair.masters[0].port}", client._masters._directory
+        directory.names, directory.look_up = [name], lambda: None
+        directory._found = {name: [Endpoint("127.0.0.1:1", "localhost")]}
+        client._masters._adopt()
+        assert len(client.status().workers) == 4

@@ -30,7 +30,7 @@ async def hold(
         forms = share_forms(head.share.info)
     else:
         forms = {name: (request[name].dtype, request[name].shape) for name in ("inputs", "targets")}
-    with store.holding(head.data_id, forms, lasting) as held:
+    with store.holding(head.data_id, forms, head.share.info if lasting else None) as held:
         data_id = head.data_id
         _take_first(held, request)
         del head, request

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from bacc_common.errors import LimitError, UnavailableError, UnknownFunctionError
 from bacc_common.service.limits import Reservation, Usage
 from bacc_common.wire.datasets import ALREADY_HELD, NOT_HELD, Form, size_of
-from bacc_proto.dataset_pb2 import DatasetShare, Holdings
+from bacc_proto.dataset_pb2 import DatasetInfo, DatasetShare, Holdings
 from bacc_proto.training_pb2 import Recipe
 from bacc_proto.worker_pb2 import Call, FetchRequest
 from bacc_worker.runner.memory import SharedArrays
@@ -17,7 +17,7 @@ _OTHER_NAMES = 512  # whose generations are remembered, beside those of its own 
 _ROOM = 0.9  # of max_buffered_bytes; the rest is for the tasks that use the data
 
 
-@dataclass
+@dataclass(eq=False)
 class Held:
     arrays: SharedArrays
     reservation: Reservation
@@ -64,7 +64,9 @@ class Store:
         return held
 
     @contextmanager
-    def holding(self, data_id: str, forms: dict[str, Form], lasting: bool) -> Iterator[Held]:
+    def holding(
+        self, data_id: str, forms: dict[str, Form], lasting: DatasetInfo | None
+    ) -> Iterator[Held]:
         """Room for some arrays, until the end of the block unless `keep` is called."""
         if lasting and data_id in self._held:
             raise UnavailableError(ALREADY_HELD)
@@ -72,6 +74,8 @@ class Store:
         limits, size = self._usage.limits, size_of(forms)
         limits.check("max_job_bytes", size, "a worker's share in bytes is")
         if lasting:
+            if self._usage.bytes + size > _ROOM * limits.max_buffered_bytes:
+                self._drop_overtaken(lasting)
             total = size + sum(held.reservation.bytes for held in self._held.values())
             what = "a worker is full: with room for tasks, the bytes that it holds would be"
             limits.check("max_buffered_bytes", int(total / _ROOM), what)
@@ -86,6 +90,8 @@ class Store:
                 self.drop([data_id])
 
     def keep(self, held: Held) -> None:
+        if held not in self._held.values():
+            raise UnavailableError("a later put of that name has taken the share's place")
         held.kept = True
         self._revise()
 
@@ -106,6 +112,14 @@ class Store:
             del known[name]
         if known != dict(self.holdings.generations):
             self._revise(known)
+
+    def _drop_overtaken(self, later: DatasetInfo) -> None:
+        """An earlier put of that name cannot win, and may well be that of a frozen master."""
+        for data_id, held in [*self._held.items()]:
+            info = held.share.info if held.share and not held.kept else later
+            if info.name == later.name and info.generation < later.generation:
+                held.arrays.discard()
+                self.drop([data_id])
 
     def _revise(self, generations: Mapping[str, int] | None = None) -> None:
         shares = [held.share for held in self._held.values() if held.kept and held.share]

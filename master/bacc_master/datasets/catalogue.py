@@ -85,11 +85,11 @@ class Catalogue:
         return [worker for worker in self._registry.workers if worker.holdings is not None]
 
     def next_generation(self, name: str) -> int:
-        """Above all that are known, whatever the clocks say, and unlike another master's."""
+        """Above all that are known, whatever the clocks say, and unlike any other master's."""
         self._refresh()
         known = (c.info.generation for c in self._copies.values() if c.info.name == name)
         latest = max(time.time_ns(), max(known, default=0), self._generations.get(name, 0))
-        return latest + 1 + secrets.randbelow(2**20)
+        return latest + 2 + secrets.randbelow(2**20)
 
     @contextmanager
     def putting(self, info: DatasetInfo) -> Iterator[None]:
@@ -107,8 +107,13 @@ class Catalogue:
             self._unfinished.remove(info.id)
             self._seen = None
 
-    def delete(self, name: str) -> None:
-        self._raise(name, self.next_generation(name))
+    async def delete(self, name: str, generation: int) -> None:
+        """Up to that generation, or else to the present one."""
+        check_name("dataset", name)
+        await self.catch_up()
+        if not generation or name in self.current:
+            present = (await self.find(name)).info.generation
+            self._raise(name, min(generation or present, present) + 1)
         self._seen = None
 
     def orders(self) -> dict[Connection, DropRequest]:

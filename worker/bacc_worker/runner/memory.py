@@ -63,6 +63,11 @@ class SharedArrays:
         except OSError as error:
             raise LimitError(f"this worker cannot hold more data: {error.strerror}") from None
 
+    def discard(self) -> None:
+        """Free the memory now. Only for arrays that no runner has mapped."""
+        os.ftruncate(self.fd, 0)
+        self.places = {}
+
     def read(self, name: str, start: int, size: int) -> bytes:
         place = self.places.get(name)
         if not place or not 0 <= start < start + size <= place.nbytes:
