@@ -17,7 +17,7 @@ from bacc_common.data.checks import check_choice, check_name
 from bacc_common.errors import InputError
 from bacc_common.job.options import Options
 from bacc_common.job.result import Result
-from bacc_common.sharing.borrowing import copy_of
+from bacc_common.sharing.borrowing import for_keeping
 from bacc_common.sharing.segments import LEAST_BYTES
 from bacc_common.wire.access import Access, Tls
 from bacc_common.wire.channels import (
@@ -50,7 +50,7 @@ COMPUTE = MASTER + "Compute"
 ASK_TIMEOUT = 10.0
 INTRODUCTION = 0.05
 """Seconds for which a large job waits to learn whether its master shares memory."""
-_COPYING = Sharing(copy_of)
+_KEEPING = Sharing(for_keeping)
 
 _BUFFERED_BYTES = 2**24
 Listener = Callable[[int, int], None]
@@ -88,7 +88,7 @@ class JobCall:
     def frames(self, route: Route, tensors: Tensors) -> Iterator[bytes]:
         """Those of a new attempt. Time that has gone into another or into lending is not left."""
         options, self._assembler = self._options, Assembler(ComputeResponse)
-        self._assembler.sharing = _COPYING if route.shares_memory else NO_SHARING
+        self._assembler.sharing = _KEEPING if route.shares_memory else NO_SHARING
         if options.deadline and (route.has_moved or tensors is not self.tensors):
             options = replace(options, deadline=max(route.ends - time.monotonic(), 1e-3))
         self._head.options.CopyFrom(options_to_message(options))

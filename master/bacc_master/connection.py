@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from typing import Any
 
 import grpc
@@ -12,13 +13,13 @@ from bacc_common.data.batch import Batch
 from bacc_common.errors import BaccError, DeadlineError, UnavailableError
 from bacc_common.job.auto.workers import WorkerRecord
 from bacc_common.service.server import ServerConfig
-from bacc_common.sharing.borrowing import NOT_SHARED, borrow
+from bacc_common.sharing.borrowing import NOT_SHARED
 from bacc_common.sharing.segments import LEAST_BYTES
 from bacc_common.wire.channels import explain, open_aio_channel
 from bacc_common.wire.frames import Assembler, M, Tensors, size_of
-from bacc_common.wire.loans import INTRODUCE, Acquaintance, Loan
+from bacc_common.wire.loans import INTRODUCE, Loan
 from bacc_common.wire.stream import ByteCounter, MessageStream
-from bacc_common.wire.tensors import Sharing
+from bacc_master.streams import Metadata, WorkStreams
 from bacc_proto.dataset_pb2 import Holdings
 from bacc_proto.master_pb2 import HeartbeatRequest
 from bacc_proto.worker_pb2 import (
@@ -32,7 +33,6 @@ from bacc_proto.worker_pb2 import (
 )
 
 _WORKER = "/bacc.v1.Worker/"
-_IDLE_STREAMS = 16
 _MOST_SLOTS = 256
 _FRESH = 1.5  # seconds
 _ASK = 2.0  # seconds
@@ -40,7 +40,7 @@ _MEMORY = 0.8  # of the record so far, at each job
 
 
 class Connection:
-    """A registered worker, with a pool of open streams: starting one costs as much as a task."""
+    """A registered worker."""
 
     def __init__(
         self,
@@ -66,12 +66,12 @@ class Connection:
         self._count_bytes = count_bytes
         self._channel = open_aio_channel(address, config.access)
         self._channel.get_state(try_to_connect=True)
-        self._work: Any = self._channel.stream_stream("/bacc.v1.Worker/Work")
-        self._hold: Any = self._channel.stream_stream("/bacc.v1.Worker/Hold")
-        self._idle: list[MessageStream[WorkResponse]] = []
+        self._streams = WorkStreams(
+            f"worker {self.name}", partial(self._call, "Work"), partial(self._stream, WorkResponse)
+        )
         self._tasks = 0
         self._closed = False
-        self._memory = Acquaintance()
+        self._memory = self._streams.memory
         self._introduction: asyncio.Task[None] | None = None
         self._introduce()
 
@@ -118,8 +118,7 @@ class Connection:
         admit: Callable[[Any, int], None],
         running: Callable[[], None],
     ) -> Batch:
-        proof = self._memory.metadata
-        stream = self._idle_stream() or self._open(self._work, WorkResponse, proof)
+        stream = await self._streams.take()
         self._tasks += 1
         try:
             await stream.send(request, tensors)
@@ -132,15 +131,12 @@ class Connection:
             raise
         finally:
             self._tasks -= 1
-        if len(self._idle) < _IDLE_STREAMS and proof == self._memory.metadata:
-            self._idle.append(stream)
-        else:
-            stream.call.cancel()
+        self._streams.give_back(stream)
         return reply.batch("output")
 
     def open_hold(self) -> MessageStream[HoldResponse]:
         """What this stream brings goes when it ends, unless the worker is told to keep it."""
-        return self._open(self._hold, HoldResponse)
+        return self._stream(HoldResponse, self._call("Hold"))
 
     @asynccontextmanager
     async def explaining(self, stream: MessageStream[M]) -> AsyncIterator[MessageStream[M]]:
@@ -190,37 +186,20 @@ class Connection:
         async def introduce(request: bytes) -> None:
             with suppress(BaccError):
                 self._memory.conclude(await self._ask(INTRODUCE, request))
-                self._drop_idle_streams()
 
         if request := self._memory.request():
             self._introduction = asyncio.create_task(introduce(request))
-        return bool(self._memory.metadata)
+        return self._memory.met is not None
 
-    def _drop_idle_streams(self) -> None:
-        """Whether a stream may share memory is settled when it is opened."""
-        while self._idle:
-            self._idle.pop().call.cancel()
-
-    def _idle_stream(self) -> MessageStream[WorkResponse] | None:
-        while self._idle:
-            if not (stream := self._idle.pop()).call.done():
-                return stream
-        return None
-
-    def _open(
-        self, method: Any, kind: type[M], proof: tuple[tuple[str, str], ...] = ()
-    ) -> MessageStream[M]:
+    def _call(self, method: str, proof: Metadata = ()) -> Any:
         if self._closed:
             raise UnavailableError(f"worker {self.name} has left")
-        call = method(metadata=self._config.access.metadata + proof)
-        assembler = Assembler(kind, self._config.limits.max_rank)
-        assembler.sharing = Sharing(borrow if proof else None)
-        return MessageStream(
-            call,
-            assembler,
-            self._config.limits,
-            self._count_bytes,
-        )
+        start: Any = self._channel.stream_stream(_WORKER + method)
+        return start(metadata=self._config.access.metadata + proof)
+
+    def _stream(self, kind: type[M], call: Any) -> MessageStream[M]:
+        limits = self._config.limits
+        return MessageStream(call, Assembler(kind, limits.max_rank), limits, self._count_bytes)
 
     async def _abandon(self, stream: MessageStream[Any], error: BaseException) -> None:
         """End a call that met trouble, and raise our own error in place of the transport's."""
@@ -234,7 +213,6 @@ class Connection:
             error.details() if isinstance(error, grpc.aio.AioRpcError) else str(error)
         ) == NOT_SHARED:
             self._memory.doubt()
-            self._drop_idle_streams()
         if isinstance(error, grpc.aio.AioRpcError):
             raise explain(error, f"worker {self.name}") from None
         if isinstance(error, asyncio.InvalidStateError | DeadlineError):

@@ -103,6 +103,20 @@ def test_a_forked_child_neither_gives_back_nor_uses_its_parents_segments():
     np.testing.assert_array_equal(array, X)
 
 
+def test_a_forked_child_keeps_its_values_when_the_parent_lets_go():
+    with Loan("parent") as loan:
+        array = borrow(lend(loan, X))
+    gate, opener = os.pipe()
+    if (child := os.fork()) == 0:
+        os.read(gate, 1)
+        os._exit(not np.array_equal(array, X))
+    del array
+    with Loan("parent") as loan:
+        lend(loan, X + 1)
+    os.write(opener, b"!")
+    assert os.waitpid(child, 0)[1] == 0
+
+
 def test_idle_segments_are_freed(monkeypatch):
     monkeypatch.setattr(segments, "IDLE", 0.05)
     with Loan("idle") as loan:

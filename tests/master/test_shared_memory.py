@@ -3,6 +3,8 @@
 import asyncio
 import os
 import signal
+import socket
+import struct
 import subprocess
 import sys
 from contextlib import suppress
@@ -14,13 +16,14 @@ import psutil
 import pytest
 
 import bacc
+from bacc_common.sharing.proof import challenge_for_peers
 from bacc_common.wire.frames import to_frames
 from bacc_common.wire.loans import Loan
 from bacc_proto.master_pb2 import ComputeRequest
 from tests.support.commands import Services
 from tests.support.waiting import eventually
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="other systems use streams")
+pytestmark = pytest.mark.skipif(not challenge_for_peers(), reason="only streams are used here")
 
 X = np.random.default_rng(0).normal(size=(600, 1000)).astype("f4")
 
@@ -52,6 +55,29 @@ def test_every_hop_uses_it_and_gives_it_back(cluster, client):
     assert all(map(segments, (os.getpid(), cluster.master_pid, runner)))
     eventually(lambda: not any(map(segments, (os.getpid(), cluster.master_pid, runner))))
     np.testing.assert_array_equal(doubled, 2 * X)
+
+
+def test_a_large_result_is_the_callers_own_for_as_long_as_it_keeps_it(client):
+    large = np.tile(X, (8, 1))
+    first, second = (client.compute("identity", large + n, scheme="auto").values for n in (0, 1))
+    second[0] = 7
+    del second
+    third = client.compute("identity", large + 2, scheme="auto").values
+    assert (np.array_equal(first, large), np.array_equal(third, large + 2)) == (True, True)
+
+
+def test_tasks_go_over_a_local_socket_that_takes_only_a_proven_caller(cluster, client):
+    def sockets():
+        return [c.laddr for c in psutil.Process(cluster.worker_pids[0]).net_connections("unix")]
+
+    client.compute("sin", X[:12], wait_for=6)
+    listener, *accepted = filter(None, sockets())
+    assert accepted
+    with socket.socket(socket.AF_UNIX) as caller:
+        caller.connect(listener.replace("@", "\0"))
+        caller.sendall(struct.pack("<?I", False, 32) + b"0" * 32)
+        caller.settimeout(10)
+        assert caller.recv(1) == b""
 
 
 def test_many_jobs_at_once_get_their_own_values(cluster):

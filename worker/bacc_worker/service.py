@@ -13,10 +13,11 @@ from typing import Any
 
 from bacc_common.data.batch import Fields, batch_of, fields_of
 from bacc_common.data.checks import check_name
-from bacc_common.errors import BaccError, InputError, UnknownFunctionError
+from bacc_common.errors import BaccError, InputError, LimitError, UnknownFunctionError
 from bacc_common.functions import Code, PickledCode
 from bacc_common.service.limits import Reservation
-from bacc_common.service.server import Server, ServerConfig
+from bacc_common.service.server import OUT_OF_MEMORY, Server, ServerConfig
+from bacc_common.wire import local
 from bacc_common.wire.datasets import inputs_of
 from bacc_common.wire.frames import PARAMS, Assembler, M, Received, batch_fields
 from bacc_common.wire.loans import Loan, is_proven
@@ -59,7 +60,7 @@ async def serve_worker(
     service = WorkerService(server, worker)
     try:
         await service.pool.start()
-        async with server.listening(service):
+        async with local.serving(service.work_locally), server.listening(service):
             name = worker.name or f"{{host}}:{server.port}"
             name = check_name("worker", name.replace("{host}", socket.gethostname()))
             service.delays = draw_delays(worker.delay, name)
@@ -93,14 +94,13 @@ class WorkerService:
         server.metrics.processes.children = lambda: self.pool.pids
 
     async def work(self, context: Any) -> None:
-        stream, shares = self._stream(context, pb.WorkRequest), is_proven(context)
-        # What the master lends goes on to a runner unopened, and what it streams is lent from here.
-        loan = Loan(self)
-        stream.assembler.sharing = Sharing((lambda lent: lent) if shares else None, loan.room)
-        while True:
-            with loan:
-                if not await self._serve_task(stream, shares):
-                    return
+        await self._work(self._stream(context, pb.WorkRequest), is_proven(context))
+
+    async def work_locally(self, call: local.LocalCall) -> None:
+        try:
+            await self._work(self._stream(call, pb.WorkRequest), shares=True)
+        except MemoryError:
+            raise LimitError(OUT_OF_MEMORY) from None
 
     async def hold(self, context: Any) -> None:
         def prepare(data_id: str) -> Awaitable[Arrays]:
@@ -121,6 +121,15 @@ class WorkerService:
     def _stream(self, context: Any, kind: type[M]) -> MessageStream[M]:
         assembler = Assembler(kind, self._limits.max_rank)
         return MessageStream(context, assembler, self._limits, self._metrics.count_bytes)
+
+    async def _work(self, stream: MessageStream[pb.WorkRequest], shares: bool) -> None:
+        # What the master lends goes on to a runner unopened, and what it streams is lent from here.
+        loan = Loan(self)
+        stream.assembler.sharing = Sharing((lambda lent: lent) if shares else None, loan.room)
+        while True:
+            with loan:
+                if not await self._serve_task(stream, shares):
+                    return
 
     async def _serve_task(self, stream: MessageStream[pb.WorkRequest], shares: bool) -> bool:
         """Serve the stream's next task, or return False if it has ended."""

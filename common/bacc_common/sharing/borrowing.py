@@ -22,7 +22,10 @@ NOT_SHARED = "the shared memory cannot be opened"
 
 _SECRET = re.compile(r"[0-9a-f]{32}")
 _POPULATE_READ = 22  # for madvise; older kernels refuse it, and then fault the pages in one by one
+_KEPT_BYTES = 2**24
 _FAILED = ctypes.c_void_p(-1).value
+
+_forks = 0
 
 
 def borrow(lent: Lent) -> Array:
@@ -39,12 +42,16 @@ def borrow(lent: Lent) -> Array:
             raise
     _libc().madvise(data, lent.nbytes, _POPULATE_READ)
     memory = _Memory(data, lent.nbytes)
-    weakref.finalize(memory, _give_back, flag, data, lent.nbytes, os.getpid()).atexit = False
+    weakref.finalize(memory, _give_back, flag, data, lent.nbytes, _forks).atexit = False
     return np.asarray(memory).view(lent.dtype).reshape(lent.shape)
 
 
+def for_keeping(lent: Lent) -> Array:
+    """For a user's program. It may keep very many arrays, so only large ones stay mapped."""
+    return borrow(lent) if lent.nbytes >= _KEPT_BYTES else copy_of(lent)
+
+
 def copy_of(lent: Lent) -> Array:
-    """For a user's program, which may keep the array for ever, or fork."""
     array = np.empty(lent.shape, lent.dtype)
     room = array.reshape(-1).view(np.uint8).data
     with _opened(lent.address, lent.nbytes) as fd:
@@ -112,11 +119,19 @@ def _map(fd: int, size: int, flags: int, offset: int) -> int:
     return pointer
 
 
-def _give_back(flag: int, data: int, size: int, borrower: int) -> None:
+def _give_back(flag: int, data: int, size: int, forks: int) -> None:
     _libc().munmap(data, size)
-    if os.getpid() == borrower:  # and not a forked child, whose parent may still be reading
+    if forks == _forks:  # after a fork, the other process may still be reading
         ctypes.memset(flag, 1, 1)
     _libc().munmap(flag, 1)
+
+
+def _count_fork() -> None:
+    global _forks
+    _forks += 1
+
+
+os.register_at_fork(before=_count_fork, after_in_parent=_count_fork, after_in_child=_count_fork)
 
 
 @cache

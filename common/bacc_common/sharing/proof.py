@@ -1,5 +1,6 @@
 """How two processes prove that they share memory: each reads a number from the other's."""
 
+import hmac
 import os
 import secrets
 import sys
@@ -28,6 +29,12 @@ def own_challenge() -> Challenge | None:
 def challenge_for_peers() -> Challenge | None:
     switched_off = os.environ.get("BACC_SHARED_MEMORY", "").lower() in ("0", "false", "no", "off")
     return None if switched_off else own_challenge()
+
+
+def is_answer(given: bytes) -> bool:
+    """Whether a peer has read this process's challenge."""
+    own = challenge_for_peers()
+    return own is not None and hmac.compare_digest(given, own.answer.encode())
 
 
 def answer(address: Address) -> str:

@@ -1,7 +1,6 @@
 """Shared memory on the wire: the introduction of two peers, and the tensors of a message."""
 
 import asyncio
-import hmac
 import math
 import time
 from collections.abc import Hashable, Iterator
@@ -30,17 +29,21 @@ class MemoryService:
 
 def is_proven(context: Any) -> bool:
     """Whether the caller has shown that it reads this process's memory."""
-    own, given = proof.challenge_for_peers(), dict(context.invocation_metadata() or ()).get(_PROOF)
-    return own is not None and hmac.compare_digest(str(given).encode(), own.answer.encode())
+    return proof.is_answer(str(dict(context.invocation_metadata() or ()).get(_PROOF)).encode())
 
 
 class Acquaintance:
     """What a caller knows of one server's memory."""
 
     def __init__(self) -> None:
-        self.metadata: tuple[tuple[str, str], ...] = ()
-        """For the calls that may use it. Empty if it is not shared."""
+        self.met: proof.Challenge | None = None
+        """The server's challenge, if its memory is shared."""
         self._due = -math.inf
+
+    @property
+    def metadata(self) -> tuple[tuple[str, str], ...]:
+        """For the calls that may use shared memory."""
+        return ((_PROOF, self.met.answer),) if self.met else ()
 
     def request(self) -> bytes | None:
         """That of an introduction, if one is due."""
@@ -52,14 +55,15 @@ class Acquaintance:
     def conclude(self, frame: bytes) -> None:
         response, own = IntroduceResponse.FromString(frame), proof.own_challenge()
         shared = own is not None and response.answer == own.answer
-        if shared and (answer := proof.answer(address_from_message(response.challenge))):
-            self.metadata, self._due = ((_PROOF, answer),), math.inf
+        address = address_from_message(response.challenge)
+        if shared and (answer := proof.answer(address)):
+            self.met, self._due = proof.Challenge(address, answer), math.inf
         else:
             self._due = time.monotonic() + _APART
 
     def doubt(self) -> None:
         """The server may be another process by now, or one of the two may be short of files."""
-        self.metadata, self._due = (), time.monotonic() + _PAUSE
+        self.met, self._due = None, time.monotonic() + _PAUSE
 
 
 class Loan:

@@ -1,4 +1,4 @@
-"""Messages over either end of a `grpc.aio` stream."""
+"""Messages over either end of a `grpc.aio` stream, or of a local one."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -9,6 +9,7 @@ from google.protobuf.message import Message
 from bacc_common.errors import DeadlineError, InputError, LimitError
 from bacc_common.service.limits import Limits
 from bacc_common.wire.frames import Assembler, M, Received, Tensors, lent_bytes, to_frames
+from bacc_common.wire.local import LocalCall
 from bacc_common.wire.operations import uncancelled
 
 ADMITTED = ("bacc-admitted", "1")
@@ -35,13 +36,14 @@ class MessageStream(Generic[M]):
         self._limits = limits
         self._count_bytes = count_bytes
         self._client = self._owes_header = client
+        self._guarded: Any = _unguarded if isinstance(call, LocalCall) else uncancelled
 
     async def send(self, head: Message, tensors: Tensors) -> None:
         self._owes_header = False
         # Between master and worker a job's own deadline covers the first frame, at less cost.
         timed = self._client
         for frame in to_frames(head, tensors):
-            write = uncancelled(self.call.write(frame))
+            write = self._guarded(self.call.write(frame))
             await (self._in_time(write) if timed else write)
             self._count_bytes(len(frame), "sent")
             timed = True
@@ -80,7 +82,7 @@ class MessageStream(Generic[M]):
             raise InputError("more data came than the tensors declare")
 
     def _read(self, *, idle: bool = False) -> Awaitable[Any]:
-        read = uncancelled(self.call.read())
+        read: Awaitable[Any] = self._guarded(self.call.read())
         return read if idle else self._in_time(read)
 
     async def _in_time(self, transfer: Awaitable[Any]) -> Any:
@@ -90,3 +92,7 @@ class MessageStream(Generic[M]):
                 return await transfer
         except TimeoutError:
             raise DeadlineError(f"the stream stalled for stall_timeout = {seconds:g} s") from None
+
+
+def _unguarded(operation: Awaitable[Any]) -> Awaitable[Any]:
+    return operation

@@ -1,0 +1,68 @@
+"""The `Work` streams to one worker. Starting one costs as much as a task, so they are kept."""
+
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+from bacc_common.sharing.borrowing import borrow
+from bacc_common.sharing.proof import Challenge
+from bacc_common.wire import local
+from bacc_common.wire.loans import Acquaintance
+from bacc_common.wire.stream import MessageStream
+from bacc_common.wire.tensors import Sharing
+from bacc_proto.worker_pb2 import WorkResponse
+
+Stream = MessageStream[WorkResponse]
+Metadata = tuple[tuple[str, str], ...]
+
+_MOST_IDLE = 16
+
+
+class WorkStreams:
+    """`call` starts the RPC with more metadata, and `wrap` makes a stream of any call."""
+
+    def __init__(
+        self, peer: str, call: Callable[[Metadata], Any], wrap: Callable[[Any], Stream]
+    ) -> None:
+        self.memory = Acquaintance()
+        self._peer, self._call, self._wrap = peer, call, wrap
+        self._idle: list[Stream] = []
+        self._opened_with = weakref.WeakKeyDictionary[Stream, Challenge | None]()
+        self._lifeline: Any = None
+        self._local = weakref.WeakSet[local.LocalCall]()
+
+    async def take(self) -> Stream:
+        while self._idle:
+            stream = self._idle.pop()
+            # Whether a stream may share memory is settled when it is opened.
+            if not stream.call.done() and self._opened_with[stream] is self.memory.met:
+                return stream
+            stream.call.cancel()
+        met, proof = self.memory.met, self.memory.metadata
+        stream = self._wrap((met and await self._connect(met)) or self._call(proof))
+        stream.assembler.sharing = Sharing(borrow if met else None)
+        self._opened_with[stream] = met
+        return stream
+
+    def give_back(self, stream: Stream) -> None:
+        if len(self._idle) < _MOST_IDLE:
+            self._idle.append(stream)
+        else:
+            stream.call.cancel()
+
+    async def _connect(self, met: Challenge) -> local.LocalCall | None:
+        """Local calls end with an idle RPC, whose pings find out that a worker has frozen."""
+        if self._lifeline is None:
+            self._lifeline = self._call(())
+            self._lifeline.add_done_callback(self._end_local_calls)
+        if call := await local.connect(self._peer, met):
+            if self._lifeline is None:
+                call.cancel()
+                return None
+            self._local.add(call)
+        return call
+
+    def _end_local_calls(self, _: object) -> None:
+        self._lifeline = None
+        for call in self._local:
+            call.cancel()
