@@ -84,18 +84,23 @@ def race(contenders: dict[str, Callable[[], object]], rounds: int) -> dict[str, 
 
 
 def milliseconds(times: Sequence[float]) -> str:
-    """The median, with the quartiles."""
-    low, middle, high = np.percentile(times, [25, 50, 75]) * 1e3
-    digits = 0 if middle >= 100 else 1 if middle >= 1 else 3
-    return f"{middle:.{digits}f} ({low:.{digits}f}–{high:.{digits}f})"
+    """The median."""
+    middle = np.median(times) * 1e3
+    return f"{middle:.{0 if middle >= 100 else 1 if middle >= 1 else 3}f}"
+
+
+def spread(*samples: Sequence[float]) -> str:
+    """The largest of their interquartile ranges, as a part of the median."""
+    quartiles = (np.percentile(times, [25, 50, 75]) for times in samples)
+    return f"{max((high - low) / middle for low, middle, high in quartiles):.0%}"
 
 
 def ratio(times: Sequence[float], others: Sequence[float]) -> str:
     return f"{np.median(times) / np.median(others):.2f}×"
 
 
-def mean_and_spread(values: Sequence[float], digits: int = 1) -> str:
-    return f"{np.mean(values):.{digits}f} ± {np.std(values, ddof=len(values) > 1):.{digits}f}"
+def mean_and_deviation(values: Sequence[float]) -> tuple[str, str]:
+    return f"{np.mean(values):.1f}", f"{np.std(values, ddof=len(values) > 1):.1f}"
 
 
 def draw_stragglers(random: np.random.Generator, workers: int, lost: int) -> list[int]:

@@ -7,10 +7,9 @@ import signal
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,6 +25,7 @@ DEADLINE = 1.0
 HICCUP = 0.3
 CODED = {"blocks": 8, "wait_for": 10}
 SCHEMES: dict[str, dict[str, Any]] = {
+    "auto": {"scheme": "auto"},
     "berrut": {"scheme": "berrut", **CODED},
     "spline": {"scheme": "spline", **CODED},
     "systematic": {"scheme": "systematic", **CODED},
@@ -45,9 +45,9 @@ class Record:
     def percentile(self, percent: float) -> float:
         return 1e3 * float(np.percentile(self.latencies, percent))
 
-    def __str__(self) -> str:
-        lost = f"{np.mean(self.points_lost):.1f}".replace("-0.0", "0.0")
-        return f"{self.percentile(50):.0f} / {self.percentile(99):.0f} / {lost}"
+    @property
+    def loss(self) -> str:
+        return f"{np.mean(self.points_lost):.1f}".replace("-0.0", "0.0")
 
 
 class Bench:
@@ -116,19 +116,6 @@ def freezing(pids: tuple[int, ...]) -> Iterator[None]:
         thread.join()
 
 
-def draw(out: Path, scenarios: dict[str, dict[str, Record]]) -> None:
-    canvas, axes = harness.figure(1, 2, (10, 3.9), sharex=True, sharey=True)
-    for axis, name in zip(axes, ("Two slow", "Heavy tails"), strict=True):
-        for (scheme, record), marker in zip(scenarios[name].items(), "ooosssDD", strict=True):
-            lost, span = np.mean(record.points_lost), [record.percentile(p) for p in (50, 99)]
-            axis.plot(span, [lost, lost], marker=marker, markevery=[1], label=scheme, alpha=0.85)
-        axis.set(title=name, xscale="log", xlabel="latency in ms, from p50 to p99 (marker)")
-        harness.ticks(axis, [20, 50, 100, 200, 500, 1000])
-    axes[0].set_ylabel("points of accuracy lost")
-    canvas.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
-    harness.save(out, "latency", canvas)
-
-
 def main() -> None:
     flags = harness.parser(__doc__, data=True).parse_args()
     rounds = 1 if flags.quick else 8
@@ -141,12 +128,6 @@ def main() -> None:
         delay = 20 * scenarios["Healthy"]["berrut"].percentile(50) / 1e3
         with bench.cluster({3: delay, 7: delay}) as (slowed, _):
             scenarios["Two slow"] = bench.all_schemes(slowed, rounds)
-            runs = [(healthy, "berrut"), (slowed, "berrut"), (slowed, "wait for all")]
-            normal, coded, waiting = records = [Record() for _ in runs]
-            for _, ((client, scheme), record) in itertools.product(
-                range(2 * rounds), zip(runs, records, strict=True)
-            ):
-                bench.burst(client, "lenet", scheme, record)
         with freezing(pids):
             scenarios["Frozen"] = bench.all_schemes(healthy, rounds)
         scenarios["Busy"] = bench.all_schemes(healthy, rounds, "busy")
@@ -157,23 +138,14 @@ def main() -> None:
         with bench.cluster(delays) as (client, _):
             scenarios[name] = bench.all_schemes(client, rounds)
 
-    rows = [[scheme, *(records[scheme] for records in scenarios.values())] for scheme in SCHEMES]
-    harness.table(flags.out, "latency", ["Scheme", *scenarios], rows)
-    names = (
-        "`berrut`, none slow",
-        f"`berrut`, two {delay:.2f} s slow",
-        "Wait for all, the same two slow",
-    )
-    rows = [
-        [name, len(record.latencies)]
-        + [
-            f"{record.percentile(p):.0f} ({record.percentile(p) / coded.percentile(p):.2f}×)"
-            for p in (50, 99)
-        ]
-        for name, record in zip(names, (normal, coded, waiting), strict=True)
-    ]
-    harness.table(flags.out, "two-slow", ["Run", "Jobs", "p50, ms", "p99, ms"], rows)
-    draw(flags.out, scenarios)
+    measures: dict[str, Callable[[Record], str]] = {
+        "latency-p50": lambda record: f"{record.percentile(50):.0f}",
+        "latency-p99": lambda record: f"{record.percentile(99):.0f}",
+        "latency-loss": lambda record: record.loss,
+    }
+    for name, measure in measures.items():
+        rows = [[s, *(measure(records[s]) for records in scenarios.values())] for s in SCHEMES]
+        harness.table(flags.out, name, ["Scheme", *scenarios], rows)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from benchmarks import harness
 WORKERS = 12
 OPTIONS: dict[str, Any] = {"blocks": 8, "wait_for": WORKERS, "arrange": "none"}
 SIZES = {"512 B": ((8, 16), 400), "3.2 MB": ((1024, 784), 80), "64 MiB": ((1024, 16384), 20)}
+PATHS = {"one host": "1", "gRPC forced": "0"}
 
 Transport = Callable[[Array], Sequence[Array]]
 
@@ -104,23 +106,33 @@ def start_bacc(stack: ExitStack) -> Callable[[Array], Array]:
 
 
 def compare(
-    engine: str, start: Callable[[ExitStack], dict[str, Transport]], quick: bool
+    engine: str,
+    start: Callable[[ExitStack], dict[str, Transport]],
+    paths: Sequence[str],
+    quick: bool,
 ) -> Iterator[list[str]]:
-    """One engine at a time, because even an idle one keeps the cores busy."""
+    """One engine and one cluster at a time, because even idle ones keep the cores busy."""
     with ExitStack() as stack:
-        ours, transports = start_bacc(stack), start(stack)
-        for size, (shape, rounds) in SIZES.items():
-            x = np.random.default_rng(0).random(shape, np.float32)
-            jobs = {
-                name: partial(coded_job, transport, x) for name, transport in transports.items()
-            }
-            trial = harness.race(dict(jobs), 1 if quick else max(rounds // 8, 5))
-            _, idiom = min((np.median(times), name) for name, times in trial.items())
-            np.testing.assert_allclose(jobs[idiom](), ours(x), atol=1e-5)
-            contenders = {"theirs": jobs[idiom], "ours": partial(ours, x)}
-            theirs, own = harness.race(dict(contenders), 1 if quick else rounds).values()
-            spreads = map(harness.milliseconds, (theirs, own))
-            yield [size, engine, idiom, *spreads, harness.ratio(own, theirs)]
+        transports = start(stack)
+        fastest = {size: fastest_idiom(transports, size, quick) for size in SIZES}
+        for path in paths:
+            with ExitStack() as own, mock.patch.dict(os.environ, BACC_SHARED_MEMORY=PATHS[path]):
+                ours = start_bacc(own)
+                for size, (x, idiom) in fastest.items():
+                    job = partial(coded_job, transports[idiom], x)
+                    np.testing.assert_allclose(job(), ours(x), atol=1e-5)
+                    contenders: Any = {"theirs": job, "ours": partial(ours, x)}
+                    times = harness.race(contenders, 1 if quick else SIZES[size][1]).values()
+                    figures = *map(harness.milliseconds, times), harness.ratio(*reversed(times))
+                    yield [size, path, f"{engine}: {idiom}", *figures, harness.spread(*times)]
+
+
+def fastest_idiom(transports: dict[str, Transport], size: str, quick: bool) -> tuple[Array, str]:
+    shape, rounds = SIZES[size]
+    x = np.random.default_rng(0).random(shape, np.float32)
+    jobs: Any = {name: partial(coded_job, transport, x) for name, transport in transports.items()}
+    trial = harness.race(jobs, 1 if quick else max(rounds // 8, 5))
+    return x, min(trial, key=lambda name: float(np.median(trial[name])))
 
 
 def main() -> None:
@@ -129,12 +141,11 @@ def main() -> None:
     limit_threads(1)
     keep_heap()
     rows = [
-        row
-        for name, start in (("Ray", start_ray), ("Dask", start_dask))
-        for row in compare(name, start, flags.quick)
+        *compare("Ray", start_ray, [*PATHS], flags.quick),
+        *compare("Dask", start_dask, ["one host"], flags.quick),
     ]
-    header = ["Input", "Beside", "Its fastest idiom", "Theirs, ms", "bacc, ms", "bacc / theirs"]
-    harness.table(flags.out, "overhead", header, rows)
+    header = ["Input", "Our path", "The peer's fastest idiom", "Peer, ms", "bacc, ms"]
+    harness.table(flags.out, "overhead", [*header, "bacc / peer", "Spread"], rows)
 
     def started(start: Callable[[ExitStack], object]) -> float:
         with ExitStack() as stack:

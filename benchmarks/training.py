@@ -97,17 +97,13 @@ def main() -> None:
                 curves[kind, (workers, lost), name, scheme].append(curve)
                 print(seed, kind, workers, name, scheme, np.round(curve, 2), flush=True)
 
-    rows = [
-        [kind, setting, name]
-        + [
-            harness.mean_and_spread([c[-1] for c in curves[kind, setting, name, s]])
-            for s in SCHEMES
-        ]
-        for kind, setting, name in itertools.product(STRAGGLERS, SETTINGS, DATASETS)
-    ]
-    harness.table(
-        flags.out, "training", ["Stragglers", "Workers, lost", "Data set", *SCHEMES], rows
-    )
+    rows = []
+    for kind, setting, name in itertools.product(STRAGGLERS, SETTINGS, DATASETS):
+        ends = ([curve[-1] for curve in curves[kind, setting, name, scheme]] for scheme in SCHEMES)
+        means, deviations = zip(*map(harness.mean_and_deviation, ends), strict=True)
+        rows.append([kind, *setting, name, *means, max(deviations, key=float)])
+    header = ["Stragglers", "Workers", "Lost", "Data set", *SCHEMES, "Largest SD"]
+    harness.table(flags.out, "training", header, rows)
     for kind in STRAGGLERS:
         draw(flags.out, kind, curves, seconds)
 

@@ -1,5 +1,6 @@
 """What `bacc train` reaches with its defaults, and what slow workers do to the time of a step."""
 
+import itertools
 import json
 import subprocess
 import sys
@@ -52,13 +53,11 @@ def main() -> None:
     harness.table(flags.out, "training-step", header, [row])
 
     rows = []
-    for name in "mnist", "fashion-mnist":
-        runs = [train(flags.data_dir / name, workers, 1 if flags.quick else 10) for workers in SLOW]
-        rows.append([name, *(f"{r['test_accuracy']:.1%} in {r['seconds']:.0f} s" for r in runs)])
-    header = [
-        "Data set",
-        *(f"{workers} workers, {len(slow)} slow" for workers, slow in SLOW.items()),
-    ]
+    for name, workers in itertools.product(("mnist", "fashion-mnist"), SLOW):
+        run = train(flags.data_dir / name, workers, 1 if flags.quick else 10)
+        figures = f"{run['test_accuracy']:.1%}", f"{run['seconds']:.0f}"
+        rows.append([name, workers, len(SLOW[workers]), *figures])
+    header = ["Data set", "Workers", "Slow", "Test accuracy", "Seconds"]
     harness.table(flags.out, "training-targets", header, rows)
 
 

@@ -1,4 +1,4 @@
-"""Can a better loss, label coding, grouping or scheme make coded training heartbeat dropping?
+"""Can a better loss, label coding, grouping or scheme make coded training beat dropping?
 
 Every variant takes the same number of steps on Fashion-MNIST with the same workers lost
 throughout. It runs the cluster's own encoding and weights in one process, so time plays no part.
@@ -87,11 +87,12 @@ def main() -> None:
             name: [[pool.submit(accuracy, folder, v, s, steps, n) for n in seeds] for s in SETTINGS]
             for name, v in VARIANTS.items()
         }
-        rows = [
-            [name, *(harness.mean_and_spread([run.result() for run in cell]) for cell in cells)]
-            for name, cells in runs.items()
-        ]
-    header = [f"{w} workers, {lost} lost, {n:,} samples" for w, lost, n in SETTINGS]
+        rows = [[name] for name in runs]
+        for row, cells in zip(rows, runs.values(), strict=True):
+            for cell in cells:
+                row += harness.mean_and_deviation([run.result() for run in cell])
+    titles = (f"{w} workers, {lost} lost, {n:,} samples" for w, lost, n in SETTINGS)
+    header = [column for title in titles for column in (title, "SD")]
     harness.table(flags.out, "training-variants", ["Gradient", *header], rows)
 
 

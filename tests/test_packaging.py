@@ -8,8 +8,20 @@ import zipfile
 from pathlib import Path
 
 import pytest
+from onnx import helper
+
+from tests.support import onnx_models
 
 pytestmark = [pytest.mark.packaging, pytest.mark.timeout(600)]
+
+ON_A_DATASET = """
+import numpy, bacc
+with bacc.LocalCluster(3, functions={"negate": "model.onnx"}, delays={0: 60}) as cluster:
+    client, x = bacc.Client(cluster.address), numpy.float32([[1, 2], [3, 4]])
+    data = client.put("x", x, blocks=2)
+    print(data.compute("dot", params={"v": numpy.ones(2)}).values.round(3).tolist())
+    print(client.compute("negate", x, scheme="auto").values.tolist())
+"""
 
 
 def run(*command, **more):
@@ -23,7 +35,7 @@ def wheel(folder):
     packages = {name.split("/")[0] for name in names if "dist-info" not in name}
     assert packages == {"bacc", "bacc_common", "bacc_master", "bacc_proto", "bacc_worker"}
     assert {"bacc/py.typed", "bacc_proto/master.proto"} <= set(names)
-    return file
+    return file.as_uri()
 
 
 def git_url(folder):
@@ -44,7 +56,7 @@ def git_url(folder):
 def test_an_installed_bacc_runs(tmp_path, source):
     programs = tmp_path / "venv/bin"
     run(sys.executable, "-m", "venv", programs.parent)
-    run(programs / "pip", "install", "--quiet", source(tmp_path / "source"))
+    run(programs / "pip", "install", "--quiet", f"bacc[onnx] @ {source(tmp_path / 'source')}")
     assert "torch" not in run(programs / "pip", "freeze")
     assert "BACC berrut" in run(programs / "bacc", "demo", cwd=tmp_path)
     flags = [
@@ -60,3 +72,10 @@ def test_an_installed_bacc_runs(tmp_path, source):
     ]
     report = run(programs / "bacc", "run", "-", *flags, input="2\n3\n", cwd=tmp_path)
     assert json.loads(report)["values"] == [4, 9]
+
+    nodes, shape = [helper.make_node("Neg", ["x"], ["y"])], ["n", 2]
+    onnx_models.save(
+        tmp_path / "model.onnx", nodes, [("x", "FLOAT", shape)], [("y", "FLOAT", shape)]
+    )
+    lines = run(programs / "python", "-c", ON_A_DATASET, cwd=tmp_path).splitlines()
+    assert [*map(json.loads, lines)] == [[3, 7], [[-1, -2], [-3, -4]]]

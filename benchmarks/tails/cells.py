@@ -36,7 +36,7 @@ class Cell(NamedTuple):
     @property
     def unit(self) -> float:
         """In seconds, where it is emulated. It dwarfs what the shared cores add."""
-        return 0.3 if self.workers <= 12 else 1.0
+        return 0.5 if self.workers <= 12 else 1.0
 
     @property
     def frozen(self) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """The function of an emulated worker: a LeNet that takes as long as on a machine of its own."""
 
+import os
 import random
 import time
 import zlib
@@ -47,7 +48,10 @@ class Machine:
 
     def scores(self, images: Array) -> Array:
         found = [self.known.get(zlib.crc32(image.data)) for image in images]
-        return lenet(images, self.weights) if any(s is None for s in found) else np.stack(found)
+        if all(scores is not None for scores in found):
+            return np.stack(found)
+        os.nice(19)  # on a machine of its own, this would hold up no master
+        return lenet(images, self.weights)
 
 
 def lenet(images: Array, weights: Mapping[str, Array]) -> Array:

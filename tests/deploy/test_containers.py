@@ -25,7 +25,10 @@ SERVICES = ["master", "worker", "straggler", "prometheus", "load"]  # Grafana's 
 X = np.linspace(-3, 3, 400)
 
 
-PORTS = {"BACC_MASTER_PORT": str(free_port()), "BACC_PROMETHEUS_PORT": str(free_port())}
+PORTS = {
+    f"BACC_{name}_PORT": str(free_port()) for name in ("MASTER", "SECOND_MASTER", "PROMETHEUS")
+}
+TWO_MASTERS = "--file", "docker-compose.yml", "--file", "deploy/compose.masters.yml"
 TOKEN = "for-the-test"
 
 
@@ -58,7 +61,7 @@ def client():
             wait_for_workers(connected, 8)
             yield connected
     finally:
-        compose("down", "--volumes", "--rmi", "local")
+        compose("down", "--volumes", "--remove-orphans", "--rmi", "local")
         ours = docker("images", "--format={{.Repository}}:{{.Tag}}", f"{PROJECT}-compose-*")
         for image in ours.split():
             docker("rmi", image)
@@ -93,7 +96,7 @@ def jobs_keep_succeeding(client):
     thread = threading.Thread(target=run)
     thread.start()
     try:
-        yield
+        yield outcomes
     finally:
         stop.set()
         thread.join()
@@ -172,6 +175,38 @@ def test_jobs_succeed_within_ten_seconds_of_a_master_restart(client):
     compose("restart", "--no-deps", "master")
     wait_for_workers(client, 8, timeout=10)
     assert job(client).workers == 8
+
+
+def test_no_job_fails_when_one_of_two_masters_does(client):
+    addresses = [f"127.0.0.1:{PORTS[f'BACC_{name}_PORT']}" for name in ("MASTER", "SECOND_MASTER")]
+    compose(*TWO_MASTERS, "up", "--detach", "--no-recreate", "master-2")
+    victim = compose(*TWO_MASTERS, "ps", "--quiet", "master-2")
+
+    def goes_on():
+        count = len(outcomes)
+        eventually(lambda: len(outcomes) > count + 8)
+
+    def is_back():
+        with bacc.Client(addresses[1], token=TOKEN) as second:
+            wait_for_workers(second, 8)
+            eventually(lambda: [data.held for data in second.status().datasets] == [8])
+        time.sleep(2.5)  # for which it leaves jobs to the other
+        goes_on()
+
+    try:
+        with bacc.Client(",".join(addresses), token=TOKEN) as both:
+            with jobs_keep_succeeding(both) as outcomes:
+                is_back()
+                for harm, cure in ("kill", "start"), ("pause", "unpause"), ("stop", "start"):
+                    docker(harm, victim)
+                    goes_on()
+                    docker(cure, victim)
+                    is_back()
+            print("The slowest job took", max(result.latency for result in outcomes))
+            assert max(result.latency for result in outcomes) < 2  # a straggler's delay
+        eventually(lambda: query("count(bacc_workers == 8)") == [2], 60)
+    finally:
+        docker("rm", "--force", victim)
 
 
 def test_a_worker_image_with_torch_and_a_users_model(client, tmp_path):
