@@ -1,11 +1,14 @@
 """Parquet, workbooks, gzip, and columns that are carried along."""
 
+import bz2
 import csv
 import datetime
 import decimal
 import gzip
 import io
 import sys
+import tarfile
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -16,9 +19,11 @@ import pytest
 import bacc
 from bacc._calls import UPLOADED
 from bacc._cli import progress
+from bacc._cli.plan import _profile
+from bacc._cli.run import saying_warnings
 from bacc._files.arrays import read_batch
 from bacc._files.tables import Dialect
-from bacc._files.writing import check_output, write_array
+from bacc._files.writing import as_text, check_output, write_array
 from tests.support.commands import bacc_command
 
 ROWS = [["id", "name", "size", "weight"], ["007", "=1+1", 0.5, 2], ["-3", "Zoë, B", 0.1, 1e-7]]
@@ -127,7 +132,7 @@ def test_sheets_and_numbers_typed_as_text(read):
         (parquet(a=pa.array([], pa.float64())), "it has no rows"),
         (
             workbook(a=[["x", "y"], [1, 2], [3, "=A1"], [4, 5]]),
-            r"row 3, column 2 \('y'\): .* empty",
+            "row 3, column 2: this formula has never been calculated",
         ),
         (workbook(a=[["x"], [1], ["#DIV/0!"]]), "row 3, column 1 .* is not a number"),
         (workbook(), "it is empty"),
@@ -152,6 +157,149 @@ def test_small_files_that_unpack_beyond_the_limit_are_refused(read):
     assert len(read(long_text, limit=100_000, columns="b").values) == 200
     with pytest.raises(bacc.InputError, match="over 100000 bytes"):
         read(long_text, limit=100_000, keep="a")
+
+
+def edited(data, *changes):
+    """The workbook as another program would have saved it."""
+    with (
+        zipfile.ZipFile(io.BytesIO(data)) as old,
+        zipfile.ZipFile(file := io.BytesIO(), "w") as new,
+    ):
+        for name in old.namelist():
+            xml = old.read(name).decode().replace("<v />", "<v></v>").replace("<v/>", "<v></v>")
+            for change in changes:
+                xml = xml.replace(*change)
+            new.writestr(name, xml)
+    return file.getvalue()
+
+
+def test_kept_text_is_never_decoded_by_a_guess(read):
+    data = "name,x\nA,1.5\n龄拆,2\n".encode("gbk")
+    assert read(data, columns="x").values.tolist() == [1.5, 2]
+    assert read(data, keep="name", encoding="gbk").kept == {"name": ["A", "龄拆"]}
+    assert read("id,Größe\nA,1.5\n".encode("cp1252"), keep="id").kept == {"id": ["A"]}
+    with pytest.raises(bacc.InputError, match=r"row 3: the file is not UTF-8.*--encoding"):
+        read(data, keep="name")
+
+
+def test_kept_text_does_not_lose_its_quotes(read):
+    data = b'n,note,x\n"""Big"", ""J"" Joe" ,"a" b,1.5\n5" nail,c,2\n'
+    assert read(data, keep="n", columns="x").kept == {"n": ['"Big", "J" Joe', '5" nail']}
+    with pytest.raises(bacc.InputError, match=r"row 2: .* would lose its quotes"):
+        read(data, keep="n,note")
+
+
+def test_a_rounded_integer_is_read_with_a_warning(read, capsys):
+    with saying_warnings("f"):
+        assert read(b"x\n9007199254740992\n1e30\n").values.tolist() == [2**53, 1e30]
+        assert read(b"x\n1\n9007199254740993\n").values.tolist() == [1, 2**53]
+    said = capsys.readouterr().err
+    assert said.count("warning") == 1
+    assert "row 3, column 1 ('x'): '9007199254740993' is rounded to 9007199254740992" in said
+
+
+def test_a_number_cell_is_not_read_with_the_decimal_mark_of_text_cells(read):
+    assert read(workbook(a=[["a"], [1.234], ["2,5"]])).values.tolist() == [1.234, 2.5]
+
+
+def test_formulas_count_only_if_they_were_calculated(read):
+    data, calculated = workbook(a=[["x"], [1], ["=A2*2"]]), ('fullCalcOnLoad="1"', "")
+    zero = "<v></v>", "<v>0</v>"
+    assert read(edited(data, ("<v></v>", "<v>2</v>"))).values.tolist() == [1, 2]
+    assert read(edited(data, zero, calculated)).values.tolist() == [1, 0]
+    assert read(edited(data, ('r="A3"', 'r="A3" t="str"'))).values.tolist() == [1]
+    for never in data, edited(data, zero), workbook(a=[[], [], ["=1+2"]]):
+        with pytest.raises(bacc.InputError, match=r"row 3, column 1: .* never been calculated"):
+            read(never)
+
+
+def test_a_sheets_unlabelled_total_or_gap_is_refused(read):
+    saved = "<v></v>", "<v>3</v>"
+    running = workbook(a=[["x", "y"], [1, 1], [2, "=SUM(A2:A3)"]])
+    assert read(edited(running, saved)).values.tolist() == [[1, 1], [2, 3]]
+    for total in "=SUM(A2:A3)", "=SUBTOTAL(109,Table1[x])":
+        with pytest.raises(bacc.InputError, match="row 4, column 1: remove this row of totals"):
+            read(edited(workbook(a=[["x"], [1], [2], [total]]), saved))
+    with pytest.raises(bacc.InputError, match="row 3, column 1: the cell is empty"):
+        read(workbook(a=[["x"], [1], [None], [2]]))
+
+
+def test_kept_cells_are_as_the_sheet_shows_them(read):
+    sheet = (book := openpyxl.Workbook()).active
+    for row in ["group", "# id", "x"], ["a_x000D_b", 501, 1], [None, 12, 2], ["c", 1e17, 3]:
+        sheet.append(row)
+    sheet.merge_cells("A2:A3")
+    sheet["B2"].number_format = "00000"
+    sheet["B3"].number_format = sheet["C2"].number_format = r"00\-000"
+    book.save(file := io.BytesIO())
+    values, kept = read(file.getvalue(), keep="1-2")
+    assert values.tolist() == [1, 2, 3]
+    assert kept == {"group": ["a\rb", "a\rb", "c"], "# id": ["00501", "00-012", str(10**17)]}
+
+
+def test_an_index_is_an_item_only_if_it_is_named(read):
+    table = pa.table({"a": [0.5], "label": ["x"], "id": [7], "__index_level_1__": [8]})
+    data = parquet(table.replace_schema_metadata({"pandas": '{"index_columns": ["id"]}'}))
+    assert read(data, columns="^label").values.tolist() == [0.5]
+    assert read(data, columns="id,a").values.tolist() == [[7, 0.5]]
+
+
+def test_parquet_tensors_decimals_and_checksums(read):
+    tensors = np.arange(24.0).reshape(2, 3, 4)
+    for x in tensors, tensors.transpose(0, 2, 1):
+        data = parquet(a=pa.FixedShapeTensorArray.from_numpy_ndarray(x))
+        np.testing.assert_array_equal(read(data).values, x, strict=True)
+    assert read(parquet(a=[decimal.Decimal(-5)])).values.tolist() == [-5]
+    with pytest.raises(bacc.InputError, match="would round"):
+        read(parquet(a=[decimal.Decimal(2**53 + 1)]))
+    options = {"write_page_checksum": True, "compression": "none", "write_statistics": False}
+    pq.write_table(pa.table({"a": [1.5]}), file := io.BytesIO(), **options)
+    with pytest.raises(bacc.InputError, match="damaged"):
+        read(file.getvalue().replace(np.float64(1.5).tobytes(), np.float64(2.5).tobytes()))
+
+
+@pytest.mark.parametrize(
+    ("value", "kind", "shown"),
+    [
+        (0.1, pa.float32(), "0.1"),
+        (2**60 + 1, pa.int64(), str(2**60 + 1)),
+        (decimal.Decimal(0), pa.decimal128(12, 8), "0.00000000"),
+        (1, pa.timestamp("ns"), "1970-01-01 00:00:00.000000001"),
+        (0, pa.timestamp("us", "UTC"), "1970-01-01 00:00:00Z"),
+        (1, pa.duration("ns"), "1 ns"),
+        ("Zoë".encode(), pa.binary(), "Zoë"),
+        (b"\xff\0", pa.binary(), "0xff00"),
+        ("007", pa.dictionary(pa.int32(), pa.string()), "007"),
+        (["é", None], pa.list_(pa.string()), '["é", null]'),
+    ],
+)
+def test_kept_parquet_types_as_text(read, value, kind, shown):
+    kept = read(parquet(a=pa.array([value, None], kind), x=[1, 2]), keep="a").kept
+    assert as_text(kept) == {"a": [shown, ""]}
+
+
+def test_written_cells_and_names_stay_apart(tmp_path):
+    write_array(tmp_path / "out.csv", np.ones((1, 2)), {"values_1": ["a\r=1+1"]})
+    assert (tmp_path / "out.csv").read_bytes() == (
+        b'input_values_1,values_1,values_2\n"a\r=1+1",1.0,1.0\n'
+    )
+
+
+def test_packed_files(read):
+    assert read(gzip.compress(b"x\n1") + gzip.compress(b".5\n2\n")).values.tolist() == [1.5, 2]
+    with tarfile.open(fileobj=(tar := io.BytesIO()), mode="w:gz") as archive:
+        archive.addfile(tarfile.TarInfo("a.csv"))
+    twice = gzip.compress(FILES["csv.gz"])
+    for name, data in {"tar": tar.getvalue(), "bzip2": bz2.compress(b"1"), "gzip": twice}.items():
+        with pytest.raises(bacc.InputError, match=f"packed with {name}"):
+            read(data)
+
+
+def test_task_times_have_the_size_limit_and_say_which_flags_hold(tmp_path):
+    (path := tmp_path / "times").write_bytes(gzip.compress(b"task,time\n" + b"a,1.5\n" * 20))
+    for limit, message in (50, "over 50 bytes"), (500, "only --decimal holds"):
+        with pytest.raises(bacc.InputError, match=message):
+            _profile(str(path), Dialect(), limit)
 
 
 def test_without_the_extra_the_error_names_it(read, monkeypatch, tmp_path):

@@ -1,6 +1,7 @@
 """`bacc plan`."""
 
 import math
+import re
 import sys
 from contextlib import redirect_stdout
 from dataclasses import asdict
@@ -19,6 +20,7 @@ from bacc._cli.flags import (
     with_flags,
 )
 from bacc._cli.output import error_text, one_line, print_json, print_table
+from bacc._cli.run import saying_warnings
 from bacc._files.arrays import read_batch
 from bacc._files.plots import check_plot, plotting
 from bacc._files.tables import Dialect
@@ -60,7 +62,10 @@ def plan(
         raise InputError("--weights goes with a --function like FILE.py:NAME")
     if deadline is not None:
         check_amount("--deadline", deadline, zero=False)
-    profile, x = _profile(task_times, input.dialect), input.read().values
+    with saying_warnings(task_times):
+        profile = _profile(task_times, input.dialect, input.limit)
+    with saying_warnings(input.source):
+        x = input.read().values
     with redirect_stdout(sys.stderr):
         f = load_one(function, weights)[1] if is_source(function) else function
         findings = run_trials(
@@ -150,14 +155,22 @@ def _milliseconds(seconds: float) -> str:
     )
 
 
-def _profile(task_times: str, dialect: Dialect) -> Profile:
+def _profile(task_times: str, dialect: Dialect, limit: int) -> Profile:
     if task_times in PROFILES:
         return PROFILES[task_times]
     if not Path(task_times).exists():
         raise InputError(
             f"--task-times {task_times!r} is neither a file nor one of {', '.join(PROFILES)}"
         )
-    times = read_batch(task_times, None, Dialect(decimal=dialect.decimal)).values
+    try:
+        times = read_batch(task_times, None, Dialect(decimal=dialect.decimal), limit).values
+    except InputError as error:
+        if not re.search(r"--(columns|delimiter|header|keep|key)\b", str(error)):
+            raise
+        raise InputError(
+            f"{error} (for --task-times only --decimal holds, "
+            "so save the times alone, in one column)"
+        ) from None
     try:
         return profile_of(times)
     except InputError as error:

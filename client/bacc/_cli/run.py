@@ -1,7 +1,9 @@
 """`bacc run`."""
 
 import sys
-from contextlib import redirect_stdout
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any
@@ -23,6 +25,7 @@ from bacc._cli.flags import (
 )
 from bacc._cli.output import error_text, print_json, say
 from bacc._cli.progress import showing_upload
+from bacc._files.batches import FileWarning
 from bacc._files.writing import as_text, check_output, with_kept, write_array, write_table
 from bacc_common.data.batch import each
 from bacc_common.errors import InputError
@@ -58,6 +61,15 @@ def job_flags(
     return options
 
 
+@contextmanager
+def saying_warnings(source: str) -> Iterator[None]:
+    """Around the reading of a file."""
+    with warnings.catch_warnings(record=True, action="always", category=FileWarning) as caught:
+        yield
+    for warning in caught or ():
+        say(f"warning: {source}: {warning.message}")
+
+
 @with_flags(input=input_flags, options=job_flags, cluster=cluster_flags)
 def run(
     input: Input,
@@ -81,7 +93,10 @@ def run(
         check_output(output, keep is not None)
         if output.resolve() == Path(input.source).resolve():
             raise InputError(f"--output {output} would overwrite the input")
-    (x, kept), code = input.read(keep), Code()
+    with saying_warnings(input.source):
+        (x, kept), code = input.read(keep), Code()
+    if output is None or output.suffix.lower() != ".parquet":
+        kept = as_text(kept)  # which can fail, so not after the job
     if cluster.local is not None and is_source(function):
         with redirect_stdout(sys.stderr):
             name, _ = load_one(function, weights)
@@ -94,7 +109,7 @@ def run(
     if output is not None:
         write_array(output, result.values, kept)
     if as_json:
-        carried = {"kept": each(as_text, kept)} if kept and output is None else {}
+        carried = {"kept": kept} if kept and output is None else {}
         print_json("result", _as_json(result, output) | carried)
     elif output is None:
         write_table(sys.stdout.buffer, with_kept(result.values, kept))

@@ -3,6 +3,7 @@
 import gzip
 import io
 import math
+import re
 import sys
 import zipfile
 from collections.abc import Callable
@@ -28,6 +29,13 @@ T = TypeVar("T")
 
 STDIN = "-"
 _LIMIT = Limits().max_job_bytes
+_OTHER_PACKINGS = {
+    "bzip2": re.compile(rb"BZh[1-9]1AY&SY"),
+    "xz": re.compile(rb"\xfd7zXZ\0"),
+    "Zstandard": re.compile(rb"\x28\xb5\x2f\xfd"),
+    "gzip twice": re.compile(rb"\x1f\x8b\x08"),
+    "tar": re.compile(rb".{257}ustar(\x0000|  \0)", re.DOTALL),
+}
 _SAFETENSORS_TYPES = {
     "BOOL": "?",
     **{f"{kind}{8 * n}": f"<{kind.lower()}{n}" for kind in "IUF" for n in (1, 2, 4, 8)},
@@ -51,6 +59,9 @@ def read_batch(
             return read_workbook(data, key, dialect, limit)
         if (arrays := _binary_arrays(data, suffix, limit)) is not None:
             return _choose(arrays, key, dialect)
+        for packing, start in _OTHER_PACKINGS.items():
+            if start.match(data):
+                raise InputError(f"it is packed with {packing}; unpack it first")
         if key is not None:
             raise InputError("it is a table, so choose from it with --columns, not --key")
         if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:4096]):
@@ -96,7 +107,8 @@ def _gunzipped(data: bytes, limit: int) -> bytes:
                 check_unpacked(file.tell(), limit)
 
     _damage_named(measure)
-    return gzip.decompress(data)
+    with gzip.open(io.BytesIO(data)) as file:  # `gzip.decompress` is quadratic in the members
+        return file.read()
 
 
 def _is_workbook(data: bytes) -> bool:
@@ -131,7 +143,9 @@ def _binary_arrays(data: bytes, suffix: str, limit: float) -> dict[str, Callable
         archive = _damage_named(lambda: zipfile.ZipFile(io.BytesIO(data)))
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not members:
-            raise InputError("this archive holds no NumPy arrays; save a workbook as .xlsx or CSV")
+            raise InputError(
+                "this archive holds no NumPy arrays; unpack it, or save a workbook as .xlsx or CSV"
+            )
         return {
             member.filename.removesuffix(".npy"): partial(_npz_member, archive, member, limit)
             for member in members

@@ -10,6 +10,10 @@ Kept = dict[str, Any]
 """By name, a value for each item: a list of text, or an Arrow array if the file had types."""
 
 
+class FileWarning(UserWarning):
+    """A file can be read, but not quite as it is written."""
+
+
 class FileBatch(NamedTuple):
     values: Array
     kept: Kept

@@ -34,9 +34,9 @@ def split_kept(
     """The columns that `keep` leaves, and by name those that it picks."""
     chosen = dict.fromkeys(choose_columns(keep, present, headers) if keep is not None else ())
     names = dict(enumerate(headers[-1] if headers else ()))
-    kept = {
-        names.get(column, "").lstrip("# ") or f"column_{column + 1}": column for column in chosen
-    }
+    if names:
+        names[0] = names[0].removeprefix("# ")  # NumPy writes its header as a comment
+    kept = {names.get(column) or f"column_{column + 1}": column for column in chosen}
     if len(kept) < len(chosen):
         raise InputError("two of the columns to keep have the same name")
     return [column for column in present if column not in chosen], kept

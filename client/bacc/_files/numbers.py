@@ -23,7 +23,13 @@ _FAILED_NUMBER = re.compile(
 )
 
 
+class Number(str):
+    """The text of a workbook's cell that holds a number, to which no decimal mark applies."""
+
+
 def parse(cell: str, decimal: str) -> float | None:
+    if isinstance(cell, Number):
+        return float(cell)
     if _PATTERNS[decimal].fullmatch(cell):
         return float(cell.translate(_TO_PYTHON[decimal]))
     return None

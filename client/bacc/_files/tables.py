@@ -1,15 +1,17 @@
 """CSV and TSV as people really save them. What could be read in two ways is refused."""
 
 import re
+import warnings
 from collections import Counter
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 
-from bacc._files.batches import FileBatch
+from bacc._files.batches import FileBatch, FileWarning
 from bacc._files.columns import choose_columns, split_kept
 from bacc._files.numbers import is_meant_as_number, is_number, parse
-from bacc._files.text import Row, decode, split
+from bacc._files.text import Row, decode, half_quoted, split
 from bacc_common.data.arrays import Array
 from bacc_common.errors import InputError
 
@@ -36,13 +38,33 @@ class Dialect:
 
 
 def read_table(data: bytes, dialect: Dialect) -> FileBatch:
-    text = decode(data, dialect.encoding)
+    text, guessed = decode(data, dialect.encoding)
     rows, delimiter = split(text, dialect.delimiter)
     if dialect.delimiter is None and _is_one_column(
         *_find_body(rows, dialect.header), delimiter, dialect.decimal
     ):
         rows, delimiter = split(text, ";")
-    return from_rows(rows, delimiter, dialect)
+    batch = from_rows(rows, delimiter, dialect)
+    if guessed:
+        _check_not_garbled(batch, rows)
+    if batch.kept and '"' in text and (written := {r: w for w, r in half_quoted(text, delimiter)}):
+        for cell in (cell for cells in batch.kept.values() for cell in cells if cell in written):
+            raise InputError(
+                f"row {next(row.number for row in rows if cell in row.cells)}: the kept text "
+                f"{written[cell]!r:.40} would lose its quotes; double them and quote the cell"
+            )
+    return batch
+
+
+def _check_not_garbled(batch: FileBatch, rows: list[Row]) -> None:
+    """Kept text reaches the output, so a guess of its code page will not do."""
+    for name, cells in batch.kept.items():
+        if text := next((cell for cell in (name, *cells) if not cell.isascii()), None):
+            row = next(row for row in rows if any(text in cell for cell in row.cells))
+            raise InputError(
+                f"row {row.number}: the file is not UTF-8, so the kept text {text!r:.40} may be "
+                "garbled; if it is right, say --encoding cp1252, or else name the file's encoding"
+            )
 
 
 def from_rows(rows: list[Row], delimiter: str, dialect: Dialect) -> FileBatch:
@@ -226,7 +248,16 @@ class _Cells:
         values = np.array(numbers or self._parse(delimiter, decimal))
         if not np.isfinite(values).all():
             raise self._error(int(np.isfinite(values).argmin()), "is too large for a float")
+        self._warn_of_rounding(values)
         return values.reshape(len(self._body), -1)
+
+    def _warn_of_rounding(self, values: Array) -> None:
+        for at in np.flatnonzero(np.abs(values) >= 2**53).tolist():
+            cell, read = self._cells[at], abs(float(values[at]))
+            if cell.lstrip("+-").isdecimal() and Decimal(cell).copy_abs() != Decimal(read):
+                problem = f"is rounded to {values[at]:.0f}; if it is an id, leave it out"
+                warnings.warn(str(self._error(at, problem)), FileWarning, stacklevel=1)
+                return
 
     def _parse_plain(self) -> list[float] | None:
         try:

@@ -29,13 +29,13 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def decode(data: bytes, encoding: str | None) -> str:
-    """Numbers are the same in all legacy code pages, so a wrong guess can only garble names."""
+def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
+    """The text, and whether its code page is a guess. Numbers are the same in all of them."""
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     head = data[:4096]
     if not (encoding or marked) and head.count(0) > len(head) / 4:
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    named = encoding or marked
+    named, guessed = encoding or marked, False
     try:
         text = data.decode(named or "utf-8")
     except LookupError:
@@ -43,12 +43,12 @@ def decode(data: bytes, encoding: str | None) -> str:
     except UnicodeError as error:
         if named:
             raise InputError(f"it is not valid {named}: {error}") from None
-        text = data.decode("cp1252", errors="replace")
+        text, guessed = data.decode("cp1252", errors="replace"), True
     if "\0" in text:
         raise InputError(
             "it is neither a text table, a workbook, nor a Parquet, .npy, .npz or .safetensors file"
         )
-    return text.replace("\ufeff", "").rstrip("\x1a")
+    return text.replace("\ufeff", "").rstrip("\x1a"), guessed
 
 
 def split(text: str, delimiter: str | None) -> tuple[list[Row], str]:
@@ -63,6 +63,14 @@ def split(text: str, delimiter: str | None) -> tuple[list[Row], str]:
             f"the delimiter must be one character, 'tab' or 'space', not {delimiter!r}"
         )
     return list(_rows(text, delimiter, strict=True)), delimiter
+
+
+def half_quoted(text: str, delimiter: str) -> Iterator[tuple[str, str]]:
+    """Cells like `"Big" Joe`, as written and as read, which is without their quotes."""
+    ends = rf"{re.escape(delimiter)}\r\n"
+    for cell in re.finditer(rf'(?<![^{ends}]) *+"((?:[^"]++|"")*+)"([^{ends}]*)', text):
+        if cell[2].strip():
+            yield cell[0].strip(), (cell[1].replace('""', '"') + cell[2]).strip()
 
 
 def _fit(text: str, delimiter: str) -> tuple[bool, float, bool]:

@@ -1,54 +1,84 @@
 """Excel workbooks. A sheet becomes rows of text, so that it is read as any other table is."""
 
+import bisect
 import datetime
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from decimal import Decimal
+from itertools import pairwise
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 from bacc._files.batches import FileBatch, check_unpacked, table_library
+from bacc._files.numbers import Number
 from bacc._files.tables import Dialect, from_rows
 from bacc._files.text import Row
 from bacc_common.errors import InputError
 
 WORKBOOK_PART = "xl/workbook.xml"
+_WHAT = "workbooks"
+_TO_BE_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
+_FORMULA_OR_MERGE = re.compile(rb"[<:](f|mergeCell)[\s/>]")
+_TOTAL = re.compile(r"(?:SUM\(|AVERAGE\(|SUBTOTAL\(\d+,)(?:([A-Z]+)\d+:\1(\d+)|\w*\[[^@\[\]]+\])\)")
+_ZEROS = re.compile(r"0[0 -]*0")
+_CONTROL = re.compile(r"_x(00[01][0-9A-F])_")
 
 
-class _Number(str):
-    """The text of a cell that holds a number, whose decimal mark is thus known."""
+class _Formatted(Number):
+    shown: str
+    """How it is kept: a postcode, say, has its leading zeros only in the cell's format."""
+
+
+class _Formula(NamedTuple):
+    text: str
+    saved: str | None
+
+
+class _Layout(NamedTuple):
+    """What openpyxl does not tell while it streams values."""
+
+    formulas: dict[tuple[int, int], _Formula]
+    """By row and column, from 1."""
+    merged: list[str]
 
 
 def read_workbook(data: bytes, sheet: str | None, dialect: Dialect, limit: int) -> FileBatch:
     """Formulas count with the values that were saved for them. None is ever evaluated."""
-    openpyxl = table_library("openpyxl", "workbooks")
+    openpyxl = table_library("openpyxl", _WHAT)
     try:
         # An archive's reader never gives more than a member declares.
-        check_unpacked(
-            sum(m.file_size for m in zipfile.ZipFile(io.BytesIO(data)).infolist()), limit
-        )
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        check_unpacked(sum(member.file_size for member in archive.infolist()), limit)
         with warnings.catch_warnings(action="ignore"):  # about styles and the like
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            rows = [*_rows(_choose(book.worksheets, sheet), limit)]
+            chosen = _choose(book.worksheets, sheet)
+            rows, layout = [*_rows(chosen, limit)], _layout(chosen)
+        stale = _TO_BE_CALCULATED.search(archive.read(WORKBOOK_PART)) is not None
+        _check_calculated(layout, stale)
+        _check_no_totals(layout, rows)
+        _fill_merged(layout, rows)
     except InputError:
         raise
     except Exception as error:  # the parsers raise all sorts for a damaged file
         raise InputError(f"it is truncated or damaged: {error}") from None
     width = max((len(row.cells) for row in rows), default=0)
     check_unpacked(8 * width * len(rows), limit)
+    _check_no_gaps(rows)
     for row in rows:
-        if dialect.decimal == ",":  # which is said of numbers that were typed as text
-            row.cells[:] = (c.replace(".", ",") if isinstance(c, _Number) else c for c in row.cells)
         row.cells.extend([""] * (width - len(row.cells)))
-    return from_rows(rows, "\t", replace(dialect, delimiter="\t"))
+    values, kept = from_rows(rows, "\t", replace(dialect, delimiter="\t"))
+    return FileBatch(values, {name: [*map(_shown, cells)] for name, cells in kept.items()})
 
 
 def _choose(sheets: list[Any], name: str | None) -> Any:
     for sheet in sheets:
         sheet.reset_dimensions()  # some programs state wrong ones
     if name is None:
-        sheets = [s for s in sheets if s.sheet_state == "visible" and next(_rows(s, 2**62), None)]
+        sheets = [s for s in sheets if s.sheet_state == "visible" and _is_used(s)]
         if not sheets:
             raise InputError("it is empty")
     chosen = [sheet for sheet in sheets if name in (None, sheet.title)]
@@ -57,9 +87,13 @@ def _choose(sheets: list[Any], name: str | None) -> Any:
     return chosen[0]
 
 
+def _is_used(sheet: Any) -> bool:
+    return bool(next(_rows(sheet, 2**62), None) or _layout(sheet).formulas)
+
+
 def _rows(sheet: Any, limit: int) -> Iterator[Row]:
     size = 0
-    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+    for number, values in enumerate(sheet.iter_rows(), 1):
         check_unpacked(size := size + 8 * len(values), limit)
         cells = [*map(_text, values)]
         while cells and not cells[-1]:
@@ -68,11 +102,102 @@ def _rows(sheet: Any, limit: int) -> Iterator[Row]:
             yield Row(number, cells)
 
 
-def _text(value: Any) -> str:
+def _text(cell: Any) -> str:
+    value = cell.value
     if isinstance(value, bool):
         return str(value).upper()
     if isinstance(value, int | float):
-        return _Number(value)
+        return _number(value, cell.number_format or "")
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
-    return "" if value is None else str(value).strip()
+    text = "" if value is None else str(value)
+    return _CONTROL.sub(lambda escape: chr(int(escape[1], 16)), text).strip()
+
+
+def _number(value: float, style: str) -> Number:
+    if value % 1 or not 0 <= value < 1e21 or (style == "General" and isinstance(value, int)):
+        return Number(value)
+    number, digits = _Formatted(value), str(int(Decimal(str(value))))
+    if _ZEROS.fullmatch(style := re.sub(r'[\\"]', "", style.partition(";")[0])):
+        places = style.count("0")
+        digits = digits.zfill(places)
+        digits = digits[:-places] + style.replace("0", "{}").format(*digits[-places:])
+    number.shown = digits
+    return number
+
+
+def _shown(cell: str) -> str:
+    return cell.shown if isinstance(cell, _Formatted) else str(cell)
+
+
+def _layout(sheet: Any) -> _Layout:
+    layout, utils = _Layout({}, []), table_library("openpyxl.utils", _WHAT)
+    with sheet._get_source() as source:
+        xml = source.read()
+    if not _FORMULA_OR_MERGE.search(xml):
+        return layout
+    row = 0
+    for _, element in ElementTree.iterparse(io.BytesIO(xml)):
+        space, _, tag = element.tag.rpartition("}")
+        if tag == "mergeCell":
+            layout.merged.append(element.attrib["ref"])
+        elif tag == "row" and space.endswith("/main"):
+            row, column = int(float(element.get("r", row + 1))), 0
+            for cell in element:
+                column = utils.coordinate_to_tuple(at)[1] if (at := cell.get("r")) else column + 1
+                if (text := cell.findtext(space + "}f")) is not None:
+                    is_text = cell.get("t") in ("str", "inlineStr")  # which may well be empty
+                    saved = cell.findtext(space + "}v") or ("" if is_text else None)
+                    layout.formulas[row, column] = _Formula(text, saved)
+            element.clear()
+    return layout
+
+
+def _check_calculated(layout: _Layout, stale: bool) -> None:
+    """Libraries save no value for a formula, or save 0 for all and ask for a calculation."""
+    zeros = stale and all(formula.saved in ("0", "", None) for formula in layout.formulas.values())
+    for (row, column), formula in layout.formulas.items():
+        if formula.saved is None or (zeros and formula.saved == "0"):
+            raise InputError(
+                f"row {row}, column {column}: this formula has never been calculated; "
+                "recalculate the workbook in a spreadsheet program, and save it"
+            )
+
+
+def _check_no_totals(layout: _Layout, rows: list[Row]) -> None:
+    """A last row that sums up its own column is no item, whatever its label."""
+    utils = table_library("openpyxl.utils", _WHAT)
+    for (row, column), formula in layout.formulas.items():
+        if not rows or row != rows[-1].number:
+            continue
+        total = _TOTAL.fullmatch(formula.text.replace("$", ""))
+        if total and (
+            (total[1] == utils.get_column_letter(column) and int(total[2]) < row)
+            if total[1]
+            else (row - 1, column) not in layout.formulas
+        ):
+            raise InputError(f"row {row}, column {column}: remove this row of totals")
+
+
+def _fill_merged(layout: _Layout, rows: list[Row]) -> None:
+    """A cell that spans several rows holds for each of them."""
+    numbers = [row.number for row in rows]
+    for span in layout.merged:
+        column, top, _, bottom = table_library("openpyxl.utils", _WHAT).range_boundaries(span)
+        spanned = rows[bisect.bisect_left(numbers, top) : bisect.bisect_right(numbers, bottom)]
+        if spanned and spanned[0].number == top and len(spanned[0].cells) >= column:
+            for row in spanned[1:]:
+                row.cells.extend([""] * (column - len(row.cells)))
+                row.cells[column - 1] = spanned[0].cells[column - 1]
+
+
+def _check_no_gaps(rows: list[Row]) -> None:
+    """In a single column, a blank row is an empty cell. Skipping it would shift the results."""
+    if any(any(row.cells[:-1]) for row in rows):
+        return
+    for above, below in pairwise(rows):
+        numbers = all(isinstance(row.cells[-1], Number) for row in (above, below))
+        if numbers and below.number > above.number + 1:
+            raise InputError(
+                f"row {above.number + 1}, column {len(above.cells)}: the cell is empty"
+            )

@@ -1,12 +1,13 @@
 """Results as files. The suffix decides the format."""
 
 import csv
-import io
+import math
 import zipfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from types import SimpleNamespace
+from typing import BinaryIO
 
 import numpy as np
 import safetensors.numpy
@@ -14,7 +15,7 @@ import safetensors.numpy
 from bacc._files.atomic import check_writable, replacing
 from bacc._files.batches import Kept, table_library
 from bacc._files.numbers import is_number
-from bacc._files.parquet import write_parquet
+from bacc._files.parquet import column_text, write_parquet
 from bacc_common.data.arrays import Array
 from bacc_common.data.batch import Batch, Fields, count_items, fields_of
 from bacc_common.errors import InputError
@@ -40,26 +41,28 @@ def write_array(path: Path, values: Batch, kept: Kept | None = None) -> None:
         if path.suffix.lower() == ".parquet":
             write_parquet(file, _named(values), _apart(kept or {}, values))
         else:
-            _WRITERS[path.suffix.lower()](file, with_kept(values, kept or {}))
+            text = object if path.suffix.lower() in (".csv", ".tsv") else str
+            _WRITERS[path.suffix.lower()](file, with_kept(values, kept or {}, text))
 
 
-def with_kept(values: Batch, kept: Kept) -> Batch:
-    """The kept columns as text, followed by the outputs."""
+def with_kept(values: Batch, kept: Kept, text: type = object) -> Batch:
+    """The kept columns, followed by the outputs. As `str`, each cell is as large as the longest."""
     if not kept:
         return values
+    columns = _apart(as_text(kept), values)
+    return {name: np.array(own, text) for name, own in columns.items()} | _named(values)
+
+
+def as_text(kept: Kept) -> dict[str, list[str]]:
     return {
-        name: np.array(as_text(own), str) for name, own in _apart(kept, values).items()
-    } | _named(values)
-
-
-def as_text(column: Any) -> list[str]:
-    cells = column if isinstance(column, list) else column.to_pylist()
-    return ["" if cell is None else str(cell) for cell in cells]
+        name: column if isinstance(column, list) else column_text(column, name)
+        for name, column in kept.items()
+    }
 
 
 def _apart(kept: Kept, values: Batch) -> Kept:
     """The job has been run by now, so a name that an output has too is changed, not refused."""
-    taken, apart = {*_named(values)}, {}
+    taken, apart = {*_named(values), *_header(_named(values))}, {}
     for name, column in kept.items():
         own = name
         while own in taken or own in apart or (own != name and own in kept):
@@ -77,27 +80,33 @@ def write_table(file: BinaryIO, values: Batch, delimiter: str = ",") -> None:
     tables = {name: array.reshape(count, -1) for name, array in fields_of(values).items()}
 
     def write(rows: list[list[str]]) -> None:
-        lines = io.StringIO()
-        csv.writer(lines, delimiter=delimiter, lineterminator="\n").writerows(rows)
-        file.write(lines.getvalue().encode(errors="replace"))
+        # Some Pythons quote a carriage return only if it is in the line terminator.
+        lines: list[str] = []
+        csv.writer(SimpleNamespace(write=lines.append), delimiter=delimiter).writerows(rows)
+        file.write("".join(f"{line[:-2]}\n" for line in lines).encode(errors="replace"))
 
     if isinstance(values, dict):
-        names = [
-            name if table.shape[1] == 1 else f"{name}_{column + 1}"
-            for name, table in tables.items()
-            for column in range(table.shape[1])
-        ]
-        write(_cells(np.array([names])).tolist())
+        write(_cells(np.array([_header(values)])).tolist())
     for start in range(0, count, 1024):
         write(
             np.hstack([_cells(table[start : start + 1024]) for table in tables.values()]).tolist()
         )
 
 
+def _header(outputs: Fields) -> list[str]:
+    widths = {name: math.prod(array.shape[1:]) for name, array in outputs.items()}
+    return [
+        name if width == 1 else f"{name}_{column + 1}"
+        for name, width in widths.items()
+        for column in range(width)
+    ]
+
+
 def _cells(table: Array) -> Array:
     """Text that a spreadsheet would run as a formula gets the apostrophe that keeps it text."""
-    if table.dtype.kind != "U":
+    if table.dtype.kind not in "UO":
         return table.astype(str)
+    table = table.astype(str)
     risky = np.isin(np.strings.lstrip(table, " ").astype("U1"), _FORMULA_STARTS)
     risky[risky] = [not is_number(cell) for cell in table[risky].tolist()]
     return np.where(risky, np.strings.add("'", table), table)
