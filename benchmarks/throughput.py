@@ -1,7 +1,7 @@
 """Small jobs a second from 20 clients at once: our cluster beside Ray actors.
 
-The job is the smallest of `overhead`. Clients are threads of one process, or processes of their own,
-and each system counts with whichever suits it. Run this in a network with loopback alone:
+The job is the smallest of `overhead`. Clients are threads of one process, or processes of their
+own, and each system counts with whichever suits it. Run this in a network with loopback alone:
 
     unshare -rn sh -c 'ip link set lo up && python -m benchmarks.throughput'
 """

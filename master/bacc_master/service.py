@@ -42,6 +42,7 @@ from bacc_master.datasets.upkeep import Upkeep
 from bacc_master.inference.calls import Inference
 from bacc_master.inference.grpc_service import InferenceService
 from bacc_master.inference.models import Models
+from bacc_master.interim import InterimSender
 from bacc_master.jobs import Jobs
 from bacc_master.metrics import Metrics
 from bacc_master.registry import Registry
@@ -133,9 +134,10 @@ class MasterService:
                 raise InputError("the stream ended before a request came")
             job = _job_request(request, arrived, reservation)
             with_item_errors, interim = request.head.with_item_errors, request.head.interim
-            if interim:
-                job = replace(job, interim=respond)
-            result = await self._jobs.run(job)
+            async with InterimSender(respond) as sender:
+                result = await self._jobs.run(
+                    replace(job, interim=sender.offer) if interim else job
+                )
             del job, request  # the input need not outlive a slow download
             await respond(result)
             labels.outcome = str(result.stop_reason)

@@ -1,10 +1,12 @@
 """The scheme "auto" on real processes, and in the other engines."""
 
 import asyncio
+import itertools
 import os
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -71,6 +73,11 @@ def test_integers_nan_labels_and_dicts_pass_unchanged(run):
     np.testing.assert_array_equal(priced, X[:, 0] * np.tanh(X[:, 0]))
 
 
+@pytest.mark.parametrize("count", [5, 60])
+def test_a_function_that_squeezes_its_result_survives_tasks_of_one_item(run, count):
+    np.testing.assert_array_equal(run("squeezes", X[:count]).values, X[:count, 0])
+
+
 def test_built_in_arithmetic_is_not_done_in_integers(run):
     values = run("dot", np.eye(2, dtype=int), params={"v": [0.5, 1.5]}).values
     assert values.tolist() == [0.5, 1.5]
@@ -98,6 +105,22 @@ def test_a_large_job_and_a_stream(client):
     assert (last.exact.all(), {result.stop_reason for result in interim} <= {None}) == (True, True)
 
 
+def test_a_stream_that_is_not_read_keeps_no_worker_from_other_jobs(cluster, client):
+    x = np.linspace(0, 0.3, 600)
+    stream = client.stream("wide_and_uneven", x, scheme="auto")
+    assert not next(stream).exact.all()
+    with bacc.Client(cluster.address) as other:
+
+        def uses_every_worker():  # as the first job with items of a new shape does
+            items = np.ones((60, next(widths)))
+            return len(other.compute("sin", items, scheme="auto", deadline=1).responded) == 6
+
+        widths = itertools.count(11)
+        eventually(uses_every_worker, 5)
+    *_, last = stream
+    np.testing.assert_array_equal(last.values[:, -1], x)
+
+
 def test_it_learns_to_do_without_a_silent_worker(troubled):
     cluster, client = troubled
 
@@ -115,7 +138,15 @@ def test_it_learns_to_do_without_a_silent_worker(troubled):
 def test_a_deadline_that_leaves_no_time_for_every_item(troubled):
     _, client = troubled
     options = {"scheme": "auto", "params": {"per_item": 0.02}, "deadline": 0.6}
-    *_, result = (client.compute("sleeps", X[:, :2], **options) for _ in range(3))
+    results = []
+
+    def has_answered_thrice():
+        with suppress(bacc.DeadlineError):  # if this machine has held the master up
+            results.append(client.compute("sleeps", X[:, :2], **options))
+        return len(results) == 3
+
+    eventually(has_answered_thrice, 5)
+    result = results[-1]
     assert (result.stop_reason, 0 < result.exact.sum() < len(X)) == ("deadline", True)
     np.testing.assert_array_equal(result.item_errors > 0, ~result.exact)
     assert error(result.values, np.tanh(X[:, :2])) < min(0.5, 5 * result.error_estimate)

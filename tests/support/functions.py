@@ -54,7 +54,14 @@ def pooled(x, method):
         return np.array(pool.map(lambda item: 2 * item, x))
 
 
+def wide_and_uneven(x):
+    time.sleep(x[0])
+    return np.repeat(x[:, None], 6000, axis=1)
+
+
 ALL = {
+    "wide_and_uneven": wide_and_uneven,
+    "squeezes": lambda x: x[:, :1].squeeze(),
     "affine": lambda x, scale=1.0: scale * x[:, :2] + 1,
     "compares": compares,
     "price": price,

@@ -20,6 +20,8 @@ class Simulation:
 
     def __init__(self, workers, seconds, f=np.sin, decoding=0.0):
         self.seconds, self.f, self.decoding = seconds, f, decoding
+        self.broken = ()
+        """The workers on which every call raises."""
         self.cluster, self.planner = SimulatedCluster(workers), Planner()
 
     def job(self, x, **options):
@@ -44,6 +46,8 @@ class Simulation:
         job = setup.build()
 
         def outcome(task):
+            if task.worker in self.broken:
+                return bacc.FunctionError("it is broken")
             try:
                 return self.f(job.payload(task.work))
             except bacc.BaccError as error:
@@ -52,7 +56,8 @@ class Simulation:
         async def decode():
             before = job.progress.decoded
             result = job.result()
-            await self.cluster.sleep(self.decoding * (job.progress.decoded != before))
+            judged = job.progress.decoded != before and result.error_estimate < np.inf
+            await self.cluster.sleep(self.decoding * judged)  # a mean takes no time
             return result
 
         engine = JobEngine(

@@ -35,7 +35,7 @@ def fill_items(items: Array, known: Array, tables: Sequence[Array]) -> tuple[Arr
         return errors, 0.0
     points = standardised(items) if items.shape[1] <= _NARROW else embed(items)
     answered = _distinct(points, np.flatnonzero(known))
-    count = min(4 + 2 * points.shape[1], _NEIGHBOURS, len(answered))
+    count = min(neighbours_for(points.shape[1]), len(answered))
     columns = [some_columns(table.shape[1], _JUDGED_COLUMNS) for table in tables]
     scales = [norm(table[answered[:: -(-len(answered) // 256)]]) or 1.0 for table in tables]
     variance, roughness = np.empty(len(wanted)), np.empty((len(tables), len(wanted)))
@@ -61,6 +61,10 @@ def fill_items(items: Array, known: Array, tables: Sequence[Array]) -> tuple[Arr
         errors[wanted] = np.hypot(errors[wanted], own)
         worst = max(worst, norm(own) / size if 0 < size < math.inf else math.inf)
     return errors, worst
+
+
+def neighbours_for(columns: int) -> int:
+    return min(4 + 2 * columns, _NEIGHBOURS)
 
 
 def _distinct(points: Array, rows: Array) -> Array:

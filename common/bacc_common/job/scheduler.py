@@ -85,6 +85,12 @@ class Scheduler:
             if crashed:
                 progress.crashed.add(task)
 
+    def withdrawn(self, task: Task) -> None:
+        """Record an end that counts against neither the worker nor the items."""
+        self.progress.executing.discard(task)
+        if self.progress.running.pop(task, None) is not None:
+            self.progress.idle.append(task.worker)
+
     def executing(self, task: Task) -> None:
         self.progress.executing.add(task)
 

@@ -176,6 +176,25 @@ def test_the_answer_comes_by_the_deadline_decoding_included(deadline, known):
         assert error(result.values, np.sin(X)) <= min(4 * result.error_estimate, 0.5)
 
 
+@pytest.mark.parametrize("option", [{"deadline": 1.1}, {"tolerance": 0.1}])
+def test_it_does_not_begin_to_decode_what_would_take_longer_than_there_is_to_gain(option, rng):
+    x = rng.normal(size=(400_000, 8))
+    simulation = learned(lambda w, batch: 0.9 + 1e-6 * len(batch), 3, x, decoding=5)
+    simulation.seconds = stalling(simulation.seconds, {3, 4})
+    result, seconds, *_ = simulation.job(x, **option)
+    assert seconds <= option.get("deadline", 2.5)
+    assert result.exact.all() == ("tolerance" in option)
+
+
+def test_workers_on_which_the_function_has_failed_are_picked_last():
+    simulation = Simulation(4, lambda w, batch: 0.1)
+    simulation.broken = 0, 1
+    first, *later = (simulation.job(X[:1]).result for _ in range(4))
+    assert isinstance(first, bacc.FunctionError)
+    for result in later:
+        assert_exact(result, np.sin(X[:1]))
+
+
 def wide(rng, gain):
     x, matrix = rng.normal(size=(480, 128)), rng.normal(size=(128, 8)) / 128**0.5
     return x, lambda batch: np.tanh(gain * batch @ matrix) if gain else batch @ matrix

@@ -29,6 +29,7 @@ class Items:
             for name, array in given.items()
         }
         self.count = count_items(given)
+        self.width: int = sum(array[:1].size for array in given.values())
         self.order: Array | None = None
         self.results: list[tuple[Runs, Fields]] = []
 

@@ -13,6 +13,7 @@ from bacc_common.data.batch import (
     Fields,
     as_reply,
     batch_of,
+    count_items,
     each,
     fields_of,
     form_of,
@@ -35,6 +36,8 @@ from bacc_common.job.policy.hedging import MOST_HARMED
 from bacc_common.job.result import AUTO, Result
 from bacc_common.job.scheduler import Scheduler
 from bacc_common.job.tasks import Outcome, Task, Work
+
+_INTERIM = 0.25  # the most seconds to set aside for decoding a stream's interim result
 
 
 class AutoJob(Job[Result]):
@@ -70,6 +73,8 @@ class AutoJob(Job[Result]):
         self._decoded: Result | None = None
         self._shown = 0
         """How many replies the latest result had."""
+        self._doubled: set[Work] = set()
+        """Single items that go out twice over. A function that ends in `squeeze` fails on one."""
 
     @property
     def has_news(self) -> bool:
@@ -93,12 +98,18 @@ class AutoJob(Job[Result]):
             return batch_of(self.items.take(self._audited))
         parts = [self.coded.share(share) for share in work.shares if self.coded]
         if work.items:
-            parts.append(self.items.take(self.items.numbers(work.items)))
+            parts += [self.items.take(self.items.numbers(work.items))] * (
+                1 + (work in self._doubled)
+            )
         if len(parts) == 1:
             return batch_of(parts[0])
         return batch_of({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
     def record(self, task: Task, outcome: Outcome, now: float) -> None:
+        if self._may_be_too_small(task.work, outcome):
+            self._doubled.add(task.work)
+            self.scheduler.withdrawn(task)
+            return
         super().record(task, outcome, now)
         if task in self.task_errors and not isinstance(self.task_errors[task], UnavailableError):
             self.progress.rejected.add(task)
@@ -124,11 +135,15 @@ class AutoJob(Job[Result]):
             explanation=explain(result, progress, self.plan, self._why),
         )
 
+    def _may_be_too_small(self, work: Work, outcome: Outcome) -> bool:
+        single = work.size == 1 < self.items.count and not (work.shares or work.audit)
+        return single and isinstance(outcome, FunctionError) and work not in self._doubled
+
     def _check_usable(self) -> None:
         """Raise why a job that had to stop has no result to give."""
         progress, plan = self.progress, self.plan
         rejected = runs.common(plan.in_at_least(MOST_HARMED, progress.rejected), progress.todo)
-        promised = plan.decoding is None and progress.reason != "tolerance"
+        promised = not plan.has_deadline and progress.reason != "tolerance"
         if not rejected and not promised and self.items.results:
             return
         blamed = [t for t in progress.rejected if runs.common(plan.items_of(t), progress.todo)]
@@ -143,6 +158,7 @@ class AutoJob(Job[Result]):
         if progress.reason == "patience":
             raise FunctionError(
                 f"the function has not returned on several workers, for {self._name(progress.todo)}"
+                "; if it is only slow, give the job a deadline"
             )
         done = self.items.count - runs.size(progress.todo)
         shortfall = (
@@ -157,9 +173,11 @@ class AutoJob(Job[Result]):
         """At the deadline there may be no time to decode, only to put in what has come since."""
         progress, earlier = self.progress, self._decoded
         spare = (self._options.deadline or 0.0) - self.plan.answer_by
-        hurry = progress.reason == "deadline" and (self.plan.decoding or 0.0) > spare
+        hurry = progress.reason == "deadline" and self.plan.decoding_now(progress) > spare
         if earlier and (hurry or progress.reason == "tolerance" or not self._is_outdated):
             return self._with_exact(earlier)
+        if not (progress.reason or progress.must_decode or self._can_spare_decoding):
+            return self._with_exact(earlier) if earlier else self._as_result(*self._known())
         self._decoded = result = self._decode(hurry)
         progress.decoded = runs.size(progress.todo)
         if not progress.reason:
@@ -173,14 +191,19 @@ class AutoJob(Job[Result]):
             or runs.size(self.progress.todo) < (self.progress.decoded or 0) / 2
         )
 
+    @property
+    def _can_spare_decoding(self) -> bool:
+        """For an interim result. Replies wait meanwhile, and so may the deadline."""
+        progress, seconds = self.progress, self.plan.decoding_now(self.progress)
+        in_time = progress.last_reply + 2 * seconds < self.plan.answer_by
+        return in_time and seconds <= _INTERIM and progress.decoded != runs.size(progress.todo)
+
     def _decode(self, hurry: bool) -> Result:
         if self.coded and not hurry and len(self._shares) >= self.coded.scheme.threshold:
             return self._with_exact(decode(self.coded, dict(sorted(self._shares.items())), 0))
-        if not self.items.results:  # only mixes have come, and too few
-            return self._as_result(self._missing(), np.zeros(self.items.count, bool))
-        values, exact = self.items.values()
+        values, exact = self._known()
         tables = [array.reshape(self.items.count, -1) for array in values.values()]
-        if not all(_can_be_interpolated(table[exact]) for table in tables):
+        if not (exact.any() and all(_can_be_interpolated(table[exact]) for table in tables)):
             return self._as_result(values, exact)
         if hurry or not self.items.are_finite:
             errors, estimate = _fill_with_mean(exact, tables)
@@ -193,11 +216,12 @@ class AutoJob(Job[Result]):
             error_estimate=estimate,
         )
 
-    def _missing(self) -> Fields:
-        count = self.items.count
-        return {
-            n: np.full((count, *a.shape[1:]), np.nan, a.dtype) for n, a in self._typical.items()
-        }
+    def _known(self) -> tuple[Fields, Array]:
+        if self.items.results:
+            return self.items.values()
+        count, typical = self.items.count, self._typical  # only mixes have come
+        values = {n: np.full((count, *a.shape[1:]), np.nan, a.dtype) for n, a in typical.items()}
+        return values, np.zeros(count, bool)
 
     def _with_exact(self, result: Result) -> Result:
         """Copies, because the result may have been handed out."""
@@ -222,6 +246,7 @@ class AutoJob(Job[Result]):
 
     def _checked(self, work: Work, reply: Batch) -> Fields:
         count = len(self._audited) if work.audit else self.plan.size_of(Task(work, 0))
+        count += work in self._doubled and count_items(reply) == 2
         fields: Fields = fields_of(as_reply(reply, count))
         if self._typical and form_of(fields) != form_of(self._typical):
             raise FunctionError(

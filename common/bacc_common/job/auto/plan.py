@@ -21,13 +21,19 @@ class Plan:
     count: int
     cost: Cost
     answer_by: float
-    decoding: float | None = None
-    """The seconds to set aside for it, if there is a deadline."""
+    has_deadline: bool = False
+    decoding: float = 0.0
+    """The seconds to set aside for it, which are twice the usual ones."""
+    filling: float = 0.0
+    """The same for each item without a result. Where there are many, those take most of it."""
     tolerance: float | None = None
     layout: Layout | None = None
     """The scheme, if the job is coded from the start."""
     blocks: Sequence[Runs] = ()
     """The items of its first shares, which are raw."""
+
+    def decoding_now(self, progress: Progress) -> float:
+        return max(self.decoding, self.filling * runs.size(progress.todo))
 
     def items_of(self, task: Task) -> Runs:
         """Those that the task would make exact."""

@@ -5,9 +5,11 @@ from collections import OrderedDict, deque
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import TypeVar
+from weakref import WeakSet
 
 import numpy as np
 
+from bacc_common.coding.filling import neighbours_for
 from bacc_common.data.batch import batch_of
 from bacc_common.errors import InputError
 from bacc_common.job.auto.approaches import AFFINE, CURVED, PLAIN, Approach, Contest, more_spares
@@ -15,7 +17,7 @@ from bacc_common.job.auto.costs import Cost, CostRecord
 from bacc_common.job.auto.items import Items
 from bacc_common.job.auto.job import AutoJob
 from bacc_common.job.auto.plan import Plan
-from bacc_common.job.auto.workers import Place, Slot
+from bacc_common.job.auto.workers import Place, Slot, WorkerRecord
 from bacc_common.job.inputs import Inputs
 from bacc_common.job.options import DEFAULT_TIMEOUT, Options
 
@@ -25,6 +27,7 @@ _OWN_OPTIONS = ("scheme", "params", "deadline", "tolerance", "audit", "arrange",
 _DEFAULTS = Options()
 _REMEMBERED = 256
 _BYTES_PER_SECOND = 2e8  # of a result on its way back
+_FILLING = 2.5e-7  # seconds for each pair of a filled item's neighbours
 
 
 @dataclass
@@ -37,6 +40,8 @@ class FunctionRecord:
     """By scheme, the items and seconds of recent decodings."""
     result_bytes: float | None = None
     """Of one item."""
+    failing: WeakSet[WorkerRecord] = field(default_factory=WeakSet)
+    """The workers whose latest task failed."""
 
     def add_decoding(self, scheme: str, count: int, seconds: float) -> None:
         self.decoding.setdefault(scheme, deque(maxlen=8)).append((count, seconds))
@@ -44,8 +49,9 @@ class FunctionRecord:
     def decoding_seconds(self, scheme: str, items: Items) -> float:
         """Twice the usual time, or the longest of late. It may grow a little faster than a job."""
         if not (recent := self.decoding.get(scheme) or next(iter(self.decoding.values()), None)):
-            width = sum(array[:1].size for array in items.fields.values())
-            return 0.015 + items.count * (1e-5 + 2e-8 * min(width, 4096))
+            return 0.015 + items.count * (
+                (1e-5 if scheme else 3e-6) + 2e-8 * min(items.width, 4096)
+            )
         times = sorted(s * max(items.count / n, (items.count / n) ** 0.5) for n, s in recent)
         return max(2 * times[len(times) // 2], times[-1])
 
@@ -104,16 +110,20 @@ class Planner:
         check_options(options)
         forms = tuple((name, array.shape[1:]) for name, array in items.fields.items())
         record = _remember(self._records, (function, forms), FunctionRecord)
-        plan = Plan(items.count, record.costs.cost, timeout, tolerance=options.tolerance)
+        filling = _FILLING * neighbours_for(items.width) ** 2
+        plan = Plan(
+            items.count, record.costs.cost, timeout, filling=filling, tolerance=options.tolerance
+        )
         setup = Setup(items, slots, options, record, self._line, plan)
         if (deadline := options.deadline) is not None:
             size = sum(array.nbytes for array in items.fields.values())
             size = size if record.result_bytes is None else int(record.result_bytes * items.count)
             way_back = min(0.01 + 0.01 * deadline, 0.1) + size / _BYTES_PER_SECOND
-            setup.plan = replace(plan, answer_by=deadline - min(way_back, deadline / 4))
+            answer_by = deadline - min(way_back, deadline / 4)
+            setup.plan = replace(plan, answer_by=answer_by, has_deadline=True)
             _choose_approach(setup, setup.plan.answer_by - elapsed, affine)
-            decoding = record.decoding_seconds(setup.approach.scheme, items)
-            setup.plan = replace(setup.plan, decoding=min(decoding, deadline))
+        decoding = record.decoding_seconds(setup.approach.scheme, items)
+        setup.plan = replace(setup.plan, decoding=decoding)
         return setup
 
 

@@ -44,7 +44,7 @@ class AutoRun:
         self._ended: dict[Task, float] = {}
         """With the seconds that they took, until those have been learned from."""
         self._scale = 1.0
-        job.scheduler.outlook = lambda now: self._place.outlook(began + now)
+        job.scheduler.outlook = lambda now: self._place.outlook(began + now, setup.record.failing)
 
     async def result(
         self,
@@ -56,6 +56,7 @@ class AutoRun:
 
         async def timed() -> Result:
             began, before = self.now(), job.progress.decoded
+            self._place.await_slots(())
             result = await decode() if decode else job.result()
             if job.progress.decoded != before and job.progress.reason != "deadline":
                 setup.record.add_decoding(setup.approach.scheme, job.plan.count, self.now() - began)
@@ -134,8 +135,11 @@ class AutoRun:
         events = list(await self._engine.outcomes(until))
         for task, outcome in events:
             if not isinstance(outcome, Notice):
-                started = self._running.pop(task)
-                if outcome is not None and not isinstance(outcome, BaccError):
+                started, worker = self._running.pop(task), self._setup.slots[task.worker].worker
+                if isinstance(outcome, BaccError):
+                    self._setup.record.failing.add(worker)
+                elif outcome is not None:
+                    self._setup.record.failing.discard(worker)
                     self._ended[task] = self.now() - started
                 self._release(task)
         return events

@@ -7,11 +7,12 @@ line instead, and the oldest has the first pick. Times are on one clock for all 
 import math
 import statistics
 from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Container, Sequence
 
 from bacc_common.job.progress import Outlook
 
 _ALIKE = 1.2  # paces within this factor of the usual one differ by chance
+_LAST_PICK = 1.001
 _RETEST = 1.0  # seconds after which a slow worker is timed again
 _OVERDUE = 4  # an overdue task is expected to go on for so many times as long
 
@@ -69,13 +70,17 @@ class Place:
         self._awaited: set[Slot] = set()
         line.append(self)
 
-    def outlook(self, now: float) -> Outlook:
+    def outlook(self, now: float, failing: Container[WorkerRecord]) -> Outlook:
+        """The `failing` workers look a trifle slower, so that others are picked first."""
         ahead = self._line[: self._line.index(self)]
         taken = {slot for place in ahead for slot in place._awaited}
         slots = self._slots
         return Outlook(
             waits=[math.inf if slot in taken else slot.wait(now) for slot in slots],
-            paces=[math.inf if slot.worker.busy else slot.worker.pace for slot in slots],
+            paces=[
+                math.inf if w.busy else w.pace * _LAST_PICK if w in failing else w.pace
+                for w in (slot.worker for slot in slots)
+            ],
             retest=[
                 number
                 for number, slot in enumerate(slots)

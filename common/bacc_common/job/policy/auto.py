@@ -16,7 +16,7 @@ from bacc_common.job.runs import Runs
 from bacc_common.job.tasks import Task, items_task, share_task
 
 _MOST_TRIES = 6
-_DECODE_BEFORE = 1.0, 0.75, 0.45  # parts of the time set aside, which is twice the usual
+_DECODE_BEFORE = 1.0, 0.75, 0.5  # parts of the time set aside, which is twice the usual
 _NEWS = 0.8  # decode again once the open items have shrunk to this part
 # All in seconds.
 _JITTER = 0.003
@@ -66,7 +66,8 @@ class Spreading:
         until = min([decision.until, *(time for time in times if time > now)])
         if urgent and overdue and 0 < len(decision.start) < outlook.waits.count(0):
             until = now  # for the workers that are left
-        decode = decision.decode or (bool(overdue) and self._may_do(progress))
+        trial = self._trial(progress) if overdue else math.inf
+        until, decode = min(until, trial) if trial > now else until, decision.decode or trial <= now
         return decision._replace(until=until, decode=decode)
 
     def _send(
@@ -84,7 +85,7 @@ class Spreading:
         behind = math.inf in outlook.waits
         if not waits:
             return Decision((), now + (_FIRST_WAIT if behind else _LOOK_AGAIN), awaits=usable)
-        left = plan.answer_by - now if cost.largest and plan.decoding is not None else math.inf
+        left = plan.answer_by - now if cost.largest and plan.has_deadline else math.inf
         parts, awaited, seconds = split(
             runs.size(wanted),
             cost,
@@ -98,7 +99,7 @@ class Spreading:
         if seconds > left and not urgent and self._should_rank(progress, cost, left):
             return Decision(decode=True)
 
-        if plan.decoding and seconds * cost.slowdown(1 - 0.02 / len(waits)) > left:
+        if plan.has_deadline and seconds * cost.slowdown(1 - 0.02 / len(waits)) > left:
             # Some items may well be late, and must then be decoded in time.
             early = left - plan.decoding
             left = early if 2 * fitting(cost, early) >= max(fitting(cost, left), 1) else left
@@ -142,7 +143,7 @@ class Spreading:
             for t, at in started.items()
         ]
         # One that is not expected by the deadline is late from the start.
-        end = self.plan.answer_by if self.plan.decoding is not None else math.inf
+        end = self.plan.answer_by if self.plan.has_deadline else math.inf
         usual = [
             (task, at, seconds if at + 0.8 * seconds < end else 0.0) for task, at, seconds in usual
         ]
@@ -183,14 +184,16 @@ class Spreading:
     def _should_rank(self, progress: Progress, cost: Cost, left: float) -> bool:
         """Whether to decode now, to learn which of the late items need the time that is left."""
         enough = 2 * runs.size(progress.todo) <= self.plan.count
-        in_time = fitting(cost, left - (self.plan.decoding or 0.0)) > 0
+        in_time = fitting(cost, left - self.plan.decoding_now(progress)) > 0
         return progress.decoded is None and enough and in_time
 
-    def _may_do(self, progress: Progress) -> bool:
-        """Whether decoding now, without the stragglers, may show that the tolerance is met."""
-        if self.plan.tolerance is None:
-            return False
-        return 2 * runs.size(progress.todo) <= (progress.decoded or self.plan.count)
+    def _trial(self, progress: Progress) -> float:
+        """When to see if the tolerance is met without the stragglers: once waiting costs more."""
+        plan, enough = self.plan, (progress.decoded or self.plan.count) / 2
+        if plan.tolerance is None or runs.size(progress.todo) > enough:
+            return math.inf
+        seconds = plan.decoding_now(progress)
+        return seconds if progress.last_reply + seconds < plan.answer_by else math.inf
 
     def _retests(self, progress: Progress, tasks: list[Task]) -> list[Task]:
         """A worker too slow to be given anything gets a copy now and then, to show a recovery."""
@@ -217,9 +220,10 @@ class Finishing:
         patience = self._patience(progress, now)
         if reason := self._reason(progress, now) or ("patience" if now >= patience else None):
             return Decision(stop=reason)
-        if plan.decoding is None:
+        if not plan.has_deadline:
             return Decision((), min(plan.answer_by, patience))
-        first, second, last = (plan.answer_by - part * plan.decoding for part in _DECODE_BEFORE)
+        decoding = plan.decoding_now(progress)
+        first, second, last = (plan.answer_by - part * decoding for part in _DECODE_BEFORE)
         todo = runs.size(progress.todo)
         coming = sum(runs.size(plan.items_of(task)) for task in progress.running)
         # Decoding from the first few replies would keep the job from those that are about to come.
@@ -244,7 +248,7 @@ class Finishing:
     def _patience(self, progress: Progress, now: float) -> float:
         """When to stop waiting for items that seem to hang the function, or to look again."""
         plan = self.plan
-        if plan.decoding is not None or not progress.replied:
+        if plan.has_deadline or not progress.replied:
             return math.inf
         if now < progress.last_reply + _PATIENCE:
             return progress.last_reply + _PATIENCE
