@@ -16,6 +16,8 @@ _DIMENSIONS = 48
 _BASIS_ITEMS = 256
 _MAX_COLUMNS = 4096
 _PATH_ITEMS = 1024
+_COARSE_RADIUS = 2300  # 1.5 times its square, in halves, fits the 24 bits of float32
+_LEAST_STEP = 60  # rounding moves a distance by about 3
 
 
 def similar_order(items: Array, blocks: int) -> Array:
@@ -42,7 +44,7 @@ def embed(items: Array) -> Array:
     wide = len(centre) > _DIMENSIONS
     basis = _main_directions((sample - centre) * factor) * factor[:, None] if wide else None
     points = np.empty((len(items), min(len(centre), _DIMENSIONS)), np.float32)
-    step = max(2**16 // len(centre), 1)
+    step = max(2**17 // len(centre), 1)
     for start in range(0, len(items), step):
         rows = items[start : start + step, columns] - centre
         # Clipped, so that even the square of an outlier fits in float32.
@@ -94,14 +96,28 @@ def _halve(points: Array, members: Array, size: int) -> Iterator[Array]:
 
 
 def _walk(points: Array) -> Array:
-    """Start at the outermost point and always step to the nearest one not yet visited."""
-    grid = points - points.mean(axis=0, dtype=np.float64)
-    grid = np.rint(grid * (2**21 / (np.abs(grid).max() or 1.0)))  # products of these are exact
-    closeness = grid @ np.ascontiguousarray(grid.T)
+    """Start at the outermost point and always step to the nearest one not yet visited.
+
+    The points are rounded to integers whose products are exact. Those of float32 take half the
+    time, and serve if the steps turn out far longer than the rounding, as between wide items.
+    """
+    centred = points - points.mean(axis=0, dtype=np.float64)
+    if points.shape[1] == _DIMENSIONS:
+        radius = np.sqrt(np.vecdot(centred, centred).max())
+        grid = np.rint(centred * (_COARSE_RADIUS / (radius or 1.0))).astype(np.float32)
+        path = _path_on(grid)
+        steps = np.diff(grid[path], axis=0)
+        if np.count_nonzero(np.vecdot(steps, steps) < _LEAST_STEP**2) <= len(steps) // 10:
+            return path
+    return _path_on(np.rint(centred * (2**21 / (np.abs(centred).max() or 1.0))))
+
+
+def _path_on(grid: Array) -> Array:
+    closeness = list(grid @ np.ascontiguousarray(grid.T))
     cost = np.vecdot(grid, grid) / 2  # cost_j − closeness_ij orders the j as ‖p_i − p_j‖ does
     row = np.empty_like(cost)
-    path = [cost.argmax()]
+    path = [last := int(cost.argmax())]
     for _ in range(len(grid) - 1):
-        cost[path[-1]] = np.inf
-        path.append(np.subtract(cost, closeness[path[-1]], row).argmin())
+        cost[last] = np.inf
+        path.append(last := int(np.subtract(cost, closeness[last], row).argmin()))
     return np.array(path)

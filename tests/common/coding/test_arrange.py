@@ -18,6 +18,13 @@ def test_the_order_is_a_permutation_that_shortens_the_path(rng, shape):
         assert length(x[order]) < length(x) / 3
 
 
+@pytest.mark.parametrize("gap", [0, 1e4])
+def test_wide_items_follow_their_line_however_tight_their_clusters_are(rng, gap):
+    along = rng.permutation(60) + gap * rng.integers(2, size=60)
+    x = along[:, None] * rng.normal(size=100)
+    assert np.abs(np.diff(along[similar_order(x, 8)])).sum() <= gap + 4 * 60
+
+
 def test_scalars_are_sorted(rng):
     x = np.concatenate([rng.normal(size=500), [0.0, -1e300, 1e300, 1e-300], 1e6 + rng.random(50)])
     np.testing.assert_array_equal(x[similar_order(x[:, None], 8)], np.sort(x))
