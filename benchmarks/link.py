@@ -56,7 +56,10 @@ def delay_packets(near: int, far: int) -> None:
     while True:
         wait = max(held[0][0] - time.monotonic(), 0) if held else None
         for device in select.select([near, far], [], [], wait)[0]:
-            packet = os.read(device, _MTU)
+            try:
+                packet = os.read(device, _MTU)
+            except OSError:  # the client's namespace has gone
+                return
             held.append((time.monotonic() + ROUND_TRIP / 2, other[device], packet))
         while held and held[0][0] <= time.monotonic():
             with suppress(OSError):  # the other end is not up yet
@@ -102,7 +105,7 @@ def main() -> None:
     flags = parser.parse_args()
     keep_heap()
     if flags.client:
-        measure(flags.out, 1 if flags.quick else 15)
+        measure(flags.out, 3 if flags.quick else 15)
         return
     if [name for _, name in socket.if_nameindex()] != ["lo"]:
         parser.error("run this in a network namespace of its own")

@@ -154,9 +154,10 @@ def main() -> None:
     rows += [[f"Faults: {kind}", count] for kind, count in (early + faults).items()]
     rows.append(["Workers serving at the end", serving])
     for name, old, new in zip(("Master", "Worker"), before, after, strict=True):
-        rows.append([f"{name}'s memory", f"{old[0]:.1f} to {new[0]:.1f} MiB"])
-        rows.append([f"{name}'s open files", f"{old[1]:.0f} to {new[1]:.0f}"])
-    rows.append(["Latest return after a deadline, all frozen", f"{1e3 * late:.0f} ms"])
+        for column, measure in enumerate(("memory, MiB", "open files")):
+            rows.append([f"{name}'s {measure}, after the warm-up", f"{old[column]:.0f}"])
+            rows.append([f"{name}'s {measure}, at the end", f"{new[column]:.0f}"])
+    rows.append(["Latest return after a deadline with all workers frozen, ms", f"{1e3 * late:.0f}"])
     harness.table(flags.out, "soak", ["Measure", "Result"], rows)
     steady = (after[:, 0] < 1.1 * before[:, 0]).all() and (after[:, 1] <= before[:, 1]).all()
     sys.exit(0 if steady and serving == WORKERS and set(outcomes) == {"right"} else 1)

@@ -10,7 +10,7 @@ from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
-from bacc_common.data.arrays import Array
+from bacc_common.data.arrays import RESULT_ROOM, Array
 from bacc_common.data.batch import fields_of
 from bacc_common.errors import (
     DeadlineError,
@@ -115,15 +115,17 @@ class MasterService:
         async def respond(result: Result) -> None:
             began = time.monotonic()
             report, tensors = result_to_message(result, with_item_errors)
-            with Loan(context.peer()) as loan:
-                # The reader of a stream may take longer than a segment waits.
-                if size_of(tensors) >= LEAST_BYTES and not interim and is_proven(context):
-                    tensors = dict(await loan.lend_in_turn(tensors))
-                await stream.send(pb.ComputeResponse(report=report), tensors)
-                loan.hand_over()
+            if lends and size_of(tensors) >= LEAST_BYTES:
+                tensors = dict(await loan.lend_in_turn(tensors))
+            await stream.send(pb.ComputeResponse(report=report), tensors)
+            loan.hand_over()
             self._metrics.note(self._metrics.stages, time.monotonic() - began, "respond")
 
-        with Reservation(self._usage) as reservation, self._job(reservation) as labels:
+        with (
+            Reservation(self._usage) as reservation,
+            self._job(reservation) as labels,
+            Loan(context.peer()) as loan,
+        ):
             try:
                 async with asyncio.timeout(self._limits.job_timeout):
                     request = await stream.receive(partial(self._admit, labels, reservation))
@@ -134,6 +136,9 @@ class MasterService:
                 raise InputError("the stream ended before a request came")
             job = _job_request(request, arrived, reservation)
             with_item_errors, interim = request.head.with_item_errors, request.head.interim
+            # The reader of a stream may take longer than a segment waits.
+            if lends := not interim and is_proven(context):
+                RESULT_ROOM.set(loan.prepare)
             async with InterimSender(respond) as sender:
                 result = await self._jobs.run(
                     replace(job, interim=sender.offer) if interim else job

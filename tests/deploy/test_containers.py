@@ -2,10 +2,13 @@
 
 import json
 import os
+import re
 import subprocess
+import sys
 import threading
 import time
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from urllib.parse import urlencode
 
 import numpy as np
@@ -247,7 +250,7 @@ def test_stop_is_clean_and_well_inside_the_grace_period(client):
 
 
 def test_the_serving_page(client, tmp_path):
-    """It comes last, because it leaves the project serving a model."""
+    """It comes late, because it leaves the project serving a model."""
     nodes = [helper.make_node("ArgMax", ["X"], ["y"], axis=1, keepdims=0)]
     file = tmp_path / "model.onnx"
     onnx_models.save(file, nodes, [("X", "FLOAT", ["n", 4])], [("y", "INT64", ["n"])])
@@ -260,3 +263,24 @@ def test_the_serving_page(client, tmp_path):
     output = subprocess.check_output(["bash", "-ec", f"{start}\n{ask}"], env=env, text=True)
     assert '"data":[0,0]' in output
     eventually(lambda: query('bacc_jobs_total{function="score",outcome="complete"} > 0'), 60)
+
+
+def test_the_walkthrough(client, tmp_path):
+    """It comes last, because it ends by taking the project down."""
+    ports = {"50051": PORTS["BACC_MASTER_PORT"], "9090": PORTS["BACC_PROMETHEUS_PORT"]}
+    own = {"COMPOSE_PROJECT_NAME": PROJECT, "no_proxy": "127.0.0.1"}
+    env = os.environ | PORTS | own | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+
+    def run(code, *program):
+        code = re.sub(r"(\./)?pricing", str(tmp_path), code)
+        code = code.replace("--detach", f"--detach {' '.join(SERVICES[:4])}")
+        return subprocess.check_output([*program, code], env=env, text=True, timeout=300)
+
+    *start, ask, end = page_blocks("sh", ports, "walkthrough")
+    assert "auto" in run("".join(start), "bash", "-ec")
+    [jobs] = page_blocks("python", ports, "walkthrough")
+    lines = run(jobs, sys.executable, "-c").splitlines()
+    assert all(float(line.split()[0]) < 1.1 for line in lines)
+    assert "exact: 2,000 items" in lines[-1]
+    eventually(lambda: '"outcome":"complete"' in run(ask, "bash", "-ec"), 60)
+    run(end, "bash", "-ec")

@@ -34,9 +34,9 @@ def free_port():
         return server.getsockname()[1]
 
 
-def page_blocks(language, ports):
-    """The code of docs/serving.md, with other ports for the usual ones."""
-    page = Path("docs/serving.md").read_text()
+def page_blocks(language, ports, name="serving"):
+    """The code of a page, with other ports for the usual ones."""
+    page = Path(f"docs/{name}.md").read_text()
     page = re.sub(r"\b\d{4,5}\b", lambda number: ports.get(number[0], number[0]), page)
     return re.findall(rf"^```{language}\n(.*?)^```", page, re.S | re.M)
 

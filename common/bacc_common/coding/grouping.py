@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bacc_common.coding.units import offset_ratio
-from bacc_common.data.arrays import Array
+from bacc_common.data.arrays import Array, empty_result
 
 Span = tuple[slice, slice]
 """Some groups and some columns. Spans are cut so that each is contiguous within a share."""
@@ -123,7 +123,7 @@ class Grouping:
     def empty(self, replies: Sequence[Array]) -> Array:
         """Room for the results of all items."""
         dtype: np.dtype[Any] = np.result_type(*{reply.dtype for reply in replies})
-        return np.empty((self.count, replies[0].shape[1]), dtype)
+        return empty_result((self.count, replies[0].shape[1]), dtype)
 
     def put(
         self, values: Array, groups: slice, results: Array, blocks: slice | list[int] = slice(None)

@@ -12,6 +12,7 @@ from bacc_common.data.arrays import Array
 _POWER = 1.8
 _NUGGET = 1e-9  # keeps the system solvable when points coincide
 _HARDEST = 100
+_WIDE = 128
 
 
 def squared_distances(a: Array, b: Array) -> Array:
@@ -27,7 +28,20 @@ def variogram(points: Array) -> Array:
     """r^1.8 between all `points`, scaled to a mean of about one."""
     centred = points - points[..., :1, :].astype(np.float64)
     centred /= _or_one(np.abs(centred).max(axis=(-1, -2), keepdims=True))
-    distances = squared_distances(centred, centred)
+    return _scaled_power(squared_distances(centred, centred))
+
+
+def variogram_of_mixes(mixes: Array, points: Array) -> Array:
+    """That of `mixes @ points`, which need not be formed if each mix sums to one."""
+    if points.shape[-1] < _WIDE or np.abs(mixes.sum(axis=1) - 1).max() > 1e-12:
+        return variogram(mixes @ points)
+    centred = points - points[..., :1, :]
+    products = mixes @ (centred @ centred.swapaxes(-1, -2)) @ mixes.T
+    lengths = np.diagonal(products, axis1=-2, axis2=-1)
+    return _scaled_power(np.maximum(lengths[..., None] + lengths[..., None, :] - 2 * products, 0))
+
+
+def _scaled_power(distances: Array) -> Array:
     distances /= _or_one(distances.mean(axis=(-1, -2), keepdims=True))
     return distances ** (_POWER / 2)
 

@@ -1,6 +1,8 @@
 """What counts as a usable input, and how far apart two arrays are."""
 
 import math
+from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,15 @@ from bacc_common.errors import InputError
 
 Array = NDArray[Any]
 _DIGITS = {"float64": 53, "float32": 24, "float16": 11, "bfloat16": 8}
+
+RESULT_ROOM: ContextVar[Callable[[int], Array | None] | None] = ContextVar("room", default=None)
+"""May give so many bytes to decode into, from where a result can be passed on without a copy."""
+
+
+def empty_result(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    give = RESULT_ROOM.get()
+    room = give(math.prod(shape) * dtype.itemsize) if give else None
+    return np.empty(shape, dtype) if room is None else room.view(dtype).reshape(shape)
 
 
 def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:

@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from bacc_common.coding.grouping import Grouping
-from bacc_common.coding.kriging import krige, variogram
+from bacc_common.coding.kriging import krige, variogram_of_mixes
 from bacc_common.coding.sample import Sample
 from bacc_common.data.arrays import Array, norm
 from bacc_common.errors import InputError
@@ -138,8 +138,8 @@ class Scheme(ABC):
 
     def geometry(self, sample: Sample, survivors: Sequence[int]) -> Array:
         """The variogram of the survivors' shares followed by the blocks."""
-        shares = self.encoder[list(survivors)] @ sample.blocks
-        return variogram(np.concatenate([shares, sample.blocks], axis=1))
+        mixes = np.concatenate([self.encoder[list(survivors)], np.eye(self.blocks)])
+        return variogram_of_mixes(mixes, sample.blocks)
 
     def distinct(self, survivors: Sequence[int]) -> list[int]:
         """Positions in `survivors`, leaving out further copies of a raw block."""

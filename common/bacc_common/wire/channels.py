@@ -14,9 +14,10 @@ MAX_MESSAGE_BYTES = 16 * 2**20
 
 _BOTH: dict[str, Any] = {
     "grpc.max_receive_message_length": MAX_MESSAGE_BYTES,
-    # A fixed window for each stream. Left to grow, windows hold hundreds of unread chunks.
+    # A fixed window for each stream, enough for 400 MB/s at a round trip of 20 ms. Left to grow,
+    # windows hold hundreds of unread chunks.
     "grpc.http2.bdp_probe": 0,
-    "grpc.http2.lookahead_bytes": 4 * 2**20,
+    "grpc.http2.lookahead_bytes": 8 * 2**20,
     "grpc.http2.max_frame_size": 2**21,
     # Pings find a frozen or cut-off peer, also while a long function keeps a call silent.
     "grpc.keepalive_time_ms": 5_000,

@@ -2,13 +2,17 @@
 
 import asyncio
 import math
+import threading
 import time
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from typing import Any, Self
 
+import numpy as np
+
+from bacc_common.data.arrays import Array
 from bacc_common.sharing import proof
-from bacc_common.sharing.segments import LEAST_BYTES, POOL, Segment
+from bacc_common.sharing.segments import LEAST_BYTES, POOL, Lent, Segment
 from bacc_common.wire.frames import PARAMS, LazyTensor, Tensors
 from bacc_common.wire.tensors import address_from_message, address_to_message, for_wire
 from bacc_proto.memory_pb2 import IntroduceRequest, IntroduceResponse
@@ -75,11 +79,14 @@ class Loan:
     def __init__(self, receiver: Hashable) -> None:
         self._receiver = receiver
         self._segments: list[Segment] = []
+        self._prepared: tuple[Segment, Array] | None = None
+        self._lock, self._may_prepare = threading.Lock(), True
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        self._give_up_room()
         if self._segments:
             POOL.recall(self._segments, answered=error is None)
             self._segments = []
@@ -107,6 +114,36 @@ class Loan:
         """For a tensor that arrives in chunks, and is to be passed on."""
         return next(filter(None, self._take(size)), None) if proof.own_challenge() else None
 
+    def prepare(self, size: int) -> Array | None:
+        """Bytes in which to make one tensor, which is then lent without a copy. For any thread."""
+        if not self._may_prepare or size < LEAST_BYTES:
+            return None
+        own = Loan(self._receiver)
+        room = segment.mapped() if (segment := own.room(size)) else None
+        with self._lock:
+            if segment and room is not None and self._may_prepare:
+                self._prepared, self._may_prepare = (segment, room[:size]), False
+                return room[:size]
+        POOL.recall(own._segments, answered=False)
+        return None
+
+    def _give_up_room(self) -> None:
+        """A thread may still be writing to it, so it is never used again."""
+        with self._lock:
+            prepared, self._prepared, self._may_prepare = self._prepared, None, False
+        if prepared:
+            POOL.recall(prepared[:1], answered=False)
+
+    def _in_place(self, given: Any) -> Lent | None:
+        if self._prepared is None or not isinstance(given, np.ndarray):
+            return None
+        segment, room = self._prepared
+        if for_wire(given) is not given or given.ctypes.data != room.ctypes.data:
+            return None
+        self._prepared = None
+        self._segments.append(segment)
+        return segment.lend(given.dtype, given.shape)
+
     def _take(self, size: int) -> Iterator[Segment | None]:
         """None after each step of getting the memory, and then the segment, if that has worked."""
         if size >= LEAST_BYTES and (segment := POOL.take(size, self._receiver)):
@@ -120,6 +157,9 @@ class Loan:
             if isinstance(given, dict):
                 tensors[field] = members = dict(given)
                 yield from self._steps(members)
+                continue
+            if lent := self._in_place(given):
+                tensors[field] = lent
                 continue
             for segment in self._take(0 if field == PARAMS else given.nbytes):
                 if segment:

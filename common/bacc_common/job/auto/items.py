@@ -5,7 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from bacc_common.data.arrays import Array, as_floats, check_batch, first_non_finite, missing_value
+from bacc_common.data.arrays import (
+    Array,
+    as_floats,
+    check_batch,
+    empty_result,
+    first_non_finite,
+    missing_value,
+)
 from bacc_common.data.batch import Batch, Fields, called, check_same_items, count_items, fields_of
 from bacc_common.job import runs
 from bacc_common.job.runs import Runs
@@ -69,7 +76,7 @@ class Items:
             exact[numbers] = True
         for name, typical in self.results[0][1].items():
             dtype = np.result_type(*{reply[name].dtype for _, reply in placed})
-            values[name] = np.empty((self.count, *typical.shape[1:]), dtype)
+            values[name] = empty_result((self.count, *typical.shape[1:]), dtype)
             for numbers, reply in placed:
                 values[name][numbers] = reply[name]
             values[name][~exact] = missing_value(dtype)
