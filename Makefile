@@ -12,8 +12,8 @@ CORE_TESTS := tests/common tests/worker tests/master/test_access.py tests/master
 	tests/master/inference
 SOURCE := proto common master worker client
 
-.PHONY: demo test test-clients test-containers test-lowest test-packaging test-release \
-	test-streams lint stubs install
+.PHONY: demo test test-clients test-containers test-docs test-lowest test-packaging \
+	test-release test-streams lint stubs install
 
 demo: $(DEMO)/ready
 	@$(DEMO)/bin/bacc demo
@@ -32,6 +32,10 @@ test-clients: $(CLIENTS)/ready
 test-streams: install
 	BACC_SHARED_MEMORY=0 $(BIN)/pytest --numprocesses 2 --dist loadfile tests/master/test_faults.py \
 		tests/master/test_limits.py tests/client/test_client.py tests/test_benchmarks.py::test_a_short_soak
+
+# The manual's snippets and the examples.
+test-docs: install
+	$(BIN)/pytest --numprocesses 2 -m docs tests/test_docs.py
 
 # Uses the Docker engine that `docker` reaches.
 test-containers: install

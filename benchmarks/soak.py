@@ -145,7 +145,9 @@ def main() -> None:
         outcomes, early = soak(cluster, range(warm_up), pause)
         before = usage(cluster)
         more, faults = soak(cluster, range(warm_up, warm_up + jobs), pause)
-        after = usage(cluster)
+        for _ in range(10):  # idle streams and segments are closed after a few seconds
+            if ((after := usage(cluster))[:, 1] <= before[:, 1]).all():
+                break
         with bacc.Client(cluster.address) as client:
             serving = len(client.compute("xsinx", [1.0], deadline=5).responded)
         late = overshoot(cluster, 3 if flags.quick else 40)

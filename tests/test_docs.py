@@ -25,6 +25,7 @@ def run(*command, folder):
     return done.stdout
 
 
+@pytest.mark.docs
 @pytest.mark.parametrize(
     "page", ["README.md", "docs/python.md", "docs/functions.md", "docs/datasets.md", "docs/auto.md"]
 )
@@ -32,6 +33,7 @@ def test_python_snippets(page, tmp_path):
     assert run(sys.executable, "-c", snippets(page, "python"), folder=tmp_path)
 
 
+@pytest.mark.docs
 def test_command_line_snippets(tmp_path):
     assert "Recommended" in run(
         "bash", "-ec", snippets("docs/command-line.md", "sh"), folder=tmp_path
@@ -45,6 +47,7 @@ def test_the_json_snippet(cluster, tmp_path):
     assert '"values"' in run("bash", "-ec", command, folder=tmp_path)
 
 
+@pytest.mark.docs
 def test_the_training_example(tmp_path):
     example = Path("examples/train_digits.py").resolve()
     source = example.read_text()
@@ -75,6 +78,7 @@ def test_the_architecture_page_names_code_that_exists():
             assert re.search(rf"(def|class) {part}\b", Path("docs", file).read_text()), name
 
 
+@pytest.mark.docs
 @pytest.mark.parametrize(("name", "expected"), [("similarity_search", 1), ("least_squares", 0)])
 def test_the_dataset_examples(tmp_path, name, expected):
     example = Path(f"examples/{name}.py").resolve()

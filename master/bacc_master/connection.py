@@ -55,6 +55,9 @@ class Connection:
         self.generations: dict[str, int] = {}
         self.returning = heartbeat.returning
         self.standing = WorkerRecord(min(max(heartbeat.concurrency, 1), _MOST_SLOTS))
+        self._streams = WorkStreams(
+            f"worker {self.name}", partial(self._call, "Work"), partial(self._stream, WorkResponse)
+        )
         self.update(heartbeat)
         self.address = address
         self.joined = self.last_seen = time.monotonic()
@@ -66,9 +69,6 @@ class Connection:
         self._count_bytes = count_bytes
         self._channel = open_aio_channel(address, config.access)
         self._channel.get_state(try_to_connect=True)
-        self._streams = WorkStreams(
-            f"worker {self.name}", partial(self._call, "Work"), partial(self._stream, WorkResponse)
-        )
         self._tasks = 0
         self._closed = False
         self._memory = self._streams.memory
@@ -87,6 +87,7 @@ class Connection:
         """Every job reads these, and a message's fields are slow to read."""
         self.heartbeat, self.busy, self.stuck = heartbeat, heartbeat.busy, heartbeat.stuck
         self.standing.busy = self.busy
+        self._streams.trim()
         self.offers = {
             "function": {n: heartbeat.function_versions.get(n, "") for n in heartbeat.functions},
             "model": {n: heartbeat.model_versions.get(n, "") for n in heartbeat.models},

@@ -27,6 +27,8 @@ class WorkStreams:
         self.memory = Acquaintance()
         self._peer, self._call, self._wrap = peer, call, wrap
         self._idle: list[Stream] = []
+        self._unused = 0
+        """How many of those have been idle since the last `trim`."""
         self._opened_with = weakref.WeakKeyDictionary[Stream, Challenge | None]()
         self._lifeline: Any = None
         self._local = weakref.WeakSet[local.LocalCall]()
@@ -34,6 +36,7 @@ class WorkStreams:
     async def take(self) -> Stream:
         while self._idle:
             stream = self._idle.pop()
+            self._unused = min(self._unused, len(self._idle))
             # Whether a stream may share memory is settled when it is opened.
             if not stream.call.done() and self._opened_with[stream] is self.memory.met:
                 return stream
@@ -49,6 +52,12 @@ class WorkStreams:
             self._idle.append(stream)
         else:
             stream.call.cancel()
+
+    def trim(self) -> None:
+        """Close those that a burst of jobs has left behind. A local one holds a file open."""
+        for _ in range(min(self._unused, len(self._idle) - 1)):
+            self._idle.pop(0).call.cancel()
+        self._unused = len(self._idle)
 
     async def _connect(self, met: Challenge) -> local.LocalCall | None:
         """Local calls end with an idle RPC, whose pings find out that a worker has frozen."""
