@@ -118,7 +118,7 @@ def usage(cluster: bacc.LocalCluster) -> np.ndarray:
             threading.Event().wait(0.1)
             if [worker.busy for worker in client.status().workers] == [False] * WORKERS:
                 break
-        client.compute("xsinx", [1.0], deadline=5)
+        client.compute("xsinx", np.arange(64.0), scheme="uncoded")  # opens a stream to each
         threading.Event().wait(0.5)
         processes = map(psutil.Process, (cluster.master_pid, cluster.worker_pids[0]))
         return np.array([(p.memory_info().rss / 2**20, p.num_fds()) for p in processes])

@@ -59,23 +59,22 @@ def emulated_groups(folder: Path, jobs: int) -> list[list[list[Run]]]:
             if deadline > 1.1 or "blocks" not in settings
         ]
 
-    small = [tuned(HEALTHY, "auto"), tuned(HEALTHY, "plain")]
-    small += [tuned(STALLS, name) for name in STALLS.contenders()]
-    small += [tuned(RESTED, name) for name in ("auto", "hedged", "replication")]
-    auto = [run for run in sweep("auto", scheme="auto") if run.settings["deadline"] != DEADLINE]
-    coded = sweep("systematic", scheme="systematic", blocks=44)
-    large = [
-        [
-            *tuned(LAMBDA, "auto"),
-            Run(LAMBDA, "auto", {"scheme": "auto", "deadline": DEADLINE}, jobs),
-        ],
-        [*tuned(LAMBDA, "hedged"), *auto],
-        [*tuned(LAMBDA, "replication"), *sweep("filled", scheme="uncoded", fill="kriging")],
-        [*tuned(LAMBDA, "coded"), *coded, *sweep("berrut", scheme="berrut", blocks=44)],
-        tuned(LAMBDA, "plain"),
+    healthy = [tuned(HEALTHY, "auto"), tuned(HEALTHY, "plain")]
+    stalls = [tuned(STALLS, name) for name in STALLS.contenders()]
+    stalls += [tuned(RESTED, name) for name in ("auto", "hedged", "replication")]
+    exact = [
+        [*tuned(LAMBDA, "auto"), *sweep("filled", scheme="uncoded", fill="kriging")],
+        tuned(LAMBDA, "hedged"),
         tuned(LAMBDA, "queue"),
     ]
-    return [small, large]
+    auto = [run for run in sweep("auto", scheme="auto") if run.settings["deadline"] != DEADLINE]
+    others = [
+        [Run(LAMBDA, "auto", {"scheme": "auto", "deadline": DEADLINE}, jobs), *auto],
+        [*tuned(LAMBDA, "replication"), *sweep("berrut", scheme="berrut", blocks=44)],
+        [*tuned(LAMBDA, "coded"), *sweep("systematic", scheme="systematic", blocks=44)],
+        tuned(LAMBDA, "plain"),
+    ]
+    return [stalls, exact, others, healthy]
 
 
 def emulate(flags: Any, folder: Path, jobs: int) -> None:

@@ -65,8 +65,9 @@ class Cell(NamedTuple):
         """Each with the settings that it is tuned over. `hedge_after` is in units."""
         workers, blocks = self.workers, self.workers - max(round(self.workers / 12), 2)
         delays = (None, 3, 8) if self.loaded else (1.06, 1.2, None)
-        if workers > 100:  # each setting takes minutes
-            delays = delays[1:2]
+        pieces, backups = (1, 2, 4, 8), (0, 1.1, 1.5)
+        if workers > 100:  # each setting takes minutes, so try only those near the best at 48
+            delays, pieces, backups = delays[1:2], pieces[2:3], backups[:2]
         return {
             "auto": [{"scheme": "auto"}],
             "plain": [{"scheme": "uncoded"}],
@@ -82,8 +83,8 @@ class Cell(NamedTuple):
             "replication": [{"scheme": "replication", "blocks": workers // n} for n in (2, 3)],
             "queue": [
                 {"tasks": n * (workers - len(self.frozen)), "backup_after": factor}
-                for n in (1, 2, 4, 8)
-                for factor in (0, 1.1, 1.5)
+                for n in pieces
+                for factor in backups
             ],
             "coded": [{"scheme": "systematic", "blocks": blocks, "wait_for": blocks}],
         }

@@ -52,7 +52,8 @@ class _Worker:
 class _Master:
     def __init__(self, cell: Cell, settings: Settings) -> None:
         self.cell, self.draw, self.rested = cell, random.Random(1), 0.0
-        self.cluster = SimulatedCluster(cell.workers, _SENDING / cell.workers, _TICK)
+        tick = _TICK if cell.workers < 100 else 4 * _TICK  # or a run would take a quarter hour
+        self.cluster = SimulatedCluster(cell.workers, _SENDING / cell.workers, tick)
         self.workers = [_Worker(*entry) for entry in enumerate(self.cluster.records)]
         self.planner, self.x = Planner(), np.zeros(cell.items)
         self.options = Options.of(settings)

@@ -111,6 +111,11 @@ def test_a_frozen_worker_is_not_counted_on_until_it_has_recovered():
     assert (len(last.tasks), last.seconds) == (12, pytest.approx(1, abs=0.01))
 
 
+def test_frozen_workers_are_not_taken_for_a_function_that_stalls():
+    simulation = learned(lambda w, batch: None if w in (1, 5) else flat(w, batch), jobs=10)
+    assert simulation.job(X).seconds < 1.05
+
+
 def test_a_worker_that_is_still_on_an_earlier_task_gets_nothing():
     simulation, stalls = learned(divisible), iter([50])
     simulation.seconds = lambda w, batch: divisible(w, batch) + (next(stalls, 0) if w == 3 else 0)

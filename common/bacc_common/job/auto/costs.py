@@ -112,6 +112,12 @@ class CostRecord:
         if len(known := self.cost.slowdowns) <= 64 or slowdown > known[-1]:
             self.cost = replace(self.cost, slowdowns=sorted(self._slowdowns))
 
+    def forget_stall(self) -> None:
+        """One that has turned out to be the first sign of a frozen worker."""
+        if math.inf in self._slowdowns:
+            self._slowdowns.remove(math.inf)
+            self.cost = replace(self.cost, slowdowns=sorted(self._slowdowns))
+
     def _contradicts(self, size: int, timings: list[Timing]) -> bool:
         if len(timings) < _ENOUGH or size not in self._timings:
             return False

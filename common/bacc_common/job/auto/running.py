@@ -196,4 +196,7 @@ class AutoRun:
                 # Twice in a row, it says more about that worker than about the function.
                 if self._paces[task] < math.inf and not worker.was_slow:
                     costs.add_slowdown(slowdown / self._paces[task])
+                was_counted_on = worker.pace < math.inf
                 worker.add_slowdown(slowdown, self._began + self.now())
+                if was_counted_on and worker.pace == math.inf:
+                    costs.forget_stall()
