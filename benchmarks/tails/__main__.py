@@ -59,9 +59,9 @@ def emulated_groups(folder: Path, jobs: int) -> list[list[list[Run]]]:
             if deadline > 1.1 or "blocks" not in settings
         ]
 
-    healthy = [tuned(HEALTHY, "auto"), tuned(HEALTHY, "plain")]
     stalls = [tuned(STALLS, name) for name in STALLS.contenders()]
-    stalls += [tuned(RESTED, name) for name in ("auto", "hedged", "replication")]
+    rested = [tuned(RESTED, name) for name in ("auto", "hedged", "replication")]
+    rested += [tuned(HEALTHY, name) for name in ("auto", "plain")]
     exact = [
         [*tuned(LAMBDA, "auto"), *sweep("filled", scheme="uncoded", fill="kriging")],
         tuned(LAMBDA, "hedged"),
@@ -74,7 +74,7 @@ def emulated_groups(folder: Path, jobs: int) -> list[list[list[Run]]]:
         [*tuned(LAMBDA, "coded"), *sweep("systematic", scheme="systematic", blocks=44)],
         tuned(LAMBDA, "plain"),
     ]
-    return [stalls, exact, others, healthy]
+    return [exact, others, stalls, rested]
 
 
 def emulate(flags: Any, folder: Path, jobs: int) -> None:

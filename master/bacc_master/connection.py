@@ -58,7 +58,6 @@ class Connection:
         self._streams = WorkStreams(
             f"worker {self.name}", partial(self._call, "Work"), partial(self._stream, WorkResponse)
         )
-        self.update(heartbeat)
         self.address = address
         self.joined = self.last_seen = time.monotonic()
         self.lateness = 0.0
@@ -73,7 +72,7 @@ class Connection:
         self._closed = False
         self._memory = self._streams.memory
         self._introduction: asyncio.Task[None] | None = None
-        self._introduce()
+        self.update(heartbeat)
 
     @property
     def is_fresh(self) -> bool:
@@ -88,6 +87,7 @@ class Connection:
         self.heartbeat, self.busy, self.stuck = heartbeat, heartbeat.busy, heartbeat.stuck
         self.standing.busy = self.busy
         self._streams.trim()
+        self._introduce()
         self.offers = {
             "function": {n: heartbeat.function_versions.get(n, "") for n in heartbeat.functions},
             "model": {n: heartbeat.model_versions.get(n, "") for n in heartbeat.models},
@@ -106,11 +106,21 @@ class Connection:
         admit: Callable[[Any, int], None],
         running: Callable[[], None] = lambda: None,
     ) -> Batch:
-        """Run one task. Cancelling this cancels it on the worker too."""
-        if size_of(tensors) < LEAST_BYTES or not self._introduce():
+        """Run one task, again over gRPC if shared memory fails. Cancelling reaches the worker."""
+        self._tasks += 1
+        try:
+            if self._memory.met:
+                try:
+                    with Loan(self) as loan:
+                        large = size_of(tensors) >= LEAST_BYTES
+                        lent = await loan.lend_in_turn(tensors) if large else tensors
+                        return await self._run(request, lent, admit, running)
+                except UnavailableError as error:
+                    if str(error) != NOT_SHARED:
+                        raise
             return await self._run(request, tensors, admit, running)
-        with Loan(self) as loan:
-            return await self._run(request, await loan.lend_in_turn(tensors), admit, running)
+        finally:
+            self._tasks -= 1
 
     async def _run(
         self,
@@ -120,7 +130,6 @@ class Connection:
         running: Callable[[], None],
     ) -> Batch:
         stream = await self._streams.take()
-        self._tasks += 1
         try:
             await stream.send(request, tensors)
             while (reply := await stream.receive(admit, idle=True)) and reply.head.running:
@@ -130,8 +139,6 @@ class Connection:
         except BaseException as error:
             await self._abandon(stream, error)
             raise
-        finally:
-            self._tasks -= 1
         self._streams.give_back(stream)
         return reply.batch("output")
 
@@ -181,8 +188,8 @@ class Connection:
         self._closed = True
         await self._channel.close()
 
-    def _introduce(self) -> bool:
-        """Whether memory is shared. If that is still to be found out, later tasks will know."""
+    def _introduce(self) -> None:
+        """Find out whether memory is shared, if that is due."""
 
         async def introduce(request: bytes) -> None:
             with suppress(BaccError):
@@ -190,7 +197,6 @@ class Connection:
 
         if request := self._memory.request():
             self._introduction = asyncio.create_task(introduce(request))
-        return self._memory.met is not None
 
     def _call(self, method: str, proof: Metadata = ()) -> Any:
         if self._closed:

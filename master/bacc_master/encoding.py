@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
 from bacc_common.coding.grouping import spans
 from bacc_common.data.arrays import Array
@@ -50,9 +51,9 @@ class _FieldEncoder:
         self._lead = -1
 
     def share(self, share: int) -> LazyTensor:
-        return LazyTensor(self._dtype, self._shape, self._bytes, self._pieces(share))
+        return LazyTensor(self._dtype, self._shape, self._bytes, _Pieces(self, share))
 
-    def _pieces(self, share: int) -> Iterator[Array]:
+    def pieces(self, share: int) -> Iterator[Array]:
         for number in range(len(self._spans)):
             began = time.perf_counter()
             piece = self._piece(share, number)
@@ -71,3 +72,14 @@ class _FieldEncoder:
         if number in self._rounds:
             return self._rounds[number][share, ...]
         return self._grouping.encode(encoder[share : share + 1], span, wide)
+
+
+@dataclass
+class _Pieces:
+    """Unlike a generator, they can be sent a second time."""
+
+    encoder: _FieldEncoder
+    share: int
+
+    def __iter__(self) -> Iterator[Array]:
+        return self.encoder.pieces(self.share)

@@ -115,7 +115,8 @@ class MasterService:
         async def respond(result: Result) -> None:
             began = time.monotonic()
             report, tensors = result_to_message(result, with_item_errors)
-            if lends and size_of(tensors) >= LEAST_BYTES:
+            # A master that is stopping may be gone before the client opens a segment.
+            if lends and size_of(tensors) >= LEAST_BYTES and not self._usage.closed:
                 tensors = dict(await loan.lend_in_turn(tensors))
             await stream.send(pb.ComputeResponse(report=report), tensors)
             loan.hand_over()

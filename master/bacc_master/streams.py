@@ -16,6 +16,7 @@ Stream = MessageStream[WorkResponse]
 Metadata = tuple[tuple[str, str], ...]
 
 _MOST_IDLE = 16
+_MOST_LOCAL = 32  # each holds a file open at both ends, where further RPCs need none
 
 
 class WorkStreams:
@@ -61,6 +62,8 @@ class WorkStreams:
 
     async def _connect(self, met: Challenge) -> local.LocalCall | None:
         """Local calls end with an idle RPC, whose pings find out that a worker has frozen."""
+        if sum(not call.done() for call in self._local) >= _MOST_LOCAL:
+            return None
         if self._lifeline is None:
             self._lifeline = self._call(())
             self._lifeline.add_done_callback(self._end_local_calls)

@@ -132,6 +132,25 @@ def test_a_tensor_that_is_made_in_place_is_not_copied_and_room_left_over_is_neve
         np.testing.assert_array_equal([*map(copy_of, later)], [X, X])
 
 
+def test_a_loan_may_end_in_the_midst_of_the_pools_own_work():
+    """As when the garbage collector closes a stream."""
+    loan = Loan("collected")
+    lent = lend(loan, X)
+    with POOL._lock:
+        loan.__exit__(GeneratorExit)
+    POOL.trim()
+    with pytest.raises(bacc.UnavailableError):
+        borrow(lent)
+
+
+def test_closing_a_segment_again_spares_the_file_that_has_its_number_by_then():
+    segment = segments.Segment(4096)
+    segment.close()
+    os.dup2(2, segment.address.fd)
+    segment.close()
+    os.close(segment.address.fd)  # which raises if it is closed already
+
+
 def test_idle_segments_are_freed(monkeypatch):
     monkeypatch.setattr(segments, "IDLE", 0.05)
     with Loan("idle") as loan:

@@ -120,6 +120,16 @@ def test_streams_take_over_where_it_is_switched_off_and_after_a_restart(tmp_path
             assert shares_memory(client, master.pid)[1] == 0
 
 
+def test_a_master_with_no_file_left_to_open_still_answers():
+    with bacc.LocalCluster(2) as own, bacc.Client(own.address) as client:
+        eventually(lambda: shares_memory(client, own.master_pid)[1] >= 2)
+        master = psutil.Process(own.master_pid)
+        master.rlimit(psutil.RLIMIT_NOFILE, (3, 2**10))
+        for _ in range(2):  # of a small input, so that the replies are the first to fail
+            values = client.compute("dot", X[:, :9], scheme="uncoded", params={"v": X[:9]}).values
+            np.testing.assert_allclose(values, X[:, :9] @ X[:9], atol=1e-4)
+
+
 def test_a_client_that_sees_other_processes_falls_back(cluster):
     """As in a container that shares the host's network, but not its processes."""
     program = (

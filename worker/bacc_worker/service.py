@@ -145,10 +145,9 @@ class WorkerService:
                 reply = await (
                     self._run_reporting(call, stream) if call.reports else self.pool.run(call)
                 )
-                await stream.send(
-                    _RESPONSE,
-                    batch_fields("output", batch_of(dict(reply if shares else borrowed(reply)))),
-                )
+                if not shares or self._usage.closed:  # its segments would go with it
+                    reply = borrowed(reply)
+                await stream.send(_RESPONSE, batch_fields("output", batch_of(dict(reply))))
                 outcome = "replied"
             except BaccError as error:
                 log.info("A task of %s failed: %.500r", call.name, str(error))

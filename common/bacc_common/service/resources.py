@@ -1,4 +1,4 @@
-"""How a service uses the machine: its threads and its heap."""
+"""How a service uses the machine: its threads, its heap and its open files."""
 
 import ctypes
 import gc
@@ -6,10 +6,11 @@ import math
 import os
 import platform
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_FILES = 2**16
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
@@ -56,6 +57,18 @@ def keep_heap() -> None:
         mallopt(_M_ARENA_MAX, 1)  # so that threads share what is kept
         mallopt(_M_TRIM_THRESHOLD, 256 * 2**20)
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+
+
+def allow_more_files() -> None:
+    """Local calls and shared tensors each hold one open, and the usual limit is only 1,024."""
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 < soft < _FILES:
+        with suppress(OSError, ValueError):
+            resource.setrlimit(
+                resource.RLIMIT_NOFILE, (hard if 0 < hard < _FILES else _FILES, hard)
+            )
 
 
 @contextmanager

@@ -23,9 +23,9 @@ from bacc_common.service.exporter import export_metrics, listen
 from bacc_common.service.limits import Limits, Usage
 from bacc_common.service.metrics import MetricRegistry
 from bacc_common.service.reflection import Descriptions
-from bacc_common.service.resources import keep_heap
+from bacc_common.service.resources import allow_more_files, keep_heap
 from bacc_common.wire.access import Access, TokenGuard
-from bacc_common.wire.channels import OURS, SERVER_OPTIONS, join_address
+from bacc_common.wire.channels import OURS, SERVER_OPTIONS, as_details, join_address
 from bacc_common.wire.loans import MemoryService
 from bacc_common.wire.masters import MAY_DECLINE
 from bacc_proto import memory_pb2
@@ -33,7 +33,6 @@ from bacc_proto import memory_pb2
 log = logging.getLogger("bacc")
 
 OUT_OF_MEMORY = "out of memory; lower max_buffered_bytes"
-_MAX_DETAILS_BYTES = 2000  # trailers are limited to 8 KiB, and escaping can triple a byte
 
 
 @dataclass(frozen=True)
@@ -68,6 +67,7 @@ class Guest(NamedTuple):
 
 def run_service(service: Coroutine[Any, Any, None]) -> None:
     keep_heap()
+    allow_more_files()
     uvloop.run(service)
 
 
@@ -209,8 +209,7 @@ def _reporting_errors(
             trailers += [MAY_DECLINE] * isinstance(error, DeclinedError)
         except MemoryError:
             status, message = LimitError.status, OUT_OF_MEMORY
-        details = message.encode(errors="replace")[:_MAX_DETAILS_BYTES].decode(errors="ignore")
-        return await context.abort(grpc.StatusCode[status], details, tuple(trailers))
+        return await context.abort(grpc.StatusCode[status], as_details(message), tuple(trailers))
 
     return behaviour
 

@@ -5,6 +5,7 @@ import os
 import secrets
 import sys
 from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,8 @@ def _challenge(pid: int) -> Challenge | None:
         return None
     number = secrets.token_bytes(_BYTES)
     try:
+        if Path("/proc/self/fd").stat().st_uid != os.geteuid():  # closed even to its own children
+            return None
         segment = Segment(_BYTES)  # which stays open for as long as the process lives
         segment.write(0, np.frombuffer(number, np.uint8))
     except (OSError, AttributeError):

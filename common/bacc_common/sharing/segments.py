@@ -115,11 +115,13 @@ class Segment:
 
     @property
     def is_returned(self) -> bool:
-        return self.is_used and os.pread(self._fd, 1, 0) != b"\0"
+        return self.is_used and self._fd >= 0 and os.pread(self._fd, 1, 0) != b"\0"
 
     def close(self) -> None:
-        self._map = None
-        os.close(self._fd)
+        """The number is forgotten first: a child forked meanwhile must not close it again."""
+        fd, self._fd, self._map = self._fd, -1, None
+        if fd >= 0:
+            os.close(fd)
 
 
 class Pool:
@@ -156,17 +158,22 @@ class Pool:
 
     def hand_over(self, segments: Iterable[Segment]) -> None:
         """Their message has gone, and nothing but their flags will say what became of it."""
-        with self._lock:
-            for segment in segments:
-                segment.expires = time.monotonic() + UNCLAIMED
+        for segment in segments:
+            segment.expires = time.monotonic() + UNCLAIMED
 
     def recall(self, segments: Iterable[Segment], *, answered: bool) -> None:
-        """Their call has ended. A receiver that did not answer may hold on to them for ever."""
-        with self._lock:
-            now = time.monotonic()
-            for segment in segments:
-                segment.expires = now + IDLE if answered or segment.is_returned else now
-            self._trim(now)
+        """Their call has ended. A receiver that did not answer may hold on to them for ever.
+
+        It never waits for the lock: the garbage collector may call it in the thread that has that.
+        """
+        now = time.monotonic()
+        for segment in segments:
+            segment.expires = now + IDLE if answered or segment.is_returned else now
+        if self._lock.acquire(blocking=False):
+            try:
+                self._trim(now)
+            finally:
+                self._lock.release()
 
     def trim(self) -> None:
         with self._lock:

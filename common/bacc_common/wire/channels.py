@@ -90,6 +90,11 @@ OURS = ("bacc-error", "1")
 """The trailer that tells a service's own errors from those that gRPC makes up."""
 
 
+def as_details(message: str) -> str:
+    """Trailers are limited to 8 KiB, and escaping can triple a byte."""
+    return message.encode(errors="replace")[:2000].decode(errors="ignore")
+
+
 def explain(error: Any, peer: str) -> BaccError:
     """The error behind a failed call to `peer`, such as "the master at 127.0.0.1:50051"."""
     status, details = error.code().name, error.details() or ""

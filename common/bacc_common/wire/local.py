@@ -16,7 +16,7 @@ from typing import Any
 
 from bacc_common.errors import BaccError, UnavailableError, error_for_status
 from bacc_common.sharing import proof
-from bacc_common.wire.channels import MAX_MESSAGE_BYTES
+from bacc_common.wire.channels import MAX_MESSAGE_BYTES, as_details
 
 Handler = Callable[["LocalCall"], Awaitable[None]]
 
@@ -128,7 +128,10 @@ class _Served(LocalCall):
             if user == os.geteuid() and proof.is_answer(await self.read()):
                 await self._handler(self)
         except BaccError as error:
-            await self.write(f"{error.status} {error}".encode(errors="replace"), is_error=True)
+            await self.write(f"{error.status} {as_details(str(error))}".encode(), is_error=True)
+            with suppress(BaccError):  # a write that met a closed socket would lose the reason
+                while True:
+                    await self.read()
 
     def _close(self, task: asyncio.Task[None]) -> None:
         self._tasks.discard(task)
