@@ -68,13 +68,12 @@ def emulated_groups(folder: Path, jobs: int) -> list[list[list[Run]]]:
         tuned(LAMBDA, "queue"),
     ]
     auto = [run for run in sweep("auto", scheme="auto") if run.settings["deadline"] != DEADLINE]
-    others = [
-        [Run(LAMBDA, "auto", {"scheme": "auto", "deadline": DEADLINE}, jobs), *auto],
-        [*tuned(LAMBDA, "replication"), *sweep("berrut", scheme="berrut", blocks=44)],
-        [*tuned(LAMBDA, "coded"), *sweep("systematic", scheme="systematic", blocks=44)],
-        tuned(LAMBDA, "plain"),
+    others = [tuned(LAMBDA, name) for name in ("replication", "coded", "plain")]
+    in_time = [
+        [*auto, Run(LAMBDA, "auto", {"scheme": "auto", "deadline": DEADLINE}, jobs)],
+        [run for name in ("systematic", "berrut") for run in sweep(name, scheme=name, blocks=44)],
     ]
-    return [exact, others, stalls, rested]
+    return [exact, others, in_time, stalls, rested]
 
 
 def emulate(flags: Any, folder: Path, jobs: int) -> None:

@@ -1,6 +1,5 @@
 """The function of an emulated worker: a LeNet that takes as long as on a machine of its own."""
 
-import os
 import random
 import time
 import zlib
@@ -50,7 +49,6 @@ class Machine:
         found = [self.known.get(zlib.crc32(image.data)) for image in images]
         if all(scores is not None for scores in found):
             return np.stack(found)
-        os.nice(19)  # on a machine of its own, this would hold up no master
         return lenet(images, self.weights)
 
 

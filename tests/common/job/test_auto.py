@@ -218,6 +218,14 @@ def test_when_exact_will_not_fit_it_settles_on_the_code_that_serves_the_function
     assert np.median([error(e.result.values, f(x)) for e in ended[-12:]]) < 0.02
 
 
+def test_no_code_is_tried_while_splitting_again_gives_exact_results():
+    simulation = learned(erratic(divisible, 0.15, 3), 10)
+    simulation.seconds = divisible
+    ended = [simulation.job(X, deadline=1.5) for _ in range(6)]
+    assert "has served best" in ended[1].result.explanation
+    assert not any(e.job.coded for e in ended)
+
+
 def test_an_affine_function_stays_exact_by_its_code(rng):
     x, f = wide(rng, 0)
     simulation = learned(erratic(flat, 0.15, 3), 10, x, f=f)

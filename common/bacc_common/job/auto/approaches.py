@@ -38,6 +38,8 @@ class Contest:
         """The next job's approach, and whether it is on trial. More spares must be earned."""
         self._jobs += 1
         entrants = [approach for approach in first if approach in feasible]
+        if PLAIN in self._errors and not self._score(PLAIN):  # nothing beats exact
+            return PLAIN, False
         coded = sorted((a for a in entrants if a in self._errors and a.scheme), key=self._score)
         entrants += feasible.intersection(more_spares(best) for best in coded[:1])
         for approach in entrants:

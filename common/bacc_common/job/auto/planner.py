@@ -118,7 +118,7 @@ class Planner:
         if (deadline := options.deadline) is not None:
             size = sum(array.nbytes for array in items.fields.values())
             size = size if record.result_bytes is None else int(record.result_bytes * items.count)
-            way_back = min(0.01 + 0.01 * deadline, 0.1) + size / _BYTES_PER_SECOND
+            way_back = min(0.01 + 0.04 * deadline, 0.1) + size / _BYTES_PER_SECOND
             answer_by = deadline - min(way_back, deadline / 4)
             setup.plan = replace(plan, answer_by=answer_by, has_deadline=True)
             _choose_approach(setup, setup.plan.answer_by - elapsed, affine)
@@ -150,7 +150,9 @@ def _choose_approach(setup: Setup, left: float, proven: bool) -> None:
     if needed <= left:
         return
     affine = proven or options.degree == 1
-    first = AFFINE if affine else CURVED
+    first: Sequence[Approach] = AFFINE if affine else CURVED
+    if cost.per_item * items.count / workers > cost.fixed and not affine:
+        first = PLAIN, *(approach for approach in first if approach.scheme)  # it can split again
     feasible = {PLAIN} | {
         approach
         for approach in (*first, *map(more_spares, first))
