@@ -49,7 +49,7 @@ def git_url(folder):
         "-c user.name=test -c user.email=test@example.com commit -m all",
     ):
         run("git", *command.split(), cwd=folder)
-    return f"git+{folder.as_uri()}"
+    return f"git+file://localhost{folder}"  # an older pip wants a host
 
 
 @pytest.mark.parametrize("source", [wheel, git_url])

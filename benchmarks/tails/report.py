@@ -78,7 +78,7 @@ def _at_deadline(title: str, run: Any) -> list[str]:
 
 
 def _draw(folder: Path, out: Path) -> None:
-    canvas, (exact, approximate) = harness.figure(1, 2, (10, 4), sharex=True)
+    canvas, (exact, approximate) = harness.figure(1, 2, (10, 4.4), sharex=True)
     deadlines = np.linspace(1, 2.6, 161)
     styles = {"auto": {"color": "C3", "linewidth": 2.5, "zorder": 3}}
     labels = {"auto": "auto, no deadline", "plain": "plain split", "queue": "Ray work queue"}
@@ -95,7 +95,7 @@ def _draw(folder: Path, out: Path) -> None:
         runs = sorted(
             (json.loads(f.read_text()) for f in files), key=lambda r: r["settings"]["deadline"]
         )
-        points = [(percentiles(r["latencies"])[1], 100 * np.mean(r["changed"])) for r in runs]
+        points = [(np.percentile(r["latencies"], 90), 100 * np.mean(r["changed"])) for r in runs]
         approximate.plot(
             *zip(*points, strict=True), "o-", label=label, clip_on=False, **styles.get(name, {})
         )
@@ -108,7 +108,7 @@ def _draw(folder: Path, out: Path) -> None:
     approximate.set_ylim(bottom=0)
     for axes in exact, approximate:
         axes.set_xlabel("deadline, in median task times")
-        axes.legend(frameon=False)
+        axes.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2)
     canvas.suptitle("48 emulated workers with the task times of AWS Lambda")
     harness.save(out, "deadline", canvas)
 

@@ -95,7 +95,7 @@ def check(model):
             found = output_named(name)
             if expected.dtype.kind == "f":
                 # The size of a batch can change the order in which ONNX Runtime adds.
-                np.testing.assert_allclose(found, expected, atol=1e-6, rtol=1e-5, strict=True)
+                np.testing.assert_allclose(found, expected, atol=2e-5, rtol=1e-5, strict=True)
             else:
                 labels = [text if isinstance(text, str) else text.decode() for text in found]
                 assert labels == expected.tolist()
