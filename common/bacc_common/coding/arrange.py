@@ -45,8 +45,11 @@ def embed(items: Array) -> Array:
     basis = _main_directions((sample - centre) * factor) * factor[:, None] if wide else None
     points = np.empty((len(items), min(len(centre), _DIMENSIONS)), np.float32)
     step = max(2**17 // len(centre), 1)
+    scratch = np.empty((min(step, len(items)), len(centre)))
     for start in range(0, len(items), step):
-        rows = items[start : start + step, columns] - centre
+        rows = scratch[: len(items) - start]
+        rows[:] = items[start : start + step, columns]  # NumPy is slow to subtract mixed types
+        rows -= centre
         # Clipped, so that even the square of an outlier fits in float32.
         points[start : start + step] = np.clip(
             rows * factor if basis is None else rows @ basis, -1e15, 1e15
@@ -89,7 +92,11 @@ def _halve(points: Array, members: Array, size: int) -> Iterator[Array]:
     for _ in range(4):
         direction = sample.T @ (sample @ direction)
         direction /= np.abs(direction).max() or 1.0
-    members = members[_sorted_order((points[members] @ direction).astype(np.float32))]
+    along = np.empty(len(members), np.float32)
+    for start in range(0, len(members), _PATH_ITEMS):  # so that the copies stay in the cache
+        some = slice(start, start + _PATH_ITEMS)
+        along[some] = points.take(members[some], 0).astype(np.float64) @ direction
+    members = members[_sorted_order(along)]
     half = -(-len(members) // size) // 2 * size
     yield from _halve(points, members[:half], size)
     yield from _halve(points, members[half:], size)
@@ -101,7 +108,8 @@ def _walk(points: Array) -> Array:
     The points are rounded to integers whose products are exact. Those of float32 take half the
     time, and serve if the steps turn out far longer than the rounding, as between wide items.
     """
-    centred = points - points.mean(axis=0, dtype=np.float64)
+    centred = points.astype(np.float64)
+    centred -= centred.mean(axis=0)
     if points.shape[1] == _DIMENSIONS:
         radius = np.sqrt(np.vecdot(centred, centred).max())
         grid = np.rint(centred * (_COARSE_RADIUS / (radius or 1.0))).astype(np.float32)
