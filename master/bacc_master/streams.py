@@ -1,5 +1,6 @@
 """The `Work` streams to one worker. Starting one costs as much as a task, so they are kept."""
 
+import secrets
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -32,6 +33,7 @@ class WorkStreams:
         """How many of those have been idle since the last `trim`."""
         self._opened_with = weakref.WeakKeyDictionary[Stream, Challenge | None]()
         self._lifeline: Any = None
+        self._lifeline_name = ""
         self._local = weakref.WeakSet[local.LocalCall]()
 
     async def take(self) -> Stream:
@@ -61,14 +63,15 @@ class WorkStreams:
         self._unused = len(self._idle)
 
     async def _connect(self, met: Challenge) -> local.LocalCall | None:
-        """Local calls end with an idle RPC, whose pings find out that a worker has frozen."""
         if sum(not call.done() for call in self._local) >= _MOST_LOCAL:
             return None
         if self._lifeline is None:
-            self._lifeline = self._call(())
+            self._lifeline_name = secrets.token_hex(16)
+            self._lifeline = self._call(((local.LIFELINE, self._lifeline_name),))
             self._lifeline.add_done_callback(self._end_local_calls)
-        if call := await local.connect(self._peer, met):
-            if self._lifeline is None:
+        lifeline = self._lifeline
+        if call := await local.connect(self._peer, met, self._lifeline_name):
+            if self._lifeline is not lifeline:
                 call.cancel()
                 return None
             self._local.add(call)

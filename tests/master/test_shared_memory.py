@@ -17,9 +17,11 @@ import pytest
 
 import bacc
 from bacc_common.sharing.proof import challenge_for_peers
+from bacc_common.wire import local
 from bacc_common.wire.frames import to_frames
-from bacc_common.wire.loans import Loan
+from bacc_common.wire.loans import INTRODUCE, Acquaintance, Loan
 from bacc_proto.master_pb2 import ComputeRequest
+from bacc_proto.worker_pb2 import WorkRequest, WorkResponse
 from tests.support.commands import Services
 from tests.support.waiting import eventually
 
@@ -78,6 +80,28 @@ def test_tasks_go_over_a_local_socket_that_takes_only_a_proven_caller(cluster, c
         caller.sendall(struct.pack("<?I", False, 32) + b"0" * 32)
         caller.settimeout(10)
         assert caller.recv(1) == b""
+
+
+def test_a_worker_ends_the_local_calls_of_a_lifeline_that_has_ended(client):
+    """As gRPC's pings end that of a frozen master."""
+
+    async def outlives_the_first_lifeline():
+        async with grpc.aio.insecure_channel(client.status().workers[0].address) as channel:
+            memory, work = Acquaintance(), channel.stream_stream("/bacc.v1.Worker/Work")
+            memory.conclude(await channel.unary_unary(INTRODUCE)(memory.request()))
+            lifelines = [work(metadata=[(local.LIFELINE, name)]) for name in "ab"]
+            calls = [await local.connect("worker", memory.met, name) for name in "ab"]
+            for call in *lifelines, *calls:
+                await call.write(task)
+                await call.read()
+            lifelines[0].cancel()
+            with pytest.raises(bacc.UnavailableError):
+                await asyncio.wait_for(calls[0].read(), 10)
+            await calls[1].write(task)
+            return WorkResponse.FromString(await calls[1].read()).output.raw_data
+
+    [task] = to_frames(WorkRequest(call={"function": "identity"}), {"input": X[:2]})
+    assert asyncio.run(outlives_the_first_lifeline()) == X[:2].tobytes()
 
 
 def test_many_jobs_at_once_get_their_own_values(cluster):

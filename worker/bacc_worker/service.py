@@ -17,10 +17,10 @@ from bacc_common.errors import BaccError, InputError, LimitError, UnknownFunctio
 from bacc_common.functions import Code, PickledCode
 from bacc_common.service.limits import Reservation
 from bacc_common.service.server import OUT_OF_MEMORY, Server, ServerConfig
-from bacc_common.wire import local
 from bacc_common.wire.datasets import inputs_of
 from bacc_common.wire.frames import PARAMS, Assembler, M, Received, batch_fields
 from bacc_common.wire.loans import Loan, is_proven
+from bacc_common.wire.local import LocalCall, LocalServer
 from bacc_common.wire.stream import MessageStream
 from bacc_common.wire.tensors import Sharing
 from bacc_proto import worker_pb2 as pb
@@ -60,7 +60,7 @@ async def serve_worker(
     service = WorkerService(server, worker)
     try:
         await service.pool.start()
-        async with local.serving(service.work_locally), server.listening(service):
+        async with service.local.serving(), server.listening(service):
             name = worker.name or f"{{host}}:{server.port}"
             name = check_name("worker", name.replace("{host}", socket.gethostname()))
             service.delays = draw_delays(worker.delay, name)
@@ -83,6 +83,7 @@ async def serve_worker(
 class WorkerService:
     def __init__(self, server: Server, config: WorkerConfig) -> None:
         self.delays = draw_delays(config.delay, "")
+        self.local = LocalServer(self._work_locally)
         self._limits, self._usage = server.config.limits, server.usage
         self._metrics = metrics = Metrics(server.metrics)
         load = Load(config.code, sys.path, config.version)
@@ -94,13 +95,8 @@ class WorkerService:
         server.metrics.processes.children = lambda: self.pool.pids
 
     async def work(self, context: Any) -> None:
-        await self._work(self._stream(context, pb.WorkRequest), is_proven(context))
-
-    async def work_locally(self, call: local.LocalCall) -> None:
-        try:
-            await self._work(self._stream(call, pb.WorkRequest), shares=True)
-        except MemoryError:
-            raise LimitError(OUT_OF_MEMORY) from None
+        with self.local.holding(context):
+            await self._work(self._stream(context, pb.WorkRequest), is_proven(context))
 
     async def hold(self, context: Any) -> None:
         def prepare(data_id: str) -> Awaitable[Arrays]:
@@ -121,6 +117,12 @@ class WorkerService:
     def _stream(self, context: Any, kind: type[M]) -> MessageStream[M]:
         assembler = Assembler(kind, self._limits.max_rank)
         return MessageStream(context, assembler, self._limits, self._metrics.count_bytes)
+
+    async def _work_locally(self, call: LocalCall) -> None:
+        try:
+            await self._work(self._stream(call, pb.WorkRequest), shares=True)
+        except MemoryError:
+            raise LimitError(OUT_OF_MEMORY) from None
 
     async def _work(self, stream: MessageStream[pb.WorkRequest], shares: bool) -> None:
         # What the master lends goes on to a runner unopened, and what it streams is lent from here.

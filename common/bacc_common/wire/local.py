@@ -3,6 +3,9 @@
 Most of a small task's cost is gRPC's own, and this carries the same frames without it. Each frame
 follows a header with its kind and length. The first is the proof of shared memory, and closing the
 socket cancels the task. The socket is an abstract one, which leaves no file behind.
+
+The second frame names a lifeline: an idle RPC between the two, whose pings find out that one has
+frozen. When it ends, both sides end the local calls that belong to it.
 """
 
 import asyncio
@@ -10,8 +13,8 @@ import hashlib
 import os
 import socket
 import struct
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any
 
 from bacc_common.errors import BaccError, UnavailableError, error_for_status
@@ -19,6 +22,9 @@ from bacc_common.sharing import proof
 from bacc_common.wire.channels import MAX_MESSAGE_BYTES, as_details
 
 Handler = Callable[["LocalCall"], Awaitable[None]]
+
+LIFELINE = "bacc-lifeline"
+"""The header that gives an RPC its name as a lifeline."""
 
 _HEADER = struct.Struct("<?I")  # whether the frame is an error, and its length
 _CREDENTIALS = struct.Struct("3i")  # process, user and group
@@ -72,13 +78,14 @@ class LocalCall(asyncio.StreamReaderProtocol):
                     await self._writer.drain()
 
 
-async def connect(peer: str, challenge: proof.Challenge) -> LocalCall | None:
+async def connect(peer: str, challenge: proof.Challenge, lifeline: str) -> LocalCall | None:
     """None unless the very process that has set the challenge takes the call at once."""
     with suppress(OSError), socket.socket(socket.AF_UNIX) as attempt:
         attempt.setblocking(False)
         attempt.connect(_name(challenge))
         if _credentials(attempt) == (challenge.address.pid, os.geteuid()):
-            attempt.send(_HEADER.pack(False, len(challenge.answer)) + challenge.answer.encode())
+            frames = challenge.answer.encode(), lifeline.encode()
+            attempt.send(b"".join(_HEADER.pack(False, len(frame)) + frame for frame in frames))
             _, call = await asyncio.get_running_loop().create_unix_connection(
                 lambda: LocalCall(peer), sock=socket.socket(fileno=attempt.detach())
             )
@@ -86,46 +93,64 @@ async def connect(peer: str, challenge: proof.Challenge) -> LocalCall | None:
     return None
 
 
-@asynccontextmanager
-async def serving(handler: Handler) -> AsyncIterator[None]:
-    """Where there is no such socket, callers stay with gRPC."""
-    server, tasks = None, set[asyncio.Task[None]]()
-    if own := proof.challenge_for_peers():
-        with suppress(OSError), socket.socket(socket.AF_UNIX) as listener:
-            listener.bind(_name(own))
-            server = await asyncio.get_running_loop().create_unix_server(
-                lambda: _Served(handler, tasks),
-                sock=socket.socket(fileno=listener.detach()),
-                backlog=_BACKLOG,
-            )
-    try:
-        yield
-    finally:
-        if server:
-            server.close()
-        for task in tasks:
-            task.cancel()
+class LocalServer:
+    def __init__(self, handler: Handler) -> None:
+        self._handler = handler
+        self._calls: set[_Served] = set()
+
+    @asynccontextmanager
+    async def serving(self) -> AsyncIterator[None]:
+        """Where there is no such socket, callers stay with gRPC."""
+        server = None
+        if own := proof.challenge_for_peers():
+            with suppress(OSError), socket.socket(socket.AF_UNIX) as listener:
+                listener.bind(_name(own))
+                server = await asyncio.get_running_loop().create_unix_server(
+                    lambda: _Served(self._handler, self._calls),
+                    sock=socket.socket(fileno=listener.detach()),
+                    backlog=_BACKLOG,
+                )
+        try:
+            yield
+        finally:
+            if server:
+                server.close()
+            for call in self._calls:
+                call.task.cancel()
+
+    @contextmanager
+    def holding(self, context: Any) -> Iterator[None]:
+        """For the life of an RPC, which may be a lifeline."""
+        name = dict(context.invocation_metadata() or ()).get(LIFELINE)
+        try:
+            yield
+        finally:
+            for call in self._calls:
+                if name and call.lifeline == name:
+                    call.task.cancel()
 
 
 class _Served(LocalCall):
-    def __init__(self, handler: Handler, tasks: set[asyncio.Task[None]]) -> None:
+    def __init__(self, handler: Handler, calls: set["_Served"]) -> None:
         super().__init__("the master")
-        self._handler, self._tasks = handler, tasks
+        self.lifeline = ""
+        self._handler, self._calls = handler, calls
 
     def connection_made(self, transport: Any) -> None:
         super().connection_made(transport)
-        self._serving = asyncio.create_task(self._serve())
-        self._tasks.add(self._serving)
-        self._serving.add_done_callback(self._close)
+        self.task = asyncio.create_task(self._serve())
+        self._calls.add(self)
+        self.task.add_done_callback(self._close)
 
     def connection_lost(self, error: Exception | None) -> None:
         super().connection_lost(error)
-        self._serving.cancel()
+        self.task.cancel()
 
     async def _serve(self) -> None:
         try:
             _, user = _credentials(self._writer.get_extra_info("socket"))
             if user == os.geteuid() and proof.is_answer(await self.read()):
+                self.lifeline = (await self.read()).decode(errors="replace")
                 await self._handler(self)
         except BaccError as error:
             await self.write(f"{error.status} {as_details(str(error))}".encode(), is_error=True)
@@ -133,8 +158,8 @@ class _Served(LocalCall):
                 while True:
                     await self.read()
 
-    def _close(self, task: asyncio.Task[None]) -> None:
-        self._tasks.discard(task)
+    def _close(self, _: object) -> None:
+        self._calls.discard(self)
         self._writer.close()
 
 
