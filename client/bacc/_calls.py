@@ -24,7 +24,7 @@ from bacc_common.wire.channels import (
     DEFAULT_ADDRESS,
 )
 from bacc_common.wire.frames import (
-    CHUNK_BYTES,
+    INLINE_BYTES,
     PARAMS,
     Assembler,
     Tensors,
@@ -93,7 +93,7 @@ class JobCall:
             options = replace(options, deadline=max(route.ends - time.monotonic(), 1e-3))
         self._head.options.CopyFrom(options_to_message(options))
         frames, size = to_frames(self._head, tensors), size_of(tensors)
-        return _telling(frames, size, route, UPLOADED.get()) if size > CHUNK_BYTES else frames
+        return _telling(frames, size, route, UPLOADED.get()) if size > INLINE_BYTES else frames
 
     def feed(self, frame: bytes, route: Route) -> Result | None:
         route.master.note_life()

@@ -33,6 +33,7 @@ from bacc_common.wire.messages import (
     result_to_message,
     stop_reason_from_message,
 )
+from bacc_common.wire.recycling import empty_bytes
 from bacc_common.wire.stream import MessageStream
 from bacc_common.wire.tensors import Sharing, to_message
 from bacc_master.admission import Labels, counted_job
@@ -138,8 +139,8 @@ class MasterService:
             job = _job_request(request, arrived, reservation)
             with_item_errors, interim = request.head.with_item_errors, request.head.interim
             # The reader of a stream may take longer than a segment waits.
-            if lends := not interim and is_proven(context):
-                RESULT_ROOM.set(loan.prepare)
+            lends = not interim and is_proven(context)
+            RESULT_ROOM.set(loan.prepare if lends else empty_bytes)
             async with InterimSender(respond) as sender:
                 result = await self._jobs.run(
                     replace(job, interim=sender.offer) if interim else job

@@ -22,7 +22,9 @@ from bacc_common.sharing.segments import Lent
 from bacc_common.wire.tensors import NO_SHARING, Incoming, address_to_message, declare, for_wire
 from bacc_proto.tensor_pb2 import Tensor
 
-CHUNK_BYTES = 2**20
+CHUNK_BYTES = 2**21
+INLINE_BYTES = 2**20
+"""A field up to this size goes in the first frame. All of them stay under gRPC's usual 4 MiB."""
 PARAMS = "typed_params"
 """The tensor field that holds a function's keyword arguments."""
 _CHUNK_FIELD = 15
@@ -72,7 +74,7 @@ def batch_fields(field: str, batch: Outgoing | Mapping[str, Outgoing]) -> dict[s
 
 
 def is_one_frame(tensors: Tensors) -> bool:
-    return all(_nbytes(given) <= CHUNK_BYTES for given in tensors.values())
+    return all(_nbytes(given) <= INLINE_BYTES for given in tensors.values())
 
 
 def size_of(tensors: Tensors) -> int:
@@ -93,7 +95,7 @@ def to_frames(head: Message, tensors: Tensors) -> Iterator[bytes]:
     first: list[Any] = [head.SerializeToString()]
     chunked = []
     for field, given in tensors.items():
-        inline = _nbytes(given) <= CHUNK_BYTES
+        inline = _nbytes(given) <= INLINE_BYTES
         members: Any = given.items() if isinstance(given, dict) else [("", given)]
         for name, member in members:
             if isinstance(member, Lent):

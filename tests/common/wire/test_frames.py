@@ -8,7 +8,7 @@ from hypothesis.extra import numpy as hnp
 
 import bacc
 from bacc_common.job.options import Options
-from bacc_common.wire.frames import CHUNK_BYTES, Assembler, to_frames
+from bacc_common.wire.frames import CHUNK_BYTES, INLINE_BYTES, Assembler, to_frames
 from bacc_common.wire.messages import options_from_message, options_to_message
 from bacc_proto.master_pb2 import ComputeRequest, ComputeResponse
 from bacc_proto.tensor_pb2 import Tensor
@@ -42,10 +42,13 @@ def test_every_array_survives(array, transposed):
     assert received.flags.writeable
 
 
-@pytest.mark.parametrize("size", [CHUNK_BYTES, CHUNK_BYTES + 1, 2 * CHUNK_BYTES + 130])
+@pytest.mark.parametrize(
+    "size", [INLINE_BYTES, INLINE_BYTES + 1, CHUNK_BYTES + 1, 2 * CHUNK_BYTES + 130]
+)
 def test_frames_are_plain_protobuf_messages(rng, size):
     output, states = rng.integers(256, size=(2, size), dtype=np.uint8)
     frames = list(to_frames(ComputeResponse(), {"item_states": states, "output": output}))
+    assert max(map(len, frames)) < 4 * 2**20  # what other clients take by default
     head, *rest = map(ComputeResponse.FromString, frames)
     data = head.output.raw_data + head.item_states.raw_data + b"".join(m.chunk for m in rest)
     assert data == output.tobytes() + states.tobytes()

@@ -1,0 +1,50 @@
+"""Memory for a large tensor, taken over from one of the last job if that is no longer in use.
+
+The heap does not keep blocks of this size, and the kernel takes as long to clear fresh pages as we
+take to fill them.
+"""
+
+import threading
+import weakref
+
+import numpy as np
+
+from bacc_common.data.arrays import Array
+from bacc_common.sharing.segments import IDLE
+
+LEAST_BYTES = 2**25
+_MOST_BYTES = 2**28  # of all blocks together
+
+_recent: dict[object, tuple[Array, weakref.ref[Array]]] = {}
+"""Each block, and the array through which it was handed out. `pop` decides who gets one."""
+
+
+def empty_bytes(size: int) -> Array:
+    """Like `np.empty`. For any thread."""
+    if size < LEAST_BYTES:
+        return np.empty(size, np.uint8)
+    block = _take_over(size)
+    if block is None:
+        block = np.empty(size, np.uint8)
+    # By way of a memoryview, so that every later view holds on to this array and not to the block.
+    array = np.asarray(block.data[:size])
+    if len(block) + sum(len(other) for other, _ in _recent.copy().values()) <= _MOST_BYTES:
+        expiry = threading.Timer(IDLE, _recent.pop, [key := object(), None])
+        expiry.name, expiry.daemon = "bacc-recycling", True
+        _recent[key] = block, weakref.ref(array)
+        try:
+            expiry.start()
+        except RuntimeError:  # no thread to be had
+            _recent.pop(key, None)
+    return array
+
+
+def _take_over(size: int) -> Array | None:
+    """If no free block fits they all go, so that they never add to the peak."""
+    free = {key: block for key, (block, user) in _recent.copy().items() if user() is None}
+    for key, block in free.items():
+        if size <= len(block) <= 1.25 * size and _recent.pop(key, None) is not None:
+            return block
+    for key in free:
+        _recent.pop(key, None)
+    return None
