@@ -7,10 +7,9 @@ Run this in a network with loopback alone, because Ray looks for outside address
 
 import itertools
 import os
-import signal
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -20,6 +19,8 @@ from threadpoolctl import threadpool_limits
 import bacc
 from bacc_common.data.arrays import Array, relative_error
 from benchmarks import harness
+from benchmarks.peers import running_ray
+from benchmarks.services import frozen
 
 WORKERS, BLOCKS, WIDTH = 12, 10, 768
 PAIRS = list(itertools.combinations(range(WORKERS), 2))
@@ -84,27 +85,10 @@ class Shard:
 
 
 def ray_query(stack: ExitStack, x: Array, v: Array) -> Callable[[], Array]:
-    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
-    import ray
-
-    ray.init(
-        num_cpus=WORKERS, include_dashboard=False, _node_ip_address="127.0.0.1", log_to_driver=False
-    )
-    stack.callback(ray.shutdown)
+    ray = stack.enter_context(running_ray(WORKERS))
     shard = ray.remote(num_cpus=1)(Shard)  # which also limits each to one BLAS thread
     actors = [shard.remote(rows) for rows in np.array_split(x, WORKERS)]
     return lambda: np.concatenate(ray.get([actor.dot.remote(v) for actor in actors]))
-
-
-@contextmanager
-def frozen(pids: tuple[int, ...]) -> Iterator[None]:
-    for pid in pids:
-        os.kill(pid, signal.SIGSTOP)
-    try:
-        yield
-    finally:
-        for pid in pids:
-            os.kill(pid, signal.SIGCONT)
 
 
 def turn(query: Callable[[], object], queries: int = 8) -> list[float]:
@@ -141,7 +125,7 @@ def speed_rows(size: int, turns: int) -> Iterator[list[str]]:
                 ]
 
         def with_two_frozen() -> list[float]:
-            with frozen(cluster.worker_pids[2:4]):
+            with frozen(*cluster.worker_pids[2:4]):
                 return turn(query)
 
         assert relative_error(query(), x @ v) < 1e-5

@@ -40,9 +40,8 @@ class Masters:
         self.processes[0] = self._start(self._ports[0])
 
     def freeze(self) -> None:
-        self.processes[0].send_signal(signal.SIGSTOP)
-        time.sleep(3)
-        self.processes[0].send_signal(signal.SIGCONT)
+        with services.frozen(self.processes[0].pid):
+            time.sleep(3)
 
 
 def under_load(masters: Masters, trouble: Callable[[], None], times: int) -> list[object]:

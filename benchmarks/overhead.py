@@ -20,11 +20,13 @@ from unittest import mock
 import numpy as np
 
 import bacc
-from bacc_common.data.arrays import Array
+from bacc_common.data.arrays import RESULT_ROOM, Array
 from bacc_common.job.inputs import Inputs
 from bacc_common.job.options import Options
 from bacc_common.service.resources import keep_heap, limit_threads
+from bacc_common.wire.recycling import empty_bytes
 from benchmarks import harness
+from benchmarks.peers import running_ray
 
 WORKERS = 12
 OPTIONS: dict[str, Any] = {"blocks": 8, "wait_for": WORKERS, "arrange": "none"}
@@ -54,12 +56,7 @@ def coded_job(transport: Transport, x: Array) -> Array:
 
 
 def start_ray(stack: ExitStack) -> dict[str, Transport]:
-    import ray
-
-    ray.init(
-        num_cpus=WORKERS, include_dashboard=False, _node_ip_address="127.0.0.1", log_to_driver=False
-    )
-    stack.callback(ray.shutdown)
+    ray = stack.enter_context(running_ray(WORKERS))
     actors = [ray.remote(Echo).remote() for _ in range(WORKERS)]
 
     def arguments(shares: Array) -> Any:
@@ -137,9 +134,9 @@ def fastest_idiom(transports: dict[str, Transport], size: str, quick: bool) -> t
 
 def main() -> None:
     flags = harness.parser(__doc__).parse_args()
-    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
     limit_threads(1)
     keep_heap()
+    RESULT_ROOM.set(empty_bytes)  # the peers' driver keeps its memory as our master does
     rows = [
         *compare("Ray", start_ray, [*PATHS], flags.quick),
         *compare("Dask", start_dask, ["one host"], flags.quick),

@@ -1,10 +1,13 @@
 """Masters and workers as `bacc` commands, for what a `LocalCluster` cannot do."""
 
+import os
+import signal
 import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 import bacc
 
@@ -29,3 +32,14 @@ def wait_for_workers(address: str, count: int) -> None:
                     return
             time.sleep(0.1)
     raise TimeoutError(f"the master at {address} has not got {count} workers")
+
+
+@contextmanager
+def frozen(*pids: int) -> Iterator[None]:
+    for pid in pids:
+        os.kill(pid, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        for pid in pids:
+            os.kill(pid, signal.SIGCONT)

@@ -23,6 +23,7 @@ from bacc_common.data.arrays import Array
 from bacc_common.service.resources import limit_threads
 from benchmarks import harness
 from benchmarks.overhead import OPTIONS, PATHS, SIZES, WORKERS, Echo, coded_job
+from benchmarks.peers import running_ray
 
 CLIENTS = 20
 X = np.random.default_rng(0).random(SIZES["512 B"][0], np.float32)
@@ -64,10 +65,7 @@ def on_pool(pool: Any, client: Callable[[Window], int]) -> Load:
 
 
 def start_ray(stack: ExitStack, threads: ThreadPoolExecutor) -> dict[str, Load]:
-    import ray
-
-    ray.init(num_cpus=1, include_dashboard=False, _node_ip_address="127.0.0.1", log_to_driver=False)
-    stack.callback(ray.shutdown)
+    ray = stack.enter_context(running_ray(1))
     actors = [ray.remote(num_cpus=0)(Echo).remote() for _ in range(WORKERS)]
     clients = [ray.remote(num_cpus=0)(RayClient).remote() for _ in range(CLIENTS)]
     return {
@@ -90,7 +88,6 @@ def rate(load: Load, seconds: float) -> float:
 
 def main() -> None:
     flags = harness.parser(__doc__).parse_args()
-    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
     limit_threads(1)
     rows = []
     with ExitStack() as stack:

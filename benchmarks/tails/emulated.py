@@ -12,6 +12,7 @@ import numpy as np
 
 import bacc
 from bacc_common.data.arrays import Array
+from benchmarks.peers import running_ray
 from benchmarks.tails import report
 from benchmarks.tails.cells import GIVE_UP, WARM_UP, Cell, Settings, percentiles
 from benchmarks.tails.machine import Machine
@@ -78,8 +79,6 @@ class _Actor:
 
 @contextmanager
 def ray_actors(machine: Machine) -> Iterator[Compute]:
-    import ray
-
     cell, queues, running = machine.cell, [], {}
 
     def compute(batch: Array, settings: Settings) -> Array:
@@ -105,14 +104,11 @@ def ray_actors(machine: Machine) -> Iterator[Compute]:
                 queue.finish(worker, piece)
         return scores
 
-    ray.init(num_cpus=1, include_dashboard=False, _node_ip_address="127.0.0.1", log_to_driver=False)
-    try:
+    with running_ray(1) as ray:
         shared = ray.put(machine)
         actors = [ray.remote(num_cpus=0)(_Actor).remote(shared) for _ in range(cell.workers)]
         ray.get([actor.__ray_ready__.remote() for actor in actors])
         yield compute
-    finally:
-        ray.shutdown()
 
 
 def run_on_one_cluster(

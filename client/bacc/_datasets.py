@@ -9,6 +9,7 @@ from bacc._keywords import lists_keywords
 from bacc_common.data.arrays import Array, float_type
 from bacc_common.errors import InputError, UnavailableError
 from bacc_common.job.result import Result
+from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.wire import datasets
 from bacc_proto.dataset_pb2 import DatasetReference
 
@@ -72,7 +73,7 @@ class Dataset:
                 f"the dataset {self.name} is not a matrix, with a vector for each item"
             )
 
-        if info.scheme not in ("parity", *datasets.RAW_SCHEMES):
+        if info.scheme not in ("parity", *RAW_SCHEMES):
             raise InputError(
                 f"{info.scheme} gives only approximate products, which would mislead a solver; "
                 f"put {self.name} with the parity scheme"

@@ -15,8 +15,8 @@ from bacc_common.data.arrays import Array
 from bacc_common.data.checks import check_amount, check_choice, check_count, check_name
 from bacc_common.errors import InputError, UnavailableError
 from bacc_common.job.options import Options
+from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.training.batches import batch_groups, steps_per_epoch
-from bacc_common.training.code import RAW_SCHEMES
 from bacc_common.training.dataset import LOSSES, names_classes
 from bacc_common.wire.frames import Received, to_frames
 from bacc_common.wire.messages import options_to_message

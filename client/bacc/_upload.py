@@ -22,6 +22,7 @@ from bacc_common.data.batch import called, count_items, fields_of, largest_integ
 from bacc_common.data.checks import check_choice, check_name
 from bacc_common.errors import InputError, UnavailableError
 from bacc_common.job.options import Options
+from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.wire import datasets
 from bacc_common.wire.frames import to_frames
 from bacc_common.wire.messages import options_to_message
@@ -45,7 +46,7 @@ class Upload:
     ) -> None:
         check_choice("scheme for a dataset", scheme, datasets.SCHEMES)
         self._fields = fields_of(as_input(x))
-        self._raw = scheme in datasets.RAW_SCHEMES
+        self._raw = scheme in RAW_SCHEMES
         # An affine function, which is what parity is for, gains nothing from arranging.
         arrange = arrange or ("none" if scheme == "parity" or transpose else "similar")
         options = Options(scheme, blocks, arrange)

@@ -18,8 +18,9 @@ from bacc_common.job.coded import CodedJob
 from bacc_common.job.inputs import Coding, Inputs
 from bacc_common.job.options import Options
 from bacc_common.job.result import AUTO, Result
+from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.service.limits import Limits
-from bacc_common.wire.datasets import NOT_HELD, RAW_SCHEMES
+from bacc_common.wire.datasets import NOT_HELD
 from bacc_master.datasets.catalogue import Catalogue
 from bacc_master.datasets.copies import Copy, spare_shares
 from bacc_master.encoding import ShareEncoder

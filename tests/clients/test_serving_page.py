@@ -11,7 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.serving import free_port, page_blocks
+from benchmarks.services import free_port
+from tests.support.serving import page_blocks
 
 pytestmark = pytest.mark.clients
 

@@ -16,9 +16,10 @@ import pytest
 from onnx import helper
 
 import bacc
+from benchmarks.services import free_port
 from tests.support import onnx_models
 from tests.support.dashboard import QUERIES
-from tests.support.serving import free_port, page_blocks
+from tests.support.serving import page_blocks
 from tests.support.waiting import eventually, fetch
 
 pytestmark = [pytest.mark.containers, pytest.mark.timeout(1500)]

@@ -6,7 +6,6 @@ import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 
 import grpc
 import numpy as np
@@ -16,6 +15,7 @@ import bacc
 from bacc._calls import delete_request, name_request
 from bacc_common.wire.masters import Directory, Endpoint
 from bacc_proto.worker_pb2 import FetchRequest
+from benchmarks.services import frozen as frozen_by_id
 from tests.support.commands import Services
 from tests.support.oracles import error
 from tests.support.waiting import eventually, metric
@@ -70,15 +70,8 @@ def client(pair):
         yield connected
 
 
-@contextmanager
 def frozen(*processes):
-    for process in processes:
-        process.send_signal(signal.SIGSTOP)
-    try:
-        yield
-    finally:
-        for process in processes:
-            process.send_signal(signal.SIGCONT)
+    return frozen_by_id(*(process.pid for process in processes))
 
 
 def test_a_client_spreads_its_jobs(pair, client):

@@ -29,11 +29,6 @@ def serving_master(services, *flags, env=None):
     return master
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
-
-
 def page_blocks(language, ports, name="serving"):
     """The code of a page, with other ports for the usual ones."""
     page = Path(f"docs/{name}.md").read_text()

@@ -27,6 +27,8 @@ _KINDS: tuple[type[Scheme], ...] = (
     Hedged,
 )
 SCHEMES = {kind.name: kind for kind in _KINDS}
+RAW_SCHEMES = Replication.name, Uncoded.name
+"""Those whose shares are the items themselves, for data that stays on the workers."""
 _OWN_OPTIONS = sorted({name for kind in _KINDS for name in kind.own_options})
 _DEFAULTS = Options()
 

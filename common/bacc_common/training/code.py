@@ -9,10 +9,9 @@ from bacc_common.data.arrays import Array
 from bacc_common.data.checks import check_choice
 from bacc_common.errors import InputError
 from bacc_common.job.options import Options
-from bacc_common.schemes import make_scheme
+from bacc_common.schemes import RAW_SCHEMES, make_scheme
 from bacc_common.schemes.curve import CurveScheme
 
-RAW_SCHEMES = ("uncoded", "replication")
 TRAINING_SCHEMES = ("berrut", "spline", *RAW_SCHEMES)
 
 

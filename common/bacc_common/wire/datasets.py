@@ -7,6 +7,7 @@ import numpy as np
 
 from bacc_common.data.batch import check_names
 from bacc_common.errors import InputError
+from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.wire.tensors import declared_form
 from bacc_proto.dataset_pb2 import DatasetInfo
 
@@ -15,7 +16,6 @@ ENCODER, ORDER, SAMPLE, SAMPLE_GROUPS = "encoder", "order", "sample", "sample_gr
 
 NOT_HELD = "this worker does not hold that data"
 ALREADY_HELD = "this worker has a share of that data, or is getting one"
-RAW_SCHEMES = ("replication", "uncoded")
 SCHEMES = ("parity", "berrut", "spline", *RAW_SCHEMES)
 
 Form = tuple[np.dtype[Any], tuple[int, ...]]

@@ -13,7 +13,7 @@ from bacc_common.data.arrays import Array
 from bacc_common.errors import BaccError, InputError, UnavailableError
 from bacc_common.job.inputs import Coding
 from bacc_common.job.options import Options
-from bacc_common.schemes import make_scheme
+from bacc_common.schemes import RAW_SCHEMES, make_scheme
 from bacc_common.wire import datasets
 from bacc_master.connection import Connection
 from bacc_proto.dataset_pb2 import DatasetInfo, DatasetStatus
@@ -121,7 +121,7 @@ class Copy:
 
 def spare_shares(info: DatasetInfo, held: list[int]) -> int:
     """How many more of these shares can be lost, whichever they are, with no loss of data."""
-    if info.scheme not in datasets.RAW_SCHEMES:
+    if info.scheme not in RAW_SCHEMES:
         return len(held) - min(info.blocks, info.shares)
     copies = Counter(share % info.blocks for share in held)
     return min(copies[block] for block in range(info.blocks)) - 1

@@ -11,6 +11,7 @@ import numpy as np
 
 from bacc_common.data.arrays import Array
 from bacc_common.errors import BaccError, UnavailableError
+from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.wire import datasets
 from bacc_master.connection import Connection
 from bacc_master.datasets.catalogue import Catalogue
@@ -103,7 +104,7 @@ class Upkeep:
     async def _repair(self, copy: Copy, takers: dict[int, Connection]) -> None:
         rebuilt: dict[int, Connection] = {}
         info, arrays = copy.info, datasets.inputs_of(copy.info).values()
-        exact = info.scheme in datasets.RAW_SCHEMES or all(_holds_integers(info, a) for a in arrays)
+        exact = info.scheme in RAW_SCHEMES or all(_holds_integers(info, a) for a in arrays)
         upload = Upload(info, takers, self._patience, all_or_none=False)
         try:
             with upload:
