@@ -4,8 +4,11 @@ The heap does not keep blocks of this size, and the kernel takes as long to clea
 take to fill them.
 """
 
+import math
+import os
 import threading
 import weakref
+from typing import Any
 
 import numpy as np
 
@@ -17,10 +20,18 @@ _MOST_BYTES = 2**28  # of all blocks together
 
 _recent: dict[object, tuple[Array, weakref.ref[Array]]] = {}
 """Each block, and the array through which it was handed out. `pop` decides who gets one."""
+os.register_at_fork(after_in_child=_recent.clear)  # a child has none of the timers
+
+
+def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    """Like `np.empty`. For any thread."""
+    size = math.prod(shape) * dtype.itemsize
+    if size < LEAST_BYTES:
+        return np.empty(shape, dtype)
+    return empty_bytes(size).view(dtype).reshape(shape)
 
 
 def empty_bytes(size: int) -> Array:
-    """Like `np.empty`. For any thread."""
     if size < LEAST_BYTES:
         return np.empty(size, np.uint8)
     block = _take_over(size)
@@ -40,7 +51,7 @@ def empty_bytes(size: int) -> Array:
 
 
 def _take_over(size: int) -> Array | None:
-    """If no free block fits they all go, so that they never add to the peak."""
+    """If no free block fits they all go, to make room for the fresh one."""
     free = {key: block for key, (block, user) in _recent.copy().items() if user() is None}
     for key, block in free.items():
         if size <= len(block) <= 1.25 * size and _recent.pop(key, None) is not None:

@@ -11,7 +11,7 @@ from bacc_common.data.arrays import Array, float_type
 from bacc_common.errors import InputError, UnavailableError
 from bacc_common.sharing.borrowing import NOT_SHARED
 from bacc_common.sharing.segments import Address, Lent, Segment
-from bacc_common.wire.recycling import empty_bytes
+from bacc_common.wire.recycling import empty
 from bacc_proto.tensor_pb2 import Segment as SegmentMessage
 from bacc_proto.tensor_pb2 import Tensor
 
@@ -146,12 +146,9 @@ class Incoming:
             self._array, self.missing = sharing.open(lent), 0
         elif sharing.room and plain and not values and (segment := sharing.room(self.nbytes)):
             self._segment, self._array = segment, segment.lend(self._dtype, self._shape)
-        elif values:
-            self._array = self._from_values()
-            self._bytes = self._array.reshape(-1).view(np.uint8)
         else:
-            self._bytes = empty_bytes(self.nbytes)
-            self._array = np.ndarray(self._shape, self._dtype, self._bytes)
+            self._array = self._from_values() if values else empty(self._shape, self._dtype)
+            self._bytes = self._array.reshape(-1).view(np.uint8)
         if raw:
             self.add(raw)
 

@@ -39,7 +39,7 @@ def test_every_array_survives(array, transposed):
     received = assemble(to_frames(ComputeRequest(function="f"), {"input": array}))["input"]
     np.testing.assert_array_equal(received, array)
     assert (received.shape, received.dtype) == (array.shape, array.dtype.newbyteorder("<"))
-    assert received.flags.writeable
+    assert (received.flags.writeable, received.flags.owndata) == (True, True)
 
 
 @pytest.mark.parametrize(
