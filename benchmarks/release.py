@@ -64,7 +64,7 @@ def main() -> None:
                 for own, turn in zip(times, clusters, strict=True):
                     own += turn(shape, jobs)
             rows.append([size, *map(harness.milliseconds, times), harness.ratio(*times[::-1])])
-    harness.table(flags.out, "release", ["Input", "0.1.0, ms", "Today, ms", "Ratio"], rows)
+    harness.table(flags.out, "release", ["Input", "0.1.0, ms", "This code, ms", "Ratio"], rows)
 
 
 if __name__ == "__main__":
