@@ -22,7 +22,7 @@ from bacc_common.errors import (
 from bacc_common.job.result import Result
 from bacc_common.service.limits import Reservation
 from bacc_common.service.server import Server, ServerConfig
-from bacc_common.sharing.borrowing import NOT_SHARED, borrow
+from bacc_common.sharing.borrowing import NOT_SHARED, for_use
 from bacc_common.sharing.segments import LEAST_BYTES, Lent
 from bacc_common.wire.channels import MAX_MESSAGE_BYTES
 from bacc_common.wire.frames import PARAMS, Assembler, Received, size_of
@@ -293,7 +293,7 @@ class MasterService:
 def _borrow_from(context: Any, lent: Lent) -> Array:
     if not is_proven(context):
         raise UnavailableError(NOT_SHARED)
-    return borrow(lent)
+    return for_use(lent)
 
 
 def _job_request(request: Received[Any], arrived: float, reservation: Reservation) -> JobRequest:

@@ -5,7 +5,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
-from bacc_common.sharing.borrowing import borrow
+from bacc_common.sharing.borrowing import for_use
 from bacc_common.sharing.proof import Challenge
 from bacc_common.wire import local
 from bacc_common.wire.loans import Acquaintance
@@ -16,7 +16,7 @@ from bacc_proto.worker_pb2 import WorkResponse
 Stream = MessageStream[WorkResponse]
 Metadata = tuple[tuple[str, str], ...]
 
-_MOST_IDLE = 16
+_MOST_IDLE = 32
 _MOST_LOCAL = 32  # each holds a file open at both ends, where further RPCs need none
 
 
@@ -46,7 +46,7 @@ class WorkStreams:
             stream.call.cancel()
         met, proof = self.memory.met, self.memory.metadata
         stream = self._wrap((met and await self._connect(met)) or self._call(proof))
-        stream.assembler.sharing = Sharing(borrow if met else None)
+        stream.assembler.sharing = Sharing(for_use if met else None)
         self._opened_with[stream] = met
         return stream
 

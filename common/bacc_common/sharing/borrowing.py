@@ -22,6 +22,7 @@ NOT_SHARED = "the shared memory cannot be opened"
 
 _SECRET = re.compile(r"[0-9a-f]{32}")
 _POPULATE_READ = 22  # for madvise; older kernels refuse it, and then fault the pages in one by one
+_MAPPED_BYTES = 2**20  # below this, a copy takes less time than a mapping
 _KEPT_BYTES = 2**24
 _FAILED = ctypes.c_void_p(-1).value
 
@@ -44,6 +45,11 @@ def borrow(lent: Lent) -> Array:
     memory = _Memory(data, lent.nbytes)
     weakref.finalize(memory, _give_back, flag, data, lent.nbytes, _forks).atexit = False
     return np.asarray(memory).view(lent.dtype).reshape(lent.shape)
+
+
+def for_use(lent: Lent) -> Array:
+    """For a service, in whichever way is faster."""
+    return borrow(lent) if lent.nbytes >= _MAPPED_BYTES else copy_of(lent)
 
 
 def for_keeping(lent: Lent) -> Array:

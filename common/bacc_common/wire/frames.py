@@ -19,7 +19,14 @@ from bacc_common.data.arrays import Array
 from bacc_common.data.batch import Batch, Fields, check_names
 from bacc_common.errors import InputError
 from bacc_common.sharing.segments import Lent
-from bacc_common.wire.tensors import NO_SHARING, Incoming, address_to_message, declare, for_wire
+from bacc_common.wire.tensors import (
+    NO_SHARING,
+    Incoming,
+    address_from_message,
+    address_to_message,
+    declare,
+    for_wire,
+)
 from bacc_proto.tensor_pb2 import Tensor
 
 CHUNK_BYTES = 2**21
@@ -125,7 +132,7 @@ def _nbytes(given: Any) -> int:
 
 
 class _Repeat(NamedTuple, Generic[M]):
-    """A frame that was nothing but `header` and the data of one tensor."""
+    """A frame that was nothing but `header` and the data of one tensor, unless that was lent."""
 
     header: bytes
     length: int
@@ -133,6 +140,7 @@ class _Repeat(NamedTuple, Generic[M]):
     field: str
     dtype: np.dtype[Any]
     shape: tuple[int, ...]
+    lent: Lent | None = None
 
 
 class Assembler(Generic[M]):
@@ -170,9 +178,11 @@ class Assembler(Generic[M]):
         last = self._last
         if last and len(frame) == last.length and frame.startswith(last.header):
             # Task after task on a stream differs only in its data, and needs no second parse.
-            self.announced = self.borrowed = 0
+            self.announced, self.borrowed = 0, last.lent.nbytes if last.lent else 0
             if admit:
-                admit(last.head, last.length - len(last.header))
+                admit(last.head, self.borrowed or last.length - len(last.header))
+            if last.lent:
+                return Received(last.head, {last.field: self.sharing.borrow(last.lent)})
             array = np.ndarray(last.shape, last.dtype, frame, len(last.header)).copy()
             return Received(last.head, {last.field: array})
         self.begin(self._parse(frame), admit)
@@ -217,7 +227,13 @@ class Assembler(Generic[M]):
         if len(message.tensors) != 1:
             return
         [(field, array)] = message.tensors.items()
-        if isinstance(array, np.ndarray) and array.dtype.char in "fdB":
+        if self.borrowed and not isinstance(array, dict):
+            address = address_from_message(getattr(message.head, field).shared)
+            form = array.dtype, array.shape
+            self._last = _Repeat(
+                frame, len(frame), message.head, field, *form, Lent(*form, address)
+            )
+        elif isinstance(array, np.ndarray) and array.dtype.char in "fdB":
             header = frame[: max(len(frame) - array.nbytes, 0)]
             own = _header(message.head.DESCRIPTOR, field, array.dtype, array.shape, "", True)[1]
             if header.endswith(own):
@@ -264,6 +280,7 @@ def _header(
     return number, _prefix(number, len(header) + size) + header
 
 
+@lru_cache(maxsize=256)
 def _shared(kind: Any, field: str, name: str, lent: Lent) -> bytes:
     tensor = declare(lent.dtype, lent.shape, name)
     tensor.shared.CopyFrom(address_to_message(lent.address))

@@ -78,6 +78,11 @@ class Sharing(NamedTuple):
     room: Callable[[int], Segment | None] | None = None
     """Gives a segment for a tensor that comes in chunks, which then ends up lent."""
 
+    def borrow(self, lent: Lent) -> Any:
+        if self.open is None:
+            raise UnavailableError(NOT_SHARED)
+        return self.open(lent)
+
 
 NO_SHARING = Sharing()
 
@@ -140,10 +145,8 @@ class Incoming:
         if self.is_shared:
             if raw or values or self._tensor.datatype == "BF16":
                 raise InputError("a shared tensor has no other data, and is not BF16")
-            if sharing.open is None:
-                raise UnavailableError(NOT_SHARED)
             lent = Lent(self._dtype, self._shape, address_from_message(self._tensor.shared))
-            self._array, self.missing = sharing.open(lent), 0
+            self._array, self.missing = sharing.borrow(lent), 0
         elif sharing.room and plain and not values and (segment := sharing.room(self.nbytes)):
             self._segment, self._array = segment, segment.lend(self._dtype, self._shape)
         else:

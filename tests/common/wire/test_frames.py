@@ -8,8 +8,10 @@ from hypothesis.extra import numpy as hnp
 
 import bacc
 from bacc_common.job.options import Options
+from bacc_common.sharing.segments import Address, Lent
 from bacc_common.wire.frames import CHUNK_BYTES, INLINE_BYTES, Assembler, to_frames
 from bacc_common.wire.messages import options_from_message, options_to_message
+from bacc_common.wire.tensors import Sharing
 from bacc_proto.master_pb2 import ComputeRequest, ComputeResponse
 from bacc_proto.tensor_pb2 import Tensor
 
@@ -133,3 +135,17 @@ def test_a_stream_of_alike_and_unlike_messages(rng):
         np.testing.assert_array_equal(message["input"], array, strict=True)
         assert (message.head.function, message["input"].flags.writeable) == (function, True)
     assert sizes == [48] * 6
+
+
+def test_a_lent_tensor_is_admitted_and_opened_each_time_that_its_frame_comes():
+    first, other = (Lent(np.dtype("f4"), (2, 3), Address(1, fd, "s")) for fd in (3, 4))
+    assembler, sizes, opened = Assembler(ComputeRequest), [], []
+    assembler.sharing = Sharing(lambda lent: opened.append(lent) or lent)
+    for lent in first, first, other, first:
+        [frame] = to_frames(ComputeRequest(function="f"), {"input": lent})
+        message = assembler.feed(frame, lambda _, size: sizes.append(size))
+        assert (message["input"], assembler.borrowed) == (lent, 24)
+    assert (opened, sizes) == ([first, first, other, first], [24] * 4)
+    assembler.sharing = Sharing()
+    with pytest.raises(bacc.UnavailableError):
+        assembler.feed(frame)

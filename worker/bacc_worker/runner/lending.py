@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from bacc_common.data.arrays import Array
 from bacc_common.data.batch import Fields
-from bacc_common.sharing.borrowing import borrow, decline
+from bacc_common.sharing.borrowing import decline, for_use
 from bacc_common.sharing.proof import own_challenge
 from bacc_common.sharing.segments import LEAST_BYTES, POOL, Lent
 
@@ -12,7 +12,7 @@ Arrays = Mapping[str, Array | Lent]
 
 
 def borrowed(arrays: Arrays) -> Fields:
-    return {name: borrow(a) if isinstance(a, Lent) else a for name, a in arrays.items()}
+    return {name: for_use(a) if isinstance(a, Lent) else a for name, a in arrays.items()}
 
 
 def decline_all(arrays: Arrays) -> None:
