@@ -6,7 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+from tests.support.datasets import write_mnist
 
 PAGES = [Path("README.md"), *sorted(Path("docs").glob("*.md"))]
 ENV = os.environ | {
@@ -38,6 +41,33 @@ def test_command_line_snippets(tmp_path):
     assert "Recommended" in run(
         "bash", "-ec", snippets("docs/command-line.md", "sh"), folder=tmp_path
     )
+
+
+@pytest.mark.docs
+def test_the_training_commands(tmp_path):
+    (tmp_path / "DIR").mkdir()
+    write_mnist(tmp_path / "DIR")
+    x = np.random.default_rng(0).random((96, 2), np.float32)
+    np.savez(tmp_path / "arrays.npz", x=x, y=x.sum(axis=1))
+    (tmp_path / "net.py").write_text("import torch\ndef build(): return torch.nn.Linear(2, 1)\n")
+    run("bash", "-ec", snippets("docs/training.md", "sh"), folder=tmp_path)
+    assert len([*tmp_path.glob("**/model.safetensors")]) == 2
+
+
+@pytest.mark.docs
+def test_the_plain_processes_of_a_deployment(tmp_path):
+    """In a network of their own, since they listen on every address."""
+    if subprocess.run(["sh", "-c", "unshare -rn ip link set lo up"]).returncode:
+        pytest.skip("needs namespaces")
+    lines = snippets("docs/deployment.md", "sh").replace("MASTER", "127.0.0.1").splitlines()
+    token, master, worker, status = (line.partition("#")[0] for line in lines[:4])
+    (tmp_path / "model.py").write_text("def score(x): return x\n")
+    script = f"""
+        ip link set lo up; trap 'kill $(jobs -p)' EXIT
+        {token}; {master} & {worker} &
+        for _ in {{1..60}}; do {status} | grep score && exit; sleep 0.5; done; exit 1
+    """
+    assert "score" in run("unshare", "-rn", "bash", "-c", script, folder=tmp_path)
 
 
 def test_the_json_snippet(cluster, tmp_path):
