@@ -73,6 +73,7 @@ class Connection:
         self._memory = self._streams.memory
         self._introduction: asyncio.Task[None] | None = None
         self.update(heartbeat)
+        self.note_heartbeat()
 
     @property
     def is_fresh(self) -> bool:
@@ -82,12 +83,16 @@ class Connection:
     def record(self, late: bool) -> None:
         self.lateness = _MEMORY * self.lateness + (1 - _MEMORY) * late
 
+    def note_heartbeat(self) -> None:
+        """For each one, changed or not: it is also the clock for the connection's chores."""
+        self.last_seen = time.monotonic()
+        self._streams.trim()
+        self._introduce()
+
     def update(self, heartbeat: HeartbeatRequest) -> None:
         """Every job reads these, and a message's fields are slow to read."""
         self.heartbeat, self.busy, self.stuck = heartbeat, heartbeat.busy, heartbeat.stuck
         self.standing.busy = self.busy
-        self._streams.trim()
-        self._introduce()
         self.offers = {
             "function": {n: heartbeat.function_versions.get(n, "") for n in heartbeat.functions},
             "model": {n: heartbeat.model_versions.get(n, "") for n in heartbeat.models},

@@ -74,7 +74,7 @@ class Registry:
             if own:
                 self._remove(own, "left")
         elif own and own.address == address:
-            own.last_seen = time.monotonic()
+            own.note_heartbeat()
             if heartbeat != own.heartbeat:
                 self._check_offers(heartbeat)
                 own.update(heartbeat)

@@ -12,7 +12,8 @@ import bacc
 from tests.support.waiting import eventually, gone
 
 PARENT = """
-import time, bacc
+import signal, time, bacc
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits SIG_IGN
 offset = 5
 cluster = bacc.LocalCluster(2, functions={"f": lambda x: x + offset})
 with bacc.Client(cluster.address) as client:
@@ -29,7 +30,6 @@ def test_no_process_outlives_its_parent(ending):
         [sys.executable, "-c", PARENT],
         stdout=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as parent:
         value, *pids = parent.stdout.readline().split()
         if sys.platform == "linux":

@@ -39,6 +39,12 @@ def segments(pid):
     return {name for name in names if name.startswith("memfd:bacc-")}
 
 
+def local_sockets(cluster):
+    """The first worker's: the one that listens, and then its calls."""
+    connections = psutil.Process(cluster.worker_pids[0]).net_connections("unix")
+    return [connection.laddr for connection in connections if connection.laddr]
+
+
 def shares_memory(client, master_pid):
     before = segments(os.getpid()), segments(master_pid)
     np.testing.assert_array_equal(client.compute("identity", X, scheme="uncoded").values, X)
@@ -69,11 +75,8 @@ def test_a_large_result_is_the_callers_own_for_as_long_as_it_keeps_it(client):
 
 
 def test_tasks_go_over_a_local_socket_that_takes_only_a_proven_caller(cluster, client):
-    def sockets():
-        return [c.laddr for c in psutil.Process(cluster.worker_pids[0]).net_connections("unix")]
-
     client.compute("sin", X[:12], wait_for=6)
-    listener, *accepted = filter(None, sockets())
+    listener, *accepted = local_sockets(cluster)
     assert accepted
     with socket.socket(socket.AF_UNIX) as caller:
         caller.connect(listener.replace("@", "\0"))
@@ -104,7 +107,7 @@ def test_a_worker_ends_the_local_calls_of_a_lifeline_that_has_ended(client):
     assert asyncio.run(outlives_the_first_lifeline()) == X[:2].tobytes()
 
 
-def test_many_jobs_at_once_get_their_own_values(cluster):
+def test_many_jobs_at_once_get_their_own_values_and_leave_one_stream(cluster):
     async def jobs():
         async with bacc.AsyncClient(cluster.address) as client:
             await client.compute("identity", X)
@@ -114,6 +117,7 @@ def test_many_jobs_at_once_get_their_own_values(cluster):
 
     for n, result in enumerate(asyncio.run(jobs())):
         np.testing.assert_allclose(result.values, np.tanh(X[:200] + n), rtol=1e-6)
+    eventually(lambda: len(local_sockets(cluster)) <= 2)
 
 
 def test_a_caller_that_has_proved_nothing_cannot_use_it(cluster):
