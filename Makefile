@@ -33,9 +33,9 @@ test-streams: install
 	BACC_SHARED_MEMORY=0 $(BIN)/pytest --numprocesses 2 --dist loadfile tests/master/test_faults.py \
 		tests/master/test_limits.py tests/client/test_client.py tests/test_benchmarks.py::test_a_short_soak
 
-# The manual's snippets and the examples.
+# The manual's snippets, the examples, and the simulations behind its figures.
 test-docs: install
-	$(BIN)/pytest --numprocesses 2 -m docs tests/test_docs.py
+	$(BIN)/pytest --numprocesses 2 -m docs tests/test_docs.py tests/test_benchmarks.py
 
 # Uses the Docker engine that `docker` reaches.
 test-containers: install

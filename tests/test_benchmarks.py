@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 
 def quick(name, folder, *more):
     command = [sys.executable, "-m", f"benchmarks.{name}", *more, "--quick", f"--out={folder}"]
@@ -18,6 +20,7 @@ def test_a_short_soak(tmp_path):
     assert "| Jobs: right | 600 |" in quick("soak", tmp_path)
 
 
+@pytest.mark.docs
 def test_the_papers_simulations(tmp_path):
     verdicts = [
         line.split(" | ")[-1]
@@ -28,5 +31,6 @@ def test_the_papers_simulations(tmp_path):
     assert len([*tmp_path.glob("paper-*.png")]) == 7
 
 
+@pytest.mark.docs
 def test_simulated_tails(tmp_path):
     assert "| 12 | divisible | stalls |" in quick("tails", tmp_path, "simulate")

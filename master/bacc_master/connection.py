@@ -59,7 +59,7 @@ class Connection:
             f"worker {self.name}", partial(self._call, "Work"), partial(self._stream, WorkResponse)
         )
         self.address = address
-        self.joined = self.last_seen = time.monotonic()
+        self.joined = self.last_seen = self.last_reply = time.monotonic()
         self.lateness = 0.0
         self.retired = False
         self.replaced: set[str] = set()
@@ -145,6 +145,7 @@ class Connection:
             await self._abandon(stream, error)
             raise
         self._streams.give_back(stream)
+        self.last_reply = time.monotonic()
         return reply.batch("output")
 
     def open_hold(self) -> MessageStream[HoldResponse]:

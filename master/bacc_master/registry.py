@@ -23,7 +23,7 @@ from bacc_proto.master_pb2 import HeartbeatRequest
 log = logging.getLogger("bacc")
 
 SILENCE = 5.0
-"""Seconds without a heartbeat after which a worker gets no new work."""
+"""Seconds without a heartbeat or a reply after which a worker gets no new work."""
 SETTLE = 2.5
 """Seconds after a start in which workers may still be on their way."""
 _SWEEP = 0.5
@@ -105,7 +105,8 @@ class Registry:
                 worker.last_seen += (
                     overslept  # the master's own pauses are not the workers' silence
                 )
-                if time.monotonic() - worker.last_seen > SILENCE:
+                # Replies count too, because a flood of jobs keeps heartbeats waiting.
+                if time.monotonic() - max(worker.last_seen, worker.last_reply) > SILENCE:
                     self._remove(worker, "fell silent")
 
     async def close(self) -> None:
