@@ -4,10 +4,12 @@ import socket
 import socketserver
 import threading
 from contextlib import suppress
+from typing import Any
 
 from prometheus_client import CollectorRegistry, MetricsHandler
 
 _ANY_HOST = ("0.0.0.0", "::")
+_PATIENCE = 60.0  # seconds for which a silent scraper may hold a thread
 
 
 class _Server(socketserver.ThreadingTCPServer):
@@ -19,6 +21,12 @@ class _Server(socketserver.ThreadingTCPServer):
         handler = MetricsHandler.factory(registry)
         socketserver.BaseServer.__init__(self, listener.getsockname(), handler)
         self.socket = listener
+
+    def finish_request(self, request: Any, client_address: Any) -> None:
+        """A scraper that hangs up, as Prometheus does at its timeout, is no fault of ours."""
+        request.settimeout(_PATIENCE)
+        with suppress(ConnectionError):
+            super().finish_request(request, client_address)
 
 
 def export_metrics(host: str, port: int, registry: CollectorRegistry) -> int:
