@@ -16,8 +16,8 @@ from bacc_proto.worker_pb2 import WorkResponse
 Stream = MessageStream[WorkResponse]
 Metadata = tuple[tuple[str, str], ...]
 
-_MOST_IDLE = 32
-_MOST_LOCAL = 32  # each holds a file open at both ends, where further RPCs need none
+_MOST_KEPT = 32
+"""Idle streams, and also local ones: each of those holds a file open, where an RPC needs none."""
 
 
 class WorkStreams:
@@ -51,7 +51,7 @@ class WorkStreams:
         return stream
 
     def give_back(self, stream: Stream) -> None:
-        if len(self._idle) < _MOST_IDLE:
+        if len(self._idle) < _MOST_KEPT:
             self._idle.append(stream)
         else:
             stream.call.cancel()
@@ -63,7 +63,7 @@ class WorkStreams:
         self._unused = len(self._idle)
 
     async def _connect(self, met: Challenge) -> local.LocalCall | None:
-        if sum(not call.done() for call in self._local) >= _MOST_LOCAL:
+        if sum(not call.done() for call in self._local) >= _MOST_KEPT:
             return None
         if self._lifeline is None:
             self._lifeline_name = secrets.token_hex(16)

@@ -18,7 +18,7 @@ from google.protobuf.message import DecodeError, Message
 from bacc_common.data.arrays import Array
 from bacc_common.data.batch import Batch, Fields, check_names
 from bacc_common.errors import InputError
-from bacc_common.sharing.segments import Lent
+from bacc_common.sharing.segments import Address, Lent
 from bacc_common.wire.tensors import (
     NO_SHARING,
     Incoming,
@@ -132,7 +132,7 @@ def _nbytes(given: Any) -> int:
 
 
 class _Repeat(NamedTuple, Generic[M]):
-    """A frame that was nothing but `header` and the data of one tensor, unless that was lent."""
+    """A frame that was nothing but `header` and the data of one tensor, or its `address`."""
 
     header: bytes
     length: int
@@ -140,7 +140,7 @@ class _Repeat(NamedTuple, Generic[M]):
     field: str
     dtype: np.dtype[Any]
     shape: tuple[int, ...]
-    lent: Lent | None = None
+    address: Address | None = None
 
 
 class Assembler(Generic[M]):
@@ -178,11 +178,12 @@ class Assembler(Generic[M]):
         last = self._last
         if last and len(frame) == last.length and frame.startswith(last.header):
             # Task after task on a stream differs only in its data, and needs no second parse.
-            self.announced, self.borrowed = 0, last.lent.nbytes if last.lent else 0
+            lent = Lent(last.dtype, last.shape, last.address) if last.address else None
+            self.announced, self.borrowed = 0, lent.nbytes if lent else 0
             if admit:
                 admit(last.head, self.borrowed or last.length - len(last.header))
-            if last.lent:
-                return Received(last.head, {last.field: self.sharing.borrow(last.lent)})
+            if lent:
+                return Received(last.head, {last.field: self.sharing.borrow(lent)})
             array = np.ndarray(last.shape, last.dtype, frame, len(last.header)).copy()
             return Received(last.head, {last.field: array})
         self.begin(self._parse(frame), admit)
@@ -229,9 +230,8 @@ class Assembler(Generic[M]):
         [(field, array)] = message.tensors.items()
         if self.borrowed and not isinstance(array, dict):
             address = address_from_message(getattr(message.head, field).shared)
-            form = array.dtype, array.shape
             self._last = _Repeat(
-                frame, len(frame), message.head, field, *form, Lent(*form, address)
+                frame, len(frame), message.head, field, array.dtype, array.shape, address
             )
         elif isinstance(array, np.ndarray) and array.dtype.char in "fdB":
             header = frame[: max(len(frame) - array.nbytes, 0)]

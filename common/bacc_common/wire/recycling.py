@@ -24,7 +24,7 @@ os.register_at_fork(after_in_child=_recent.clear)  # a child has none of the tim
 
 
 def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
-    """Like `np.empty`. For any thread."""
+    """Like `np.empty`, and a small array still owns its data. For any thread."""
     size = math.prod(shape) * dtype.itemsize
     if size < LEAST_BYTES:
         return np.empty(shape, dtype)

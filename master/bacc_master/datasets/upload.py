@@ -86,7 +86,8 @@ class Upload:
                 task.cancel()
         for number, task in tasks.items():
             ended = task.done() and not task.cancelled()
-            if error := task.result() if ended else UnavailableError("it stalled"):
+            cause = "it has gone" if self.workers[number].retired else "it stalled"
+            if error := task.result() if ended else UnavailableError(cause):
                 name = self.workers.pop(number).name
                 if str(error) == ALREADY_HELD:
                     self.contested.add(number)

@@ -26,6 +26,7 @@ def lent(arrays: Fields) -> Arrays:
 
 
 def _lend(array: Array) -> Array | Lent:
+    """Not by a `Loan`, whose imports would load protobuf into every runner."""
     if not own_challenge() or (segment := POOL.take(array.nbytes, None)) is None:
         return array
     try:
