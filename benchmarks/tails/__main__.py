@@ -65,15 +65,18 @@ def emulated_groups(folder: Path, jobs: int) -> list[list[list[Run]]]:
     exact = [
         [*tuned(LAMBDA, "auto"), *sweep("filled", scheme="uncoded", fill="kriging")],
         tuned(LAMBDA, "hedged"),
-        tuned(LAMBDA, "queue"),
+        tuned(LAMBDA, "plain"),
     ]
+    with_ray = [tuned(LAMBDA, "queue"), tuned(LAMBDA, "replication")]
     auto = [run for run in sweep("auto", scheme="auto") if run.settings["deadline"] != DEADLINE]
-    others = [tuned(LAMBDA, name) for name in ("replication", "coded", "plain")]
-    in_time = [
-        [*auto, Run(LAMBDA, "auto", {"scheme": "auto", "deadline": DEADLINE}, jobs)],
-        [run for name in ("systematic", "berrut") for run in sweep(name, scheme=name, blocks=44)],
+    mixes = [
+        run for name in ("systematic", "berrut") for run in sweep(name, scheme=name, blocks=44)
     ]
-    return [exact, others, in_time, stalls, rested]
+    approximate = [
+        [*auto, Run(LAMBDA, "auto", {"scheme": "auto", "deadline": DEADLINE}, jobs)],
+        [*tuned(LAMBDA, "coded"), *mixes],
+    ]
+    return [exact, with_ray, approximate, stalls, rested]
 
 
 def emulate(flags: Any, folder: Path, jobs: int) -> None:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -104,6 +105,8 @@ def ray_actors(machine: Machine) -> Iterator[Compute]:
                 queue.finish(worker, piece)
         return scores
 
+    # Ray lowers its workers' priority, which would put them behind the clusters that run beside it.
+    os.environ.update(RAY_worker_niceness="0")
     with running_ray(1) as ray:
         shared = ray.put(machine)
         actors = [ray.remote(num_cpus=0)(_Actor).remote(shared) for _ in range(cell.workers)]
