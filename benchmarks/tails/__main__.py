@@ -72,11 +72,10 @@ def emulated_groups(folder: Path, jobs: int) -> list[list[list[Run]]]:
     mixes = [
         run for name in ("systematic", "berrut") for run in sweep(name, scheme=name, blocks=44)
     ]
-    approximate = [
-        [*auto, Run(LAMBDA, "auto", {"scheme": "auto", "deadline": DEADLINE}, jobs)],
-        [*tuned(LAMBDA, "coded"), *mixes],
-    ]
-    return [exact, with_ray, approximate, stalls, rested]
+    approximate = [auto, [*tuned(LAMBDA, "coded"), *mixes]]
+    # Alone, because a neighbour that decodes mixes takes the cores for longer than the margin.
+    in_time = [[Run(LAMBDA, "auto", {"scheme": "auto", "deadline": DEADLINE}, jobs)]]
+    return [exact, with_ray, approximate, in_time, stalls, rested]
 
 
 def emulate(flags: Any, folder: Path, jobs: int) -> None:
