@@ -70,8 +70,8 @@ class Bench:
             bacc.LocalCluster(12, functions=functions, delays=delays) as cluster,
             bacc.Client(cluster.address) as client,
         ):
-            for _ in range(6):
-                client.compute("lenet", self.x[:BATCH], deadline=DEADLINE, **CODED)
+            for _ in range(6):  # with no deadline, because PyTorch's first calls can take seconds
+                client.compute("lenet", self.x[:BATCH], **CODED)
             yield client, cluster.worker_pids
 
     def burst(self, client: bacc.Client, function: str, scheme: str, record: Record) -> None:
