@@ -15,12 +15,11 @@ import numpy as np
 
 import bacc
 from bacc_common.data.arrays import Array, relative_error
+from bacc_common.job.profiles import PROFILES
 from benchmarks import harness
 
 WORKERS, ITEMS = 48, 48 * 44 * 2
 UNIT = 0.4  # seconds, for the median task of a plain shard
-PERCENTILES = 0, 1, 10, 25, 50, 75, 90, 95, 98, 99, 99.5, 99.9, 99.97, 100
-SLOWDOWNS = 0.83, 0.91, 0.95, 0.98, 1.0, 1.03, 1.17, 1.43, 1.7, 1.91, 2.17, 3.57, 22.8, 32.9
 CONTENDERS = {
     "`parity`, any 44": ("parity", 44),
     "Plain shards": ("uncoded", 48),
@@ -31,7 +30,7 @@ CONTENDERS = {
 
 def emulated(x: Array, v: Array) -> Array:
     size = 0.05 + 0.95 * len(x) * WORKERS / ITEMS
-    time.sleep(UNIT * size * np.interp(random.uniform(0, 100), PERCENTILES, SLOWDOWNS))
+    time.sleep(UNIT * size * PROFILES["lambda"].slowdown(random.random()))
     return x @ v
 
 
