@@ -10,7 +10,7 @@ import numpy as np
 from bacc_common.coding.grouping import Grouping
 from bacc_common.coding.outliers import find_outliers
 from bacc_common.coding.sample import take_sample
-from bacc_common.data.arrays import Array, missing_value, norm
+from bacc_common.data.arrays import Array, norm
 from bacc_common.data.batch import Fields, batch_of, fields_of, form_of
 from bacc_common.job.inputs import Coding
 from bacc_common.job.result import Result
@@ -65,25 +65,6 @@ def decode(coding: Coding, replies: Mapping[int, Fields], robust: int) -> Result
         exact=item_errors == 0,
         missing=grouping.items_of(scheme.missing(survivors)),
         suspects=tuple(suspects),
-    )
-
-
-def all_missing(coding: Coding, typical: Fields) -> Result:
-    values = {
-        name: np.full((coding.count, *array.shape[1:]), missing_value(array.dtype), array.dtype)
-        for name, array in typical.items()
-    }
-    return Result(
-        values=batch_of(values),
-        error_estimate=math.inf,
-        item_errors=np.full(coding.count, math.inf),
-        responded=(),
-        stop_reason=None,
-        scheme=coding.scheme.name,
-        workers=coding.scheme.workers,
-        blocks=coding.scheme.blocks,
-        exact=np.zeros(coding.count, bool),
-        missing=np.ones(coding.count, bool),
     )
 
 

@@ -39,7 +39,7 @@ class Result:
     workers: int
     blocks: int
     exact: Array = field(repr=False)
-    """A mask of the items that a worker computed uncoded."""
+    """A mask of the items that a worker computed uncoded, or that "parity" solved for."""
     missing: Array = field(repr=False)
     """A mask of the items that a baseline lost. Their values are NaN, unless they are labels."""
     audited_error: float | None = None
