@@ -100,6 +100,10 @@ class Scheme(ABC):
         """For each block that a survivor holds uncoded, that survivor."""
         return {self._raw[share]: share for share in survivors if share in self._raw}
 
+    def lost(self, survivors: Collection[int]) -> list[int]:
+        """The blocks that no survivor holds uncoded."""
+        return sorted({*range(self.blocks)} - self.sources(survivors).keys())
+
     def is_exact(self, survivors: Collection[int]) -> bool:
         return self.sends_raw_blocks and len(self.sources(survivors)) == self.blocks
 
@@ -149,10 +153,9 @@ class Scheme(ABC):
     def copy_raw(self, grouping: Grouping, replies: Replies) -> tuple[Array, list[int]]:
         """The results with those of raw blocks filled in, and the blocks that are left."""
         values = grouping.empty(list(replies.values()))
-        sources = self.sources(replies)
-        for block, share in sources.items():
+        for block, share in self.sources(replies).items():
             grouping.put_block(values, block, replies[share])
-        return values, [block for block in range(self.blocks) if block not in sources]
+        return values, self.lost(replies)
 
     @cached_property
     def _raw(self) -> dict[int, int]:

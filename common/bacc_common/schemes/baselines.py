@@ -36,9 +36,7 @@ class Uncoded(Scheme):
         return self.options.fill != "none"
 
     def missing(self, survivors: Collection[int]) -> list[int]:
-        if self.options.fill != "none":
-            return []
-        return sorted(set(range(self.blocks)) - set(self.sources(survivors)))
+        return self.lost(survivors) if self.options.fill == "none" else []
 
     def decode(self, grouping: Grouping, replies: Replies) -> Array:
         return self.decode_with_errors(grouping, replies)[0]

@@ -101,7 +101,7 @@ class Parity(Scheme):
         if len(survivors) <= self.blocks:
             prediction = super().cross_check(sample, survivors, values)
             if prediction and self._looks_affine(sample, survivors):
-                prediction[1][:, self._lost(survivors)[0]] += unseen_kink(sample)
+                prediction[1][:, self.lost(survivors)[0]] += unseen_kink(sample)
             return prediction
         decoder = self._decoder(survivors, self._ridge(sample, survivors))
         # A block's error is the bias of shrinking, plus the noise that the parities let in.
@@ -110,7 +110,7 @@ class Parity(Scheme):
         variance = np.outer(self._spread(sample.replies), bias)
         variance += np.outer(self._noise(sample, survivors), gain)
         if self._looks_affine(sample, survivors):
-            variance[:, self._lost(survivors)[0]] += unseen_kink(sample)
+            variance[:, self.lost(survivors)[0]] += unseen_kink(sample)
         return values, variance
 
     def _has_raw(self, survivors: Collection[int]) -> bool:
@@ -125,12 +125,9 @@ class Parity(Scheme):
             latest = self._latest = survivors, self.encoder, (decoder, gain)
         return latest[2]
 
-    def _lost(self, survivors: Collection[int]) -> list[int]:
-        return sorted({*range(self.blocks)} - self.sources(survivors).keys())
-
     def _decoder(self, survivors: Sequence[int], ridge: float) -> Array:
         """Rows for the blocks. A lost one starts at its group's mean, and the parities move it."""
-        count, lost = len(survivors), self._lost(survivors)
+        count, lost = len(survivors), self.lost(survivors)
         decoder = np.zeros((self.blocks, count))
         for block, share in self.sources(survivors).items():
             decoder[block, survivors.index(share)] = 1
@@ -174,7 +171,7 @@ class Parity(Scheme):
         if len(survivors) > self.blocks:
             return float(sample.weights @ self._noise(sample, survivors) / spread)
         # With no spare reply, noise shows as solved results that stray farther than their items.
-        solver = self._solver(tuple(survivors))[0][self._lost(survivors)] - 1 / len(survivors)
+        solver = self._solver(tuple(survivors))[0][self.lost(survivors)] - 1 / len(survivors)
         shares = self.encoder[list(survivors)] @ sample.blocks
         results, items = (
             sample.weights
@@ -188,6 +185,6 @@ class Parity(Scheme):
     def _looks_affine(self, sample: Sample, survivors: Sequence[int]) -> bool:
         if len(survivors) < self.blocks:
             return False
-        block = self._lost(survivors)[0]
+        block = self.lost(survivors)[0]
         solver = self._solver(tuple(survivors))[0][block]
         return looks_affine(sample, self.encoder[list(survivors)], self.encoder[block], solver)

@@ -64,7 +64,7 @@ class Systematic(Scheme):
         prediction = super().cross_check(sample, survivors, values)
         rows = self.distinct(survivors)
         shares = [survivors[row] for row in rows]
-        solver = self._solver(shares, sorted({*range(self.blocks)} - self.sources(shares).keys()))
+        solver = self._solver(shares, self.lost(shares))
         distinct = replace(sample, replies=sample.replies[:, rows])
         if prediction and solver and self._may_solve(distinct, shares, solver):
             prediction[1][:, next(iter(solver))] += unseen_kink(sample)
