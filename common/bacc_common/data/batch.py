@@ -1,6 +1,6 @@
 """A batch is one array, or a dict of arrays with the same items along their first axis."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -37,6 +37,17 @@ def each(change: Callable[[T], U], batch: T | dict[str, T]) -> U | dict[str, U]:
 
 def count_items(batch: Batch) -> int:
     return len(next(iter(batch.values())) if isinstance(batch, dict) else batch)
+
+
+def rows_of(fields: Fields, index: slice | Array) -> Fields:
+    return {name: array[index] for name, array in fields.items()}
+
+
+def joined(parts: Sequence[Fields]) -> Batch:
+    """The items of all `parts` in turn. A single part is not copied."""
+    if len(parts) == 1:
+        return batch_of(parts[0])
+    return batch_of({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
 
 def largest_integers(fields: Fields) -> dict[str, int]:

@@ -14,6 +14,7 @@ from bacc_common.data.batch import (
     each,
     fields_of,
     form_of,
+    rows_of,
     worst_error,
 )
 from bacc_common.errors import BaccError, FunctionError
@@ -133,12 +134,10 @@ class CodedJob(Job[Result]):
         return FunctionError(message)
 
     def _keep(self, work: Work, reply: Fields) -> None:
-        def rows(start: int, stop: int) -> Fields:
-            return {name: array[start:stop] for name, array in reply.items()}
-
         groups = self.coding.grouping.groups
         for position, share in enumerate(work.shares):
-            self._replies.setdefault(share, rows(position * groups, (position + 1) * groups))
+            own = slice(position * groups, (position + 1) * groups)
+            self._replies.setdefault(share, rows_of(reply, own))
         if work.audit:
             self._audit = reply
 

@@ -17,7 +17,9 @@ from bacc_common.data.batch import (
     check_same_items,
     count_items,
     fields_of,
+    joined,
     largest_integers,
+    rows_of,
 )
 from bacc_common.job.options import Options
 from bacc_common.job.tasks import Work
@@ -102,21 +104,13 @@ class Inputs(Coding):
     def payload(self, work: Work) -> Batch:
         """What the function gets. It may be the job's own memory."""
         if work.audit:
-            return batch_of(self._items(self.audited))
-        parts = [self.share(share) for share in work.shares]
-        if len(parts) == 1:
-            return batch_of(parts[0])
-        return batch_of(
-            {name: np.concatenate([part[name] for part in parts]) for name in self.fields}
-        )
+            return batch_of(rows_of(self.fields, self.audited))
+        return joined([self.share(share) for share in work.shares])
 
     def share(self, share: int) -> Fields:
         for block in self.scheme.sources([share]):
-            return self._items(self.grouping.block_index(block))
+            return rows_of(self.fields, self.grouping.block_index(block))
         return {name: shares[share] for name, shares in self.shares.items()}
-
-    def _items(self, numbers: Array) -> Fields:
-        return {name: array[numbers] for name, array in self.fields.items()}
 
 
 def draw_audit(items: Array, size: int) -> Array:

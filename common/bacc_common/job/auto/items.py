@@ -65,9 +65,6 @@ class Items:
         index = runs.as_index(positions)
         return index if self.order is None else self.order[index]
 
-    def take(self, numbers: slice | Array) -> Fields:
-        return {name: array[numbers] for name, array in self.fields.items()}
-
     def values(self) -> tuple[Fields, Array]:
         """The results so far in input order, with the rest missing, and a mask of the former."""
         exact, values = np.zeros(self.count, bool), {}

@@ -17,6 +17,8 @@ from bacc_common.data.batch import (
     each,
     fields_of,
     form_of,
+    joined,
+    rows_of,
     worst_error,
 )
 from bacc_common.errors import FunctionError, UnavailableError
@@ -95,15 +97,12 @@ class AutoJob(Job[Result]):
     def payload(self, work: Work) -> Batch:
         """What the function gets. It may be the job's own memory."""
         if work.audit:
-            return batch_of(self.items.take(self._audited))
+            return batch_of(rows_of(self.items.fields, self._audited))
         parts = [self.coded.share(share) for share in work.shares if self.coded]
         if work.items:
-            parts += [self.items.take(self.items.numbers(work.items))] * (
-                1 + (work in self._doubled)
-            )
-        if len(parts) == 1:
-            return batch_of(parts[0])
-        return batch_of({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+            raw = rows_of(self.items.fields, self.items.numbers(work.items))
+            parts += [raw] * (1 + (work in self._doubled))
+        return joined(parts)
 
     def record(self, task: Task, outcome: Outcome, now: float) -> None:
         if self._may_be_too_small(task.work, outcome):
@@ -257,7 +256,7 @@ class AutoJob(Job[Result]):
 
     def _keep(self, work: Work, reply: Fields) -> None:
         def rows(start: int, count: int) -> Fields:
-            return {name: array[start : start + count] for name, array in reply.items()}
+            return rows_of(reply, slice(start, start + count))
 
         self._typical = self._typical or reply
         if work.audit:
