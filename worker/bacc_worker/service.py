@@ -17,6 +17,7 @@ from bacc_common.errors import BaccError, InputError, LimitError, UnknownFunctio
 from bacc_common.functions import Code, PickledCode
 from bacc_common.service.limits import Reservation
 from bacc_common.service.server import OUT_OF_MEMORY, Server, ServerConfig
+from bacc_common.wire.channels import ANY_HOST
 from bacc_common.wire.datasets import inputs_of
 from bacc_common.wire.frames import PARAMS, Assembler, M, Received, batch_fields
 from bacc_common.wire.loans import Loan, is_proven
@@ -36,7 +37,6 @@ from bacc_worker.store import Store
 
 log = logging.getLogger("bacc")
 
-_ANY_HOST = ("0.0.0.0", "::", "[::]")
 _RESPONSE = pb.WorkResponse()
 _RUNNING = pb.WorkResponse(running=True)
 
@@ -67,7 +67,7 @@ async def serve_worker(
             identity = HeartbeatRequest(
                 name=name,
                 incarnation=uuid.uuid4().hex,
-                host=worker.advertise or ("" if config.host in _ANY_HOST else config.host),
+                host=worker.advertise or ("" if config.host in ANY_HOST else config.host),
                 port=server.port,
                 metrics_port=server.metrics_port,
                 concurrency=worker.concurrency,

@@ -8,7 +8,8 @@ from typing import Any
 
 from prometheus_client import CollectorRegistry, MetricsHandler
 
-_ANY_HOST = ("0.0.0.0", "::")
+from bacc_common.wire.channels import ANY_HOST
+
 _PATIENCE = 60.0  # seconds for which a silent scraper may hold a thread
 
 
@@ -39,7 +40,7 @@ def export_metrics(host: str, port: int, registry: CollectorRegistry) -> int:
 def listen(host: str, port: int) -> socket.socket:
     """As with gRPC, either wildcard address means both IPv4 and IPv6."""
     host = host.strip("[]")
-    if host in _ANY_HOST and socket.has_dualstack_ipv6():
+    if host in ANY_HOST and socket.has_dualstack_ipv6():
         with suppress(OSError):  # IPv6 may be switched off; otherwise the next try fails too
             return socket.create_server(("::", port), family=socket.AF_INET6, dualstack_ipv6=True)
     family, *_, where = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]

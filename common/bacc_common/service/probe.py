@@ -12,13 +12,13 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from bacc_common.errors import BaccError
 from bacc_common.wire.access import Access, Tls
 from bacc_common.wire.certificates import own_name
-from bacc_common.wire.channels import DEFAULT_PORT, join_address, open_channel
+from bacc_common.wire.channels import ANY_HOST, DEFAULT_PORT, join_address, open_channel
 
 
 def main() -> None:
     service, port = sys.argv[1], int(os.environ.get("BACC_PORT") or DEFAULT_PORT)
     host = os.environ.get("BACC_HOST", "0.0.0.0").strip("[]")
-    address = join_address("127.0.0.1" if host in ("0.0.0.0", "::") else host, port)
+    address = join_address("127.0.0.1" if host in ANY_HOST else host, port)
     try:
         with open_channel(address, Access(tls=_tls())) as channel:
             reply = health_pb2_grpc.HealthStub(channel).Check(

@@ -10,6 +10,7 @@ from bacc_common.wire.access import Access
 
 DEFAULT_PORT = 50051
 DEFAULT_ADDRESS = f"127.0.0.1:{DEFAULT_PORT}"
+ANY_HOST = ("0.0.0.0", "::", "[::]")
 MAX_MESSAGE_BYTES = 16 * 2**20
 
 _BOTH: dict[str, Any] = {

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from typing import Any, Generic
+from typing import Any, Generic, TypeVar
 
 from google.protobuf.message import Message
 
@@ -11,6 +11,8 @@ from bacc_common.service.limits import Limits
 from bacc_common.wire.frames import Assembler, M, Received, Tensors, lent_bytes, to_frames
 from bacc_common.wire.local import LocalCall
 from bacc_common.wire.operations import uncancelled
+
+T = TypeVar("T")
 
 ADMITTED = ("bacc-admitted", "1")
 """The header by which the master invites the chunks of a message that it has not refused."""
@@ -44,7 +46,7 @@ class MessageStream(Generic[M]):
         timed = self._client
         for frame in to_frames(head, tensors):
             write = self._guarded(self.call.write(frame))
-            await (self._in_time(write) if timed else write)
+            await (in_time(write, self._limits) if timed else write)
             self._count_bytes(len(frame), "sent")
             timed = True
         if lent := lent_bytes(tensors):
@@ -83,15 +85,16 @@ class MessageStream(Generic[M]):
 
     def _read(self, *, idle: bool = False) -> Awaitable[Any]:
         read: Awaitable[Any] = self._guarded(self.call.read())
-        return read if idle else self._in_time(read)
+        return read if idle else in_time(read, self._limits)
 
-    async def _in_time(self, transfer: Awaitable[Any]) -> Any:
-        seconds = self._limits.stall_timeout
-        try:
-            async with asyncio.timeout(seconds):
-                return await transfer
-        except TimeoutError:
-            raise DeadlineError(f"the stream stalled for stall_timeout = {seconds:g} s") from None
+
+async def in_time(transfer: Awaitable[T], limits: Limits, what: str = "stream") -> T:
+    seconds = limits.stall_timeout
+    try:
+        async with asyncio.timeout(seconds):
+            return await transfer
+    except TimeoutError:
+        raise DeadlineError(f"the {what} stalled for stall_timeout = {seconds:g} s") from None
 
 
 def _unguarded(operation: Awaitable[Any]) -> Awaitable[Any]:

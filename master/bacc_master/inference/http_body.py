@@ -2,15 +2,13 @@
 
 import asyncio
 import zlib
-from collections.abc import AsyncIterator, Awaitable, Sequence
-from typing import TypeVar
+from collections.abc import AsyncIterator, Sequence
 
 from aiohttp import HttpVersion11, web
 
 from bacc_common.errors import DeadlineError, InputError
+from bacc_common.wire.stream import in_time
 from bacc_master.inference.calls import Inference
-
-T = TypeVar("T")
 
 PIECE_BYTES = 2**18
 _GZIP_OR_ZLIB = zlib.MAX_WBITS | 32
@@ -62,7 +60,7 @@ class Body:
             self._owes_invitation = False
             self._request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         try:
-            piece = await _in_time(self._request.content.read(most), self._inference)
+            piece = await in_time(self._request.content.read(most), self._inference.limits, "body")
         except web.RequestPayloadError as error:
             raise InputError(f"the body is malformed: {error}") from None
         self._inference.count_bytes(len(piece), "received")
@@ -81,21 +79,12 @@ async def send(
     try:
         await response.prepare(request)
         for piece in first:
-            await _in_time(response.write(piece), inference)
+            await in_time(response.write(piece), inference.limits, "body")
             await asyncio.sleep(0)
-        await _in_time(response.write_eof(bytes(last)), inference)
+        await in_time(response.write_eof(bytes(last)), inference.limits, "body")
     except (DeadlineError, ConnectionError):
         if request.transport:  # it is too late for an error's body
             request.transport.abort()
         raise asyncio.CancelledError from None
     inference.count_bytes(size, "sent")
     return response
-
-
-async def _in_time(transfer: Awaitable[T], inference: Inference) -> T:
-    seconds = inference.limits.stall_timeout
-    try:
-        async with asyncio.timeout(seconds):
-            return await transfer
-    except TimeoutError:
-        raise DeadlineError(f"the body stalled for stall_timeout = {seconds:g} s") from None
