@@ -9,7 +9,7 @@ BIN := $(DEV)/bin
 CORE_TESTS := tests/common tests/worker tests/master/test_access.py tests/master/test_limits.py \
 	tests/master/test_metrics.py tests/master/test_stragglers.py tests/client/test_cli.py \
 	tests/client/test_client.py tests/client/test_files.py tests/client/test_table_files.py \
-	tests/master/inference
+	tests/master/api/inference
 SOURCE := proto common master worker client
 
 .PHONY: demo test test-clients test-containers test-docs test-lowest test-packaging \

@@ -6,7 +6,7 @@ import safetensors.torch
 import torch
 
 from bacc._files.datasets import LabelledData, load_dataset
-from bacc._fit import set_learning_rate
+from bacc._training.fit import set_learning_rate
 from bacc_worker.lenet import lenet
 
 _STEPS = 2000

@@ -14,7 +14,7 @@ import torch
 
 import bacc
 from bacc._files.datasets import DATASETS, LabelledData, load_dataset
-from bacc._fit import evaluate, set_learning_rate
+from bacc._training.fit import evaluate, set_learning_rate
 from bacc_worker.lenet import lenet
 from benchmarks import harness
 

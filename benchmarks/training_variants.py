@@ -17,7 +17,7 @@ from bacc_common.job.options import Options
 from bacc_common.models.losses import mean_loss
 from bacc_common.training.batches import batch_groups
 from bacc_common.training.code import GradientCode
-from bacc_common.training.dataset import TrainingSet
+from bacc_common.training.training_set import TrainingSet
 from bacc_worker.lenet import lenet
 from benchmarks import harness
 

@@ -22,7 +22,7 @@ from bacc_common.job.loop import drive
 from bacc_common.job.options import Options
 from bacc_common.job.simulated_cluster import JobEngine, SimulatedCluster
 from bacc_common.job.tasks import Task
-from bacc_master.registry import place
+from bacc_master.workers.registry import place
 from benchmarks.tails.cells import GIVE_UP, STALL, WARM_UP, Cell, Settings
 from benchmarks.tails.work_queue import WorkQueue
 

@@ -11,7 +11,7 @@ from bacc._executors import coded_map
 from bacc._local.cluster import LocalCluster
 from bacc._simulate import simulate
 from bacc._status import DatasetStatus, Status, WorkerStatus
-from bacc._trainer import Trainer
+from bacc._training.trainer import Trainer
 from bacc_common.coding.bounds import (
     error_bound,
     lebesgue_bound,
@@ -29,7 +29,7 @@ from bacc_common.errors import (
     UnknownFunctionError,
 )
 from bacc_common.job.result import Result
-from bacc_common.wire.access import Tls
+from bacc_common.transport.access import Tls
 from bacc_worker.delays import Delay
 
 __version__ = "0.1.0"

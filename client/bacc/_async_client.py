@@ -7,7 +7,8 @@ from typing import Any, Self, Unpack
 
 import grpc
 
-from bacc._calls import (
+from bacc._connection.dialogue import Conversation
+from bacc._connection.job_call import (
     ASK_TIMEOUT,
     COMPUTE,
     INTRODUCTION,
@@ -18,24 +19,23 @@ from bacc._calls import (
     name_request,
     query_options,
 )
+from bacc._connection.routing import Route
+from bacc._connection.upload import Upload
 from bacc._datasets import AsyncDataset
-from bacc._dialogue import Conversation
 from bacc._keywords import lists_keywords
-from bacc._masters import Route
 from bacc._status import Status, status_from_frame
-from bacc._upload import Upload
 from bacc_common.job.options import JobOptions
 from bacc_common.job.result import Result
-from bacc_common.wire.access import Tls
-from bacc_common.wire.channels import (
+from bacc_common.transport.access import Tls
+from bacc_common.transport.channels import (
     DEFAULT_ADDRESS,
     open_aio_channel,
 )
+from bacc_common.transport.masters import Endpoint
+from bacc_common.transport.operations import uncancelled
+from bacc_common.transport.shared_memory.loans import Loan
+from bacc_common.transport.stream import ADMITTED
 from bacc_common.wire.frames import is_one_frame
-from bacc_common.wire.loans import Loan
-from bacc_common.wire.masters import Endpoint
-from bacc_common.wire.operations import uncancelled
-from bacc_common.wire.stream import ADMITTED
 from bacc_proto.dataset_pb2 import DatasetReference
 
 

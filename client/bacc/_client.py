@@ -4,7 +4,8 @@ import concurrent.futures
 from collections.abc import Generator, Mapping
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
-from bacc._calls import (
+from bacc._connection.dialogue import Conversation
+from bacc._connection.job_call import (
     ASK_TIMEOUT,
     COMPUTE,
     INTRODUCTION,
@@ -15,17 +16,16 @@ from bacc._calls import (
     name_request,
     query_options,
 )
+from bacc._connection.routing import Route
+from bacc._connection.upload import Upload
 from bacc._datasets import Dataset
-from bacc._dialogue import Conversation
 from bacc._keywords import lists_keywords
-from bacc._masters import Route
 from bacc._status import Status, status_from_frame
-from bacc._trainer import Trainer, TrainerOptions
-from bacc._upload import Upload
+from bacc._training.trainer import Trainer, TrainerOptions
 from bacc_common.job.options import JobOptions
 from bacc_common.job.result import Result
+from bacc_common.transport.shared_memory.loans import Loan
 from bacc_common.wire.frames import is_one_frame
-from bacc_common.wire.loans import Loan
 from bacc_proto.dataset_pb2 import DatasetReference, DatasetStatus
 from bacc_proto.master_pb2 import (
     GetDatasetResponse,

@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import bacc
-from bacc._trainer import TrainerOptions
+from bacc._training.trainer import TrainerOptions
 from bacc_common.job.options import JobOptions, Options
 
 CALLS = [

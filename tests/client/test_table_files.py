@@ -17,10 +17,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import bacc
-from bacc._calls import UPLOADED
 from bacc._cli import progress
 from bacc._cli.plan import _profile
 from bacc._cli.run import saying_warnings
+from bacc._connection.job_call import UPLOADED
 from bacc._files.arrays import read_batch
 from bacc._files.tables import Dialect
 from bacc._files.writing import as_text, check_output, write_array

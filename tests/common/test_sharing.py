@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import bacc
-from bacc_common.sharing import proof, segments
-from bacc_common.sharing.borrowing import borrow, copy_of
-from bacc_common.sharing.segments import POOL, Address
-from bacc_common.wire.loans import Loan
+from bacc_common.transport.shared_memory import proof, segments
+from bacc_common.transport.shared_memory.borrowing import borrow, copy_of
+from bacc_common.transport.shared_memory.loans import Loan
+from bacc_common.transport.shared_memory.segments import POOL, Address
 from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="other systems use streams")

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import bacc
-from bacc._calls import delete_request, name_request
-from bacc_common.wire.masters import Directory, Endpoint
+from bacc._connection.job_call import delete_request, name_request
+from bacc_common.transport.masters import Directory, Endpoint
 from bacc_proto.worker_pb2 import FetchRequest
 from benchmarks.services import frozen as frozen_by_id
 from tests.support.commands import Services

@@ -16,10 +16,10 @@ import psutil
 import pytest
 
 import bacc
-from bacc_common.sharing.proof import challenge_for_peers
-from bacc_common.wire import local
+from bacc_common.transport import unix_socket as local
+from bacc_common.transport.shared_memory.loans import INTRODUCE, Acquaintance, Loan
+from bacc_common.transport.shared_memory.proof import challenge_for_peers
 from bacc_common.wire.frames import to_frames
-from bacc_common.wire.loans import INTRODUCE, Acquaintance, Loan
 from bacc_proto.master_pb2 import ComputeRequest
 from bacc_proto.worker_pb2 import WorkRequest, WorkResponse
 from tests.support.commands import Services

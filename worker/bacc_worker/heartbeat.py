@@ -10,8 +10,8 @@ import grpc
 
 from bacc_common.errors import AccessError, InputError
 from bacc_common.service.server import Server
-from bacc_common.wire.channels import explain, open_aio_channel
-from bacc_common.wire.masters import Directory, Endpoint
+from bacc_common.transport.channels import explain, open_aio_channel
+from bacc_common.transport.masters import Directory, Endpoint
 from bacc_common.wire.signatures import signature_to_message
 from bacc_proto.master_pb2 import HeartbeatRequest, HeartbeatResponse
 from bacc_worker.runner.pool import RunnerPool

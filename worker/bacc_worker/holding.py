@@ -4,9 +4,9 @@ from collections.abc import Awaitable, Callable
 
 from bacc_common.errors import InputError
 from bacc_common.service.limits import Reservation, Usage
+from bacc_common.transport.stream import MessageStream
 from bacc_common.wire.datasets import check_contents, share_forms
 from bacc_common.wire.frames import Received
-from bacc_common.wire.stream import MessageStream
 from bacc_proto import worker_pb2 as pb
 from bacc_proto.dataset_pb2 import DatasetShare
 from bacc_worker.store import Held, Store

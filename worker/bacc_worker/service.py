@@ -17,12 +17,12 @@ from bacc_common.errors import BaccError, InputError, LimitError, UnknownFunctio
 from bacc_common.functions import Code, PickledCode
 from bacc_common.service.limits import Reservation
 from bacc_common.service.server import OUT_OF_MEMORY, Server, ServerConfig
-from bacc_common.wire.channels import ANY_HOST
+from bacc_common.transport.channels import ANY_HOST
+from bacc_common.transport.shared_memory.loans import Loan, is_proven
+from bacc_common.transport.stream import MessageStream
+from bacc_common.transport.unix_socket import LocalCall, LocalServer
 from bacc_common.wire.datasets import inputs_of
 from bacc_common.wire.frames import PARAMS, Assembler, M, Received, batch_fields
-from bacc_common.wire.loans import Loan, is_proven
-from bacc_common.wire.local import LocalCall, LocalServer
-from bacc_common.wire.stream import MessageStream
 from bacc_common.wire.tensors import Sharing
 from bacc_proto import worker_pb2 as pb
 from bacc_proto.master_pb2 import HeartbeatRequest

@@ -11,7 +11,7 @@ from bacc._client import Client
 from bacc._local.cluster import Callables, Functions, LocalCluster
 from bacc_common.errors import InputError
 from bacc_common.functions import Code
-from bacc_common.wire.access import Access
+from bacc_common.transport.access import Access
 from bacc_worker.delays import Delay, parse_delay
 
 

@@ -16,7 +16,7 @@ from bacc._files.batches import FileBatch
 from bacc._files.tables import Dialect
 from bacc_common.errors import InputError
 from bacc_common.service.limits import Limits
-from bacc_common.wire.access import Access, Tls
+from bacc_common.transport.access import Access, Tls
 
 
 def flag(text: str, panel: str | None = None, env: str | None = None, **more: Any) -> Any:

@@ -24,8 +24,8 @@ from bacc._cli.run import saying_warnings
 from bacc._files.arrays import read_batch
 from bacc._files.plots import check_plot, plotting
 from bacc._files.tables import Dialect
-from bacc._latency import Forecast
-from bacc._plan import Trial, recommend, replication_wins, run_trials
+from bacc._planning.latency import Forecast
+from bacc._planning.trials import Trial, recommend, replication_wins, run_trials
 from bacc_common.data.checks import check_amount
 from bacc_common.errors import InputError
 from bacc_common.functions import is_source, load_one

@@ -13,9 +13,9 @@ from bacc_common.data.checks import BUILT_IN, check_amount, check_name
 from bacc_common.functions import Code
 from bacc_common.service.limits import Limits
 from bacc_common.service.resources import limit_threads
-from bacc_common.wire.access import Access
-from bacc_common.wire.channels import DEFAULT_ADDRESS, DEFAULT_PORT
-from bacc_common.wire.masters import check_addresses
+from bacc_common.transport.access import Access
+from bacc_common.transport.channels import DEFAULT_ADDRESS, DEFAULT_PORT
+from bacc_common.transport.masters import check_addresses
 from bacc_worker.delays import parse_delay
 
 if TYPE_CHECKING:
@@ -120,7 +120,7 @@ def master(
 ) -> None:
     """Serve as the master, which codes jobs and decodes the first replies."""
     from bacc_common.service.server import run_service
-    from bacc_master.service import serve_master
+    from bacc_master.api.service import serve_master
 
     run_service(serve_master(replace(config, port=port), http_port=http_port))
 

@@ -24,7 +24,7 @@ from bacc_common.errors import InputError
 from bacc_common.functions import Code, build_model, load_one
 from bacc_common.service.resources import loading_for_good
 from bacc_common.training.code import TRAINING_SCHEMES
-from bacc_common.training.dataset import LOSSES
+from bacc_common.training.training_set import LOSSES
 
 _RUNS = Path("bacc-runs")
 _CHECKPOINT = "checkpoint.safetensors"
@@ -103,7 +103,7 @@ def train(
         import torch
 
         from bacc._files.checkpoints import Progress, load_checkpoint
-        from bacc._fit import fit, write_outputs
+        from bacc._training.fit import fit, write_outputs
 
         name, factory = load_one(model or "bacc_worker.lenet:lenet")
         torch.manual_seed(recipe["seed"])

@@ -34,7 +34,7 @@ def main() -> None:
 
     try:
         if role == "master":
-            from bacc_master.service import serve_master
+            from bacc_master.api.service import serve_master
 
             run_service(serve_master(pickle.load(sys.stdin.buffer), ready))
         else:

@@ -16,7 +16,7 @@ from bacc_common.errors import InputError
 from bacc_common.functions import Code, PickledCode, onnx_file
 from bacc_common.service.limits import Limits
 from bacc_common.service.resources import available_cpus
-from bacc_common.wire.access import Access
+from bacc_common.transport.access import Access
 from bacc_worker.delays import Delay
 
 Callables = Mapping[str, Callable[..., Any]]

@@ -15,7 +15,7 @@ from bacc_common.models.likeness import check_alike, take_over
 from bacc_common.models.losses import mean_loss
 from bacc_common.models.state import layout, unpack
 from bacc_common.training.batches import batch_groups
-from bacc_common.training.dataset import LOSSES
+from bacc_common.training.training_set import LOSSES
 from bacc_common.wire.params import as_torch_tensor, decode_params
 from bacc_common.wire.struct_params import params_from_struct
 from bacc_proto.training_pb2 import Recipe, Step

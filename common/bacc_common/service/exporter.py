@@ -8,7 +8,7 @@ from typing import Any
 
 from prometheus_client import CollectorRegistry, MetricsHandler
 
-from bacc_common.wire.channels import ANY_HOST
+from bacc_common.transport.channels import ANY_HOST
 
 _PATIENCE = 60.0  # seconds for which a silent scraper may hold a thread
 

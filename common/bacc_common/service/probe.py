@@ -10,9 +10,9 @@ import grpc
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from bacc_common.errors import BaccError
-from bacc_common.wire.access import Access, Tls
-from bacc_common.wire.certificates import own_name
-from bacc_common.wire.channels import ANY_HOST, DEFAULT_PORT, join_address, open_channel
+from bacc_common.transport.access import Access, Tls
+from bacc_common.transport.certificates import own_name
+from bacc_common.transport.channels import ANY_HOST, DEFAULT_PORT, join_address, open_channel
 
 
 def main() -> None:

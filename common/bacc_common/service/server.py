@@ -24,10 +24,10 @@ from bacc_common.service.limits import Limits, Usage
 from bacc_common.service.metrics import MetricRegistry
 from bacc_common.service.reflection import Descriptions
 from bacc_common.service.resources import allow_more_files, keep_heap
-from bacc_common.wire.access import Access, TokenGuard
-from bacc_common.wire.channels import OURS, SERVER_OPTIONS, as_details, join_address
-from bacc_common.wire.loans import MemoryService
-from bacc_common.wire.masters import MAY_DECLINE
+from bacc_common.transport.access import Access, TokenGuard
+from bacc_common.transport.channels import OURS, SERVER_OPTIONS, as_details, join_address
+from bacc_common.transport.masters import MAY_DECLINE
+from bacc_common.transport.shared_memory.loans import MemoryService
 from bacc_proto import memory_pb2
 
 log = logging.getLogger("bacc")

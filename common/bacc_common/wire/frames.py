@@ -18,7 +18,7 @@ from google.protobuf.message import DecodeError, Message
 from bacc_common.data.arrays import Array
 from bacc_common.data.batch import Batch, Fields, check_names
 from bacc_common.errors import InputError
-from bacc_common.sharing.segments import Address, Lent
+from bacc_common.transport.shared_memory.segments import Address, Lent
 from bacc_common.wire.tensors import (
     NO_SHARING,
     Incoming,

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from bacc_common.data.arrays import Array
-from bacc_common.sharing.segments import IDLE
+from bacc_common.transport.shared_memory.segments import IDLE
 
 LEAST_BYTES = 2**25
 _MOST_BYTES = 2**28  # of all blocks together

@@ -9,8 +9,8 @@ import numpy as np
 
 from bacc_common.data.arrays import Array, float_type
 from bacc_common.errors import InputError, UnavailableError
-from bacc_common.sharing.borrowing import NOT_SHARED
-from bacc_common.sharing.segments import Address, Lent, Segment
+from bacc_common.transport.shared_memory.borrowing import NOT_SHARED
+from bacc_common.transport.shared_memory.segments import Address, Lent, Segment
 from bacc_common.wire.recycling import empty
 from bacc_proto.tensor_pb2 import Segment as SegmentMessage
 from bacc_proto.tensor_pb2 import Tensor

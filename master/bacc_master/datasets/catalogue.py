@@ -10,9 +10,9 @@ from contextlib import contextmanager, suppress
 
 from bacc_common.data.checks import check_name
 from bacc_common.errors import BaccError, UnknownFunctionError
-from bacc_master.connection import Connection
 from bacc_master.datasets.copies import Copy
-from bacc_master.registry import Registry
+from bacc_master.workers.connection import Connection
+from bacc_master.workers.registry import Registry
 from bacc_proto.dataset_pb2 import DatasetInfo, DatasetShare, DatasetStatus
 from bacc_proto.worker_pb2 import DropRequest
 

@@ -15,7 +15,7 @@ from bacc_common.job.inputs import Coding
 from bacc_common.job.options import Options
 from bacc_common.schemes import RAW_SCHEMES, make_scheme
 from bacc_common.wire import datasets
-from bacc_master.connection import Connection
+from bacc_master.workers.connection import Connection
 from bacc_proto.dataset_pb2 import DatasetInfo, DatasetStatus
 from bacc_proto.worker_pb2 import FetchRequest
 

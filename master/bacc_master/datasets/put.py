@@ -13,10 +13,10 @@ from bacc_common.errors import DeadlineError, InputError, UnavailableError
 from bacc_common.job.options import Options
 from bacc_common.schemes import make_scheme
 from bacc_common.service.limits import Reservation, Usage
+from bacc_common.transport.stream import MessageStream
 from bacc_common.wire import datasets
 from bacc_common.wire.frames import Received
 from bacc_common.wire.messages import options_from_message
-from bacc_common.wire.stream import MessageStream
 from bacc_common.wire.tensors import declare
 from bacc_master.datasets.catalogue import ABANDONED, Catalogue
 from bacc_master.datasets.copies import Copy, spare_shares

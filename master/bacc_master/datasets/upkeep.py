@@ -13,13 +13,13 @@ from bacc_common.data.arrays import Array
 from bacc_common.errors import BaccError, UnavailableError
 from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.wire import datasets
-from bacc_master.connection import Connection
 from bacc_master.datasets.catalogue import Catalogue
 from bacc_master.datasets.copies import Copy
 from bacc_master.datasets.put import mix
 from bacc_master.datasets.upload import Upload
 from bacc_master.metrics import Metrics
-from bacc_master.registry import Registry
+from bacc_master.workers.connection import Connection
+from bacc_master.workers.registry import Registry
 from bacc_proto.dataset_pb2 import DatasetInfo
 from bacc_proto.worker_pb2 import DropRequest, FetchRequest
 

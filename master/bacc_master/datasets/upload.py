@@ -7,9 +7,9 @@ from typing import Self
 
 from bacc_common.data.arrays import Array
 from bacc_common.errors import BaccError, UnavailableError
+from bacc_common.transport.stream import MessageStream
 from bacc_common.wire.datasets import ALREADY_HELD
-from bacc_common.wire.stream import MessageStream
-from bacc_master.connection import Connection
+from bacc_master.workers.connection import Connection
 from bacc_proto.dataset_pb2 import DatasetInfo, DatasetShare
 from bacc_proto.worker_pb2 import HoldRequest, HoldResponse
 

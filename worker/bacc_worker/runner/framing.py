@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from bacc_common.sharing.segments import Address, Lent
+from bacc_common.transport.shared_memory.segments import Address, Lent
 from bacc_worker.runner.lending import Arrays
 
 HEADER = struct.Struct("<QQ")

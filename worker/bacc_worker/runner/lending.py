@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 from bacc_common.data.arrays import Array
 from bacc_common.data.batch import Fields
-from bacc_common.sharing.borrowing import decline, for_use
-from bacc_common.sharing.proof import own_challenge
-from bacc_common.sharing.segments import LEAST_BYTES, POOL, Lent
+from bacc_common.transport.shared_memory.borrowing import decline, for_use
+from bacc_common.transport.shared_memory.proof import own_challenge
+from bacc_common.transport.shared_memory.segments import LEAST_BYTES, POOL, Lent
 
 Arrays = Mapping[str, Array | Lent]
 

@@ -15,7 +15,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from bacc_common.sharing.segments import IDLE, UNCLAIMED, Lent
+from bacc_common.transport.shared_memory.segments import IDLE, UNCLAIMED, Lent
 from bacc_worker.runner.framing import HEADER, Piece, parse, pieces, room_for
 from bacc_worker.runner.lending import Arrays
 from bacc_worker.runner.memory import SharedArrays

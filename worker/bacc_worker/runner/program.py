@@ -17,7 +17,7 @@ from typing import Any
 
 from bacc_common.errors import BaccError, FunctionError, describe
 from bacc_common.service.resources import keep_heap
-from bacc_common.sharing.segments import POOL
+from bacc_common.transport.shared_memory.segments import POOL
 from bacc_worker.runner.executor import Executor
 from bacc_worker.runner.framing import HEADER, parse, pieces, room_for
 from bacc_worker.runner.lending import Arrays, borrowed, lent

@@ -1,0 +1,1 @@
+"""A client's calls to its masters."""

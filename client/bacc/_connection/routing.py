@@ -1,0 +1,197 @@
+"""A client's masters: which one gets the next call, and which one after that if it fails."""
+
+import itertools
+import math
+import random
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import grpc
+
+from bacc._connection.watch import Master, Watch, Watched
+from bacc_common.errors import BaccError, DeadlineError, InputError, UnavailableError
+from bacc_common.transport.access import Access
+from bacc_common.transport.channels import explain
+from bacc_common.transport.masters import MAY_DECLINE, Directory, Endpoint
+from bacc_common.transport.shared_memory.borrowing import NOT_SHARED
+
+# All in seconds.
+_LOOK_UP = 2.0
+_PATIENCE = 0.5  # with a silent master, while another answers
+_LEAST_PATIENCE = 0.05
+_BYTES_PER_SECOND = 5e7  # at which a transfer may keep a master's answers waiting
+
+
+class Masters:
+    def __init__(self, addresses: str, access: Access) -> None:
+        self.access, self.closed = access, False
+        self._directory = Directory(addresses)
+        self._known: dict[Endpoint, Master] = {}
+        self._lock = threading.Lock()
+        self._turns = itertools.count(random.randrange(2**16))
+        self._looked_up = -math.inf
+        self._looking = False
+        self.all: list[Master] = []
+        self._adopt()
+        self.watch = Watch(lambda: self.all)
+
+    @property
+    def may_be_several(self) -> bool:
+        return len(self.all) > 1 or bool(self._directory.names)
+
+    def choose(self, tried: list[Master]) -> Master | None:
+        """In turn, of those that are up if any is."""
+        if (
+            self._directory.names
+            and not self._looking
+            and time.monotonic() > self._looked_up + _LOOK_UP
+        ):
+            self._looking = True
+            threading.Thread(target=self._look_up, name="bacc-look-up", daemon=True).start()
+        left = [master for master in self.all if master not in tried]
+        left = [master for master in left if not master.down] or left
+        if left:
+            return left[next(self._turns) % len(left)]
+        # All that are known may have been replaced while this client was idle.
+        names = {*map(Endpoint, self._directory.names)} - {master.endpoint for master in tried}
+        return Master(min(names), self.access) if names else None
+
+    def close(self) -> None:
+        self.closed = True
+        self.watch.close()
+        with self._lock:
+            for master in self._known.values():
+                master.close()
+
+    def _look_up(self) -> None:
+        try:
+            self._directory.look_up()
+            self._adopt()
+        finally:
+            self._looked_up, self._looking = time.monotonic(), False
+
+    def _adopt(self) -> None:
+        """One that has gone keeps its channel for as long as a call holds on to it."""
+        with self._lock:
+            self._known = {
+                endpoint: self._known.get(endpoint) or Master(endpoint, self.access)
+                for endpoint in self._directory.endpoints
+            }
+            self.all = [*self._known.values()]
+
+
+class Route:
+    """One request's way: to a master, and on to another for as long as they are unavailable.
+
+    A master that has only just started may decline while others are left, and then gets a second
+    turn. `ends` is the request's deadline on the monotonic clock, and `size` its bytes.
+    """
+
+    def __init__(self, masters: Masters, ends: float = math.inf, size: int = 0) -> None:
+        self._masters, self.ends = masters, ends
+        self._allowance = size / _BYTES_PER_SECOND
+        self._tried: list[Master] = []
+        self._decliners: list[Master] = []
+        self._watched: Watched | None = None
+        self._next = masters.choose([])
+        self.master: Master
+        self.shares_memory = False
+        self.metadata = masters.access.metadata
+
+    @property
+    def has_moved(self) -> bool:
+        return len(self._tried) > 1
+
+    @property
+    def goes_on(self) -> bool:
+        """Whether the latest attempt has failed in a way that another master may not."""
+        return self._next is not None
+
+    def advance(self) -> bool:
+        """Turn to the next master, or return False if the request is done."""
+        if self._next is None:
+            return False
+        self.master, self._next = self._next, None
+        self._tried.append(self.master)
+        self.metadata, self.shares_memory = self._masters.access.metadata, False
+        if len(self._masters.all) > 1 and self._tried.count(self.master) == 1:
+            self.metadata += (MAY_DECLINE,)
+        return True
+
+    def share_memory(self) -> bool:
+        """Have this attempt do so, if its master is known to be able to."""
+        proof = self.master.memory.metadata
+        self.metadata, self.shares_memory = self.metadata + proof, bool(proof)
+        return self.shares_memory
+
+    def settle(self) -> None:
+        """The present master has served, so those that failed before it may be tried again."""
+        self._tried, self._decliners = [self.master], []
+
+    def watch(self, cancel: Callable[[], object]) -> None:
+        """Have the call cancelled if its master turns out to be frozen."""
+        if self.ends < math.inf or self._masters.may_be_several:
+            patience = max(min(_PATIENCE, (self.ends - time.monotonic()) / 4), _LEAST_PATIENCE)
+            # The masters may only be slow, and each move starts the job afresh.
+            patience *= 3 ** (len(self._tried) - 1)
+            self._watched = Watched(self.master, cancel, self.ends, patience, self._allowance)
+            self._masters.watch.add(self._watched)
+
+    @contextmanager
+    def unwatched(self) -> Iterator[None]:
+        """While the caller has a result in hand, the rest may have come and be waiting for it."""
+        if watched := self._watched:
+            self._masters.watch.discard(watched)
+        yield
+        if watched and watched.verdict is None:
+            watched.began = time.monotonic()
+            self._masters.watch.add(watched)
+
+    @property
+    def gave_up(self) -> bool:
+        return self._watched is not None and self._watched.verdict is not None
+
+    @contextmanager
+    def attempt(self, *, moving: bool = True) -> Iterator[None]:
+        """Raises our own errors for gRPC's. If `moving`, it swallows what `advance` may cure."""
+        if self._masters.closed:
+            raise InputError("this client is closed")
+        try:
+            yield
+        except (grpc.RpcError, grpc.FutureCancelledError, UnavailableError) as failure:
+            error = self._explain(failure)
+            if str(error) == NOT_SHARED and self.shares_memory:
+                self.master.memory.doubt()
+                self._next = self.master
+            elif isinstance(error, UnavailableError) and not self._masters.closed:
+                self._move_on(failure)
+            if not (moving and self.goes_on):
+                raise error from None
+        finally:
+            if self._watched:
+                self._masters.watch.discard(self._watched)
+                self._watched = None
+
+    def _explain(self, failure: Any) -> BaccError:
+        peer = f"the master at {self.master.endpoint.address}"
+        if self._watched and self._watched.verdict == "overdue":
+            return DeadlineError(f"{peer} was silent when the deadline ran out")
+        if self.gave_up or isinstance(failure, grpc.FutureCancelledError):
+            return UnavailableError(f"{peer} has stopped answering")
+        return failure if isinstance(failure, BaccError) else explain(failure, peer)
+
+    def _move_on(self, failure: Any) -> None:
+        master = self.master
+        master.down = len(self._masters.all) > 1
+        # One that was given up may only have been slow, and may be all there is in the end.
+        trailers: Any = () if self.gave_up else getattr(failure, "trailing_metadata", tuple)() or ()
+        declined = MAY_DECLINE in map(tuple, trailers)
+        if self._tried.count(master) == 1 and (self.gave_up or declined):
+            self._decliners.append(master)
+        if time.monotonic() < self.ends:
+            self._next = self._masters.choose(self._tried)
+            if self._next is None and self._decliners:
+                self._next = self._decliners.pop()

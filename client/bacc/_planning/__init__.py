@@ -1,0 +1,1 @@
+"""What `bacc plan` tries and forecasts."""

@@ -1,0 +1,177 @@
+"""Trying schemes and block counts on a sample of the user's data, before there is a cluster."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bacc._planning.latency import ClusterModel, Forecast, time_function
+from bacc._simulate import simulate
+from bacc_common.data.arrays import Array, as_items, first_non_finite
+from bacc_common.data.batch import Batch, fields_of, worst_error
+from bacc_common.data.checks import check_count
+from bacc_common.errors import FunctionError, InputError
+from bacc_common.functions import Function
+from bacc_common.job.auto.costs import Cost
+from bacc_common.job.options import Options
+from bacc_common.job.profiles import Profile
+from bacc_common.job.result import AUTO
+
+_BASELINES = ("uncoded", "replication")
+_EXACT = 1e-6  # errors below this are rounding, and count as equal
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One scheme and block count, over all straggler draws."""
+
+    scheme: str
+    blocks: int
+    work: float
+    """The part of the batch that the busiest worker computes."""
+    mean_error: float
+    worst_error: float
+    options: Mapping[str, Any]
+    problem: str | None = None
+    p50: float = math.nan
+    """Simulated seconds of a job that does not wait for that many stragglers."""
+    p99: float = math.nan
+
+
+@dataclass(frozen=True)
+class Findings:
+    cost: Cost
+    """Of the function's own calls, on this machine."""
+    trials: list[Trial]
+    auto: list[Forecast]
+    """Without a deadline, and with the one that was given."""
+
+
+def run_trials(
+    f: Callable[..., Any] | str,
+    x: Array,
+    workers: int,
+    lost: int,
+    *,
+    blocks: list[int] | None = None,
+    draws: int = 30,
+    degree: int | None = None,
+    params: Mapping[str, Any],
+    profile: Profile,
+    deadline: float | None = None,
+) -> Findings:
+    """Every candidate meets the same draws of `lost` stragglers."""
+    if check_count("stragglers", lost, least=0) >= check_count("workers", workers):
+        raise InputError(f"with {lost} stragglers among {workers} workers, none would reply")
+    function, x = Function(f), as_items(x)
+    truth, degree = function(x, params), 1 if function.is_affine else degree
+    for output in fields_of(truth).values():
+        if (bad := first_non_finite(output)) is not None:
+            raise FunctionError(f"the function returns NaN or infinity for item {bad} itself")
+    cost = time_function(lambda batch: function(batch, params), x, workers)
+    model, random, trials = ClusterModel(workers, cost, profile), np.random.default_rng(0), []
+    losses = [random.permutation(workers)[:lost] for _ in range(check_count("draws", draws))]
+    counts = blocks or [workers // (lost + 1), workers // 2, 2 * workers // 3, workers - lost]
+
+    def trial(
+        f: Callable[[Array], Batch], scheme: str, count: int, options: dict[str, Any]
+    ) -> Trial:
+        run = partial(simulate, f, x, workers=workers, scheme=scheme, blocks=count, **options)
+        work = (2 if scheme == "hedged" and lost and workers - count < lost else 1) / count
+        try:
+            errors = [worst_error(run(stragglers=some).values, truth) for some in losses]
+        except FunctionError as error:
+            return Trial(scheme, count, work, math.inf, math.inf, options, str(error))
+        # The replies are remembered by now, so this is the time of the master's arithmetic.
+        arithmetic = min(run(stragglers=losses[0]).latency for _ in range(2))
+        found = Trial(scheme, count, work, float(np.mean(errors)), max(errors), options)
+        waiting = Options(scheme, count, wait_for=_wait_for(found, workers, lost), **options)
+        p50, p99 = model.latency(len(x), waiting, arithmetic)
+        return replace(found, p50=p50, p99=p99)
+
+    for count in sorted({min(check_count("blocks", n, least=0) or 1, len(x)) for n in counts}):
+        remembering = _remembering(function, params)
+        for scheme, variants in _candidates(workers, lost, count, degree):
+            trials.append(min((trial(remembering, scheme, count, v) for v in variants), key=_rank))
+
+    call, claim = _remembering(function, params), 1 if degree == 1 else None
+    forecasts = [
+        model.auto(call, x, truth, Options(AUTO, deadline=limit, degree=claim), function.is_affine)
+        for limit in dict.fromkeys([None, deadline])
+    ]
+    return Findings(cost, trials, forecasts)
+
+
+def _wait_for(trial: Trial, workers: int, lost: int) -> int | None:
+    """Of the stragglers, only those that have a block concern `uncoded`."""
+    if trial.scheme == "uncoded":
+        return trial.blocks - round(lost * trial.blocks / workers)
+    return None if trial.scheme == "hedged" else workers - lost
+
+
+def recommend(trials: list[Trial], tolerance: float) -> Trial:
+    """The least work that meets the tolerance, or else the least error. Ties go to the simplest.
+
+    Hedging is left out: it is exact, but only after the wait that the others avoid. So is
+    `uncoded`, on which replication only improves by using the idle workers. Hedging is what
+    remains if all others fail, as they do on labels.
+    """
+    direct = [trial for trial in trials if trial.scheme not in ("hedged", "uncoded")]
+    if all(trial.problem for trial in direct):
+        return min([t for t in trials if not t.problem] or trials, key=lambda trial: trial.work)
+    enough = [trial for trial in direct if trial.mean_error <= max(tolerance, _EXACT)]
+    if enough:
+        return min(enough, key=lambda trial: (trial.work, *_rank(trial)))
+    return min(direct, key=_rank)
+
+
+def replication_wins(trials: list[Trial]) -> list[int]:
+    """The block counts at which no coded scheme has a lower error than replication."""
+    coded = [trial for trial in trials if trial.scheme not in (*_BASELINES, "hedged")]
+    return [
+        trial.blocks
+        for trial in trials
+        if trial.scheme == "replication"
+        and not trial.problem
+        and all(_rank(trial) < _rank(other) for other in coded if other.blocks == trial.blocks)
+    ]
+
+
+def _rank(trial: Trial) -> tuple[float, bool]:
+    return max(trial.mean_error, _EXACT), trial.scheme not in _BASELINES
+
+
+def _candidates(
+    workers: int, lost: int, blocks: int, degree: int | None
+) -> Iterator[tuple[str, list[dict[str, Any]]]]:
+    """Schemes, each with the options of which the best counts."""
+    yield "berrut", [{}]
+    yield "spline", [{}]
+    if degree is not None and (blocks - 1) * degree < workers - lost:
+        yield "lagrange", [{"degree": degree}]
+    if blocks <= workers:
+        yield "systematic", [{}]
+        if degree != 1 or blocks <= workers - lost:
+            yield "parity", [{"degree": 1} if degree == 1 else {}]
+        fills = [{"fill": "nearest"}, {"fill": "kriging"}]
+        yield "replication", fills
+        if blocks > lost:
+            yield "uncoded", fills
+        yield "hedged", [{}]
+
+
+def _remembering(function: Function, params: Mapping[str, Any]) -> Callable[[Array], Batch]:
+    """Shares are the same in every draw, so each is computed once."""
+    replies: dict[bytes, Batch] = {}
+
+    def call(share: Array) -> Batch:
+        key = hashlib.sha1(share.data, usedforsecurity=False).digest()
+        if key not in replies:
+            replies[key] = function(share, params)
+        return replies[key]
+
+    return call

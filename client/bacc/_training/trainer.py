@@ -1,0 +1,221 @@
+"""Coded gradients for an ordinary PyTorch loop."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any, Self, TypedDict
+
+from google.protobuf.message import Message
+
+from bacc._connection.dialogue import Conversation, Dialogue
+from bacc._values import as_batch
+from bacc_common.data.arrays import Array
+from bacc_common.data.checks import check_amount, check_choice, check_count, check_name
+from bacc_common.errors import InputError, UnavailableError
+from bacc_common.job.options import Options
+from bacc_common.schemes import RAW_SCHEMES
+from bacc_common.training.batches import batch_groups, steps_per_epoch
+from bacc_common.training.training_set import LOSSES, names_classes
+from bacc_common.wire.frames import Received, to_frames
+from bacc_common.wire.messages import options_to_message
+from bacc_common.wire.params import encode_params
+from bacc_common.wire.struct_params import params_to_struct
+from bacc_proto.master_pb2 import TrainRequest, TrainResponse, TrainSetup
+from bacc_proto.training_pb2 import Recipe
+
+if TYPE_CHECKING:
+    import torch
+
+_RETRY = 0.5
+
+
+class TrainerOptions(TypedDict, total=False):
+    """The keyword arguments of `Client.trainer`. None means the default."""
+
+    loss: str | None
+    batch_size: int | None
+    scheme: str | None
+    arrange: str | None
+    workers: int | None
+    blocks: int | None
+    wait_for: int | None
+    deadline: float | None
+    params: Mapping[str, Any] | None
+    seed: int | None
+    outage: float | None
+
+
+class Trainer:
+    """A training set that lives on the workers. Get one from `Client.trainer`.
+
+    `backward` takes the place of the forward pass and `loss.backward()`. The options:
+
+    - `loss`: "softmax" or "sigmoid" cross-entropy on the model's scores, or "mse".
+    - `batch_size`: samples per block and step. A step covers `blocks` times as many.
+    - `scheme`: "berrut", "spline", "uncoded" (late blocks are dropped) or "replication".
+    - `arrange`: "similar" mixes look-alike samples of one class, and "none" mixes at random, as
+      the paper does. The baselines mix nothing, and always shuffle.
+    - `workers`, `blocks`: by default all workers that have the factory, and a block for each.
+    - `wait_for`, `deadline`: when each step stops waiting.
+    - `params`: keyword arguments for the workers' factory.
+    - `seed`: decides the shuffle, the batches and the dropout masks.
+    - `outage`: seconds for which a step is tried again while the cluster is unavailable.
+    """
+
+    step: int
+    """The number of the next step. Set it to resume from a checkpoint."""
+    steps_per_epoch: int
+    workers: int
+    responded: tuple[int, ...]
+    """The share numbers behind the latest gradient."""
+
+    def __init__(
+        self,
+        connect: Conversation,
+        calling: Callable[[], AbstractContextManager[None]],
+        name: str,
+        model: "torch.nn.Module",
+        x: Any,
+        y: Any,
+        *,
+        loss: str = "softmax",
+        batch_size: int = 32,
+        scheme: str = "berrut",
+        arrange: str = "similar",
+        workers: int | None = None,
+        blocks: int | None = None,
+        wait_for: int | None = None,
+        deadline: float | None = None,
+        params: Mapping[str, Any] | None = None,
+        seed: int = 0,
+        outage: float = 30.0,
+        **unknown: object,
+    ) -> None:
+        torch = sys.modules.get("torch")
+        if torch is None or not isinstance(model, torch.nn.Module):
+            raise InputError(f"the model must be a torch.nn.Module, not {model!r:.80}")
+        from bacc_common.models.original import OriginalModel
+
+        if unknown:
+            raise InputError(f"unknown option {next(iter(unknown))!r}; see help(bacc.Trainer)")
+        check_choice("loss", loss, LOSSES)
+        options = Options(scheme, blocks, arrange, wait_for=wait_for, deadline=deadline)
+        inputs, targets = as_batch(x), as_batch(y, "targets")
+        self._original = OriginalModel(model, inputs)
+        if loss == "mse":
+            self._original.check_targets(targets)
+        recipe = Recipe(
+            model=check_name("model", name),
+            typed_params=encode_params(params) if params else None,
+            params=params_to_struct(params or {}, brief=True),
+            layout=self._original.layout,
+            class_numbers=names_classes(targets),
+            largest_integer=self._original.largest_integer,
+            loss=loss,
+            batch_size=check_count("batch_size", batch_size),
+            seed=check_count("seed", seed, least=0),
+        )
+        self._setup = TrainSetup(
+            recipe=recipe,
+            options=options_to_message(options),
+            workers=None if workers is None else check_count("workers", workers),
+        )
+        self._connect, self._calling, self._outage = (
+            connect,
+            calling,
+            check_amount("outage", outage),
+        )
+        self._model = model
+        self._data = {"inputs": inputs, "targets": targets}
+        self._mixes = scheme not in RAW_SCHEMES
+        self._stream: Dialogue[TrainResponse] | None = None
+        self._closed = False
+        self.step, self.responded = 0, ()
+        if vacant := self._open().count(""):
+            message = f"no worker holds {vacant} of the {self.workers} shares; they count as lost"
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+    def backward(self) -> float:
+        """Add the next batch's gradient to each parameter's `.grad`, and return its loss."""
+        from bacc_common.models.state import pack
+
+        if self._closed:
+            raise InputError("this trainer is closed")
+        step = self._original.describe_step(check_count("step", self.step, least=0), self._mixes)
+        response = self._ask_patiently(TrainRequest(step=step), {"state": pack(self._model)})
+        loss = self._original.accept(response["gradient"], self.samples())
+        self.responded = tuple(response.head.report.responded)
+        self.step += 1
+        return loss
+
+    def samples(self) -> Array:
+        """The sample numbers of the next step, with a row for each block."""
+        recipe = self._setup.recipe
+        groups = batch_groups(
+            self._index.shape[1],
+            recipe.batch_size,
+            recipe.seed,
+            self.step,
+            self._original.pairs_last,
+        )
+        return self._index[:, groups]
+
+    def close(self) -> None:
+        """Free the training set on the master and the workers."""
+        self._closed = True
+        self._drop_stream()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def _open(self) -> list[str]:
+        """Send the training set, and return who holds each share."""
+        response = None
+        while response is None:
+            self._stream = Dialogue(self._connect, TrainResponse)
+            try:
+                response = self._ask(TrainRequest(setup=self._setup), self._data)
+            except UnavailableError:
+                if not self._connect.may_move:
+                    raise
+        self._index = response["index"]
+        # After an outage the run must be coded as before, whoever is there by then.
+        self.workers = self._setup.workers = response.head.report.workers
+        self.steps_per_epoch = steps_per_epoch(self._index.shape[1], self._setup.recipe.batch_size)
+        return list(response.head.report.worker_names)
+
+    def _ask_patiently(
+        self, head: Message, tensors: Mapping[str, Array]
+    ) -> Received[TrainResponse]:
+        give_up = None
+        while True:
+            try:
+                if self._stream is None:
+                    self._open()
+                return self._ask(head, tensors)
+            except UnavailableError:
+                first, give_up = give_up is None, give_up or time.monotonic() + self._outage
+                if first and self._connect.may_move:
+                    continue
+                if time.monotonic() >= give_up:
+                    raise
+                time.sleep(_RETRY)
+
+    def _ask(self, head: Message, tensors: Mapping[str, Array]) -> Received[TrainResponse]:
+        assert self._stream is not None
+        try:
+            with self._calling():
+                return self._stream.ask(to_frames(head, tensors))
+        except BaseException:
+            self._drop_stream()  # it has ended, or its next response would be this one's
+            raise
+
+    def _drop_stream(self) -> None:
+        if self._stream is not None:
+            self._stream.close()
+        self._stream = None

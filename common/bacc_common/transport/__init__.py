@@ -1,0 +1,1 @@
+"""How messages reach a peer: gRPC, a Unix socket, and shared memory."""

@@ -1,0 +1,135 @@
+"""Who may talk to whom: the token and TLS."""
+
+import hmac
+import ssl
+from collections.abc import Awaitable, Callable, Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import grpc
+
+from bacc_common.errors import InputError
+from bacc_common.transport.certificates import File, has_usable_key
+
+_HEALTH = "/grpc.health.v1.Health/"
+_NO_CERTIFICATE = "a service that uses TLS needs --tls-cert and --tls-key"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tls:
+    """Certificate files in PEM format."""
+
+    ca: File | None = None
+    """The authority that peers must be signed by. By default, the public ones."""
+    cert: File | None = None
+    """This side's certificate. A client needs one only for mutual TLS."""
+    key: File | None = None
+    server_name: str | None = None
+    """The name to expect in a server's certificate, if not the one that is dialled."""
+
+    def __post_init__(self) -> None:
+        if (self.cert is None) != (self.key is None):
+            raise InputError("a TLS certificate and its key must be given together")
+        # gRPC reports unusable files only as failed connections, so try them here.
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        try:
+            if self.ca is not None:
+                files = f"authority {self.ca}"
+                context.load_verify_locations(self.ca)
+            if self.cert is not None:
+                files = f"certificate {self.cert} with key {self.key}"
+                context.load_cert_chain(self.cert, self.key, password="")
+        except OSError as error:
+            raise InputError(f"cannot use the TLS {files}: {error.strerror}") from None
+        if self.cert is not None and not has_usable_key(self.cert):
+            raise InputError(
+                f"cannot use the TLS certificate {self.cert}: gRPC needs a key of type RSA, "
+                "P-256 or P-384, and cannot sign with Ed25519, P-521 or others"
+            )
+
+
+@dataclass(frozen=True)
+class Access:
+    """The credentials of one process, for the calls that it serves and the ones that it makes."""
+
+    token: str | None = field(default=None, repr=False)
+    tls: Tls | None = None
+    mutual: bool = False
+
+    def __post_init__(self) -> None:
+        token = self.token
+        if token and not (isinstance(token, str) and all("!" <= char <= "~" for char in token)):
+            raise InputError("the token must be printable ASCII without spaces")
+        if self.mutual and (self.tls is None or self.tls.ca is None):
+            raise InputError("mutual TLS needs the authority that signs clients: set --tls-ca")
+
+    @property
+    def metadata(self) -> tuple[tuple[str, str], ...]:
+        return (("authorization", f"Bearer {self.token}"),) if self.token else ()
+
+    def admits(self, authorization: str | bytes) -> bool:
+        """Whether a caller with that header may come in. It compares in constant time."""
+        if isinstance(authorization, str):
+            authorization = authorization.encode(errors="backslashreplace")
+        return not self.token or hmac.compare_digest(authorization, f"Bearer {self.token}".encode())
+
+    def channel_credentials(self) -> grpc.ChannelCredentials | None:
+        if (tls := self.tls) is None:
+            return None
+        return grpc.ssl_channel_credentials(_read(tls.ca), _read(tls.key), _read(tls.cert))
+
+    def server_credentials(self) -> grpc.ServerCredentials | None:
+        if (tls := self.tls) is None:
+            return None
+        key, cert = _read(tls.key), _read(tls.cert)
+        if key is None or cert is None:
+            raise InputError(_NO_CERTIFICATE)
+        clients = _read(tls.ca) if self.mutual else None
+        return grpc.ssl_server_credentials([(key, cert)], clients, self.mutual)
+
+    def server_context(self) -> ssl.SSLContext | None:
+        """The same for a port that is not gRPC's."""
+        if (tls := self.tls) is None:
+            return None
+        if tls.cert is None:
+            raise InputError(_NO_CERTIFICATE)
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.load_cert_chain(tls.cert, tls.key)
+        if self.mutual:
+            context.load_verify_locations(tls.ca)
+            context.verify_mode = ssl.CERT_REQUIRED
+        return context
+
+
+class TokenGuard(grpc.aio.ServerInterceptor):
+    """Refuses every call but a health check that lacks the token, before reading its request."""
+
+    def __init__(self, access: Access, health_checks: Collection[str] = ()) -> None:
+        """`health_checks` are the paths of any beside gRPC's own."""
+        self._access, self._health_checks = access, health_checks
+
+    async def intercept_service(
+        self,
+        continuation: Callable[[grpc.HandlerCallDetails], Awaitable[Any]],
+        handler_call_details: grpc.HandlerCallDetails,
+    ) -> Any:
+        given = dict(handler_call_details.invocation_metadata or ()).get("authorization", "")
+        method = handler_call_details.method
+        if (
+            self._access.admits(given)
+            or method.startswith(_HEALTH)
+            or method in self._health_checks
+        ):
+            return await continuation(handler_call_details)
+        return grpc.stream_stream_rpc_method_handler(_refuse)
+
+
+async def _refuse(requests: Any, context: Any) -> None:
+    await context.abort(
+        grpc.StatusCode.UNAUTHENTICATED, "the token is missing or wrong; set BACC_TOKEN"
+    )
+
+
+def _read(file: File | None) -> bytes | None:
+    return None if file is None else Path(file).read_bytes()

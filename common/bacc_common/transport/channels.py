@@ -1,0 +1,109 @@
+"""Channel options for both ends, in one place, and what a failed call means."""
+
+import re
+from typing import Any
+
+import grpc
+
+from bacc_common.errors import BaccError, InputError, UnavailableError, error_for_status
+from bacc_common.transport.access import Access
+
+DEFAULT_PORT = 50051
+DEFAULT_ADDRESS = f"127.0.0.1:{DEFAULT_PORT}"
+ANY_HOST = ("0.0.0.0", "::", "[::]")
+MAX_MESSAGE_BYTES = 16 * 2**20
+
+_BOTH: dict[str, Any] = {
+    "grpc.max_receive_message_length": MAX_MESSAGE_BYTES,
+    # A fixed window for each stream, enough for 400 MB/s at a round trip of 20 ms. Left to grow,
+    # windows hold hundreds of unread chunks.
+    "grpc.http2.bdp_probe": 0,
+    "grpc.http2.lookahead_bytes": 8 * 2**20,
+    "grpc.http2.max_frame_size": 2**21,
+    # Pings find a frozen or cut-off peer, also while a long function keeps a call silent.
+    "grpc.keepalive_time_ms": 5_000,
+    "grpc.keepalive_timeout_ms": 10_000,
+    "grpc.http2.ping_timeout_ms": 10_000,
+    "grpc.keepalive_permit_without_calls": 1,
+    "grpc.http2.max_pings_without_data": 0,
+}
+SERVER_OPTIONS = {
+    **_BOTH,
+    "grpc.http2.max_ping_strikes": 0,  # never answer those pings with GOAWAY
+    "grpc.so_reuseport": 0,  # or a second server would silently share the port
+    # Beyond 1,000 calls that wait to be accepted, gRPC cancels some at random, heartbeats among
+    # them. Our own limits refuse jobs, and say why.
+    "grpc.server.max_pending_requests": 1_000_000,
+    "grpc.server.max_pending_requests_hard_limit": 1_000_000,
+    "grpc.server_max_unrequested_time_in_server": 600,
+}
+_CLIENT_OPTIONS = {
+    **_BOTH,
+    "grpc.enable_http_proxy": 0,
+    "grpc.enable_retries": 0,  # they would buffer what is sent
+    # Come back soon after an outage, also at a new address.
+    "grpc.initial_reconnect_backoff_ms": 100,
+    "grpc.max_reconnect_backoff_ms": 1_000,
+    "grpc.dns_min_time_between_resolutions_ms": 1_000,
+    "grpc.use_local_subchannel_pool": 1,
+    "grpc.service_config_disable_resolution": 1,
+}
+_ADDRESS = re.compile(r"(?P<host>[\w.-]+|\[[\da-fA-F:.]+(%\w+)?\])(:(?P<port>\d{1,5}))?", re.ASCII)
+
+
+def join_address(host: str, port: int) -> str:
+    return f"[{host.strip('[]')}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def check_address(address: str) -> str:
+    """Return "host:port", with the master's default port if there is none."""
+    match = _ADDRESS.fullmatch(address) if isinstance(address, str) else None
+    port = int(match["port"] or DEFAULT_PORT) if match else 0
+    if match is None or not 0 < port < 2**16:
+        raise InputError(f"{address!r:.100} is not an address; write it as HOST:PORT")
+    return f"{match['host']}:{port}"
+
+
+def open_channel(
+    address: str, access: Access, name: str | None = None, **more: Any
+) -> grpc.Channel:
+    """`name` is the one that the address was found under."""
+    channel: grpc.Channel = _open(grpc, address, access, name, more)
+    return channel
+
+
+def open_aio_channel(address: str, access: Access, name: str | None = None) -> grpc.aio.Channel:
+    channel: grpc.aio.Channel = _open(grpc.aio, address, access, name, {})
+    return channel
+
+
+def _open(api: Any, address: str, access: Access, name: str | None, more: dict[str, Any]) -> Any:
+    options = {**_CLIENT_OPTIONS, **more}
+    target = f"dns:///{check_address(address)}"
+    if access.tls is None:
+        return api.insecure_channel(target, list(options.items()))
+    if name := access.tls.server_name or name:
+        options["grpc.ssl_target_name_override"] = name
+    return api.secure_channel(target, access.channel_credentials(), list(options.items()))
+
+
+OURS = ("bacc-error", "1")
+"""The trailer that tells a service's own errors from those that gRPC makes up."""
+
+
+def as_details(message: str) -> str:
+    """Trailers are limited to 8 KiB, and escaping can triple a byte."""
+    return message.encode(errors="replace")[:2000].decode(errors="ignore")
+
+
+def explain(error: Any, peer: str) -> BaccError:
+    """The error behind a failed call to `peer`, such as "the master at 127.0.0.1:50051"."""
+    status, details = error.code().name, error.details() or ""
+    ours = any(key == OURS[0] for key, _ in error.trailing_metadata() or ())
+    if ours or status in ("UNAUTHENTICATED", "RESOURCE_EXHAUSTED"):
+        return error_for_status(status, details)
+    if status == "DEADLINE_EXCEEDED":
+        return error_for_status(status, f"{peer} did not answer in time")
+    if status == "UNIMPLEMENTED":
+        return UnavailableError(f"{peer} is some other service, or an older release")
+    return UnavailableError(f"{peer} is unreachable: {details.rpartition('last error: ')[2]}")

@@ -1,0 +1,62 @@
+"""Which masters an address stands for: those in a list, and those behind a DNS name."""
+
+import ipaddress
+import socket
+from typing import NamedTuple
+
+from bacc_common.transport.channels import check_address, join_address
+
+MAY_DECLINE = ("bacc-may-decline", "1")
+"""The header of a caller that has other masters to turn to."""
+
+
+class Endpoint(NamedTuple):
+    address: str
+    name: str | None = None
+    """The DNS name that it was found under, which is what its certificate says."""
+
+
+def check_addresses(addresses: str) -> str:
+    """One address, or several with commas between them."""
+    entries = addresses.split(",") if isinstance(addresses, str) else [addresses]
+    stripped = (entry.strip() if len(entries) > 1 else entry for entry in entries)
+    return ",".join(dict.fromkeys(map(check_address, stripped)))
+
+
+class Directory:
+    """A name stays one endpoint, which gRPC resolves, until it is seen to have several."""
+
+    def __init__(self, addresses: str) -> None:
+        self._found = {entry: [Endpoint(entry)] for entry in check_addresses(addresses).split(",")}
+        self.names = [entry for entry in self._found if _is_name(entry)]
+
+    @property
+    def endpoints(self) -> list[Endpoint]:
+        return [*dict.fromkeys(found for own in self._found.values() for found in own)]
+
+    def look_up(self) -> None:
+        """It blocks. A name that cannot be resolved just now keeps the endpoints that it had."""
+        for entry in self.names:
+            host, _, port = entry.rpartition(":")
+            found = _hosts_of(host)
+            if len(found) > 1 or (found and self._found[entry] != [Endpoint(entry)]):
+                self._found[entry] = [Endpoint(join_address(ip, int(port)), host) for ip in found]
+
+
+def _is_name(address: str) -> bool:
+    host = address.rpartition(":")[0]
+    try:
+        ipaddress.ip_address(host.strip("[]"))
+    except ValueError:
+        return host != "localhost"
+    return False
+
+
+def _hosts_of(name: str) -> list[str]:
+    """Of one family only, because a master that has both is still one master."""
+    try:
+        records = socket.getaddrinfo(name, None, type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError):
+        return []
+    families = socket.AF_INET, socket.AF_INET6
+    return max((sorted({str(r[4][0]) for r in records if r[0] == f}) for f in families), key=len)

@@ -1,0 +1,172 @@
+"""Shared memory on the wire: the introduction of two peers, and the tensors of a message."""
+
+import asyncio
+import math
+import threading
+import time
+from collections.abc import Hashable, Iterator
+from contextlib import suppress
+from typing import Any, Self
+
+import numpy as np
+
+from bacc_common.data.arrays import Array
+from bacc_common.transport.shared_memory import proof
+from bacc_common.transport.shared_memory.segments import LEAST_BYTES, POOL, Lent, Segment
+from bacc_common.wire.frames import PARAMS, LazyTensor, Tensors
+from bacc_common.wire.tensors import address_from_message, address_to_message, for_wire
+from bacc_proto.memory_pb2 import IntroduceRequest, IntroduceResponse
+
+INTRODUCE = "/bacc.v1.Memory/Introduce"
+_PROOF = "bacc-memory"
+_PAUSE = 10.0  # seconds without shared memory after it has failed
+_APART = 600.0  # and after it has been found not to be shared
+
+
+class MemoryService:
+    async def introduce(self, request: IntroduceRequest, context: Any) -> IntroduceResponse:
+        own = proof.challenge_for_peers()
+        if own and (answer := proof.answer(address_from_message(request.challenge))):
+            return IntroduceResponse(answer=answer, challenge=address_to_message(own.address))
+        return IntroduceResponse()
+
+
+def is_proven(context: Any) -> bool:
+    """Whether the caller has shown that it reads this process's memory."""
+    return proof.is_answer(str(dict(context.invocation_metadata() or ()).get(_PROOF)).encode())
+
+
+class Acquaintance:
+    """What a caller knows of one server's memory."""
+
+    def __init__(self) -> None:
+        self.met: proof.Challenge | None = None
+        """The server's challenge, if its memory is shared."""
+        self._due = -math.inf
+
+    @property
+    def metadata(self) -> tuple[tuple[str, str], ...]:
+        """For the calls that may use shared memory."""
+        return ((_PROOF, self.met.answer),) if self.met else ()
+
+    def request(self) -> bytes | None:
+        """That of an introduction, if one is due."""
+        if time.monotonic() < self._due or (own := proof.challenge_for_peers()) is None:
+            return None
+        self._due = time.monotonic() + _PAUSE
+        return IntroduceRequest(challenge=address_to_message(own.address)).SerializeToString()
+
+    def conclude(self, frame: bytes) -> None:
+        response, own = IntroduceResponse.FromString(frame), proof.own_challenge()
+        shared = own is not None and response.answer == own.answer
+        address = address_from_message(response.challenge)
+        if shared and (answer := proof.answer(address)):
+            self.met, self._due = proof.Challenge(address, answer), math.inf
+        else:
+            self._due = time.monotonic() + _APART
+
+    def doubt(self) -> None:
+        """The server may be another process by now, or one of the two may be short of files."""
+        self.met, self._due = None, time.monotonic() + _PAUSE
+
+
+class Loan:
+    """The large tensors of one message, in segments for `receiver`.
+
+    As a context it keeps them open until its call has ended. Otherwise `hand_over` leaves them.
+    """
+
+    def __init__(self, receiver: Hashable) -> None:
+        self._receiver = receiver
+        self._segments: list[Segment] = []
+        self._prepared: tuple[Segment, Array] | None = None
+        self._lock, self._may_prepare = threading.Lock(), True
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        self._give_up_room()
+        if self._segments:
+            POOL.recall(self._segments, answered=error is None)
+            self._segments = []
+
+    def hand_over(self) -> None:
+        if self._segments:
+            POOL.hand_over(self._segments)
+            self._segments = []
+
+    def lend(self, tensors: Tensors) -> Tensors:
+        """The same tensors, with those lent that are large and for which there is room."""
+        lent = dict(tensors)
+        for _ in self._steps(lent):
+            pass
+        return lent
+
+    async def lend_in_turn(self, tensors: Tensors) -> Tensors:
+        """Like `lend`, but other tasks go on meanwhile."""
+        lent = dict(tensors)
+        for _ in self._steps(lent):
+            await asyncio.sleep(0)
+        return lent
+
+    def room(self, size: int) -> Segment | None:
+        """For a tensor that arrives in chunks, and is to be passed on."""
+        return next(filter(None, self._take(size)), None) if proof.own_challenge() else None
+
+    def prepare(self, size: int) -> Array | None:
+        """Bytes in which to make one tensor, which is then lent without a copy. For any thread."""
+        if not self._may_prepare or size < LEAST_BYTES:
+            return None
+        own = Loan(self._receiver)
+        room = segment.mapped() if (segment := own.room(size)) else None
+        with self._lock:
+            if segment and room is not None and self._may_prepare:
+                self._prepared, self._may_prepare = (segment, room[:size]), False
+                return room[:size]
+        POOL.recall(own._segments, answered=False)
+        return None
+
+    def _give_up_room(self) -> None:
+        """A thread may still be writing to it, so it is never used again."""
+        with self._lock:
+            prepared, self._prepared, self._may_prepare = self._prepared, None, False
+        if prepared:
+            POOL.recall(prepared[:1], answered=False)
+
+    def _in_place(self, given: Any) -> Lent | None:
+        if self._prepared is None or not isinstance(given, np.ndarray):
+            return None
+        segment, room = self._prepared
+        if for_wire(given) is not given or given.ctypes.data != room.ctypes.data:
+            return None
+        self._prepared = None
+        self._segments.append(segment)
+        return segment.lend(given.dtype, given.shape)
+
+    def _take(self, size: int) -> Iterator[Segment | None]:
+        """None after each step of getting the memory, and then the segment, if that has worked."""
+        if size >= LEAST_BYTES and (segment := POOL.take(size, self._receiver)):
+            self._segments.append(segment)
+            with suppress(OSError):
+                yield from segment.allocate()
+                yield segment
+
+    def _steps(self, tensors: dict[str, Any]) -> Iterator[None]:
+        for field, given in tensors.items():
+            if isinstance(given, dict):
+                tensors[field] = members = dict(given)
+                yield from self._steps(members)
+                continue
+            if lent := self._in_place(given):
+                tensors[field] = lent
+                continue
+            for segment in self._take(0 if field == PARAMS else given.nbytes):
+                if segment:
+                    tensor = given if isinstance(given, LazyTensor) else for_wire(given)
+                    yield from segment.fill(
+                        tensor.pieces if isinstance(tensor, LazyTensor) else [tensor]
+                    )
+                    tensors[field] = segment.lend(tensor.dtype, tensor.shape)
+                else:
+                    yield

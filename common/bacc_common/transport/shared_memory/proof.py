@@ -1,0 +1,61 @@
+"""How two processes prove that they share memory: each reads a number from the other's."""
+
+import hmac
+import os
+import secrets
+import sys
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from bacc_common.errors import UnavailableError
+from bacc_common.transport.shared_memory.borrowing import copy_of
+from bacc_common.transport.shared_memory.segments import Address, Lent, Segment
+
+_BYTES = 16
+
+
+class Challenge(NamedTuple):
+    address: Address
+    answer: str
+
+
+def own_challenge() -> Challenge | None:
+    """None if this process cannot even read its own, as without /proc."""
+    return _challenge(os.getpid())
+
+
+def challenge_for_peers() -> Challenge | None:
+    switched_off = os.environ.get("BACC_SHARED_MEMORY", "").lower() in ("0", "false", "no", "off")
+    return None if switched_off else own_challenge()
+
+
+def is_answer(given: bytes) -> bool:
+    """Whether a peer has read this process's challenge."""
+    own = challenge_for_peers()
+    return own is not None and hmac.compare_digest(given, own.answer.encode())
+
+
+def answer(address: Address) -> str:
+    """Empty if that memory is not shared with this process."""
+    try:
+        return copy_of(Lent(np.dtype(np.uint8), (_BYTES,), address)).tobytes().hex()
+    except UnavailableError:
+        return ""
+
+
+@cache
+def _challenge(pid: int) -> Challenge | None:
+    if sys.platform != "linux":
+        return None
+    number = secrets.token_bytes(_BYTES)
+    try:
+        if Path("/proc/self/fd").stat().st_uid != os.geteuid():  # closed even to its own children
+            return None
+        segment = Segment(_BYTES)  # which stays open for as long as the process lives
+        segment.write(0, np.frombuffer(number, np.uint8))
+    except (OSError, AttributeError):
+        return None
+    return Challenge(segment.address, number.hex()) if answer(segment.address) else None

@@ -1,0 +1,101 @@
+"""Messages over either end of a `grpc.aio` stream, or of a local one."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import Any, Generic, TypeVar
+
+from google.protobuf.message import Message
+
+from bacc_common.errors import DeadlineError, InputError, LimitError
+from bacc_common.service.limits import Limits
+from bacc_common.transport.operations import uncancelled
+from bacc_common.transport.unix_socket import LocalCall
+from bacc_common.wire.frames import Assembler, M, Received, Tensors, lent_bytes, to_frames
+
+T = TypeVar("T")
+
+ADMITTED = ("bacc-admitted", "1")
+"""The header by which the master invites the chunks of a message that it has not refused."""
+
+ByteCounter = Callable[[int, str], None]
+"""Counts bytes as "sent" or "received"."""
+
+
+class MessageStream(Generic[M]):
+    """A stream of raw frames on which no transfer stalls. `client` says that the peer is one."""
+
+    def __init__(
+        self,
+        call: Any,
+        assembler: Assembler[M],
+        limits: Limits,
+        count_bytes: ByteCounter,
+        *,
+        client: bool = False,
+    ) -> None:
+        self.call = call
+        self.assembler = assembler
+        self._limits = limits
+        self._count_bytes = count_bytes
+        self._client = self._owes_header = client
+        self._guarded: Any = _unguarded if isinstance(call, LocalCall) else uncancelled
+
+    async def send(self, head: Message, tensors: Tensors) -> None:
+        self._owes_header = False
+        # Between master and worker a job's own deadline covers the first frame, at less cost.
+        timed = self._client
+        for frame in to_frames(head, tensors):
+            write = self._guarded(self.call.write(frame))
+            await (in_time(write, self._limits) if timed else write)
+            self._count_bytes(len(frame), "sent")
+            timed = True
+        if lent := lent_bytes(tensors):
+            self._count_bytes(lent, "sent")
+
+    async def receive(
+        self, admit: Callable[[M, int], None] | None = None, *, idle: bool = False
+    ) -> Received[M] | None:
+        """The next message, or None if the peer has closed. With `idle` it may take any time."""
+        frame = await self._read(idle=idle)
+        while isinstance(frame, bytes):
+            self._count_bytes(len(frame), "received")
+            if (message := self.assembler.feed(frame, admit)) is not None:
+                if self.assembler.borrowed:
+                    self._count_bytes(self.assembler.borrowed, "received")
+                return message
+            if self._owes_header:
+                self._owes_header = False
+                await self.call.send_initial_metadata([ADMITTED])
+            frame = await self._read()
+        return self.assembler.finish() if self.assembler.started else None
+
+    async def receive_or_skip(self, admit: Callable[[M, int], None]) -> Received[M] | None:
+        """Also read a refused message's chunks: a write that meets an error loses its reason."""
+        try:
+            return await self.receive(admit, idle=True)
+        except LimitError:
+            left = self.assembler.announced
+            while left > 0 and isinstance(frame := await self._read(), bytes):
+                left -= len(frame)
+            raise
+
+    async def expect_end(self, *, idle: bool = False) -> None:
+        if isinstance(await self._read(idle=idle), bytes):
+            raise InputError("more data came than the tensors declare")
+
+    def _read(self, *, idle: bool = False) -> Awaitable[Any]:
+        read: Awaitable[Any] = self._guarded(self.call.read())
+        return read if idle else in_time(read, self._limits)
+
+
+async def in_time(transfer: Awaitable[T], limits: Limits, what: str = "stream") -> T:
+    seconds = limits.stall_timeout
+    try:
+        async with asyncio.timeout(seconds):
+            return await transfer
+    except TimeoutError:
+        raise DeadlineError(f"the {what} stalled for stall_timeout = {seconds:g} s") from None
+
+
+def _unguarded(operation: Awaitable[Any]) -> Awaitable[Any]:
+    return operation

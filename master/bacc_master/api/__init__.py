@@ -1,0 +1,1 @@
+"""What clients call: our gRPC service, and the Open Inference Protocol."""

@@ -1,0 +1,307 @@
+"""The Master service: its RPCs, and its life from start to stop."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractAsyncContextManager, nullcontext
+from dataclasses import replace
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+from bacc_common.data.arrays import RESULT_ROOM, Array
+from bacc_common.data.batch import fields_of
+from bacc_common.errors import (
+    DeadlineError,
+    DeclinedError,
+    InputError,
+    LimitError,
+    UnavailableError,
+)
+from bacc_common.job.result import Result
+from bacc_common.service.limits import Reservation
+from bacc_common.service.server import Server, ServerConfig
+from bacc_common.transport.channels import MAX_MESSAGE_BYTES
+from bacc_common.transport.masters import MAY_DECLINE
+from bacc_common.transport.shared_memory.borrowing import NOT_SHARED, for_use
+from bacc_common.transport.shared_memory.loans import Loan, is_proven
+from bacc_common.transport.shared_memory.segments import LEAST_BYTES, Lent
+from bacc_common.transport.stream import MessageStream
+from bacc_common.wire.frames import PARAMS, Assembler, Received, size_of
+from bacc_common.wire.messages import (
+    options_from_message,
+    result_to_message,
+    stop_reason_from_message,
+)
+from bacc_common.wire.recycling import empty_bytes
+from bacc_common.wire.tensors import Sharing, to_message
+from bacc_master.api.counting import Labels, counted_job
+from bacc_master.api.inference.calls import Inference
+from bacc_master.api.inference.grpc_service import InferenceService
+from bacc_master.api.inference.models import Models
+from bacc_master.api.interim import InterimSender
+from bacc_master.datasets.catalogue import Catalogue
+from bacc_master.datasets.put import Put
+from bacc_master.datasets.upkeep import Upkeep
+from bacc_master.jobs.request import JobRequest
+from bacc_master.jobs.runner import Jobs
+from bacc_master.metrics import Metrics
+from bacc_master.training.run import TrainingRun
+from bacc_master.workers.registry import Registry
+from bacc_proto import master_pb2 as pb
+
+
+async def serve_master(
+    config: ServerConfig,
+    ready: Callable[[Server], None] | None = None,
+    http_port: int | None = None,
+) -> None:
+    """Serve until SIGTERM or SIGINT, then finish the jobs under way."""
+    server = Server(config, pb.DESCRIPTOR.services_by_name["Master"])
+    service = MasterService(server)
+    # Enough threads that a small job's arithmetic does not queue behind that of large ones.
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(64))
+    chores = [asyncio.create_task(c) for c in (service.registry.sweep(), service.upkeep.run())]
+    try:
+        # The HTTP port closes last, because its requests are among those that the drain waits for.
+        async with (
+            _http(service.inference, config, http_port),
+            server.listening(service, InferenceService(service.inference).as_guest()),
+        ):
+            await server.set_ready(True)
+            if ready:
+                ready(server)
+            await server.stopping.wait()
+    finally:
+        for chore in chores:
+            chore.cancel()
+        await service.registry.close()
+
+
+def _http(
+    inference: Inference, config: ServerConfig, port: int | None
+) -> AbstractAsyncContextManager[None]:
+    if port is None:
+        return nullcontext()
+    if find_spec("aiohttp") is None:
+        raise InputError("--http-port needs aiohttp: install bacc with its `serve` extra")
+    from bacc_master.api.inference.http_server import serving_http
+
+    return serving_http(inference, config, port)
+
+
+class MasterService:
+    def __init__(self, server: Server) -> None:
+        self._limits, self._usage = server.config.limits, server.usage
+        self._metrics = Metrics(server.metrics)
+        self._metrics.jobs_in_flight.set_function(lambda: self._usage.jobs)
+        self._metrics.buffered_bytes.set_function(lambda: self._usage.bytes)
+        self._count_bytes = self._metrics.byte_counter("client")
+        self.registry = Registry(server.config, self._metrics)
+        self._catalogue = catalogue = Catalogue(self.registry)
+        self.upkeep = Upkeep(catalogue, self.registry, self._metrics, self._limits.stall_timeout)
+        self._jobs = Jobs(self.registry, catalogue, self._limits, self._metrics)
+        self._job = partial(counted_job, self._metrics)
+        models = Models(self.registry, self._usage)
+        self.inference = Inference(models, self._jobs, self._usage, self._metrics)
+
+    async def compute(self, context: Any) -> None:
+        self._may_decline(context)
+        arrived = time.monotonic()
+        assembler = Assembler(pb.ComputeRequest, self._limits.max_rank, as_floats=True)
+        assembler.sharing = Sharing(partial(_borrow_from, context))
+        stream = MessageStream(context, assembler, self._limits, self._count_bytes, client=True)
+
+        async def respond(result: Result) -> None:
+            began = time.monotonic()
+            report, tensors = result_to_message(result, with_item_errors)
+            # A master that is stopping may be gone before the client opens a segment.
+            if lends and size_of(tensors) >= LEAST_BYTES and not self._usage.closed:
+                tensors = dict(await loan.lend_in_turn(tensors))
+            await stream.send(pb.ComputeResponse(report=report), tensors)
+            loan.hand_over()
+            self._metrics.note(self._metrics.stages, time.monotonic() - began, "respond")
+
+        with (
+            Reservation(self._usage) as reservation,
+            self._job(reservation) as labels,
+            Loan(context.peer()) as loan,
+        ):
+            try:
+                async with asyncio.timeout(self._limits.job_timeout):
+                    request = await stream.receive(partial(self._admit, labels, reservation))
+                    await stream.expect_end()
+            except TimeoutError:
+                raise DeadlineError("the input took longer than job_timeout to arrive") from None
+            if request is None:
+                raise InputError("the stream ended before a request came")
+            job = _job_request(request, arrived, reservation)
+            with_item_errors, interim = request.head.with_item_errors, request.head.interim
+            # The reader of a stream may take longer than a segment waits.
+            lends = not interim and is_proven(context)
+            RESULT_ROOM.set(loan.prepare if lends else empty_bytes)
+            async with InterimSender(respond) as sender:
+                result = await self._jobs.run(
+                    replace(job, interim=sender.offer) if interim else job
+                )
+            del job, request  # the input need not outlive a slow download
+            await respond(result)
+            labels.outcome = str(result.stop_reason)
+
+    async def compute_unary(
+        self, request: pb.ComputeUnaryRequest, context: Any
+    ) -> pb.ComputeUnaryResponse:
+        self._may_decline(context)
+        arrived = time.monotonic()
+        self._count_bytes(request.ByteSize(), "received")
+        with Reservation(self._usage) as reservation, self._job(reservation) as labels:
+            assembler = Assembler(pb.ComputeUnaryRequest, self._limits.max_rank, as_floats=True)
+            assembler.begin(request, partial(self._admit, labels, reservation))
+            job = _job_request(assembler.finish(), arrived, reservation)
+            result = await self._jobs.run(job)
+            report, arrays = result_to_message(result, request.with_item_errors)
+            as_values = not any(tensor.raw_data for tensor in (request.input, *request.inputs))
+            every = [array for given in arrays.values() for array in fields_of(given).values()]
+            size = sum(array.size * 8 if as_values else array.nbytes for array in every)
+            if size > MAX_MESSAGE_BYTES:
+                raise LimitError(
+                    f"the result has {size} bytes, over ComputeUnary's limit of "
+                    f"{MAX_MESSAGE_BYTES}; call Compute, which streams"
+                )
+            tensors: Any = {
+                field: [
+                    to_message(array, name, as_values=as_values) for name, array in given.items()
+                ]
+                if isinstance(given, dict)
+                else to_message(given, as_values=as_values)
+                for field, given in arrays.items()
+            }
+            self._count_bytes(size, "sent")
+            labels.outcome = str(result.stop_reason)
+            return pb.ComputeUnaryResponse(report=report, **tensors)
+
+    async def train(self, context: Any) -> None:
+        self._may_decline(context)
+        assembler = Assembler(pb.TrainRequest, self._limits.max_rank)
+        stream = MessageStream(context, assembler, self._limits, self._count_bytes, client=True)
+        with Reservation(self._usage) as reservation:
+            request = await stream.receive(reservation.admit_input)
+            if request is None or not request.head.HasField("setup"):
+                raise InputError("a training stream must begin with its setup")
+            run = TrainingRun(request.head.setup, self.registry, self._limits, self._metrics)
+            model = request.head.setup.recipe.model
+            with run.holding():
+                index = await run.load(request["inputs"], request["targets"], reservation)
+                await stream.send(pb.TrainResponse(report=run.report()), {"index": index})
+                while await self._train_step(stream, run, model):
+                    pass
+
+    async def put(self, context: Any) -> None:
+        self._may_decline(context)
+        assembler = Assembler(pb.PutRequest, self._limits.max_rank)
+        stream = MessageStream(context, assembler, self._limits, self._count_bytes, client=True)
+        with Reservation(self._usage) as reservation:
+            reservation.start_job()
+            status = await Put(stream, self._usage).run(self._catalogue)
+            await self._tidy()
+            await stream.send(pb.PutResponse(status=status), {})
+
+    async def get_dataset(
+        self, request: pb.GetDatasetRequest, context: Any
+    ) -> pb.GetDatasetResponse:
+        self._may_decline(context)
+        await self._catalogue.catch_up()
+        return pb.GetDatasetResponse(status=(await self._catalogue.find(request.name)).status())
+
+    async def delete_dataset(
+        self, request: pb.DeleteDatasetRequest, context: Any
+    ) -> pb.DeleteDatasetResponse:
+        self._may_decline(context)
+        await self._catalogue.delete(request.name, request.generation)
+        await self._tidy()
+        return pb.DeleteDatasetResponse()
+
+    async def heartbeat(self, request: pb.HeartbeatRequest, context: Any) -> pb.HeartbeatResponse:
+        self.registry.heartbeat(request, context.peer())
+        return pb.HeartbeatResponse()
+
+    async def status(self, request: pb.StatusRequest, context: Any) -> pb.StatusResponse:
+        self._may_decline(context)
+        workers = [
+            pb.WorkerStatus(
+                name=worker.name,
+                address=worker.address,
+                metrics_port=worker.heartbeat.metrics_port,
+                functions=worker.heartbeat.functions,
+                models=worker.heartbeat.models,
+                lateness=worker.lateness,
+                function_versions=worker.heartbeat.function_versions,
+                busy=worker.busy,
+            )
+            for worker in self.registry.workers
+        ]
+        return pb.StatusResponse(
+            workers=workers,
+            jobs_in_flight=self._usage.jobs,
+            buffered_bytes=self._usage.bytes,
+            datasets=self._catalogue.statuses(),
+        )
+
+    def _may_decline(self, context: Any) -> None:
+        """With only some of its workers, a master would spoil what another does well."""
+        unfit = self._usage.closed or self.registry.is_gathering or self.registry.is_outdated
+        if unfit and MAY_DECLINE in map(tuple, context.invocation_metadata() or ()):
+            raise DeclinedError("the master is starting or shutting down")
+
+    async def _tidy(self) -> None:
+        """Before the caller is told: the change must outlive this master, and free its room."""
+        await self.upkeep.tidy()
+        await self.upkeep.report()
+
+    async def _train_step(
+        self, stream: MessageStream[pb.TrainRequest], run: TrainingRun, model: str
+    ) -> bool:
+        """Serve the next step, or return False if the client has finished."""
+        with Reservation(self._usage) as reservation:
+            request = await stream.receive(reservation.admit_input, idle=True)
+            if request is None:
+                return False
+            with self._job(reservation) as labels:
+                labels.function = model
+                report, gradient = await run.step(request.head.step, request["state"], reservation)
+                await stream.send(pb.TrainResponse(report=report), {"gradient": gradient})
+                labels.outcome = str(stop_reason_from_message(report.stop_reason))
+        return True
+
+    def _admit(
+        self,
+        labels: Labels,
+        reservation: Reservation,
+        head: pb.ComputeRequest | pb.ComputeUnaryRequest,
+        size: int,
+    ) -> None:
+        """Refuse what can be refused before the input is allocated or sent."""
+        reservation.admit_input(head, size)
+        reservation.leave_room(size)
+        if head.HasField("dataset") and not (self.registry.workers or self.registry.is_settled):
+            return  # the job will wait for the workers to come back
+        self.registry.having("function", head.function)
+        labels.function = head.function
+
+
+def _borrow_from(context: Any, lent: Lent) -> Array:
+    if not is_proven(context):
+        raise UnavailableError(NOT_SHARED)
+    return for_use(lent)
+
+
+def _job_request(request: Received[Any], arrived: float, reservation: Reservation) -> JobRequest:
+    head, typed = request.head, request.tensors.get(PARAMS)
+    if typed is not None:
+        head.options.ClearField("params")
+    options = options_from_message(head.options)
+    if head.HasField("dataset") and request.tensors.keys() - {PARAMS}:
+        raise InputError("a job has either an input or a dataset, not both")
+    x = head.dataset if head.HasField("dataset") else request.batch("input")
+    return JobRequest(head.function, x, options, typed, arrived, reservation)

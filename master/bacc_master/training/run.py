@@ -1,0 +1,196 @@
+"""One client's training run: its data, the workers that hold it, and its steps."""
+
+import asyncio
+import logging
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from bacc_common.data.arrays import Array, float_type
+from bacc_common.data.batch import Batch
+from bacc_common.data.checks import BUILT_IN, check_count
+from bacc_common.errors import BaccError, DeadlineError, InputError, UnavailableError
+from bacc_common.job.loop import drive
+from bacc_common.job.options import MAX_BLOCKS
+from bacc_common.job.policy.stopping import check_wait_for
+from bacc_common.job.tasks import Task
+from bacc_common.service.limits import Limits, Reservation
+from bacc_common.training.code import GradientCode
+from bacc_common.training.training_set import TrainingSet, target_bytes
+from bacc_common.wire.messages import options_from_message, stop_reason_to_message
+from bacc_master.jobs.engine import ClusterEngine
+from bacc_master.jobs.records import record_tasks
+from bacc_master.metrics import Metrics
+from bacc_master.training.step import GradientJob
+from bacc_master.workers.connection import Connection
+from bacc_master.workers.registry import Registry
+from bacc_master.workers.teams import largest_team
+from bacc_proto.master_pb2 import Report, TrainSetup
+from bacc_proto.training_pb2 import Step
+from bacc_proto.worker_pb2 import Gradient, HoldRequest, WorkRequest
+
+log = logging.getLogger("bacc")
+
+_RETRY = 2.0  # seconds before a worker that lost or refused its share is offered one again
+_START_PATIENCE = 10.0  # seconds that the first step waits for the rest once one worker is ready
+
+
+@dataclass
+class _Holder:
+    """A worker that holds a share, or is receiving it."""
+
+    worker: Connection
+    held: asyncio.Future[None] = field(default_factory=asyncio.Future)
+    task: asyncio.Task[None] | None = None
+
+
+class TrainingRun:
+    def __init__(
+        self, setup: TrainSetup, registry: Registry, limits: Limits, metrics: Metrics
+    ) -> None:
+        self._recipe = setup.recipe
+        self._options = options_from_message(setup.options)
+        check_count("batch_size", setup.recipe.batch_size)
+        check_count("seed", setup.recipe.seed, least=0)
+        model = setup.recipe.model
+        self._version, having, _ = largest_team(registry.having("model", model), "model", model)
+        workers = (
+            check_count("workers", setup.workers) if setup.HasField("workers") else len(having)
+        )
+        if workers > MAX_BLOCKS:
+            raise InputError(f"workers is {workers}, and may be at most {MAX_BLOCKS}")
+        self.code = GradientCode(self._options, workers)
+        check_wait_for(self._options.wait_for, self.code)
+        self._registry, self._limits, self._metrics = registry, limits, metrics
+        self._id = uuid.uuid4().hex
+        self._holders: dict[int, _Holder] = {}
+        self._refusals: dict[Connection, tuple[float, BaccError]] = {}
+
+    @contextmanager
+    def holding(self) -> Iterator[None]:
+        """Leaving the block frees the workers' shares."""
+        with self._metrics.training_runs.track_inprogress():
+            try:
+                yield
+            finally:
+                for holder in self._holders.values():
+                    if holder.task:
+                        holder.task.cancel()
+
+    async def load(self, x: Array, y: Array, reservation: Reservation) -> Array:
+        """Encode the training set and hand out the shares. Returns the blocks' sample numbers."""
+        recipe, code = self._recipe, self.code
+        copies = code.workers * len(code.parts(0)) / code.blocks
+        floats = x.size * float_type(x.dtype).itemsize + target_bytes(y, recipe.loss)
+        reservation.reserve(int(copies * floats) + max(floats - reservation.bytes, 0))
+        self._data = await asyncio.to_thread(
+            TrainingSet, x, y, code.blocks, code.arrange, recipe.loss, recipe.seed, code.mixes
+        )
+        self._fill_vacancies()
+        await self._until_one_holds()
+        settled = time.monotonic() + _START_PATIENCE
+        while time.monotonic() < settled and len(self._ready()) < len(self._holders):
+            await asyncio.sleep(0.01)
+        return self._data.index
+
+    async def step(
+        self, step: Step, state: Array, reservation: Reservation
+    ) -> tuple[Report, Array]:
+        """Decode the mean gradient from the first replies, as one weighted sum."""
+        self._fill_vacancies()
+        await self._until_one_holds()
+        code, ready = self.code, self._ready()
+        workers = [ready.get(share) for share in range(code.workers)]
+        request = WorkRequest(gradient=Gradient(data_id=self._id, step=step))
+
+        async def call(task: Task, executing: object) -> Batch:
+            if (worker := workers[task.worker]) is None:
+                raise UnavailableError(f"no worker holds share {task.worker}")
+            return await worker.work(request, {"input": state}, reservation.admit_reply)
+
+        job = GradientJob(code, self._options, self._limits.job_timeout)
+        engine = ClusterEngine(call, time.monotonic())
+        try:
+            gradient = await drive(job, engine)
+        finally:
+            record_tasks(job.progress, engine.durations, workers, self._metrics)
+        survivors = job.progress.survivors
+        self._metrics.note(self._metrics.duration, engine.now(), code.name)
+        self._metrics.note(self._metrics.replies, len(survivors))
+        report = self.report()
+        report.MergeFrom(
+            Report(
+                stop_reason=stop_reason_to_message(job.progress.reason),
+                responded=survivors,
+                failures={share: str(error) for share, error in job.failures.items()},
+            )
+        )
+        return report, gradient
+
+    def report(self) -> Report:
+        code, ready = self.code, self._ready()
+        names = [ready[share].name if share in ready else "" for share in range(code.workers)]
+        return Report(
+            scheme=code.name, workers=code.workers, blocks=code.blocks, worker_names=names
+        )
+
+    def _ready(self) -> dict[int, Connection]:
+        return {
+            share: holder.worker for share, holder in self._holders.items() if holder.held.done()
+        }
+
+    async def _until_one_holds(self) -> None:
+        give_up = time.monotonic() + self._limits.job_timeout
+        while not self._ready():
+            if time.monotonic() > give_up:
+                raise DeadlineError("no worker took its training data within job_timeout")
+            if not self._holders:
+                errors = [error for _, error in self._refusals.values()]
+                cause = errors[0] if errors else UnavailableError("all workers are gone")
+                raise type(cause)(str(cause))
+            await asyncio.sleep(0.01)
+
+    def _fill_vacancies(self) -> None:
+        """Give each share that nobody holds to a free worker. It joins in once it has the data."""
+        for share, holder in [*self._holders.items()]:
+            if holder.worker.retired and holder.task:
+                holder.task.cancel()
+                del self._holders[share]
+        now = time.monotonic()
+        self._refusals = {k: v for k, v in self._refusals.items() if now - v[0] < _RETRY}
+        busy = {holder.worker for holder in self._holders.values()} | self._refusals.keys()
+        free = (
+            worker
+            for worker in self._registry.workers
+            if worker not in busy and self._has_model(worker)
+        )
+        vacant = [share for share in range(self.code.workers) if share not in self._holders]
+        for share, worker in zip(vacant, free, strict=False):
+            holder = self._holders[share] = _Holder(worker)
+            holder.task = asyncio.create_task(self._keep(share, holder))
+
+    def _has_model(self, worker: Connection) -> bool:
+        version = worker.offers["model"].get(self._recipe.model)
+        return version == self._version or (version, self._version) == ("", BUILT_IN)
+
+    async def _keep(self, share: int, holder: _Holder) -> None:
+        parts = self.code.parts(share)
+        request = HoldRequest(data_id=self._id, recipe=self._recipe, parts=parts)
+        try:
+            encoding = asyncio.to_thread(self._data.encode, self.code.encoder[parts])
+            tensors = dict(zip(("inputs", "targets"), await encoding, strict=True))
+            async with holder.worker.explaining(holder.worker.open_hold()) as stream:
+                await stream.send(request, tensors)
+                del tensors
+                if await stream.receive(idle=True) is not None:
+                    holder.held.set_result(None)
+                    await stream.expect_end(idle=True)
+                raise UnavailableError(f"worker {holder.worker.name} dropped its training data")
+        except BaccError as error:
+            log.info("Worker %s holds no training share: %r", holder.worker.name, str(error))
+            self._refusals[holder.worker] = time.monotonic(), type(error)(str(error))
+        finally:
+            if self._holders.get(share) is holder:
+                del self._holders[share]

@@ -1,0 +1,1 @@
+"""The registered workers, and the master's connections to them."""

@@ -1,0 +1,46 @@
+"""What the master asks of a worker for a function's task."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+from bacc_common.data.arrays import Array
+from bacc_common.errors import UnavailableError
+from bacc_common.wire.frames import PARAMS, Tensors
+from bacc_common.wire.params import decode_params
+from bacc_common.wire.struct_params import params_to_struct
+from bacc_master.workers.connection import Connection
+from bacc_proto.worker_pb2 import Call, WorkRequest
+
+
+class FunctionCall:
+    """The client's parameters go on as they came: `typed`, or as JSON in `params`."""
+
+    def __init__(self, call: Call, params: Mapping[str, Any], typed: Array | None) -> None:
+        if params:
+            call.params.CopyFrom(params_to_struct(params))
+        self._request = WorkRequest(call=call)
+        self._typed = typed
+
+    def for_worker(self, worker: Connection, inputs: Tensors) -> tuple[WorkRequest, Tensors]:
+        if "inputs" in inputs and not worker.states_versions:
+            raise UnavailableError(f"worker {worker.name} is too old for named inputs; upgrade it")
+        if self._typed is None:
+            return self._request, inputs
+        if worker.states_versions:
+            return self._request, {PARAMS: self._typed, **inputs}
+        return self._with_json, inputs
+
+    def for_share(self, worker: Connection, share: int) -> tuple[WorkRequest, Tensors]:
+        """On a dataset."""
+        request, tensors = self.for_worker(worker, {})
+        own = WorkRequest(call=request.call)
+        own.call.share = share
+        return own, tensors
+
+    @cached_property
+    def _with_json(self) -> WorkRequest:
+        assert self._typed is not None
+        request = WorkRequest(call=self._request.call)
+        request.call.params.CopyFrom(params_to_struct(decode_params(self._typed.tobytes())))
+        return request

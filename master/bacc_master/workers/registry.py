@@ -1,0 +1,187 @@
+"""Which workers are alive, and which of them should get which share."""
+
+import asyncio
+import itertools
+import logging
+import math
+import re
+import time
+from collections.abc import Callable
+from urllib.parse import unquote
+
+from bacc_common.data.checks import BUILT_IN, check_name
+from bacc_common.errors import InputError, UnavailableError, UnknownFunctionError
+from bacc_common.service.server import ServerConfig, is_loopback
+from bacc_common.transport.channels import check_address, join_address
+from bacc_common.wire.datasets import check_contents
+from bacc_common.wire.signatures import signature_from_message
+from bacc_master.metrics import Metrics
+from bacc_master.workers.connection import Connection
+from bacc_master.workers.teams import Kind
+from bacc_proto.master_pb2 import HeartbeatRequest
+
+log = logging.getLogger("bacc")
+
+SILENCE = 5.0
+"""Seconds without a heartbeat or a reply after which a worker gets no new work."""
+SETTLE = 2.5
+"""Seconds after a start in which workers may still be on their way."""
+_SWEEP = 0.5
+_FROZEN = 1.0  # seconds by which the master has overslept
+_SLOW = 0.5  # the lateness from which a worker counts as slow
+
+
+class Registry:
+    def __init__(self, config: ServerConfig, metrics: Metrics) -> None:
+        self.workers: list[Connection] = []
+        """In the natural order of their names."""
+        self._config = config
+        self._metrics = metrics
+        self._closing: set[asyncio.Task[None]] = set()
+        self._started, self._woken = time.monotonic(), -math.inf
+        self._sweeps = self._started + _SWEEP
+        metrics.workers.set_function(lambda: len(self.workers))
+        metrics.busy_workers.set_function(lambda: sum(w.busy for w in self.workers))
+
+    @property
+    def is_settled(self) -> bool:
+        return time.monotonic() > self._started + SETTLE
+
+    @property
+    def is_gathering(self) -> bool:
+        """Whether it has just started, and more workers are to be expected."""
+        return not self.is_settled and (not self.workers or any(w.returning for w in self.workers))
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether it has been frozen so recently that what it knows of workers may be old."""
+        now = time.monotonic()
+        return now < self._woken + SETTLE or now > self._sweeps + _FROZEN
+
+    def heartbeat(self, heartbeat: HeartbeatRequest, peer: str) -> None:
+        """Take a heartbeat that came from the gRPC `peer`."""
+        check_name("worker", heartbeat.name)
+        address = _address(heartbeat, peer)
+        own = next(
+            (
+                worker
+                for worker in self.workers
+                if worker.heartbeat.incarnation == heartbeat.incarnation
+            ),
+            None,
+        )
+        if heartbeat.leaving:
+            if own:
+                self._remove(own, "left")
+        elif own and own.address == address:
+            own.note_heartbeat()
+            if heartbeat != own.heartbeat:
+                self._check_offers(heartbeat)
+                own.update(heartbeat)
+        elif own and own.is_fresh:
+            pass  # it reaches this master by a second route as well
+        elif not own and any(heartbeat.incarnation in worker.replaced for worker in self.workers):
+            raise InputError(f"a newer worker has the name {heartbeat.name}, or its address")
+        else:
+            self._add(heartbeat, address)
+
+    def having(self, kind: Kind, name: str) -> list[Connection]:
+        """The workers that have a function or a model. There is at least one."""
+        if not self.workers:
+            raise UnavailableError("the master has no workers; start some with `bacc worker`")
+        if workers := [worker for worker in self.workers if name in worker.offers[kind]]:
+            return workers
+        known = ", ".join(sorted({n for w in self.workers for n in w.offers[kind]})) or "none"
+        raise UnknownFunctionError(f"unknown {kind} {name!r:.100}; the workers have: {known}")
+
+    async def sweep(self) -> None:
+        """Remove silent workers, for ever."""
+        while True:
+            self._sweeps = time.monotonic() + _SWEEP
+            await asyncio.sleep(_SWEEP)
+            if (overslept := time.monotonic() - self._sweeps) > _FROZEN:
+                self._woken = time.monotonic()
+            for worker in [*self.workers]:
+                worker.last_seen += (
+                    overslept  # the master's own pauses are not the workers' silence
+                )
+                # Replies count too, because a flood of jobs keeps heartbeats waiting.
+                if time.monotonic() - max(worker.last_seen, worker.last_reply) > SILENCE:
+                    self._remove(worker, "fell silent")
+
+    async def close(self) -> None:
+        for worker in [*self.workers]:
+            self._remove(worker, "was let go")
+        await asyncio.gather(*self._closing)
+
+    def _add(self, heartbeat: HeartbeatRequest, address: str) -> None:
+        self._check_offers(heartbeat)
+        worker = Connection(heartbeat, address, self._config, self._metrics.byte_counter("worker"))
+        for old in [
+            old for old in self.workers if old.name == worker.name or old.address == address
+        ]:
+            worker.replaced.add(old.heartbeat.incarnation)
+            self._remove(old, "was replaced")
+        self.workers = sorted([*self.workers, worker], key=lambda worker: _natural(worker.name))
+        self._metrics.add_worker(worker.name)
+        log.info("Worker %s joined from %s", worker.name, address)
+        self._warn_of_versions(worker)
+
+    def _warn_of_versions(self, worker: Connection) -> None:
+        for name, version in worker.offers["function"].items():
+            known = {w.offers["function"].get(name, version) for w in self.workers}
+            if len(known) > 1 and not known <= {"", BUILT_IN}:
+                log.warning("Workers have %d versions of %s, and a job uses one", len(known), name)
+
+    def _check_offers(self, heartbeat: HeartbeatRequest) -> None:
+        for name in *heartbeat.functions, *heartbeat.models:
+            self._metrics.add_function(check_name("function", name))
+        for version in *heartbeat.function_versions.values(), *heartbeat.model_versions.values():
+            check_name("version", version)
+        for signature in heartbeat.signatures.values():
+            signature_from_message(signature).check()
+        for share in heartbeat.holdings.shares:
+            check_name("dataset", share.info.name)
+            check_contents(share.info)
+
+    def _remove(self, worker: Connection, why: str) -> None:
+        self.workers = [other for other in self.workers if other is not worker]
+        worker.retired = True
+        self._metrics.remove_worker(worker.name)
+        task = asyncio.create_task(worker.close())
+        self._closing.add(task)
+        task.add_done_callback(self._closing.discard)
+        log.info("Worker %s %s", worker.name, why)
+
+
+def place(workers: list[Connection], expendable: Callable[[int], list[int]]) -> list[Connection]:
+    """Order `workers` by position, with the slowest where a loss costs the scheme least."""
+    slow = sorted(
+        (worker for worker in workers if worker.busy or worker.lateness > _SLOW),
+        key=lambda worker: (not worker.busy, -worker.lateness),
+    )
+    slow = slow[: len(workers) // 2]
+    places = dict(zip(expendable(len(slow)), slow, strict=True))
+    others = (worker for worker in workers if worker not in slow)
+    return [places.get(position) or next(others) for position in range(len(workers))]
+
+
+def relieve_stuck(workers: list[Connection]) -> list[Connection]:
+    """Give the positions of stuck workers to others, who then have two."""
+    others = itertools.cycle([worker for worker in reversed(workers) if not worker.stuck])
+    return [next(others, worker) if worker.stuck else worker for worker in workers]
+
+
+def _address(heartbeat: HeartbeatRequest, peer: str) -> str:
+    origin = unquote(peer).partition(":")[2].rpartition(":")[0]  # from "ipv4:10.0.0.1:40000"
+    if is_loopback(heartbeat.host) and not is_loopback(origin):
+        raise InputError(
+            f"worker {heartbeat.name} listens on loopback, where this master cannot reach it; "
+            "start it with --host 0.0.0.0"
+        )
+    return check_address(join_address(heartbeat.host or origin, heartbeat.port))
+
+
+def _natural(name: str) -> list[str]:
+    """A key that puts worker-2 before worker-10."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]

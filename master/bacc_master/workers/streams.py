@@ -1,0 +1,83 @@
+"""The `Work` streams to one worker. Starting one costs as much as a task, so they are kept."""
+
+import secrets
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+from bacc_common.transport import unix_socket as local
+from bacc_common.transport.shared_memory.borrowing import for_use
+from bacc_common.transport.shared_memory.loans import Acquaintance
+from bacc_common.transport.shared_memory.proof import Challenge
+from bacc_common.transport.stream import MessageStream
+from bacc_common.wire.tensors import Sharing
+from bacc_proto.worker_pb2 import WorkResponse
+
+Stream = MessageStream[WorkResponse]
+Metadata = tuple[tuple[str, str], ...]
+
+_MOST_KEPT = 32
+"""Idle streams, and also local ones: each of those holds a file open, where an RPC needs none."""
+
+
+class WorkStreams:
+    """`call` starts the RPC with more metadata, and `wrap` makes a stream of any call."""
+
+    def __init__(
+        self, peer: str, call: Callable[[Metadata], Any], wrap: Callable[[Any], Stream]
+    ) -> None:
+        self.memory = Acquaintance()
+        self._peer, self._call, self._wrap = peer, call, wrap
+        self._idle: list[Stream] = []
+        self._unused = 0
+        """How many of those have been idle since the last `trim`."""
+        self._opened_with = weakref.WeakKeyDictionary[Stream, Challenge | None]()
+        self._lifeline: Any = None
+        self._lifeline_name = ""
+        self._local = weakref.WeakSet[local.LocalCall]()
+
+    async def take(self) -> Stream:
+        while self._idle:
+            stream = self._idle.pop()
+            self._unused = min(self._unused, len(self._idle))
+            # Whether a stream may share memory is settled when it is opened.
+            if not stream.call.done() and self._opened_with[stream] is self.memory.met:
+                return stream
+            stream.call.cancel()
+        met, proof = self.memory.met, self.memory.metadata
+        stream = self._wrap((met and await self._connect(met)) or self._call(proof))
+        stream.assembler.sharing = Sharing(for_use if met else None)
+        self._opened_with[stream] = met
+        return stream
+
+    def give_back(self, stream: Stream) -> None:
+        if len(self._idle) < _MOST_KEPT:
+            self._idle.append(stream)
+        else:
+            stream.call.cancel()
+
+    def trim(self) -> None:
+        """Close those that a burst of jobs has left behind. A local one holds a file open."""
+        for _ in range(min(self._unused, len(self._idle) - 1)):
+            self._idle.pop(0).call.cancel()
+        self._unused = len(self._idle)
+
+    async def _connect(self, met: Challenge) -> local.LocalCall | None:
+        if sum(not call.done() for call in self._local) >= _MOST_KEPT:
+            return None
+        if self._lifeline is None:
+            self._lifeline_name = secrets.token_hex(16)
+            self._lifeline = self._call(((local.LIFELINE, self._lifeline_name),))
+            self._lifeline.add_done_callback(self._end_local_calls)
+        lifeline = self._lifeline
+        if call := await local.connect(self._peer, met, self._lifeline_name):
+            if self._lifeline is not lifeline:
+                call.cancel()
+                return None
+            self._local.add(call)
+        return call
+
+    def _end_local_calls(self, _: object) -> None:
+        self._lifeline = None
+        for call in self._local:
+            call.cancel()
