@@ -1,4 +1,4 @@
-"""Today's code beside the release: the same jobs on two clusters of 12 workers, in turn."""
+"""Today's code beside the latest release: the same jobs on two clusters of 12 workers, in turn."""
 
 import os
 import subprocess
@@ -11,6 +11,8 @@ from pathlib import Path
 
 from benchmarks import harness
 
+RELEASE = "2842625"
+"""The latest released commit."""
 SIZES = {"512 B": ("8,16", 20, 60), "3.2 MB": ("1024,784", 4, 25), "64 MiB": ("1024,16384", 1, 10)}
 """The shape, the jobs in a turn, and the turns."""
 
@@ -53,7 +55,7 @@ def main() -> None:
     rows = []
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
-        [wheel] = Path("tests/release").glob("*.whl")
+        [wheel] = Path("tests/release", RELEASE).glob("*.whl")
         zipfile.ZipFile(wheel).extractall(folder)
         clusters = start(stack, {"PYTHONPATH": folder}), start(stack, {})
         for size, (shape, jobs, turns) in [*SIZES.items()][: 1 if flags.quick else None]:
@@ -64,7 +66,8 @@ def main() -> None:
                 for own, turn in zip(times, clusters, strict=True):
                     own += turn(shape, jobs)
             rows.append([size, *map(harness.milliseconds, times), harness.ratio(*times[::-1])])
-    harness.table(flags.out, "release", ["Input", "0.1.0, ms", "This code, ms", "Ratio"], rows)
+    columns = ["Input", f"Release {RELEASE}, ms", "This code, ms", "Ratio"]
+    harness.table(flags.out, "release", columns, rows)
 
 
 if __name__ == "__main__":

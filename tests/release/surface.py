@@ -53,7 +53,7 @@ def names():
 
 
 def hidden_options():
-    """The release takes these as `**options`, where no signature shows them."""
+    """Release 4b042c9 takes these as `**options`, where no signature shows them."""
     from bacc_common.options import Options
 
     calls = ["simulate", "coded_map"]
@@ -78,5 +78,5 @@ def flags():
 
 
 if __name__ == "__main__":
-    facts = [*names(), *flags(), *(hidden_options() if "--released" in sys.argv else ())]
+    facts = [*names(), *flags(), *(hidden_options() if "--hidden-options" in sys.argv else ())]
     print(json.dumps({"file": bacc.__file__, "facts": facts}))

@@ -20,8 +20,8 @@ def params_to_struct(params: Mapping[str, Any], *, brief: bool = False) -> Struc
         except (TypeError, ValueError, OverflowError):
             if not brief:
                 raise InputError(
-                    f"the parameter {name!r} is {value!r:.80}, and workers of release 0.1 take "
-                    "only numbers, text, booleans, lists and mappings of these; upgrade them"
+                    f"the parameter {name!r} is {value!r:.80}, and workers of the first release "
+                    "take only numbers, text, booleans, lists and mappings of these; upgrade them"
                 ) from None
             message.fields[name].Clear()
     return message

@@ -99,7 +99,7 @@ class Connection:
         }
         """Versions by name."""
         self.states_versions = bool(heartbeat.function_versions)
-        """Workers of release 0.1 do not. They take no dicts, integers or typed parameters."""
+        """Those of release 4b042c9 do not. They take no dicts, integers or typed parameters."""
         self.affine = set(heartbeat.affine_functions)
         if heartbeat.HasField("holdings"):
             self.revise(heartbeat.holdings)

@@ -1,4 +1,4 @@
-"""A user's program, written against the release. Its arguments are masters with two workers."""
+"""A user's program, written against 4b042c9. Its arguments are masters with two workers."""
 
 import asyncio
 import sys
