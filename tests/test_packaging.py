@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 from onnx import helper
 
+import bacc
 from tests.support import onnx_models
 
 pytestmark = [pytest.mark.packaging, pytest.mark.timeout(600)]
@@ -31,6 +32,7 @@ def run(*command, **more):
 def wheel(folder):
     run(sys.executable, "-m", "build", "--outdir", folder)  # by way of the source distribution
     [file] = folder.glob("*.whl")
+    assert file.name.startswith(f"bacc-{bacc.__version__}-")
     names = zipfile.ZipFile(file).namelist()
     packages = {name.split("/")[0] for name in names if "dist-info" not in name}
     assert packages == {"bacc", "bacc_common", "bacc_master", "bacc_proto", "bacc_worker"}

@@ -12,6 +12,7 @@ from bacc._local.cluster import LocalCluster
 from bacc._simulate import simulate
 from bacc._status import DatasetStatus, Status, WorkerStatus
 from bacc._training.trainer import Trainer
+from bacc_common import __version__
 from bacc_common.coding.bounds import (
     error_bound,
     lebesgue_bound,
@@ -31,8 +32,6 @@ from bacc_common.errors import (
 from bacc_common.job.result import Result
 from bacc_common.transport.access import Tls
 from bacc_worker.delays import Delay
-
-__version__ = "0.1.0"
 
 __all__ = [
     "AccessError",

@@ -17,6 +17,7 @@ from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.cog.plugins import register_default_plugins
 from grafana_foundation_sdk.models.dashboard import Dashboard
 
+import bacc
 from tests.support.dashboard import DASHBOARD, PANELS, QUERIES
 from tests.support.waiting import fetch
 
@@ -36,6 +37,13 @@ def tool(name, *arguments, **more):
 
 def test_hadolint():
     assert tool("hadolint", "Dockerfile") == ""
+
+
+def test_our_images_are_tagged_with_the_version():
+    services = yaml.safe_load(Path("docker-compose.yml").read_text())["services"].values()
+    images = yaml.safe_load(Path("deploy/kubernetes/kustomization.yaml").read_text())["images"]
+    tags = [s["image"].rpartition(":")[2] for s in services if {"build", "image"} <= s.keys()]
+    assert tags + [image["newTag"] for image in images] == [bacc.__version__] * 4
 
 
 def test_compose_pins_its_images_and_publishes_on_loopback_only():

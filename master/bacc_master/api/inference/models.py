@@ -1,10 +1,9 @@
 """The workers' functions as the protocol's models."""
 
 import re
-from functools import cache
-from importlib import metadata
 from typing import Any, NamedTuple
 
+from bacc_common import __version__
 from bacc_common.data.checks import BUILT_IN
 from bacc_common.data.signature import ANY, Signature, TensorSpec
 from bacc_common.errors import BaccError, UnknownFunctionError
@@ -45,7 +44,7 @@ class Models:
         return not self._usage.closed
 
     def server_metadata(self) -> dict[str, Any]:
-        return {"name": "bacc", "version": _release(), "extensions": ["binary_tensor_data"]}
+        return {"name": "bacc", "version": __version__, "extensions": ["binary_tensor_data"]}
 
     def is_ready(self, name: str, version: str) -> bool:
         try:
@@ -66,8 +65,3 @@ class Models:
             )
         declared = team.workers[0].heartbeat.signatures.get(name)
         return Model(name, team.version, signature_from_message(declared) if declared else None)
-
-
-@cache
-def _release() -> str:
-    return metadata.version("bacc")
