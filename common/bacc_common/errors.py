@@ -1,6 +1,14 @@
-"""The errors that users see. Each names the gRPC status that carries it over the wire."""
+"""The errors that users see, and the narrower ones on which our own code branches.
+
+Between processes an error is a gRPC status, a code and a message. The status gives its public
+class, and the code any narrower one.
+"""
 
 from typing import ClassVar
+
+NO_CODE = 1
+"""The code of an error that has only its public class. Released peers send it with every error."""
+OUT_OF_MEMORY = "out of memory; lower max_buffered_bytes"
 
 
 class BaccError(Exception):
@@ -57,14 +65,70 @@ class CrashError(BaccError):
     status = "ABORTED"
 
 
-class DeclinedError(UnavailableError):
+class _Coded(Exception):
+    """An internal error with a code of its own, from 2 to 255.
+
+    Its `text` must never change, because released peers know the error by nothing else.
+    """
+
+    status: ClassVar[str]
+    code: ClassVar[int]
+    text: ClassVar[str]
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(message or self.text)
+
+
+class DeclinedError(_Coded, UnavailableError):
     """A master leaves a request to others, because its caller has said that it may."""
 
+    code, text = 2, "the master is starting or shutting down"
 
-def error_for_status(status: str, message: str) -> BaccError:
-    """Rebuild the error that a peer reported with the gRPC status called `status`."""
-    kinds = {kind.status: kind for kind in BaccError.__subclasses__()}
-    return kinds.get(status, BaccError)(message)
+
+class NotSharedError(_Coded, UnavailableError):
+    """A tensor in shared memory cannot be read, so the call must be made again without it."""
+
+    code, text = 3, "the shared memory cannot be opened"
+
+
+class NotHeldError(_Coded, UnknownFunctionError):
+    """A worker lacks the share that was asked for, or knows that it has been replaced."""
+
+    code, text = 4, "this worker does not hold that data"
+
+
+class DroppedError(_Coded, UnavailableError):
+    """A worker was told to drop a share while a task on it was queued."""
+
+    code, text = 5, "the worker has dropped that data"
+
+
+class AlreadyHeldError(_Coded, UnavailableError):
+    """A worker refuses a second share of one dataset, as when two masters repair it."""
+
+    code, text = 6, "this worker has a share of that data, or is getting one"
+
+
+def code_of(error: BaccError) -> int:
+    return error.code if isinstance(error, _Coded) else NO_CODE
+
+
+def error_for_status(status: str, message: str, code: int = NO_CODE) -> BaccError:
+    """Rebuild the error that a peer reported. An unknown code gives the status's public class."""
+    for kind in _Coded.__subclasses__():
+        meant = message == kind.text if code == NO_CODE else code == kind.code
+        if meant and status == kind.status and issubclass(kind, BaccError):
+            return kind(message)
+    return _public_class(status)(message)
+
+
+def as_public(error: BaccError) -> BaccError:
+    """The error without its code, which means something only to the process that made the call."""
+    return _public_class(error.status)(str(error)) if isinstance(error, _Coded) else error
+
+
+def _public_class(status: str) -> type[BaccError]:
+    return {kind.status: kind for kind in BaccError.__subclasses__()}.get(status, BaccError)
 
 
 def describe(error: BaseException) -> str:

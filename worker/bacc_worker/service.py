@@ -13,10 +13,16 @@ from typing import Any
 
 from bacc_common.data.batch import Fields, batch_of, fields_of
 from bacc_common.data.checks import check_name
-from bacc_common.errors import BaccError, InputError, LimitError, UnknownFunctionError
+from bacc_common.errors import (
+    OUT_OF_MEMORY,
+    BaccError,
+    InputError,
+    LimitError,
+    UnknownFunctionError,
+)
 from bacc_common.functions import Code, PickledCode
 from bacc_common.service.limits import Reservation
-from bacc_common.service.server import OUT_OF_MEMORY, Server, ServerConfig
+from bacc_common.service.server import Server, ServerConfig
 from bacc_common.transport.channels import ANY_HOST
 from bacc_common.transport.shared_memory.loans import Loan, is_proven
 from bacc_common.transport.stream import MessageStream

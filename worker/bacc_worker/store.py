@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from bacc_common.errors import LimitError, UnavailableError, UnknownFunctionError
+from bacc_common.errors import AlreadyHeldError, LimitError, NotHeldError, UnavailableError
 from bacc_common.service.limits import Reservation, Usage
-from bacc_common.wire.datasets import ALREADY_HELD, NOT_HELD, Form, size_of
+from bacc_common.wire.datasets import Form, size_of
 from bacc_proto.dataset_pb2 import DatasetInfo, DatasetShare, Holdings
 from bacc_proto.training_pb2 import Recipe
 from bacc_proto.worker_pb2 import Call, FetchRequest
@@ -43,7 +43,7 @@ class Store:
 
     def __getitem__(self, data_id: str) -> Held:
         if data_id not in self._held:
-            raise UnknownFunctionError(NOT_HELD)
+            raise NotHeldError
         return self._held[data_id]
 
     def share(self, data_id: str, request: Call | FetchRequest) -> Held:
@@ -52,7 +52,7 @@ class Store:
         if not (held.kept and held.share) or (
             request.HasField("share") and request.share != held.share.number
         ):
-            raise UnknownFunctionError(NOT_HELD)
+            raise NotHeldError
         return held
 
     def current(self, data_id: str, call: Call) -> Held:
@@ -60,7 +60,7 @@ class Store:
         held = self.share(data_id, call)
         assert held.share is not None
         if held.share.info.generation < self.holdings.generations.get(held.share.info.name, 0):
-            raise UnknownFunctionError(NOT_HELD)
+            raise NotHeldError
         return held
 
     @contextmanager
@@ -69,7 +69,7 @@ class Store:
     ) -> Iterator[Held]:
         """Room for some arrays, until the end of the block unless `keep` is called."""
         if lasting and data_id in self._held:
-            raise UnavailableError(ALREADY_HELD)
+            raise AlreadyHeldError
         self.drop([data_id])
         limits, size = self._usage.limits, size_of(forms)
         limits.check("max_job_bytes", size, "a worker's share in bytes is")

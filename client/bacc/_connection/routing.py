@@ -12,11 +12,18 @@ from typing import Any
 import grpc
 
 from bacc._connection.watch import Master, Watch, Watched
-from bacc_common.errors import BaccError, DeadlineError, InputError, UnavailableError
+from bacc_common.errors import (
+    BaccError,
+    DeadlineError,
+    DeclinedError,
+    InputError,
+    NotSharedError,
+    UnavailableError,
+    as_public,
+)
 from bacc_common.transport.access import Access
-from bacc_common.transport.channels import explain
-from bacc_common.transport.masters import MAY_DECLINE, Directory, Endpoint
-from bacc_common.transport.shared_memory.borrowing import NOT_SHARED
+from bacc_common.transport.channels import MAY_DECLINE, explain
+from bacc_common.transport.masters import Directory, Endpoint
 
 # All in seconds.
 _LOOK_UP = 2.0
@@ -163,13 +170,13 @@ class Route:
             yield
         except (grpc.RpcError, grpc.FutureCancelledError, UnavailableError) as failure:
             error = self._explain(failure)
-            if str(error) == NOT_SHARED and self.shares_memory:
+            if isinstance(error, NotSharedError) and self.shares_memory:
                 self.master.memory.doubt()
                 self._next = self.master
             elif isinstance(error, UnavailableError) and not self._masters.closed:
-                self._move_on(failure)
+                self._move_on(declined=isinstance(error, DeclinedError))
             if not (moving and self.goes_on):
-                raise error from None
+                raise as_public(error) from None
         finally:
             if self._watched:
                 self._masters.watch.discard(self._watched)
@@ -183,12 +190,10 @@ class Route:
             return UnavailableError(f"{peer} has stopped answering")
         return failure if isinstance(failure, BaccError) else explain(failure, peer)
 
-    def _move_on(self, failure: Any) -> None:
+    def _move_on(self, declined: bool) -> None:
         master = self.master
         master.down = len(self._masters.all) > 1
         # One that was given up may only have been slow, and may be all there is in the end.
-        trailers: Any = () if self.gave_up else getattr(failure, "trailing_metadata", tuple)() or ()
-        declined = MAY_DECLINE in map(tuple, trailers)
         if self._tried.count(master) == 1 and (self.gave_up or declined):
             self._decliners.append(master)
         if time.monotonic() < self.ends:

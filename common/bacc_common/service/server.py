@@ -18,21 +18,18 @@ from google.protobuf.message import DecodeError
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection, reflection_pb2
 
-from bacc_common.errors import BaccError, DeclinedError, InputError, LimitError, UnavailableError
+from bacc_common.errors import OUT_OF_MEMORY, BaccError, InputError, LimitError, UnavailableError
 from bacc_common.service.exporter import export_metrics, listen
 from bacc_common.service.limits import Limits, Usage
 from bacc_common.service.metrics import MetricRegistry
 from bacc_common.service.reflection import Descriptions
 from bacc_common.service.resources import allow_more_files, keep_heap
 from bacc_common.transport.access import Access, TokenGuard
-from bacc_common.transport.channels import OURS, SERVER_OPTIONS, as_details, join_address
-from bacc_common.transport.masters import MAY_DECLINE
+from bacc_common.transport.channels import SERVER_OPTIONS, as_details, join_address, trailers_for
 from bacc_common.transport.shared_memory.loans import MemoryService
 from bacc_proto import memory_pb2
 
 log = logging.getLogger("bacc")
-
-OUT_OF_MEMORY = "out of memory; lower max_buffered_bytes"
 
 
 @dataclass(frozen=True)
@@ -201,15 +198,14 @@ def _reporting_errors(
     """`kind` is the class of the request, or None for a stream."""
 
     async def behaviour(request: Any, context: Any) -> Any:
-        trailers = [OURS]
         try:
-            return await (method(_parse(kind, request), context) if kind else method(context))
+            try:
+                return await (method(_parse(kind, request), context) if kind else method(context))
+            except MemoryError:
+                raise LimitError(OUT_OF_MEMORY) from None
         except BaccError as error:
-            status, message = error.status, str(error)
-            trailers += [MAY_DECLINE] * isinstance(error, DeclinedError)
-        except MemoryError:
-            status, message = LimitError.status, OUT_OF_MEMORY
-        return await context.abort(grpc.StatusCode[status], as_details(message), tuple(trailers))
+            status, message, trailers = error.status, str(error), trailers_for(error)
+        return await context.abort(grpc.StatusCode[status], as_details(message), trailers)
 
     return behaviour
 

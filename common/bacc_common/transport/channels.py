@@ -5,7 +5,15 @@ from typing import Any
 
 import grpc
 
-from bacc_common.errors import BaccError, InputError, UnavailableError, error_for_status
+from bacc_common.errors import (
+    NO_CODE,
+    BaccError,
+    DeclinedError,
+    InputError,
+    UnavailableError,
+    code_of,
+    error_for_status,
+)
 from bacc_common.transport.access import Access
 
 DEFAULT_PORT = 50051
@@ -87,8 +95,17 @@ def _open(api: Any, address: str, access: Access, name: str | None, more: dict[s
     return api.secure_channel(target, access.channel_credentials(), list(options.items()))
 
 
-OURS = ("bacc-error", "1")
-"""The trailer that tells a service's own errors from those that gRPC makes up."""
+MAY_DECLINE = ("bacc-may-decline", "1")
+"""The header of a caller that has other masters to turn to."""
+_CODE = "bacc-error"
+"""The trailer with an error's code. It tells a service's own errors from those of gRPC."""
+
+
+def trailers_for(error: BaccError) -> tuple[tuple[str, str], ...]:
+    """The trailers of a call that ends in this error, from which `explain` rebuilds it."""
+    code = _CODE, str(code_of(error))
+    # Released clients know a master that declines by the second.
+    return (code, MAY_DECLINE) if isinstance(error, DeclinedError) else (code,)
 
 
 def as_details(message: str) -> str:
@@ -99,8 +116,10 @@ def as_details(message: str) -> str:
 def explain(error: Any, peer: str) -> BaccError:
     """The error behind a failed call to `peer`, such as "the master at 127.0.0.1:50051"."""
     status, details = error.code().name, error.details() or ""
-    ours = any(key == OURS[0] for key, _ in error.trailing_metadata() or ())
-    if ours or status in ("UNAUTHENTICATED", "RESOURCE_EXHAUSTED"):
+    code = next((value for key, value in error.trailing_metadata() or () if key == _CODE), None)
+    if code is not None:
+        return error_for_status(status, details, int(code) if code.isdecimal() else NO_CODE)
+    if status in ("UNAUTHENTICATED", "RESOURCE_EXHAUSTED"):
         return error_for_status(status, details)
     if status == "DEADLINE_EXCEEDED":
         return error_for_status(status, f"{peer} did not answer in time")

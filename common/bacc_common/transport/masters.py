@@ -6,9 +6,6 @@ from typing import NamedTuple
 
 from bacc_common.transport.channels import check_address, join_address
 
-MAY_DECLINE = ("bacc-may-decline", "1")
-"""The header of a caller that has other masters to turn to."""
-
 
 class Endpoint(NamedTuple):
     address: str

@@ -17,7 +17,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any
 
-from bacc_common.errors import BaccError, UnavailableError, error_for_status
+from bacc_common.errors import BaccError, UnavailableError, code_of, error_for_status
 from bacc_common.transport.channels import MAX_MESSAGE_BYTES, as_details
 from bacc_common.transport.shared_memory import proof
 
@@ -26,7 +26,8 @@ Handler = Callable[["LocalCall"], Awaitable[None]]
 LIFELINE = "bacc-lifeline"
 """The header that gives an RPC its name as a lifeline."""
 
-_HEADER = struct.Struct("<?I")  # whether the frame is an error, and its length
+_HEADER = struct.Struct("<BI")
+"""An error's code or 0 for data, and the length. Released peers read the first as a boolean."""
 _CREDENTIALS = struct.Struct("3i")  # process, user and group
 _BACKLOG = 128
 
@@ -58,21 +59,21 @@ class LocalCall(asyncio.StreamReaderProtocol):
     async def read(self) -> bytes:
         """The peer's errors are raised here."""
         try:
-            is_error, length = _HEADER.unpack(await self._reader.readexactly(_HEADER.size))
+            code, length = _HEADER.unpack(await self._reader.readexactly(_HEADER.size))
             if length > MAX_MESSAGE_BYTES:
                 raise ConnectionError
             frame = await self._reader.readexactly(length)
         except (asyncio.IncompleteReadError, OSError):
             raise UnavailableError(self._gone) from None
-        if is_error:
+        if code:
             status, _, message = frame.decode(errors="replace").partition(" ")
-            raise error_for_status(status, message)
+            raise error_for_status(status, message, code)
         return frame
 
-    async def write(self, frame: bytes, *, is_error: bool = False) -> None:
+    async def write(self, frame: bytes, *, code: int = 0) -> None:
         """If the peer has gone, the next read says why."""
         if not self.done():
-            self._writer.write(_HEADER.pack(is_error, len(frame)) + frame)
+            self._writer.write(_HEADER.pack(code, len(frame)) + frame)
             if self._writer.transport.get_write_buffer_size():
                 with suppress(OSError):
                     await self._writer.drain()
@@ -85,7 +86,7 @@ async def connect(peer: str, challenge: proof.Challenge, lifeline: str) -> Local
         attempt.connect(_name(challenge))
         if _credentials(attempt) == (challenge.address.pid, os.geteuid()):
             frames = challenge.answer.encode(), lifeline.encode()
-            attempt.send(b"".join(_HEADER.pack(False, len(frame)) + frame for frame in frames))
+            attempt.send(b"".join(_HEADER.pack(0, len(frame)) + frame for frame in frames))
             _, call = await asyncio.get_running_loop().create_unix_connection(
                 lambda: LocalCall(peer), sock=socket.socket(fileno=attempt.detach())
             )
@@ -153,7 +154,8 @@ class _Served(LocalCall):
                 self.lifeline = (await self.read()).decode(errors="replace")
                 await self._handler(self)
         except BaccError as error:
-            await self.write(f"{error.status} {as_details(str(error))}".encode(), is_error=True)
+            report = f"{error.status} {as_details(str(error))}"
+            await self.write(report.encode(), code=code_of(error))
             with suppress(BaccError):  # a write that met a closed socket would lose the reason
                 while True:
                     await self.read()

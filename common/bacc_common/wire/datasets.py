@@ -14,8 +14,6 @@ from bacc_proto.dataset_pb2 import DatasetInfo
 ITEMS, TRANSPOSED = "items/", "transposed/"
 ENCODER, ORDER, SAMPLE, SAMPLE_GROUPS = "encoder", "order", "sample", "sample_groups"
 
-NOT_HELD = "this worker does not hold that data"
-ALREADY_HELD = "this worker has a share of that data, or is getting one"
 SCHEMES = ("parity", "berrut", "spline", *RAW_SCHEMES)
 
 Form = tuple[np.dtype[Any], tuple[int, ...]]

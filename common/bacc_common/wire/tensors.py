@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bacc_common.data.arrays import Array, float_type
-from bacc_common.errors import InputError, UnavailableError
-from bacc_common.transport.shared_memory.borrowing import NOT_SHARED
+from bacc_common.errors import InputError, NotSharedError
 from bacc_common.transport.shared_memory.segments import Address, Lent, Segment
 from bacc_common.wire.recycling import empty
 from bacc_proto.tensor_pb2 import Segment as SegmentMessage
@@ -80,7 +79,7 @@ class Sharing(NamedTuple):
 
     def borrow(self, lent: Lent) -> Any:
         if self.open is None:
-            raise UnavailableError(NOT_SHARED)
+            raise NotSharedError
         return self.open(lent)
 
 

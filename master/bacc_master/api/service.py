@@ -17,14 +17,13 @@ from bacc_common.errors import (
     DeclinedError,
     InputError,
     LimitError,
-    UnavailableError,
+    NotSharedError,
 )
 from bacc_common.job.result import Result
 from bacc_common.service.limits import Reservation
 from bacc_common.service.server import Server, ServerConfig
-from bacc_common.transport.channels import MAX_MESSAGE_BYTES
-from bacc_common.transport.masters import MAY_DECLINE
-from bacc_common.transport.shared_memory.borrowing import NOT_SHARED, for_use
+from bacc_common.transport.channels import MAX_MESSAGE_BYTES, MAY_DECLINE
+from bacc_common.transport.shared_memory.borrowing import for_use
 from bacc_common.transport.shared_memory.loans import Loan, is_proven
 from bacc_common.transport.shared_memory.segments import LEAST_BYTES, Lent
 from bacc_common.transport.stream import MessageStream
@@ -252,7 +251,7 @@ class MasterService:
         """With only some of its workers, a master would spoil what another does well."""
         unfit = self._usage.closed or self.registry.is_gathering or self.registry.is_outdated
         if unfit and MAY_DECLINE in map(tuple, context.invocation_metadata() or ()):
-            raise DeclinedError("the master is starting or shutting down")
+            raise DeclinedError
 
     async def _tidy(self) -> None:
         """Before the caller is told: the change must outlive this master, and free its room."""
@@ -292,7 +291,7 @@ class MasterService:
 
 def _borrow_from(context: Any, lent: Lent) -> Array:
     if not is_proven(context):
-        raise UnavailableError(NOT_SHARED)
+        raise NotSharedError
     return for_use(lent)
 
 

@@ -6,9 +6,8 @@ from collections.abc import Awaitable, Callable, Mapping
 from typing import Self
 
 from bacc_common.data.arrays import Array
-from bacc_common.errors import BaccError, UnavailableError
+from bacc_common.errors import AlreadyHeldError, BaccError, UnavailableError
 from bacc_common.transport.stream import MessageStream
-from bacc_common.wire.datasets import ALREADY_HELD
 from bacc_master.workers.connection import Connection
 from bacc_proto.dataset_pb2 import DatasetInfo, DatasetShare
 from bacc_proto.worker_pb2 import HoldRequest, HoldResponse
@@ -89,7 +88,7 @@ class Upload:
             cause = "it has gone" if self.workers[number].retired else "it stalled"
             if error := task.result() if ended else UnavailableError(cause):
                 name = self.workers.pop(number).name
-                if str(error) == ALREADY_HELD:
+                if isinstance(error, AlreadyHeldError):
                     self.contested.add(number)
                     continue
                 if self._all_or_none and not isinstance(error, UnavailableError):

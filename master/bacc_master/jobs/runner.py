@@ -9,6 +9,7 @@ from bacc_common.errors import (
     BaccError,
     DeadlineError,
     InputError,
+    NotHeldError,
     UnavailableError,
     UnknownFunctionError,
 )
@@ -20,7 +21,6 @@ from bacc_common.job.options import Options
 from bacc_common.job.result import AUTO, Result
 from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.service.limits import Limits
-from bacc_common.wire.datasets import NOT_HELD
 from bacc_master.datasets.catalogue import Catalogue
 from bacc_master.datasets.copies import Copy, spare_shares
 from bacc_master.jobs.encoding import ShareEncoder
@@ -68,7 +68,7 @@ class Jobs:
                 copy.jobs -= 1
             if not (failure or not result.exact.all()):
                 return result
-            refused = run is None or NOT_HELD in map(str, run.job.failures.values())
+            refused = run is None or NotHeldError in map(type, run.job.failures.values())
             if refused and tries_left and not isinstance(failure, DeadlineError):
                 await self._catalogue.catch_up()
                 if self._catalogue.current.get(wanted.name) is not copy or copy.holders != holders:

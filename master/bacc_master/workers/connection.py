@@ -10,11 +10,10 @@ from typing import Any
 import grpc
 
 from bacc_common.data.batch import Batch
-from bacc_common.errors import BaccError, DeadlineError, UnavailableError
+from bacc_common.errors import BaccError, DeadlineError, NotSharedError, UnavailableError, as_public
 from bacc_common.job.auto.workers import WorkerRecord
 from bacc_common.service.server import ServerConfig
 from bacc_common.transport.channels import explain, open_aio_channel
-from bacc_common.transport.shared_memory.borrowing import NOT_SHARED
 from bacc_common.transport.shared_memory.loans import INTRODUCE, Loan
 from bacc_common.transport.shared_memory.segments import LEAST_BYTES
 from bacc_common.transport.stream import ByteCounter, MessageStream
@@ -120,10 +119,11 @@ class Connection:
                         large = size_of(tensors) >= LEAST_BYTES
                         lent = await loan.lend_in_turn(tensors) if large else tensors
                         return await self._run(request, lent, admit, running)
-                except UnavailableError as error:
-                    if str(error) != NOT_SHARED:
-                        raise
+                except NotSharedError:
+                    pass
             return await self._run(request, tensors, admit, running)
+        except NotSharedError as error:
+            raise as_public(error) from None
         finally:
             self._tasks -= 1
 
@@ -222,11 +222,11 @@ class Connection:
             except grpc.aio.AioRpcError as reason:
                 error = reason
         stream.call.cancel()
-        if (
-            error.details() if isinstance(error, grpc.aio.AioRpcError) else str(error)
-        ) == NOT_SHARED:
+        failed = isinstance(error, grpc.aio.AioRpcError)
+        error = explain(error, f"worker {self.name}") if failed else error
+        if isinstance(error, NotSharedError):
             self._memory.doubt()
-        if isinstance(error, grpc.aio.AioRpcError):
-            raise explain(error, f"worker {self.name}") from None
+        if failed:
+            raise error from None
         if isinstance(error, asyncio.InvalidStateError | DeadlineError):
             raise UnavailableError(f"worker {self.name} is unreachable: {error}") from None

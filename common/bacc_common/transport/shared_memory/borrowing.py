@@ -15,10 +15,8 @@ from typing import Any
 import numpy as np
 
 from bacc_common.data.arrays import Array
-from bacc_common.errors import UnavailableError
+from bacc_common.errors import NotSharedError
 from bacc_common.transport.shared_memory.segments import HEADER, PREFIX, Address, Lent
-
-NOT_SHARED = "the shared memory cannot be opened"
 
 _SECRET = re.compile(r"[0-9a-f]{32}")
 _POPULATE_READ = 22  # for madvise; older kernels refuse it, and then fault the pages in one by one
@@ -69,7 +67,7 @@ def copy_of(lent: Lent) -> Array:
 
 def decline(lent: Lent) -> None:
     """Give a segment back unread."""
-    with suppress(UnavailableError), _opened(lent.address, 0) as fd:
+    with suppress(NotSharedError), _opened(lent.address, 0) as fd:
         os.pwrite(fd, b"\1", 0)
 
 
@@ -109,9 +107,7 @@ def _opened(address: Address, size: int) -> Iterator[int]:
         finally:
             os.close(fd)
     except OSError:
-        raise UnavailableError(
-            NOT_SHARED
-        ) from None  # the same for any cause, to tell a peer nothing
+        raise NotSharedError from None  # the same for any cause, to tell a peer nothing
 
 
 def _target(link: str) -> str:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bacc_common.errors import UnavailableError
+from bacc_common.errors import NotSharedError
 from bacc_common.transport.shared_memory.borrowing import copy_of
 from bacc_common.transport.shared_memory.segments import Address, Lent, Segment
 
@@ -42,7 +42,7 @@ def answer(address: Address) -> str:
     """Empty if that memory is not shared with this process."""
     try:
         return copy_of(Lent(np.dtype(np.uint8), (_BYTES,), address)).tobytes().hex()
-    except UnavailableError:
+    except NotSharedError:
         return ""
 
 

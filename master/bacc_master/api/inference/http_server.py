@@ -8,9 +8,9 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler, Middleware
 
-from bacc_common.errors import AccessError, BaccError, LimitError
+from bacc_common.errors import OUT_OF_MEMORY, AccessError, BaccError, LimitError
 from bacc_common.service.exporter import listen
-from bacc_common.service.server import OUT_OF_MEMORY, ServerConfig, naming_the_port
+from bacc_common.service.server import ServerConfig, naming_the_port
 from bacc_common.transport.access import Access
 from bacc_common.transport.channels import join_address
 from bacc_master.api.inference.calls import Inference, TooLargeError

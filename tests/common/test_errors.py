@@ -1,0 +1,84 @@
+"""Errors from one process to another, over gRPC and the Unix socket."""
+
+import asyncio
+import pickle
+import struct
+from types import SimpleNamespace
+
+import grpc
+import pytest
+
+import bacc
+from bacc_common import errors
+from bacc_common.transport import unix_socket
+from bacc_common.transport.channels import explain, trailers_for
+from bacc_common.transport.shared_memory.proof import challenge_for_peers
+
+RELEASED = {
+    errors.DeclinedError: ("UNAVAILABLE", "the master is starting or shutting down"),
+    errors.NotSharedError: ("UNAVAILABLE", "the shared memory cannot be opened"),
+    errors.NotHeldError: ("NOT_FOUND", "this worker does not hold that data"),
+    errors.DroppedError: ("UNAVAILABLE", "the worker has dropped that data"),
+    errors.AlreadyHeldError: (
+        "UNAVAILABLE",
+        "this worker has a share of that data, or is getting one",
+    ),
+}
+"""What release 2842625 sends for each, and looks for."""
+
+each_kind = pytest.mark.parametrize("kind", RELEASED)
+
+
+def explained(status, details, trailers):
+    failed = SimpleNamespace(
+        code=lambda: grpc.StatusCode[status],
+        details=lambda: details,
+        trailing_metadata=lambda: trailers,
+    )
+    return explain(failed, "the peer")
+
+
+@each_kind
+def test_a_code_crosses_grpc_whatever_the_message(kind):
+    assert type(explained(kind.status, "other words", trailers_for(kind()))) is kind
+
+
+@each_kind
+@pytest.mark.skipif(not challenge_for_peers(), reason="there is no Unix socket here")
+def test_a_code_crosses_the_unix_socket_whatever_the_message(kind):
+    async def fail(call):
+        raise kind("other words")
+
+    async def call_and_read():
+        async with unix_socket.LocalServer(fail).serving():
+            call = await unix_socket.connect("the peer", challenge_for_peers(), "")
+            try:
+                await call.read()
+            finally:
+                call.cancel()
+
+    with pytest.raises(kind, match="other words"):
+        asyncio.run(call_and_read())
+    assert struct.unpack("<?I", unix_socket._HEADER.pack(kind.code, 7)) == (True, 7)  # as released
+
+
+@each_kind
+def test_released_peers_and_ours_know_each_others_errors_by_their_text(kind):
+    status, text = RELEASED[kind]
+    assert (kind.status, str(kind())) == (status, text)
+    assert type(explained(status, text, [("bacc-error", "1")])) is kind
+    assert type(explained("FAILED_PRECONDITION", text, [("bacc-error", "1")])) is bacc.FunctionError
+
+
+def test_the_code_of_a_later_release_gives_the_public_class():
+    assert type(explained("UNAVAILABLE", "new", [("bacc-error", "200")])) is bacc.UnavailableError
+
+
+@each_kind
+def test_a_coded_error_can_be_copied_and_made_public(kind):
+    error = kind("its words")
+    for copy in type(error)(str(error)), pickle.loads(pickle.dumps(error)):
+        assert (type(copy), str(copy)) == (kind, "its words")
+    public = errors.as_public(error)
+    assert (type(public).__name__ in bacc.__all__, str(public)) == (True, "its words")
+    assert isinstance(error, type(public))
