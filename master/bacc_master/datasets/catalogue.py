@@ -5,7 +5,7 @@ import math
 import secrets
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from bacc_common.data.checks import check_name
@@ -44,7 +44,12 @@ class Catalogue:
     def statuses(self) -> list[DatasetStatus]:
         return [self._current[name].status() for name in sorted(self.current)]
 
-    async def find(self, name: str) -> Copy:
+    async def find(self, name: str, ends: float = math.inf) -> Copy:
+        """The current copy of a dataset. Slow workers are waited for only before `ends`."""
+
+        def is_whole() -> bool:
+            return name in self.current and self.current[name].spare >= 0
+
         check_name("dataset", name)
         while not self._registry.is_settled and (
             name not in self.current or self.current[name].vacant
@@ -52,30 +57,53 @@ class Catalogue:
             await asyncio.sleep(0.02)
         copy = self.current.get(name)
         if copy is None or (copy.vacant and not copy.caught_up):
-            await self.catch_up()
+            await self.catch_up(is_whole, ends)
         if name not in self.current:
             known = ", ".join(sorted(self.current)) or "none"
             raise UnknownFunctionError(f"unknown dataset {name!r}; the workers hold: {known:.1000}")
         return self.current[name]
 
-    async def catch_up(self) -> None:
-        """Ask the workers, whose heartbeats may not yet have told what another master has done."""
+    async def has_changed(self, copy: Copy, holders: dict[int, Connection], ends: float) -> bool:
+        """Ask the workers whether a copy is no longer current, or has other holders than these."""
+
+        def differs() -> bool:
+            return self.current.get(copy.info.name) is not copy or copy.holders != holders
+
+        await self.catch_up(differs, ends)
+        return differs()
+
+    async def catch_up(
+        self, enough: Callable[[], bool] = lambda: True, ends: float = math.inf
+    ) -> None:
+        """Ask the workers, whose heartbeats may not yet have told what another master has done.
+
+        Some may be frozen, so it waits only briefly after the first answer. But they may also be
+        merely slow, so until it knows `enough` it waits on, for half the time to `ends` at most.
+        """
 
         async def ask(worker: Connection) -> None:
             with suppress(BaccError):
                 await worker.drop(DropRequest())
 
-        known = [*self.current.values()]
+        known, give_up = [*self.current.values()], (time.monotonic() + ends) / 2
         asked = [asyncio.create_task(ask(w)) for w in self._registry.workers if w.holdings]
         try:
-            if asked:  # and not for long after the first, because some may be frozen
+            if asked:
                 await asyncio.wait(asked, return_when=asyncio.FIRST_COMPLETED)
                 await asyncio.wait(asked, timeout=_CATCH_UP)
+            while (
+                (silent := [task for task in asked if not task.done()])
+                and not enough()
+                and (left := give_up - time.monotonic()) > 0
+            ):
+                timeout = min(left, _CATCH_UP)  # a heartbeat may bring the news as well
+                await asyncio.wait(silent, timeout=timeout, return_when=asyncio.FIRST_COMPLETED)
+            all_asked = all(task.done() for task in asked)
         finally:
             for task in asked:
                 task.cancel()
         for copy in known:
-            copy.caught_up = True
+            copy.caught_up |= all_asked or copy.spare >= 0
 
     async def takers(self) -> list[Connection]:
         """The workers for a put. After a restart it waits, or the first would get it all."""

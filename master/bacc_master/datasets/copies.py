@@ -34,7 +34,7 @@ class Copy:
         self.rounded: set[int] = set()
         self.first_seen = time.monotonic()
         self.caught_up = False
-        """Whether the workers have been asked since it became current."""
+        """Whether the workers have been asked since it became current, and enough answered."""
         self.jobs = 0
         """Those that are using it."""
         self._forms = datasets.forms_of(info)

@@ -1,5 +1,6 @@
 """Running one job on the cluster."""
 
+import math
 import time
 from functools import partial
 from typing import Any
@@ -7,9 +8,7 @@ from typing import Any
 from bacc_common.data.batch import Batch
 from bacc_common.errors import (
     BaccError,
-    DeadlineError,
     InputError,
-    NotHeldError,
     UnavailableError,
     UnknownFunctionError,
 )
@@ -23,6 +22,7 @@ from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.service.limits import Limits
 from bacc_master.datasets.catalogue import Catalogue
 from bacc_master.datasets.copies import Copy, spare_shares
+from bacc_master.datasets.queries import run_query
 from bacc_master.jobs.encoding import ShareEncoder
 from bacc_master.jobs.request import JobRequest
 from bacc_master.jobs.runs import AutomaticRun, FixedRun, Run
@@ -30,8 +30,6 @@ from bacc_master.metrics import Metrics
 from bacc_master.workers.registry import Registry, place, relieve_stuck
 from bacc_master.workers.teams import Team, largest_team
 from bacc_proto.dataset_pb2 import DatasetReference
-
-_QUERY_TRIES = 4
 
 
 class Jobs:
@@ -46,37 +44,17 @@ class Jobs:
         received = time.monotonic()
         if not isinstance(request.x, DatasetReference):
             return await self._finish(await self._on_batch(request, request.x), received)
-        try:
-            return await self._query(request, request.x, received)
-        except (DeadlineError, UnavailableError) as error:
-            raise type(error)(f"the dataset {request.x.name}: {error}") from None
+        wanted = request.x
 
-    async def _query(
-        self, request: JobRequest, wanted: DatasetReference, received: float
-    ) -> Result:
-        """Start again if the workers say that the dataset has changed under the job."""
-        for tries_left in reversed(range(_QUERY_TRIES)):
-            copy, run = await self._catalogue.find(wanted.name), None
-            holders, failure = dict(copy.holders), None
-            copy.jobs += 1
+        async def attempt(copy: Copy, task_errors: list[BaccError]) -> Result:
+            run = await self._on_dataset(request, wanted, copy)
             try:
-                run = await self._on_dataset(request, wanted, copy)
-                result = await self._finish(run, received)
-            except BaccError as error:
-                failure = type(error)(str(error))
+                return await self._finish(run, received)
             finally:
-                copy.jobs -= 1
-            if not (failure or not result.exact.all()):
-                return result
-            refused = run is None or NotHeldError in map(type, run.job.failures.values())
-            if refused and tries_left and not isinstance(failure, DeadlineError):
-                await self._catalogue.catch_up()
-                if self._catalogue.current.get(wanted.name) is not copy or copy.holders != holders:
-                    continue
-            if failure:
-                raise failure
-            return result
-        raise AssertionError
+                task_errors += run.job.task_errors.values()
+
+        ends = request.arrived + min(request.options.deadline or math.inf, self._limits.job_timeout)
+        return await run_query(self._catalogue, wanted.name, attempt, ends)
 
     async def _on_batch(self, request: JobRequest, x: Batch) -> Run[Any]:
         name = request.function

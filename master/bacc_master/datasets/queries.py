@@ -1,0 +1,74 @@
+"""Running a query on a dataset that another master may replace, repair or delete meanwhile.
+
+A master acts on what the workers last told it. So an attempt may meet workers that no longer hold
+its copy, or a copy of whose holders the master has heard only some. It is then made again on what
+the workers hold now, for as long as that keeps changing and the query has time.
+"""
+
+import time
+from collections.abc import Awaitable, Callable
+
+from bacc_common.errors import (
+    BaccError,
+    DeadlineError,
+    DroppedError,
+    InputError,
+    NotHeldError,
+    UnavailableError,
+    UnknownFunctionError,
+    as_public,
+)
+from bacc_common.job.result import Result
+from bacc_master.datasets.catalogue import Catalogue
+from bacc_master.datasets.copies import Copy
+
+Attempt = Callable[[Copy, list[BaccError]], Awaitable[Result]]
+"""Runs the query once on a copy. However it ends, it adds its tasks' errors to the list."""
+
+
+async def run_query(catalogue: Catalogue, name: str, attempt: Attempt, ends: float) -> Result:
+    """The result of the first attempt that is not overtaken by a change of the dataset.
+
+    No second attempt starts after `ends`, on the monotonic clock.
+    """
+    try:
+        outcome = await _last_outcome(catalogue, name, attempt, ends)
+        if isinstance(outcome, Result):
+            return outcome
+        raise outcome
+    except (DeadlineError, UnavailableError) as error:
+        raise type(error)(f"the dataset {name}: {error}") from None
+
+
+async def _last_outcome(
+    catalogue: Catalogue, name: str, attempt: Attempt, ends: float
+) -> Result | BaccError:
+    while True:
+        copy = await catalogue.find(name, ends)
+        holders = dict(copy.holders)
+        task_errors: list[BaccError] = []
+        copy.jobs += 1
+        try:
+            outcome: Result | BaccError = await attempt(copy, task_errors)
+        except BaccError as error:
+            outcome = as_public(type(error)(str(error)))  # without the traceback's arrays
+        finally:
+            copy.jobs -= 1
+        if not _may_be_overtaken(outcome, task_errors):
+            return outcome
+        if not await catalogue.has_changed(copy, holders, ends):
+            return outcome
+        if time.monotonic() >= ends:
+            late = DeadlineError("it changed under the query, and no time was left to start again")
+            return outcome if isinstance(outcome, Result) else late
+
+
+def _may_be_overtaken(outcome: Result | BaccError, task_errors: list[BaccError]) -> bool:
+    """Whether a change of the dataset could be why an attempt failed or is inexact."""
+    refused = any(isinstance(error, NotHeldError | DroppedError) for error in task_errors)
+    if isinstance(outcome, Result):
+        return refused and not outcome.exact.all()
+    if task_errors:
+        return refused and not isinstance(outcome, DeadlineError)
+    # The copy seemed unfit for the query, or could not be read.
+    return isinstance(outcome, InputError | UnavailableError | UnknownFunctionError)
