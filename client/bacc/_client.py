@@ -1,15 +1,11 @@
 """The blocking client."""
 
-import concurrent.futures
 from collections.abc import Generator, Mapping
+from contextlib import closing
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
 from bacc._connection.dialogue import Conversation
 from bacc._connection.job_call import (
-    ASK_TIMEOUT,
-    COMPUTE,
-    INTRODUCTION,
-    MASTER,
     BaseClient,
     JobCall,
     delete_request,
@@ -24,12 +20,8 @@ from bacc._status import Status, status_from_frame
 from bacc._training.trainer import Trainer, TrainerOptions
 from bacc_common.job.options import JobOptions
 from bacc_common.job.result import Result
-from bacc_common.transport.shared_memory.loans import Loan
-from bacc_common.wire.frames import is_one_frame
 from bacc_proto.dataset_pb2 import DatasetReference, DatasetStatus
-from bacc_proto.master_pb2 import (
-    GetDatasetResponse,
-)
+from bacc_proto.master_pb2 import GetDatasetResponse
 
 if TYPE_CHECKING:
     import torch
@@ -73,7 +65,7 @@ class Client(BaseClient):
         `Trainer` lists the options.
         """
         given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
-        conversation = Conversation(self._masters, MASTER + "Train")
+        conversation = Conversation(self._masters, "Train")
         return Trainer(conversation, conversation.turn, name, model, x, y, **given)
 
     def put(
@@ -97,7 +89,7 @@ class Client(BaseClient):
         - `transpose`: also hold a matrix by columns, for `rmatvec`. That doubles the memory.
         """
         upload = Upload(name, x, scheme, blocks, arrange, transpose)
-        upload.run(Conversation(self._masters, MASTER + "Put"))
+        upload.run(Conversation(self._masters, "Put"))
         return Dataset(self, name)
 
     def dataset(self, name: str) -> Dataset:
@@ -120,24 +112,11 @@ class Client(BaseClient):
     def _results(self, job: JobCall) -> Generator[Result, None, None]:
         route = job.route(self._masters)
         while not job.is_done and route.advance():
-            with route.attempt(), Loan(route.master.endpoint) as loan:
-                if job.is_large and (introduction := route.master.introduce()):
-                    concurrent.futures.wait([introduction], INTRODUCTION)
-                lends = route.share_memory() and job.is_large
-                tensors = loan.lend(job.tensors) if lends else job.tensors
-                channel, frames = route.master.channel, job.frames(route, tensors)
-                if is_one_frame(tensors):  # the same on the wire, but needs no thread to send
-                    call = channel.unary_stream(COMPUTE)(next(frames), metadata=route.metadata)
-                else:
-                    call = channel.stream_stream(COMPUTE)(frames, metadata=route.metadata)
-                try:
-                    route.watch(call.cancel)
-                    for frame in call:
-                        if result := job.feed(frame, route):
-                            with route.unwatched():
-                                yield result
-                finally:
-                    call.cancel()
+            with route.attempt(), closing(route.master.link.compute(job, route)) as responses:
+                for response in responses:
+                    result = job.result(response)
+                    with route.unwatched():
+                        yield result
 
     def _query(self, function: str, data: DatasetReference, options: Mapping[str, Any]) -> Result:
         *_, result = self._results(JobCall(function, data, query_options(options), interim=False))
@@ -154,7 +133,5 @@ class Client(BaseClient):
         route = Route(self._masters)
         while route.advance():
             with route.attempt():
-                ask = route.master.channel.unary_unary(MASTER + method)
-                route.watch((call := ask.future(request, ASK_TIMEOUT, route.metadata)).cancel)
-                response: bytes = call.result()
+                response = route.master.link.ask(method, request, route)
         return response

@@ -17,7 +17,7 @@ import pytest
 
 import bacc
 from bacc_common.transport import unix_socket as local
-from bacc_common.transport.shared_memory.loans import INTRODUCE, Acquaintance, Loan
+from bacc_common.transport.shared_memory.loans import INTRODUCE, Loan, MemoryHandshake
 from bacc_common.transport.shared_memory.proof import challenge_for_peers
 from bacc_common.wire.frames import to_frames
 from bacc_proto.master_pb2 import ComputeRequest
@@ -90,10 +90,10 @@ def test_a_worker_ends_the_local_calls_of_a_lifeline_that_has_ended(client):
 
     async def outlives_the_first_lifeline():
         async with grpc.aio.insecure_channel(client.status().workers[0].address) as channel:
-            memory, work = Acquaintance(), channel.stream_stream("/bacc.v1.Worker/Work")
+            memory, work = MemoryHandshake(), channel.stream_stream("/bacc.v1.Worker/Work")
             memory.conclude(await channel.unary_unary(INTRODUCE)(memory.request()))
             lifelines = [work(metadata=[(local.LIFELINE, name)]) for name in "ab"]
-            calls = [await local.connect("worker", memory.met, name) for name in "ab"]
+            calls = [await local.connect("worker", memory.challenge, name) for name in "ab"]
             for call in *lifelines, *calls:
                 await call.write(task)
                 await call.read()

@@ -14,29 +14,25 @@ from typing import Any
 from bacc_common.data.batch import Fields, batch_of, fields_of
 from bacc_common.data.checks import check_name
 from bacc_common.errors import (
-    OUT_OF_MEMORY,
     BaccError,
     InputError,
-    LimitError,
     UnknownFunctionError,
 )
 from bacc_common.functions import Code, PickledCode
 from bacc_common.service.limits import Reservation
 from bacc_common.service.server import Server, ServerConfig
 from bacc_common.transport.channels import ANY_HOST
-from bacc_common.transport.shared_memory.loans import Loan, is_proven
+from bacc_common.transport.inbound import TaskServer, accept
 from bacc_common.transport.stream import MessageStream
-from bacc_common.transport.unix_socket import LocalCall, LocalServer
 from bacc_common.wire.datasets import inputs_of
-from bacc_common.wire.frames import PARAMS, Assembler, M, Received, batch_fields
-from bacc_common.wire.tensors import Sharing
+from bacc_common.wire.frames import PARAMS, Received, batch_fields
 from bacc_proto import worker_pb2 as pb
 from bacc_proto.master_pb2 import HeartbeatRequest
 from bacc_worker import holding
 from bacc_worker.delays import Delay, draw_delays
 from bacc_worker.heartbeat import Registration
 from bacc_worker.metrics import Metrics
-from bacc_worker.runner.lending import Arrays, borrowed
+from bacc_worker.runner.lending import Arrays
 from bacc_worker.runner.pool import Call, RunnerPool
 from bacc_worker.runner.requests import TYPED, Apply, Differentiate, Load
 from bacc_worker.store import Store
@@ -66,7 +62,7 @@ async def serve_worker(
     service = WorkerService(server, worker)
     try:
         await service.pool.start()
-        async with service.local.serving(), server.listening(service):
+        async with service.tasks.listening(), server.listening(service):
             name = worker.name or f"{{host}}:{server.port}"
             name = check_name("worker", name.replace("{host}", socket.gethostname()))
             service.delays = draw_delays(worker.delay, name)
@@ -89,9 +85,9 @@ async def serve_worker(
 class WorkerService:
     def __init__(self, server: Server, config: WorkerConfig) -> None:
         self.delays = draw_delays(config.delay, "")
-        self.local = LocalServer(self._work_locally)
         self._limits, self._usage = server.config.limits, server.usage
         self._metrics = metrics = Metrics(server.metrics)
+        self.tasks = TaskServer(self._serve_task, self._usage, metrics.count_bytes)
         load = Load(config.code, sys.path, config.version)
         self.pool = RunnerPool(config.concurrency, load, metrics)
         self._latest: tuple[object, str, bytes, bool, str] = None, "", b"", False, ""
@@ -101,14 +97,14 @@ class WorkerService:
         server.metrics.processes.children = lambda: self.pool.pids
 
     async def work(self, context: Any) -> None:
-        with self.local.holding(context):
-            await self._work(self._stream(context, pb.WorkRequest), is_proven(context))
+        await self.tasks.serve(context)
 
     async def hold(self, context: Any) -> None:
         def prepare(data_id: str) -> Awaitable[Arrays]:
             return self.pool.run(self._gradient_call(data_id, None, {}))
 
-        await holding.hold(self._stream(context, pb.HoldRequest), self.store, self._usage, prepare)
+        stream = accept(context, pb.HoldRequest, self._limits, self._metrics.count_bytes)
+        await holding.hold(stream, self.store, self._usage, prepare)
 
     async def fetch(self, request: pb.FetchRequest, context: Any) -> pb.FetchResponse:
         self._metrics.count_bytes(max(request.size, 0), "sent")
@@ -120,26 +116,7 @@ class WorkerService:
         self.store.drop(request.data_ids)
         return pb.DropResponse(holdings=self.store.holdings)
 
-    def _stream(self, context: Any, kind: type[M]) -> MessageStream[M]:
-        assembler = Assembler(kind, self._limits.max_rank)
-        return MessageStream(context, assembler, self._limits, self._metrics.count_bytes)
-
-    async def _work_locally(self, call: LocalCall) -> None:
-        try:
-            await self._work(self._stream(call, pb.WorkRequest), shares=True)
-        except MemoryError:
-            raise LimitError(OUT_OF_MEMORY) from None
-
-    async def _work(self, stream: MessageStream[pb.WorkRequest], shares: bool) -> None:
-        # What the master lends goes on to a runner unopened, and what it streams is lent from here.
-        loan = Loan(self)
-        stream.assembler.sharing = Sharing((lambda lent: lent) if shares else None, loan.room)
-        while True:
-            with loan:
-                if not await self._serve_task(stream, shares):
-                    return
-
-    async def _serve_task(self, stream: MessageStream[pb.WorkRequest], shares: bool) -> bool:
+    async def _serve_task(self, stream: MessageStream[pb.WorkRequest]) -> bool:
         """Serve the stream's next task, or return False if it has ended."""
         with Reservation(self._usage) as reservation:
             request = await stream.receive_or_skip(reservation.admit_job)
@@ -153,8 +130,6 @@ class WorkerService:
                 reply = await (
                     self._run_reporting(call, stream) if call.reports else self.pool.run(call)
                 )
-                if not shares or self._usage.closed:  # its segments would go with it
-                    reply = borrowed(reply)
                 await stream.send(_RESPONSE, batch_fields("output", batch_of(dict(reply))))
                 outcome = "replied"
             except BaccError as error:

@@ -74,9 +74,7 @@ class Conversation:
             self._route = Route(self._masters, size=_TURN_BYTES)
             self._route.advance()
         route = self._route
-        self._call = route.master.channel.stream_stream(self._method)(
-            frames, metadata=route.metadata
-        )
+        self._call = route.master.link.open(self._method, frames, route.metadata)
         if self._ended:
             self._call.cancel()
         return self._call

@@ -7,9 +7,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
-
-import grpc
 
 from bacc._connection.watch import Master, Watch, Watched
 from bacc_common.errors import (
@@ -17,18 +14,18 @@ from bacc_common.errors import (
     DeadlineError,
     DeclinedError,
     InputError,
-    NotSharedError,
     UnavailableError,
     as_public,
 )
 from bacc_common.transport.access import Access
-from bacc_common.transport.channels import MAY_DECLINE, explain
+from bacc_common.transport.channels import MAY_DECLINE
 from bacc_common.transport.masters import Directory, Endpoint
 
 # All in seconds.
 _LOOK_UP = 2.0
 _PATIENCE = 0.5  # with a silent master, while another answers
 _LEAST_PATIENCE = 0.05
+_SMALL_BYTES = 2**17  # a transfer below this keeps no answer waiting
 _BYTES_PER_SECOND = 5e7  # at which a transfer may keep a master's answers waiting
 
 
@@ -50,7 +47,7 @@ class Masters:
         return len(self.all) > 1 or bool(self._directory.names)
 
     def choose(self, tried: list[Master]) -> Master | None:
-        """In turn, of those that are up if any is."""
+        """Pick the next master round-robin, preferring those that are up."""
         if (
             self._directory.names
             and not self._looking
@@ -71,7 +68,7 @@ class Masters:
         self.watch.close()
         with self._lock:
             for master in self._known.values():
-                master.close()
+                master.link.close()
 
     def _look_up(self) -> None:
         try:
@@ -99,13 +96,12 @@ class Route:
 
     def __init__(self, masters: Masters, ends: float = math.inf, size: int = 0) -> None:
         self._masters, self.ends = masters, ends
-        self._allowance = size / _BYTES_PER_SECOND
+        self._allowance = size / _BYTES_PER_SECOND if size >= _SMALL_BYTES else 0.0
         self._tried: list[Master] = []
         self._decliners: list[Master] = []
         self._watched: Watched | None = None
         self._next = masters.choose([])
         self.master: Master
-        self.shares_memory = False
         self.metadata = masters.access.metadata
 
     @property
@@ -123,16 +119,14 @@ class Route:
             return False
         self.master, self._next = self._next, None
         self._tried.append(self.master)
-        self.metadata, self.shares_memory = self._masters.access.metadata, False
+        self.metadata = self._masters.access.metadata
         if len(self._masters.all) > 1 and self._tried.count(self.master) == 1:
             self.metadata += (MAY_DECLINE,)
         return True
 
-    def share_memory(self) -> bool:
-        """Have this attempt do so, if its master is known to be able to."""
-        proof = self.master.memory.metadata
-        self.metadata, self.shares_memory = self.metadata + proof, bool(proof)
-        return self.shares_memory
+    @property
+    def note_life(self) -> Callable[[], None]:
+        return self.master.note_life
 
     def settle(self) -> None:
         """The present master has served, so those that failed before it may be tried again."""
@@ -140,6 +134,7 @@ class Route:
 
     def watch(self, cancel: Callable[[], object]) -> None:
         """Have the call cancelled if its master turns out to be frozen."""
+        self._stop_watching()
         if self.ends < math.inf or self._masters.may_be_several:
             patience = max(min(_PATIENCE, (self.ends - time.monotonic()) / 4), _LEAST_PATIENCE)
             # The masters may only be slow, and each move starts the job afresh.
@@ -167,28 +162,27 @@ class Route:
         if self._masters.closed:
             raise InputError("this client is closed")
         try:
-            yield
-        except (grpc.RpcError, grpc.FutureCancelledError, UnavailableError) as failure:
+            with self.master.link.explaining():
+                yield
+        except BaccError as failure:
             error = self._explain(failure)
-            if isinstance(error, NotSharedError) and self.shares_memory:
-                self.master.memory.doubt()
-                self._next = self.master
-            elif isinstance(error, UnavailableError) and not self._masters.closed:
+            if isinstance(error, UnavailableError) and not self._masters.closed:
                 self._move_on(declined=isinstance(error, DeclinedError))
             if not (moving and self.goes_on):
-                raise as_public(error) from None
+                raise as_public(error) from error.__cause__
         finally:
-            if self._watched:
-                self._masters.watch.discard(self._watched)
-                self._watched = None
+            self._stop_watching()
 
-    def _explain(self, failure: Any) -> BaccError:
-        peer = f"the master at {self.master.endpoint.address}"
+    def _stop_watching(self) -> None:
+        if self._watched:
+            self._masters.watch.discard(self._watched)
+            self._watched = None
+
+    def _explain(self, failure: BaccError) -> BaccError:
+        peer = self.master.link.peer
         if self._watched and self._watched.verdict == "overdue":
             return DeadlineError(f"{peer} was silent when the deadline ran out")
-        if self.gave_up or isinstance(failure, grpc.FutureCancelledError):
-            return UnavailableError(f"{peer} has stopped answering")
-        return failure if isinstance(failure, BaccError) else explain(failure, peer)
+        return UnavailableError(f"{peer} has stopped answering") if self.gave_up else failure
 
     def _move_on(self, declined: bool) -> None:
         master = self.master

@@ -8,19 +8,13 @@ import math
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
 from dataclasses import dataclass, field
-from typing import Any, Literal
-
-import grpc
+from typing import Literal
 
 from bacc_common.transport.access import Access
-from bacc_common.transport.channels import open_channel
+from bacc_common.transport.master_link import MasterLink
 from bacc_common.transport.masters import Endpoint
-from bacc_common.transport.shared_memory.loans import INTRODUCE, Acquaintance
 
-_CHECK = "/grpc.health.v1.Health/Check"
-_READY, _SERVING = b"\n\x05ready", b"\x08\x01"  # serialised, to spare the client an import
 # All in seconds.
 _GRACE = 0.08  # after a deadline, for a master that shows no sign of life
 _RUN_UP = 0.1  # before a deadline, from when on its master is asked without a pause
@@ -31,58 +25,25 @@ _IDLE = 2.0
 
 
 class Master:
+    """One master, and what a client knows of its health."""
+
     def __init__(self, endpoint: Endpoint, access: Access) -> None:
-        self.endpoint, self._access = endpoint, access
-        self._channel: Any = None
-        self._lock = threading.Lock()
+        self.endpoint, self.link = endpoint, MasterLink(endpoint, access)
         self.down = False
-        self.memory = Acquaintance()
         self.heard = self.asked = -math.inf
         self.silent_since = math.inf
         """The time of the first question since it was last heard."""
 
-    @property
-    def channel(self) -> Any:
-        with self._lock:
-            if self._channel is None:
-                # The option saves a thread, and its hand-offs, for each small job.
-                address, name = self.endpoint
-                self._channel = open_channel(
-                    address, self._access, name, SingleThreadedUnaryStream=1
-                )
-            return self._channel
-
     def ask(self, now: float) -> None:
         self.asked, self.silent_since = now, min(self.silent_since, now)
-        self.channel.unary_unary(_CHECK).future(_READY, _TIMEOUT).add_done_callback(self._answered)
-
-    def introduce(self) -> Future[None] | None:
-        """Find out whether it shares this process's memory, unless that is known."""
-        if (request := self.memory.request()) is None:
-            return None
-        done: Future[None] = Future()
-        done.set_running_or_notify_cancel()
-
-        def conclude(answer: Any) -> None:
-            if answer.code() == grpc.StatusCode.OK:
-                self.memory.conclude(answer.result())
-            done.set_result(None)
-
-        call = self.channel.unary_unary(INTRODUCE).future(request, _TIMEOUT, self._access.metadata)
-        call.add_done_callback(conclude)
-        return done
+        self.link.check_health(self._answered)
 
     def note_life(self) -> None:
         self.heard, self.silent_since = time.monotonic(), math.inf
 
-    def close(self) -> None:
-        if self._channel is not None:
-            self._channel.close()
-
-    def _answered(self, answer: Any) -> None:
-        if answer.code() == grpc.StatusCode.OK:
-            self.note_life()
-            self.down = answer.result() != _SERVING
+    def _answered(self, serving: bool) -> None:
+        self.note_life()
+        self.down = not serving
 
 
 @dataclass(eq=False)

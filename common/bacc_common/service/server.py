@@ -26,7 +26,7 @@ from bacc_common.service.reflection import Descriptions
 from bacc_common.service.resources import allow_more_files, keep_heap
 from bacc_common.transport.access import Access, TokenGuard
 from bacc_common.transport.channels import SERVER_OPTIONS, as_details, join_address, trailers_for
-from bacc_common.transport.shared_memory.loans import MemoryService
+from bacc_common.transport.inbound import MemoryService
 from bacc_proto import memory_pb2
 
 log = logging.getLogger("bacc")

@@ -21,6 +21,8 @@ DEFAULT_ADDRESS = f"127.0.0.1:{DEFAULT_PORT}"
 ANY_HOST = ("0.0.0.0", "::", "[::]")
 MAX_MESSAGE_BYTES = 16 * 2**20
 
+Metadata = tuple[tuple[str, str], ...]
+
 _BOTH: dict[str, Any] = {
     "grpc.max_receive_message_length": MAX_MESSAGE_BYTES,
     # A fixed window for each stream, enough for 400 MB/s at a round trip of 20 ms. Left to grow,
@@ -101,7 +103,7 @@ _CODE = "bacc-error"
 """The trailer with an error's code. It tells a service's own errors from those of gRPC."""
 
 
-def trailers_for(error: BaccError) -> tuple[tuple[str, str], ...]:
+def trailers_for(error: BaccError) -> Metadata:
     """The trailers of a call that ends in this error, from which `explain` rebuilds it."""
     code = _CODE, str(code_of(error))
     # Released clients know a master that declines by the second.

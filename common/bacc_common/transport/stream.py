@@ -1,7 +1,7 @@
 """Messages over either end of a `grpc.aio` stream, or of a local one."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, Generic, TypeVar
 
 from google.protobuf.message import Message
@@ -41,15 +41,19 @@ class MessageStream(Generic[M]):
         self._guarded: Any = _unguarded if isinstance(call, LocalCall) else uncancelled
 
     async def send(self, head: Message, tensors: Tensors) -> None:
+        await self.send_frames(to_frames(head, tensors), lent_bytes(tensors))
+
+    async def send_frames(self, frames: Iterable[bytes], lent: int) -> None:
+        """Send a serialised message, which has `lent` more bytes in shared memory."""
         self._owes_header = False
         # Between master and worker a job's own deadline covers the first frame, at less cost.
         timed = self._client
-        for frame in to_frames(head, tensors):
+        for frame in frames:
             write = self._guarded(self.call.write(frame))
             await (in_time(write, self._limits) if timed else write)
             self._count_bytes(len(frame), "sent")
             timed = True
-        if lent := lent_bytes(tensors):
+        if lent:
             self._count_bytes(lent, "sent")
 
     async def receive(
@@ -82,6 +86,10 @@ class MessageStream(Generic[M]):
     async def expect_end(self, *, idle: bool = False) -> None:
         if isinstance(await self._read(idle=idle), bytes):
             raise InputError("more data came than the tensors declare")
+
+    def cancel(self) -> None:
+        """End the call, from the side that started it."""
+        self.call.cancel()
 
     def _read(self, *, idle: bool = False) -> Awaitable[Any]:
         read: Awaitable[Any] = self._guarded(self.call.read())

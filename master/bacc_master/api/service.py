@@ -10,31 +10,26 @@ from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
-from bacc_common.data.arrays import RESULT_ROOM, Array
 from bacc_common.data.batch import fields_of
 from bacc_common.errors import (
     DeadlineError,
     DeclinedError,
     InputError,
     LimitError,
-    NotSharedError,
 )
 from bacc_common.job.result import Result
 from bacc_common.service.limits import Reservation
 from bacc_common.service.server import Server, ServerConfig
 from bacc_common.transport.channels import MAX_MESSAGE_BYTES, MAY_DECLINE
-from bacc_common.transport.shared_memory.borrowing import for_use
-from bacc_common.transport.shared_memory.loans import Loan, is_proven
-from bacc_common.transport.shared_memory.segments import LEAST_BYTES, Lent
+from bacc_common.transport.inbound import JobStream, accept
 from bacc_common.transport.stream import MessageStream
-from bacc_common.wire.frames import PARAMS, Assembler, Received, size_of
+from bacc_common.wire.frames import PARAMS, Assembler, Received
 from bacc_common.wire.messages import (
     options_from_message,
     result_to_message,
     stop_reason_from_message,
 )
-from bacc_common.wire.recycling import empty_bytes
-from bacc_common.wire.tensors import Sharing, to_message
+from bacc_common.wire.tensors import to_message
 from bacc_master.api.counting import Labels, counted_job
 from bacc_master.api.inference.calls import Inference
 from bacc_master.api.inference.grpc_service import InferenceService
@@ -108,25 +103,15 @@ class MasterService:
     async def compute(self, context: Any) -> None:
         self._may_decline(context)
         arrived = time.monotonic()
-        assembler = Assembler(pb.ComputeRequest, self._limits.max_rank, as_floats=True)
-        assembler.sharing = Sharing(partial(_borrow_from, context))
-        stream = MessageStream(context, assembler, self._limits, self._count_bytes, client=True)
+        stream = JobStream(context, self._usage, self._count_bytes)
 
         async def respond(result: Result) -> None:
             began = time.monotonic()
             report, tensors = result_to_message(result, with_item_errors)
-            # A master that is stopping may be gone before the client opens a segment.
-            if lends and size_of(tensors) >= LEAST_BYTES and not self._usage.closed:
-                tensors = dict(await loan.lend_in_turn(tensors))
             await stream.send(pb.ComputeResponse(report=report), tensors)
-            loan.hand_over()
             self._metrics.note(self._metrics.stages, time.monotonic() - began, "respond")
 
-        with (
-            Reservation(self._usage) as reservation,
-            self._job(reservation) as labels,
-            Loan(context.peer()) as loan,
-        ):
+        with Reservation(self._usage) as reservation, self._job(reservation) as labels, stream:
             try:
                 async with asyncio.timeout(self._limits.job_timeout):
                     request = await stream.receive(partial(self._admit, labels, reservation))
@@ -137,9 +122,7 @@ class MasterService:
                 raise InputError("the stream ended before a request came")
             job = _job_request(request, arrived, reservation)
             with_item_errors, interim = request.head.with_item_errors, request.head.interim
-            # The reader of a stream may take longer than a segment waits.
-            lends = not interim and is_proven(context)
-            RESULT_ROOM.set(loan.prepare if lends else empty_bytes)
+            stream.prepare_for_results(interim=interim)
             async with InterimSender(respond) as sender:
                 result = await self._jobs.run(
                     replace(job, interim=sender.offer) if interim else job
@@ -182,8 +165,7 @@ class MasterService:
 
     async def train(self, context: Any) -> None:
         self._may_decline(context)
-        assembler = Assembler(pb.TrainRequest, self._limits.max_rank)
-        stream = MessageStream(context, assembler, self._limits, self._count_bytes, client=True)
+        stream = accept(context, pb.TrainRequest, self._limits, self._count_bytes, client=True)
         with Reservation(self._usage) as reservation:
             request = await stream.receive(reservation.admit_input)
             if request is None or not request.head.HasField("setup"):
@@ -198,8 +180,7 @@ class MasterService:
 
     async def put(self, context: Any) -> None:
         self._may_decline(context)
-        assembler = Assembler(pb.PutRequest, self._limits.max_rank)
-        stream = MessageStream(context, assembler, self._limits, self._count_bytes, client=True)
+        stream = accept(context, pb.PutRequest, self._limits, self._count_bytes, client=True)
         with Reservation(self._usage) as reservation:
             reservation.start_job()
             status = await Put(stream, self._usage).run(self._catalogue)
@@ -287,12 +268,6 @@ class MasterService:
             return  # the job will wait for the workers to come back
         self.registry.having("function", head.function)
         labels.function = head.function
-
-
-def _borrow_from(context: Any, lent: Lent) -> Array:
-    if not is_proven(context):
-        raise NotSharedError
-    return for_use(lent)
 
 
 def _job_request(request: Received[Any], arrived: float, reservation: Reservation) -> JobRequest:

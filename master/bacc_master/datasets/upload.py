@@ -45,7 +45,7 @@ class Upload:
 
     def __exit__(self, *error: object) -> None:
         for stream in self._streams.values():
-            stream.call.cancel()
+            stream.cancel()
 
     async def declare(self, *, rounded: bool = False) -> None:
         async def step(number: int, stream: MessageStream[HoldResponse]) -> None:

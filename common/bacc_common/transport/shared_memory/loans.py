@@ -1,4 +1,4 @@
-"""Shared memory on the wire: the introduction of two peers, and the tensors of a message."""
+"""Shared memory on the wire: the handshake of two peers, and the tensors of a message."""
 
 import asyncio
 import math
@@ -18,39 +18,27 @@ from bacc_common.wire.tensors import address_from_message, address_to_message, f
 from bacc_proto.memory_pb2 import IntroduceRequest, IntroduceResponse
 
 INTRODUCE = "/bacc.v1.Memory/Introduce"
-_PROOF = "bacc-memory"
+PROOF = "bacc-memory"
+"""The header by which a caller shows that it reads the server's memory."""
 _PAUSE = 10.0  # seconds without shared memory after it has failed
 _APART = 600.0  # and after it has been found not to be shared
 
 
-class MemoryService:
-    async def introduce(self, request: IntroduceRequest, context: Any) -> IntroduceResponse:
-        own = proof.challenge_for_peers()
-        if own and (answer := proof.answer(address_from_message(request.challenge))):
-            return IntroduceResponse(answer=answer, challenge=address_to_message(own.address))
-        return IntroduceResponse()
-
-
-def is_proven(context: Any) -> bool:
-    """Whether the caller has shown that it reads this process's memory."""
-    return proof.is_answer(str(dict(context.invocation_metadata() or ()).get(_PROOF)).encode())
-
-
-class Acquaintance:
-    """What a caller knows of one server's memory."""
+class MemoryHandshake:
+    """A caller's side of the handshake that finds out whether a server shares its memory."""
 
     def __init__(self) -> None:
-        self.met: proof.Challenge | None = None
+        self.challenge: proof.Challenge | None = None
         """The server's challenge, if its memory is shared."""
         self._due = -math.inf
 
     @property
     def metadata(self) -> tuple[tuple[str, str], ...]:
         """For the calls that may use shared memory."""
-        return ((_PROOF, self.met.answer),) if self.met else ()
+        return ((PROOF, self.challenge.answer),) if self.challenge else ()
 
     def request(self) -> bytes | None:
-        """That of an introduction, if one is due."""
+        """The serialised request that opens a handshake, if one is due."""
         if time.monotonic() < self._due or (own := proof.challenge_for_peers()) is None:
             return None
         self._due = time.monotonic() + _PAUSE
@@ -61,13 +49,13 @@ class Acquaintance:
         shared = own is not None and response.answer == own.answer
         address = address_from_message(response.challenge)
         if shared and (answer := proof.answer(address)):
-            self.met, self._due = proof.Challenge(address, answer), math.inf
+            self.challenge, self._due = proof.Challenge(address, answer), math.inf
         else:
             self._due = time.monotonic() + _APART
 
-    def doubt(self) -> None:
-        """The server may be another process by now, or one of the two may be short of files."""
-        self.met, self._due = None, time.monotonic() + _PAUSE
+    def suspend(self) -> None:
+        """Share no memory for a while: the server may have restarted, or be short of files."""
+        self.challenge, self._due = None, time.monotonic() + _PAUSE
 
 
 class Loan:
@@ -109,6 +97,13 @@ class Loan:
         for _ in self._steps(lent):
             await asyncio.sleep(0)
         return lent
+
+    def read_back(self, lent: Lent) -> Array:
+        """A copy of a tensor of this loan. Unlike borrowing, it needs no further open file."""
+        array = np.empty(lent.shape, lent.dtype)
+        [segment] = (own for own in self._segments if own.address == lent.address)
+        segment.read_into(array.reshape(-1).view(np.uint8))
+        return array
 
     def room(self, size: int) -> Segment | None:
         """For a tensor that arrives in chunks, and is to be passed on."""

@@ -94,6 +94,11 @@ class Segment:
             written = os.pwrite(self._fd, data.data, HEADER + at)
             at, data = at + written, data[written:]
 
+    def read_into(self, data: Array) -> None:
+        at = 0
+        while at < len(data):
+            at += os.preadv(self._fd, [data[at:].data], HEADER + at)
+
     def lend(self, dtype: np.dtype[Any], shape: tuple[int, ...]) -> Lent:
         self.is_used = True
         return Lent(dtype, shape, self.address)

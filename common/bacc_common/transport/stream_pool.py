@@ -6,27 +6,30 @@ from collections.abc import Callable
 from typing import Any
 
 from bacc_common.transport import unix_socket as local
+from bacc_common.transport.channels import Metadata
 from bacc_common.transport.shared_memory.borrowing import for_use
-from bacc_common.transport.shared_memory.loans import Acquaintance
+from bacc_common.transport.shared_memory.loans import MemoryHandshake
 from bacc_common.transport.shared_memory.proof import Challenge
 from bacc_common.transport.stream import MessageStream
 from bacc_common.wire.tensors import Sharing
 from bacc_proto.worker_pb2 import WorkResponse
 
 Stream = MessageStream[WorkResponse]
-Metadata = tuple[tuple[str, str], ...]
 
 _MOST_KEPT = 32
 """Idle streams, and also local ones: each of those holds a file open, where an RPC needs none."""
 
 
-class WorkStreams:
-    """`call` starts the RPC with more metadata, and `wrap` makes a stream of any call."""
+class StreamPool:
+    """Idle streams, and new ones over the Unix socket or else gRPC.
+
+    `call` starts the RPC with more metadata, and `wrap` makes a stream of any call.
+    """
 
     def __init__(
         self, peer: str, call: Callable[[Metadata], Any], wrap: Callable[[Any], Stream]
     ) -> None:
-        self.memory = Acquaintance()
+        self.memory = MemoryHandshake()
         self._peer, self._call, self._wrap = peer, call, wrap
         self._idle: list[Stream] = []
         self._unused = 0
@@ -41,28 +44,28 @@ class WorkStreams:
             stream = self._idle.pop()
             self._unused = min(self._unused, len(self._idle))
             # Whether a stream may share memory is settled when it is opened.
-            if not stream.call.done() and self._opened_with[stream] is self.memory.met:
+            if not stream.call.done() and self._opened_with[stream] is self.memory.challenge:
                 return stream
-            stream.call.cancel()
-        met, proof = self.memory.met, self.memory.metadata
-        stream = self._wrap((met and await self._connect(met)) or self._call(proof))
-        stream.assembler.sharing = Sharing(for_use if met else None)
-        self._opened_with[stream] = met
+            stream.cancel()
+        challenge, proof = self.memory.challenge, self.memory.metadata
+        stream = self._wrap((challenge and await self._connect(challenge)) or self._call(proof))
+        stream.assembler.sharing = Sharing(for_use if challenge else None)
+        self._opened_with[stream] = challenge
         return stream
 
     def give_back(self, stream: Stream) -> None:
         if len(self._idle) < _MOST_KEPT:
             self._idle.append(stream)
         else:
-            stream.call.cancel()
+            stream.cancel()
 
     def trim(self) -> None:
         """Close those that a burst of jobs has left behind. A local one holds a file open."""
         for _ in range(min(self._unused, len(self._idle) - 1)):
-            self._idle.pop(0).call.cancel()
+            self._idle.pop(0).cancel()
         self._unused = len(self._idle)
 
-    async def _connect(self, met: Challenge) -> local.LocalCall | None:
+    async def _connect(self, challenge: Challenge) -> local.LocalCall | None:
         if sum(not call.done() for call in self._local) >= _MOST_KEPT:
             return None
         if self._lifeline is None:
@@ -70,7 +73,7 @@ class WorkStreams:
             self._lifeline = self._call(((local.LIFELINE, self._lifeline_name),))
             self._lifeline.add_done_callback(self._end_local_calls)
         lifeline = self._lifeline
-        if call := await local.connect(self._peer, met, self._lifeline_name):
+        if call := await local.connect(self._peer, challenge, self._lifeline_name):
             if self._lifeline is not lifeline:
                 call.cancel()
                 return None
