@@ -5,7 +5,7 @@ from pathlib import Path
 import safetensors.torch
 import torch
 
-from bacc._files.datasets import LabelledData, load_dataset
+from bacc._files.labelled_images import LabelledData, load_dataset
 from bacc._training.fit import set_learning_rate
 from bacc_worker.lenet import lenet
 

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from bacc._files.datasets import load_dataset
+from bacc._files.labelled_images import load_dataset
 from bacc_common.coding.arrange import similar_order
 from bacc_common.coding.grouping import Grouping
 from bacc_common.functions import Function

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 import bacc
-from bacc._files.datasets import LabelledData
+from bacc._files.labelled_images import LabelledData
 from benchmarks import harness
 from benchmarks.classifiers import classifier
 

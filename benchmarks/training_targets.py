@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 
 import bacc
-from bacc._files.datasets import load_dataset
+from bacc._files.labelled_images import load_dataset
 from bacc_worker.lenet import lenet
 from benchmarks import harness
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from bacc._files.datasets import load_dataset
+from bacc._files.labelled_images import load_dataset
 from bacc_common.job.options import Options
 from bacc_common.models.losses import mean_loss
 from bacc_common.training.batches import batch_groups

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.support.datasets import write_mnist
+from tests.support.mnist import write_mnist
 
 PAGES = [Path("README.md"), *sorted(Path("docs").glob("*.md"))]
 ENV = os.environ | {

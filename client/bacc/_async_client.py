@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator, Mapping
 from contextlib import aclosing
 from typing import Any, Self, Unpack
 
-from bacc._connection.dialogue import Conversation
+from bacc._connection.bidi_call import BidiRoute
 from bacc._connection.job_call import (
     BaseClient,
     JobCall,
@@ -13,8 +13,8 @@ from bacc._connection.job_call import (
     name_request,
     query_options,
 )
+from bacc._connection.put_call import PutCall
 from bacc._connection.routing import Route
-from bacc._connection.upload import Upload
 from bacc._datasets import AsyncDataset
 from bacc._keywords import lists_keywords
 from bacc._status import Status, status_from_frame
@@ -50,12 +50,12 @@ class AsyncClient(BaseClient):
         transpose: bool = False,
     ) -> AsyncDataset:
         """See `Client.put`. It reads `x` in a thread."""
-        conversation = Conversation(self._masters, "Put")
+        route = BidiRoute(self._masters, "Put")
         try:
-            upload = await asyncio.to_thread(Upload, name, x, scheme, blocks, arrange, transpose)
-            await asyncio.to_thread(upload.run, conversation)
+            put = await asyncio.to_thread(PutCall, name, x, scheme, blocks, arrange, transpose)
+            await asyncio.to_thread(put.run, route)
         finally:
-            conversation.end()
+            route.end()
         return AsyncDataset(self, name)
 
     async def dataset(self, name: str) -> AsyncDataset:

@@ -4,7 +4,7 @@ from collections.abc import Generator, Mapping
 from contextlib import closing
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
-from bacc._connection.dialogue import Conversation
+from bacc._connection.bidi_call import BidiRoute
 from bacc._connection.job_call import (
     BaseClient,
     JobCall,
@@ -12,8 +12,8 @@ from bacc._connection.job_call import (
     name_request,
     query_options,
 )
+from bacc._connection.put_call import PutCall
 from bacc._connection.routing import Route
-from bacc._connection.upload import Upload
 from bacc._datasets import Dataset
 from bacc._keywords import lists_keywords
 from bacc._status import Status, status_from_frame
@@ -65,8 +65,8 @@ class Client(BaseClient):
         `Trainer` lists the options.
         """
         given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
-        conversation = Conversation(self._masters, "Train")
-        return Trainer(conversation, conversation.turn, name, model, x, y, **given)
+        route = BidiRoute(self._masters, "Train")
+        return Trainer(route, route.turn, name, model, x, y, **given)
 
     def put(
         self,
@@ -88,8 +88,8 @@ class Client(BaseClient):
         - `arrange`: "similar" or "none". The default is "none" for "parity".
         - `transpose`: also hold a matrix by columns, for `rmatvec`. That doubles the memory.
         """
-        upload = Upload(name, x, scheme, blocks, arrange, transpose)
-        upload.run(Conversation(self._masters, "Put"))
+        put = PutCall(name, x, scheme, blocks, arrange, transpose)
+        put.run(BidiRoute(self._masters, "Put"))
         return Dataset(self, name)
 
     def dataset(self, name: str) -> Dataset:

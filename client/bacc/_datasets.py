@@ -1,7 +1,7 @@
 """Handles on data that stays on the workers."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Protocol, TypedDict, Unpack
 
 import numpy as np
 
@@ -11,13 +11,10 @@ from bacc_common.errors import InputError, UnavailableError
 from bacc_common.job.result import Result
 from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.wire import datasets
-from bacc_proto.dataset_pb2 import DatasetReference
+from bacc_proto.dataset_pb2 import DatasetReference, DatasetStatus
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
-
-    from bacc._async_client import AsyncClient
-    from bacc._client import Client
 
 
 class QueryOptions(TypedDict, total=False):
@@ -32,6 +29,28 @@ class QueryOptions(TypedDict, total=False):
     smoothing: float | None
 
 
+class _DatasetCalls(Protocol):
+    """What a `Dataset` needs of its `Client`."""
+
+    def _query(
+        self, function: str, data: DatasetReference, options: Mapping[str, Any]
+    ) -> Result: ...
+
+    def _describe(self, name: str) -> DatasetStatus: ...
+
+    def _delete(self, name: str) -> None: ...
+
+
+class _AsyncDatasetCalls(Protocol):
+    """What an `AsyncDataset` needs of its `AsyncClient`."""
+
+    async def _query(
+        self, function: str, data: DatasetReference, options: Mapping[str, Any]
+    ) -> Result: ...
+
+    async def _delete(self, name: str) -> None: ...
+
+
 class Dataset:
     """Items that are coded once and held by the workers. Get one from `Client.put` or `dataset`.
 
@@ -40,7 +59,7 @@ class Dataset:
 
     name: str
 
-    def __init__(self, client: "Client", name: str) -> None:
+    def __init__(self, client: _DatasetCalls, name: str) -> None:
         self._client, self.name = client, name
 
     def __repr__(self) -> str:
@@ -112,7 +131,7 @@ class AsyncDataset:
 
     name: str
 
-    def __init__(self, client: "AsyncClient", name: str) -> None:
+    def __init__(self, client: _AsyncDatasetCalls, name: str) -> None:
         self._client, self.name = client, name
 
     @lists_keywords(QueryOptions)

@@ -11,12 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bacc
-from bacc._files.arrays import read_batch
 from bacc._files.atomic import replacing
-from bacc._files.datasets import load_dataset
+from bacc._files.labelled_images import load_dataset
+from bacc._files.reading import read_batch
 from bacc._files.tables import Dialect
 from bacc._files.writing import write_array
-from tests.support.datasets import write_mnist
+from tests.support.mnist import write_mnist
 
 BINARY = [".npy", ".npz", ".safetensors"]
 

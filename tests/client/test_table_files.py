@@ -17,11 +17,11 @@ import pyarrow.parquet as pq
 import pytest
 
 import bacc
-from bacc._cli import progress
+from bacc._cli import upload_bar
 from bacc._cli.plan import _profile
 from bacc._cli.run import saying_warnings
 from bacc._connection.job_call import UPLOADED
-from bacc._files.arrays import read_batch
+from bacc._files.reading import read_batch
 from bacc._files.tables import Dialect
 from bacc._files.writing import as_text, check_output, write_array
 from tests.support.commands import bacc_command
@@ -315,10 +315,10 @@ def test_without_the_extra_the_error_names_it(read, monkeypatch, tmp_path):
 
 
 def test_a_long_upload_shows_progress(capsys, monkeypatch):
-    with progress.showing_upload():
+    with upload_bar.showing_upload():
         UPLOADED.get()(2**20, 2**22)
-    monkeypatch.setattr(progress, "_LONG", 0)
-    with progress.showing_upload():
+    monkeypatch.setattr(upload_bar, "_LONG", 0)
+    with upload_bar.showing_upload():
         for sent in 2, 3:
             UPLOADED.get()(sent * 2**20, 2**22)
     assert capsys.readouterr().err == "Uploaded 2 of 4 MiB\n"

@@ -11,7 +11,7 @@ import torch
 import bacc
 from bacc._files.checkpoints import load_checkpoint
 from tests.support.commands import BACC, bacc_command, failure
-from tests.support.datasets import write_mnist
+from tests.support.mnist import write_mnist
 from tests.support.waiting import eventually
 
 STORED = Path(__file__).with_name("checkpoint-v1.safetensors")

@@ -25,7 +25,7 @@ _METHODS: dict[str, dict[str, Any]] = {
 
 
 @dataclass(frozen=True)
-class Task:
+class Example:
     name: str
     function: Callable[[Array], Array]
     x: Array
@@ -34,21 +34,23 @@ class Task:
 
 def demo() -> None:
     """Start a local cluster with stragglers, and compare coding with waiting."""
-    tasks = [Task("xsinx", FUNCTIONS["xsinx"], np.random.default_rng(0).uniform(-12, 12, 2000))]
+    examples = [
+        Example("xsinx", FUNCTIONS["xsinx"], np.random.default_rng(0).uniform(-12, 12, 2000))
+    ]
     if importlib.util.find_spec("sklearn"):
-        tasks.append(digits_task())
+        examples.append(digits_example())
     else:
         say("For the handwritten digits too, install bacc with its `demo` extra.")
     say(f"Starting {_WORKERS} workers, {len(_DELAYS)} of them {max(_DELAYS.values()):g} s slow...")
-    functions = {task.name: task.function for task in tasks}
+    functions = {example.name: example.function for example in examples}
     rows: list[list[str] | None] = []
     with (
         LocalCluster(_WORKERS, functions=functions, delays=_DELAYS) as cluster,
         Client(cluster.address) as client,
     ):
-        client.compute("xsinx", tasks[0].x, **_CODED)  # the first job also opens the connections
-        for task in tasks:
-            rows += [*(_row(client, task, method) for method in _METHODS), None]
+        client.compute("xsinx", examples[0].x, **_CODED)  # the first job also opens the connections
+        for example in examples:
+            rows += [*(_row(client, example, method) for method in _METHODS), None]
         searches = [*_search_rows(client)]
     print_table(("Function", "Method", "Time", "Error", "Estimate", "Accuracy"), rows, left=2)
     print(f"\nA search of {_INDEX[0]:,} vectors that stay on the workers:")
@@ -77,12 +79,12 @@ def _search_rows(client: Client) -> Iterator[list[str]]:
         ]
 
 
-def _row(client: Client, task: Task, method: str) -> list[str]:
-    result = client.compute(task.name, task.x, **_METHODS[method])
-    error = relative_error(result.values, task.function(task.x))
-    hits = None if task.labels is None else result.values.argmax(axis=1) == task.labels
+def _row(client: Client, example: Example, method: str) -> list[str]:
+    result = client.compute(example.name, example.x, **_METHODS[method])
+    error = relative_error(result.values, example.function(example.x))
+    hits = None if example.labels is None else result.values.argmax(axis=1) == example.labels
     return [
-        task.name,
+        example.name,
         method,
         f"{result.latency * 1000:.0f} ms",
         error_text(error if error > 1e-12 else 0),
@@ -91,7 +93,7 @@ def _row(client: Client, task: Task, method: str) -> list[str]:
     ]
 
 
-def digits_task() -> Task:
+def digits_example() -> Example:
     """A small network, trained on half of scikit-learn's digits, and the other half to classify."""
     from sklearn.datasets import load_digits
     from sklearn.neural_network import MLPClassifier
@@ -107,4 +109,4 @@ def digits_task() -> Task:
     def scores(x: Array) -> Any:
         return np.maximum(x @ first + first_bias, 0) @ second + second_bias
 
-    return Task("digits", scores, images[1::2], labels[1::2])
+    return Example("digits", scores, images[1::2], labels[1::2])

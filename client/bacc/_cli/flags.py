@@ -11,8 +11,8 @@ from typing import Annotated, Any
 
 import typer
 
-from bacc._files.arrays import read_batch
-from bacc._files.batches import FileBatch
+from bacc._files.contents import FileBatch
+from bacc._files.reading import read_batch
 from bacc._files.tables import Dialect
 from bacc_common.errors import InputError
 from bacc_common.service.limits import Limits
@@ -131,13 +131,13 @@ def input_flags(
             "The most that the file may unpack to.", "Input", "BACC_MAX_JOB_BYTES", metavar="SIZE"
         ),
     ] = f"{Limits().max_job_bytes // 2**30}GiB",
-) -> "Input":
+) -> "InputFile":
     dialect = Dialect(columns, delimiter, decimal, encoding, header)
-    return Input(input, key, dialect, parse_size(max_job_bytes))
+    return InputFile(input, key, dialect, parse_size(max_job_bytes))
 
 
 @dataclass(frozen=True)
-class Input:
+class InputFile:
     source: str
     key: str | None
     dialect: Dialect

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from bacc._cli.flags import (
-    Input,
+    InputFile,
     Json,
     Params,
     Weights,
@@ -21,8 +21,8 @@ from bacc._cli.flags import (
 )
 from bacc._cli.output import error_text, one_line, print_json, print_table
 from bacc._cli.run import saying_warnings
-from bacc._files.arrays import read_batch
 from bacc._files.plots import check_plot, plotting
+from bacc._files.reading import read_batch
 from bacc._files.tables import Dialect
 from bacc._planning.latency import Forecast
 from bacc._planning.trials import Trial, recommend, replication_wins, run_trials
@@ -34,7 +34,7 @@ from bacc_common.job.profiles import PROFILES, Profile, profile_of
 
 @with_flags(input=input_flags)
 def plan(
-    input: Input,
+    input: InputFile,
     function: Annotated[
         str, flag("Built in, FILE.py:NAME, MODULE:NAME or FILE.onnx.", metavar="NAME")
     ],

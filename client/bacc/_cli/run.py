@@ -10,10 +10,9 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from bacc._cli.cluster import Cluster, cluster_flags
 from bacc._cli.flags import (
     Deadline,
-    Input,
+    InputFile,
     Json,
     Params,
     WaitFor,
@@ -24,8 +23,9 @@ from bacc._cli.flags import (
     with_flags,
 )
 from bacc._cli.output import error_text, print_json, say
-from bacc._cli.progress import showing_upload
-from bacc._files.batches import FileWarning
+from bacc._cli.target import Cluster, cluster_flags
+from bacc._cli.upload_bar import showing_upload
+from bacc._files.contents import FileWarning
 from bacc._files.writing import as_text, check_output, with_kept, write_array, write_table
 from bacc_common.data.batch import each
 from bacc_common.errors import InputError
@@ -72,7 +72,7 @@ def saying_warnings(source: str) -> Iterator[None]:
 
 @with_flags(input=input_flags, options=job_flags, cluster=cluster_flags)
 def run(
-    input: Input,
+    input: InputFile,
     options: dict[str, Any],
     cluster: Cluster,
     function: Annotated[

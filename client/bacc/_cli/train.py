@@ -10,14 +10,14 @@ from typing import Annotated, Any
 
 import numpy as np
 from rich.console import Console
-from rich.progress import Progress as Bar
+from rich.progress import Progress
 
-from bacc._cli.cluster import Cluster, cluster_flags
 from bacc._cli.flags import Deadline, Json, Params, WaitFor, flag, parse_params, with_flags
 from bacc._cli.output import print_json, say
-from bacc._files.arrays import read_arrays
-from bacc._files.datasets import DATASETS, LabelledData, load_dataset
+from bacc._cli.target import Cluster, cluster_flags
+from bacc._files.labelled_images import DATASETS, LabelledData, load_dataset
 from bacc._files.plots import can_plot
+from bacc._files.reading import read_arrays
 from bacc_common.data.arrays import as_unmixed_items, check_batch
 from bacc_common.data.checks import check_amount
 from bacc_common.errors import InputError
@@ -102,7 +102,7 @@ def train(
     with loading_for_good(), redirect_stdout(sys.stderr):
         import torch
 
-        from bacc._files.checkpoints import Progress, load_checkpoint
+        from bacc._files.checkpoints import RunState, load_checkpoint
         from bacc._training.fit import fit, write_outputs
 
         name, factory = load_one(model or "bacc_worker.lenet:lenet")
@@ -110,7 +110,7 @@ def train(
         network = build_model(factory, params)
         optimiser = torch.optim.Adam(network.parameters())
     settings = {**recipe, "model": name, "params": params, "data": _fingerprint(data)}
-    progress = Progress(settings)
+    progress = RunState(settings)
     if resume:
         progress = load_checkpoint(folder / _CHECKPOINT, network, optimiser)
         _check_same(settings, progress.settings)
@@ -127,7 +127,9 @@ def train(
         client.trainer(
             name, network, data.x, data.y, workers=progress.settings.get("workers"), **options
         ) as trainer,
-        Bar(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar,
+        Progress(
+            console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
+        ) as bar,
     ):
         progress.settings["workers"] = trainer.workers
         try:

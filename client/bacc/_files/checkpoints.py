@@ -18,7 +18,7 @@ _VERSION = 1
 
 
 @dataclass
-class Progress:
+class RunState:
     """A run apart from its tensors."""
 
     settings: dict[str, Any]
@@ -31,7 +31,7 @@ class Progress:
 
 
 def save_checkpoint(
-    path: Path, progress: Progress, model: torch.nn.Module, optimiser: torch.optim.Optimizer
+    path: Path, progress: RunState, model: torch.nn.Module, optimiser: torch.optim.Optimizer
 ) -> None:
     tensors = {f"model/{name}": tensor for name, tensor in model.state_dict().items()}
     for number, state in optimiser.state_dict()["state"].items():
@@ -57,7 +57,7 @@ def save_tensors(
 
 def load_checkpoint(
     path: Path, model: torch.nn.Module, optimiser: torch.optim.Optimizer
-) -> Progress:
+) -> RunState:
     try:
         with safetensors.safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
@@ -82,12 +82,12 @@ def load_checkpoint(
                 state["state"].setdefault(int(number), {})[name] = tensor
         model.load_state_dict(weights)
         optimiser.load_state_dict(state)
-        return Progress(**json.loads(metadata["progress"]))
+        return RunState(**json.loads(metadata["progress"]))
     except (RuntimeError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged, or is of another model: {error}") from None
 
 
-def save_history(path: Path, progress: Progress) -> None:
+def save_history(path: Path, progress: RunState) -> None:
     history = {
         "format": _HISTORY,
         "version": _VERSION,

@@ -10,8 +10,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from bacc._files.batches import FileBatch, Kept, check_unpacked, table_library
 from bacc._files.columns import choose_columns, split_kept
+from bacc._files.contents import FileBatch, Kept, check_unpacked, table_library
 from bacc._files.tables import Dialect
 from bacc_common.data.arrays import Array, check_unrounded, largest_integer
 from bacc_common.data.batch import Fields

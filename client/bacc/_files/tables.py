@@ -8,8 +8,8 @@ from decimal import Decimal
 
 import numpy as np
 
-from bacc._files.batches import FileBatch, FileWarning
 from bacc._files.columns import choose_columns, split_kept
+from bacc._files.contents import FileBatch, FileWarning
 from bacc._files.numbers import is_meant_as_number, is_number, parse
 from bacc._files.text import Row, decode, half_quoted, split
 from bacc_common.data.arrays import Array

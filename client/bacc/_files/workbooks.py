@@ -13,7 +13,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-from bacc._files.batches import FileBatch, check_unpacked, table_library
+from bacc._files.contents import FileBatch, check_unpacked, table_library
 from bacc._files.numbers import Number
 from bacc._files.tables import Dialect, from_rows
 from bacc._files.text import Row

@@ -13,7 +13,7 @@ import numpy as np
 import safetensors.numpy
 
 from bacc._files.atomic import check_writable, replacing
-from bacc._files.batches import Kept, table_library
+from bacc._files.contents import Kept, table_library
 from bacc._files.numbers import is_number
 from bacc._files.parquet import column_text, write_parquet
 from bacc_common.data.arrays import Array

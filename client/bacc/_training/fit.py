@@ -10,8 +10,8 @@ from typing import Any, cast
 import numpy as np
 import torch
 
-from bacc._files.checkpoints import Progress, save_checkpoint, save_history, save_tensors
-from bacc._files.datasets import LabelledData
+from bacc._files.checkpoints import RunState, save_checkpoint, save_history, save_tensors
+from bacc._files.labelled_images import LabelledData
 from bacc._files.plots import can_plot, plotting
 from bacc._training.trainer import Trainer
 from bacc_common.data.arrays import Array
@@ -61,7 +61,7 @@ def fit(
     model: torch.nn.Module,
     optimiser: torch.optim.Optimizer,
     data: LabelledData,
-    progress: Progress,
+    progress: RunState,
     *,
     epochs: int,
     checkpoint: Path,
@@ -92,7 +92,7 @@ def fit(
             yield progress.epochs[-1]
 
 
-def write_outputs(folder: Path, progress: Progress, model: torch.nn.Module) -> None:
+def write_outputs(folder: Path, progress: RunState, model: torch.nn.Module) -> None:
     """Everything here follows from the checkpoint."""
     save_history(folder / "history.json", progress)
     save_tensors(folder / "model.safetensors", model.state_dict())
@@ -115,7 +115,7 @@ def _backward(trainer: Trainer) -> float:
     return trainer.backward()
 
 
-def _record(model: torch.nn.Module, data: LabelledData, progress: Progress) -> dict[str, Any]:
+def _record(model: torch.nn.Module, data: LabelledData, progress: RunState) -> dict[str, Any]:
     record: dict[str, Any] = {
         "epoch": len(progress.epochs) + 1,
         "step": progress.step,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self, TypedDict
 
 from google.protobuf.message import Message
 
-from bacc._connection.dialogue import Conversation, Dialogue
+from bacc._connection.bidi_call import BidiCall, BidiRoute
 from bacc._values import as_batch
 from bacc_common.data.arrays import Array
 from bacc_common.data.checks import check_amount, check_choice, check_count, check_name
@@ -73,7 +73,7 @@ class Trainer:
 
     def __init__(
         self,
-        connect: Conversation,
+        connect: BidiRoute,
         calling: Callable[[], AbstractContextManager[None]],
         name: str,
         model: "torch.nn.Module",
@@ -130,7 +130,7 @@ class Trainer:
         self._model = model
         self._data = {"inputs": inputs, "targets": targets}
         self._mixes = scheme not in RAW_SCHEMES
-        self._stream: Dialogue[TrainResponse] | None = None
+        self._stream: BidiCall[TrainResponse] | None = None
         self._closed = False
         self.step, self.responded = 0, ()
         if vacant := self._open().count(""):
@@ -177,7 +177,7 @@ class Trainer:
         """Send the training set, and return who holds each share."""
         response = None
         while response is None:
-            self._stream = Dialogue(self._connect, TrainResponse)
+            self._stream = BidiCall(self._connect, TrainResponse)
             try:
                 response = self._ask(TrainRequest(setup=self._setup), self._data)
             except UnavailableError:

@@ -6,7 +6,7 @@ import numpy as np
 
 from bacc_common.coding.kriging import contrast_variance
 from bacc_common.coding.sample import Sample
-from bacc_common.coding.spline import spline_basis, spline_contrasts
+from bacc_common.coding.spline_matrices import spline_basis, spline_contrasts
 from bacc_common.data.arrays import Array
 from bacc_common.schemes.base import Prediction
 from bacc_common.schemes.curve import CurveScheme

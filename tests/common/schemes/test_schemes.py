@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline, make_smoothing_spline
 
 import bacc
-from bacc_common.coding.spline import spline_basis
+from bacc_common.coding.spline_matrices import spline_basis
 from bacc_common.job.options import Options
 from bacc_common.schemes import SCHEMES, make_scheme
 from tests.support.oracles import error, points

@@ -21,7 +21,7 @@ from bacc_common.wire.tensors import DATATYPES, for_wire
 from bacc_master.api.counting import Labels, counted_job
 from bacc_master.api.inference.models import INPUT, OUTPUT, Model, Models
 from bacc_master.api.inference.parameters import Settings, read_parameters, report
-from bacc_master.api.inference.tensors import Input, Output
+from bacc_master.api.inference.protocol_tensors import Input, Output
 from bacc_master.jobs.request import JobRequest
 from bacc_master.jobs.runner import Jobs
 from bacc_master.metrics import Metrics
@@ -58,20 +58,20 @@ class Inference:
         self._usage, self._metrics = usage, metrics
 
     @contextmanager
-    def call(self, name: str, version: str) -> Iterator["Call"]:
+    def call(self, name: str, version: str) -> Iterator["InferenceCall"]:
         """A job in flight. Send the response inside the block, so that a drain waits for it."""
         with (
             Reservation(self._usage) as reservation,
             counted_job(self._metrics, reservation) as labels,
         ):
-            call = Call(self, name, version, reservation, labels)
+            call = InferenceCall(self, name, version, reservation, labels)
             yield call
             self._metrics.note(self._metrics.stages, time.monotonic() - call.computed, "respond")
             labels.outcome = call.stop_reason
 
 
-class Call:
-    """Call `admit`, fill the inputs, and then `run`."""
+class InferenceCall:
+    """One inference request. Call `admit`, fill the inputs, and then `run`."""
 
     _request: Request
     _settings: Settings

@@ -8,7 +8,7 @@ from bacc_common.errors import InputError, LimitError
 from bacc_common.service.server import Guest
 from bacc_master.api.inference.calls import Inference, Request, Response
 from bacc_master.api.inference.parameters import check_tensor_parameters
-from bacc_master.api.inference.tensors import SLICE, Input
+from bacc_master.api.inference.protocol_tensors import SLICE, Input
 from bacc_proto import inference_pb2 as pb
 
 _CONTENTS = {

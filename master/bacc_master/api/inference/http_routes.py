@@ -5,7 +5,7 @@ import asyncio
 from aiohttp import web
 
 from bacc_common.errors import DeadlineError, InputError
-from bacc_master.api.inference.calls import Call, Inference, TooLargeError, check_size
+from bacc_master.api.inference.calls import Inference, InferenceCall, TooLargeError, check_size
 from bacc_master.api.inference.http_body import PIECE_BYTES, Body, send
 from bacc_master.api.inference.json_messages import JsonRequest, read_request, write_response
 from bacc_master.api.inference.json_text import Document
@@ -67,7 +67,7 @@ class Routes:
                 headers[_JSON_LENGTH] = str(sum(map(len, text)))
             return await send(request, headers, text + binary, self._inference)
 
-    async def _receive(self, request: web.Request, call: Call) -> JsonRequest:
+    async def _receive(self, request: web.Request, call: InferenceCall) -> JsonRequest:
         body = Body(request, self._inference)
         document = Document(await self._receive_json(body, _json_length(request), call))
         asked = read_request(await document.outline(), self._inference.limits.max_rank)
@@ -84,7 +84,7 @@ class Routes:
             raise InputError("the body has more data than its inputs declare")
         return asked
 
-    async def _receive_json(self, body: Body, length: int | None, call: Call) -> bytearray:
+    async def _receive_json(self, body: Body, length: int | None, call: InferenceCall) -> bytearray:
         text = bytearray()
         if (length := length or body.length) is not None:
             self._check_json_size(length)

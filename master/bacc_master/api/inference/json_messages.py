@@ -9,7 +9,7 @@ from bacc_common.errors import InputError
 from bacc_common.service.limits import Reservation
 from bacc_master.api.inference.calls import Request, Response
 from bacc_master.api.inference.parameters import check_tensor_parameters
-from bacc_master.api.inference.tensors import Input, Output
+from bacc_master.api.inference.protocol_tensors import Input, Output
 
 _KINDS = {str: "text", list: "an array", dict: "an object", bool: "true or false", int: "a count"}
 _BYTES_FOR_A_NUMBER = 26  # as text, at most

@@ -15,7 +15,7 @@ from typing import Any
 from bacc_common.errors import InputError
 from bacc_master.api.inference.calls import TooLargeError
 from bacc_master.api.inference.parameters import MAX_DESCRIPTION_BYTES
-from bacc_master.api.inference.tensors import SLICE, Input
+from bacc_master.api.inference.protocol_tensors import SLICE, Input
 
 _MAX_DEPTH = 32
 _MAX_TOKENS = 2**15  # strings and brackets, each of which costs Python's time

@@ -8,7 +8,7 @@ import sys
 import grpc
 import pytest
 
-from tests.master.test_access import certificate
+from tests.common.transport.test_access import certificate
 from tests.support.commands import Services, failure
 from tests.support.serving import answer_on, ask, infer, rpc, serving_master, tensor, unfinished
 from tests.support.waiting import eventually, metric

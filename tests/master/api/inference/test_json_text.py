@@ -9,7 +9,7 @@ from hypothesis.extra import numpy as arrays
 
 from bacc_common.errors import InputError
 from bacc_master.api.inference import json_text
-from bacc_master.api.inference.tensors import Input
+from bacc_master.api.inference.protocol_tensors import Input
 
 
 async def read(text, shape, datatype="FP64"):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bacc._connection.dialogue import Conversation, Dialogue
+from bacc._connection.bidi_call import BidiCall, BidiRoute
 from bacc._values import as_input
 from bacc_common.coding.arrange import similar_order, some_columns
 from bacc_common.coding.grouping import Grouping, spans
@@ -34,7 +34,9 @@ _SAMPLE_COLUMNS = 64
 _SAMPLE_GROUPS = 64  # every worker holds the whole sample
 
 
-class Upload:
+class PutCall:
+    """One `put`: its checked arguments, and the frames that carry its data."""
+
     def __init__(
         self,
         name: str,
@@ -61,19 +63,19 @@ class Upload:
         items = count_items(self._fields)
         self._plan = PutPlan(name=check_name("dataset", name), options=message, items=items)
 
-    def run(self, conversation: Conversation) -> None:
+    def run(self, route: BidiRoute) -> None:
         while True:
-            dialogue = Dialogue(conversation, PutResponse)
+            call = BidiCall(route, PutResponse)
             try:
-                with conversation.turn():
-                    terms = dialogue.ask(to_frames(PutRequest(plan=self._plan), {})).head
-                    dialogue.ask(self._frames(terms))
+                with route.turn():
+                    terms = call.ask(to_frames(PutRequest(plan=self._plan), {})).head
+                    call.ask(self._frames(terms))
                 return
             except UnavailableError:
-                if not conversation.may_move:
+                if not route.may_move:
                     raise
             finally:
-                dialogue.close()
+                call.close()
 
     def _frames(self, terms: PutResponse) -> Iterator[bytes]:
         coded = {datasets.ITEMS + name: array for name, array in self._fields.items()}

@@ -1,4 +1,4 @@
-"""A streaming call to the master that is used strictly in turn."""
+"""Bidirectional streaming calls to a master, in which requests and responses alternate."""
 
 import queue
 import weakref
@@ -15,8 +15,8 @@ _TURN_BYTES = 2**26  # for about as long as a master may take over these, it is 
 Outbox = queue.SimpleQueue[Iterator[bytes] | None]
 
 
-class Dialogue(Generic[M]):
-    """It also ends when it is garbage collected."""
+class BidiCall(Generic[M]):
+    """One bidirectional call. It ends at `close`, or when it is garbage collected."""
 
     def __init__(self, connect: Callable[[Iterator[bytes]], Any], response: type[M]) -> None:
         self._response = response
@@ -53,8 +53,8 @@ def _end(call: Any, outbox: Outbox) -> None:
     outbox.put(None)
 
 
-class Conversation:
-    """Where a series of dialogues goes: each stays with its master, and the next finds another."""
+class BidiRoute:
+    """Picks the master for each `BidiCall` of a series. After a failure it picks another."""
 
     def __init__(self, masters: Masters, method: str) -> None:
         self._masters, self._method = masters, method

@@ -14,8 +14,8 @@ from typing import IO, TypeVar
 import numpy as np
 import safetensors
 
-from bacc._files.batches import FileBatch, check_unpacked
 from bacc._files.columns import choose_columns, split_kept
+from bacc._files.contents import FileBatch, check_unpacked
 from bacc._files.parquet import read_parquet
 from bacc._files.tables import Dialect, read_table
 from bacc._files.workbooks import WORKBOOK_PART, read_workbook
