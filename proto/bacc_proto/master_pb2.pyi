@@ -265,7 +265,7 @@ class DeleteDatasetResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class HeartbeatRequest(_message.Message):
-    __slots__ = ("name", "incarnation", "host", "port", "metrics_port", "functions", "models", "leaving", "function_versions", "model_versions", "busy", "affine_functions", "holdings", "stuck", "returning", "concurrency", "signatures")
+    __slots__ = ("name", "incarnation", "host", "port", "metrics_port", "functions", "models", "leaving", "function_versions", "model_versions", "busy", "affine_functions", "holdings", "stuck", "returning", "concurrency", "signatures", "max_batches", "slices_shares")
     class FunctionVersionsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -287,6 +287,13 @@ class HeartbeatRequest(_message.Message):
         key: str
         value: Signature
         def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[Signature, _Mapping]] = ...) -> None: ...
+    class MaxBatchesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: int
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
     NAME_FIELD_NUMBER: _ClassVar[int]
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     HOST_FIELD_NUMBER: _ClassVar[int]
@@ -304,6 +311,8 @@ class HeartbeatRequest(_message.Message):
     RETURNING_FIELD_NUMBER: _ClassVar[int]
     CONCURRENCY_FIELD_NUMBER: _ClassVar[int]
     SIGNATURES_FIELD_NUMBER: _ClassVar[int]
+    MAX_BATCHES_FIELD_NUMBER: _ClassVar[int]
+    SLICES_SHARES_FIELD_NUMBER: _ClassVar[int]
     name: str
     incarnation: str
     host: str
@@ -321,7 +330,9 @@ class HeartbeatRequest(_message.Message):
     returning: bool
     concurrency: int
     signatures: _containers.MessageMap[str, Signature]
-    def __init__(self, name: _Optional[str] = ..., incarnation: _Optional[str] = ..., host: _Optional[str] = ..., port: _Optional[int] = ..., metrics_port: _Optional[int] = ..., functions: _Optional[_Iterable[str]] = ..., models: _Optional[_Iterable[str]] = ..., leaving: bool = ..., function_versions: _Optional[_Mapping[str, str]] = ..., model_versions: _Optional[_Mapping[str, str]] = ..., busy: bool = ..., affine_functions: _Optional[_Iterable[str]] = ..., holdings: _Optional[_Union[_dataset_pb2.Holdings, _Mapping]] = ..., stuck: bool = ..., returning: bool = ..., concurrency: _Optional[int] = ..., signatures: _Optional[_Mapping[str, Signature]] = ...) -> None: ...
+    max_batches: _containers.ScalarMap[str, int]
+    slices_shares: bool
+    def __init__(self, name: _Optional[str] = ..., incarnation: _Optional[str] = ..., host: _Optional[str] = ..., port: _Optional[int] = ..., metrics_port: _Optional[int] = ..., functions: _Optional[_Iterable[str]] = ..., models: _Optional[_Iterable[str]] = ..., leaving: bool = ..., function_versions: _Optional[_Mapping[str, str]] = ..., model_versions: _Optional[_Mapping[str, str]] = ..., busy: bool = ..., affine_functions: _Optional[_Iterable[str]] = ..., holdings: _Optional[_Union[_dataset_pb2.Holdings, _Mapping]] = ..., stuck: bool = ..., returning: bool = ..., concurrency: _Optional[int] = ..., signatures: _Optional[_Mapping[str, Signature]] = ..., max_batches: _Optional[_Mapping[str, int]] = ..., slices_shares: bool = ...) -> None: ...
 
 class Signature(_message.Message):
     __slots__ = ("inputs", "outputs")
