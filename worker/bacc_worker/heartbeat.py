@@ -121,7 +121,7 @@ class Registration:
 
     def _report(self) -> HeartbeatRequest:
         pool = self._pool
-        functions, models, affine, signatures = pool.catalogue
+        functions, models, affine, signatures = pool.inventory
         heartbeat = HeartbeatRequest(
             functions=sorted(functions),
             models=sorted(models),

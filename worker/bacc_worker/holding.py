@@ -63,7 +63,7 @@ def _take_first(held: Held, request: Received[pb.HoldRequest]) -> None:
         return
     held.recipe.CopyFrom(request.head.recipe)
     held.parts = list(request.head.parts)
-    for name in held.arrays.places:
+    for name in held.arrays.extents:
         held.arrays.append(name, request[name])
 
 

@@ -31,7 +31,7 @@ from bacc_worker.delays import Delay, draw_delays
 from bacc_worker.heartbeat import Registration
 from bacc_worker.metrics import Metrics
 from bacc_worker.runner.lending import Arrays, borrowed
-from bacc_worker.runner.pool import Call, RunnerPool
+from bacc_worker.runner.pool import RunnerCall, RunnerPool
 from bacc_worker.runner.requests import TYPED, Apply, Differentiate, Load
 from bacc_worker.store import Store
 
@@ -159,7 +159,9 @@ class WorkerService:
                 self._metrics.note(self._metrics.tasks, 1, call.name, outcome)
         return True
 
-    async def _run_reporting(self, call: Call, stream: MessageStream[pb.WorkRequest]) -> Arrays:
+    async def _run_reporting(
+        self, call: RunnerCall, stream: MessageStream[pb.WorkRequest]
+    ) -> Arrays:
         notices: list[asyncio.Task[None]] = []
         call.running = lambda: notices.append(asyncio.create_task(stream.send(_RUNNING, {})))
         try:
@@ -169,7 +171,7 @@ class WorkerService:
             if notices:  # a stream takes one write at a time
                 await asyncio.gather(*notices, return_exceptions=True)
 
-    def _call(self, request: Received[pb.WorkRequest]) -> Call:
+    def _call(self, request: Received[pb.WorkRequest]) -> RunnerCall:
         head = request.head
         if head is not self._latest[0]:  # a stream gives the same object for a task like the last
             if head.HasField("gradient"):
@@ -182,10 +184,10 @@ class WorkerService:
         if PARAMS in request.tensors:
             arrays[TYPED] = request[PARAMS]
         data = (data_id, self.store.current(data_id, head.call).arrays) if data_id else None
-        return Call(name, apply, arrays, data, reports)
+        return RunnerCall(name, apply, arrays, data, reports)
 
     def _describe(self, call: pb.Call) -> tuple[str, bytes, bool, str]:
-        if call.function not in self.pool.catalogue.functions:
+        if call.function not in self.pool.inventory.functions:
             raise UnknownFunctionError(f"unknown function {call.function!r:.100}")
         params, largest = call.params.SerializeToString(), dict(call.largest_integers)
         data_id, inputs = call.dataset.id, {}
@@ -196,12 +198,12 @@ class WorkerService:
         apply = Apply(call.function, call.version, params, largest, data_id, inputs)
         return call.function, pickle.dumps(apply), call.report_running, data_id
 
-    def _gradient_call(self, data_id: str, step: bytes | None, state: Fields) -> Call:
+    def _gradient_call(self, data_id: str, step: bytes | None, state: Fields) -> RunnerCall:
         held = self.store[data_id]
-        if held.recipe.model not in self.pool.catalogue.models:
+        if held.recipe.model not in self.pool.inventory.models:
             raise UnknownFunctionError(f"unknown model {held.recipe.model!r:.100}")
         request = Differentiate(data_id, held.recipe.SerializeToString(), held.parts, step)
-        return Call(held.recipe.model, pickle.dumps(request), state, (data_id, held.arrays))
+        return RunnerCall(held.recipe.model, pickle.dumps(request), state, (data_id, held.arrays))
 
 
 def _check_share(arrays: Arrays) -> None:

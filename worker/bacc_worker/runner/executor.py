@@ -16,7 +16,7 @@ from bacc_common.wire.params import as_torch_tensor, decode_params
 from bacc_common.wire.struct_params import params_from_struct
 from bacc_proto.training_pb2 import Recipe, Step
 from bacc_worker.runner.memory import MappedArrays
-from bacc_worker.runner.requests import TYPED, Apply, Catalogue, Differentiate, Load
+from bacc_worker.runner.requests import TYPED, Apply, Differentiate, Inventory, Load
 
 if TYPE_CHECKING:
     from bacc_common.models.gradients import HeldShare
@@ -34,7 +34,7 @@ class Executor:
         if importlib.util.find_spec("torch"):
             models = {"lenet": Versioned(_lenet, BUILT_IN)} | models
         self._functions = {name: Function(target) for name, (target, _) in functions.items()}
-        self.catalogue = Catalogue(
+        self.inventory = Inventory(
             {name: function.version for name, function in functions.items()},
             {name: model.version for name, model in models.items()},
             [name for name, function in self._functions.items() if function.is_affine],
@@ -54,7 +54,7 @@ class Executor:
 
     def apply(self, request: Apply, arrays: Fields) -> Fields:
         name, params = request.function, {}
-        version = self.catalogue.functions.get(name)
+        version = self.inventory.functions.get(name)
         if version is None:
             raise UnknownFunctionError(f"unknown function {name!r:.100}")
         if request.version and request.version != version:

@@ -22,11 +22,11 @@ HEADER = struct.Struct("<QQ")
 _ALIGNMENT = 16
 _JOIN_BYTES = 2**14
 
-Piece = bytes | memoryview
+Buffer = bytes | memoryview
 Form = tuple[str, np.dtype[Any], tuple[int, ...], Address | None]
 
 
-def pieces(value: bytes, arrays: Arrays) -> list[Piece]:
+def buffers(value: bytes, arrays: Arrays) -> list[Buffer]:
     """`value` is already pickled."""
     forms = [
         (n, a.dtype, a.shape, a.address if isinstance(a, Lent) else None) for n, a in arrays.items()

@@ -17,7 +17,9 @@ from bacc_common.wire.datasets import Form
 _PRESENT, _SWAPPED, _OF_THE_FILE = 1 << 63, 1 << 62, 1 << 61  # bits of /proc/self/pagemap
 
 
-class Place(NamedTuple):
+class Extent(NamedTuple):
+    """Where an array lies in a file, and its form."""
+
     offset: int
     dtype: np.dtype[Any]
     shape: tuple[int, ...]
@@ -31,11 +33,11 @@ class SharedArrays:
     """The worker's side: a nameless file in memory, which is filled array by array."""
 
     def __init__(self, forms: Mapping[str, Form]) -> None:
-        self.places: dict[str, Place] = {}
+        self.extents: dict[str, Extent] = {}
         end = 0
         for name, form in forms.items():
-            place = self.places[name] = Place(-(-end // 64) * 64, *form)
-            end = place.offset + place.nbytes
+            extent = self.extents[name] = Extent(-(-end // 64) * 64, *form)
+            end = extent.offset + extent.nbytes
         self._filled = dict.fromkeys(forms, 0)
         try:
             self.fd = _nameless_file()
@@ -46,18 +48,18 @@ class SharedArrays:
 
     @property
     def is_whole(self) -> bool:
-        return all(self._filled[name] == place.nbytes for name, place in self.places.items())
+        return all(self._filled[name] == extent.nbytes for name, extent in self.extents.items())
 
     def append(self, name: str, values: Array) -> None:
-        place = self.places.get(name)
-        if not place or values.dtype != place.dtype:
+        extent = self.extents.get(name)
+        if not extent or values.dtype != extent.dtype:
             raise InputError(f"no array {name!r:.80} of {values.dtype} was declared")
-        if self._filled[name] + values.nbytes > place.nbytes:
+        if self._filled[name] + values.nbytes > extent.nbytes:
             raise InputError(f"more values came for {name!r:.80} than were declared")
         data = values.reshape(-1).view(np.uint8).data
         try:
             while data:
-                written = os.pwrite(self.fd, data, place.offset + self._filled[name])
+                written = os.pwrite(self.fd, data, extent.offset + self._filled[name])
                 self._filled[name] += written
                 data = data[written:]
         except OSError as error:
@@ -66,28 +68,30 @@ class SharedArrays:
     def discard(self) -> None:
         """Free the memory now. Only for arrays that no runner has mapped."""
         os.ftruncate(self.fd, 0)
-        self.places = {}
+        self.extents = {}
 
     def read(self, name: str, start: int, size: int) -> bytes:
-        place = self.places.get(name)
-        if not place or not 0 <= start < start + size <= place.nbytes:
+        extent = self.extents.get(name)
+        if not extent or not 0 <= start < start + size <= extent.nbytes:
             raise InputError(f"no array {name!r:.80} has {size} bytes from {start} on")
-        return os.pread(self.fd, size, place.offset + start)
+        return os.pread(self.fd, size, extent.offset + start)
 
 
 class MappedArrays:
     """A runner's side. The arrays are writable, but what is written stays in this process."""
 
-    def __init__(self, fd: int, places: Mapping[str, Place]) -> None:
+    def __init__(self, fd: int, extents: Mapping[str, Extent]) -> None:
         weakref.finalize(self, os.close, fd)
-        self._fd, self._places = fd, places
+        self._fd, self._extents = fd, extents
         self._map: Array | None = None
 
     def arrays(self, names: Iterable[str]) -> list[Array]:
         if self._map is None:
             self._map = np.frombuffer(mmap.mmap(self._fd, 0, access=mmap.ACCESS_COPY), np.uint8)
-        places = (self._places[name] for name in names)
-        return [np.ndarray(place.shape, place.dtype, self._map, place.offset) for place in places]
+        extents = (self._extents[name] for name in names)
+        return [
+            np.ndarray(extent.shape, extent.dtype, self._map, extent.offset) for extent in extents
+        ]
 
     def undo_writes(self) -> None:
         """Mapping anew takes as long as a pass over the data, so ask first whether it is needed."""

@@ -14,7 +14,7 @@ from bacc_worker.metrics import Metrics
 from bacc_worker.runner.lending import Arrays, decline_all
 from bacc_worker.runner.memory import SharedArrays
 from bacc_worker.runner.process import RunnerProcess
-from bacc_worker.runner.requests import Catalogue, Load
+from bacc_worker.runner.requests import Inventory, Load
 
 log = logging.getLogger("bacc")
 
@@ -28,7 +28,9 @@ _RETRY = 2.0
 
 
 @dataclass(slots=True, eq=False)
-class Call:
+class RunnerCall:
+    """A task on its way through a runner: the request, and the answer that is awaited."""
+
     name: str
     """The function or the model."""
     request: bytes
@@ -47,7 +49,7 @@ class Call:
 @dataclass(eq=False)
 class _Runner:
     process: RunnerProcess | None = None
-    call: Call | None = None
+    call: RunnerCall | None = None
     load_seconds: float = 0.0
     busy: bool = True
     """It is loading, or has been on an abandoned call for a while."""
@@ -61,17 +63,17 @@ class RunnerPool:
     """Runs one call at a time in each runner, and never starts one that was cancelled.
 
     A call that nobody waits for any more gets a grace period, because replacing its runner means
-    loading the code again. `changed` is set when `busy`, `stuck` or `catalogue` may have changed.
+    loading the code again. `changed` is set when `busy`, `stuck` or `inventory` may have changed.
     """
 
     def __init__(self, count: int, load: Load, metrics: Metrics) -> None:
-        self.catalogue = Catalogue({}, {})
+        self.inventory = Inventory({}, {})
         self.changed = asyncio.Event()
         self._load, self._metrics = load, metrics
         self._loop = asyncio.get_running_loop()
         self._runners = [_Runner() for _ in range(count)]
         self._idle: list[_Runner] = []
-        self._waiting: deque[Call] = deque()
+        self._waiting: deque[RunnerCall] = deque()
         self._longest: dict[str, float] = {}
         """By name, the longest that a call has taken."""
         self._overdue: dict[str, float] = {}
@@ -108,7 +110,7 @@ class RunnerPool:
     def pids(self) -> list[int]:
         return [process.pid for runner in self._runners if (process := runner.process)]
 
-    async def run(self, call: Call) -> Arrays:
+    async def run(self, call: RunnerCall) -> Arrays:
         if self._broken:
             raise UnavailableError(self._broken)
         if self._idle:
@@ -136,12 +138,12 @@ class RunnerPool:
             if runner.process:
                 runner.process.detach(data_id)
 
-    def _refuse_waiting(self, why: str, concerned: Callable[[Call], bool]) -> None:
+    def _refuse_waiting(self, why: str, concerned: Callable[[RunnerCall], bool]) -> None:
         for call in self._waiting:
             if concerned(call) and not call.answer.done():
                 call.answer.set_result(UnavailableError(why))
 
-    def _begin(self, runner: _Runner, call: Call) -> None:
+    def _begin(self, runner: _Runner, call: RunnerCall) -> None:
         assert runner.process is not None
         now = time.monotonic()
         self._metrics.note(self._metrics.stages, now - call.since, "queue")
@@ -206,7 +208,7 @@ class RunnerPool:
         if runner.process:
             runner.process.kill()
 
-    def _adopt(self, catalogue: Catalogue, newest: _Runner) -> None:
+    def _adopt(self, inventory: Inventory, newest: _Runner) -> None:
         """The files may have changed since the other runners loaded them. Those then follow."""
         others = [runner for runner in self._runners if runner is not newest and runner.process]
         if others and (newest.killed_for == "outdated" or not newest.load_seconds):
@@ -214,7 +216,7 @@ class RunnerPool:
                 "the functions get other weights each time they are loaded; seed or load them, "
                 "or state a --function-version"
             )
-        self.catalogue = catalogue
+        self.inventory = inventory
         for runner in others:
             self._end_call(runner, UnavailableError("the worker changed to a new version"))
             self._kill(runner, "outdated")
@@ -249,10 +251,10 @@ class RunnerPool:
                 await asyncio.wait([loaded], timeout=_BUSY)  # its reason may still be on the way
             if not loaded.done():
                 raise BaccError(f"the process that loads the functions {process.ended.result()}")
-            if isinstance(catalogue := loaded.result(), BaccError):
-                raise catalogue
-            if catalogue != self.catalogue:
-                self._adopt(catalogue, runner)
+            if isinstance(inventory := loaded.result(), BaccError):
+                raise inventory
+            if inventory != self.inventory:
+                self._adopt(inventory, runner)
             runner.process, runner.killed_for, self._broken = process, None, None
             runner.load_seconds = time.monotonic() - began
             self._free(runner)

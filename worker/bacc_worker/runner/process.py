@@ -16,7 +16,7 @@ from contextlib import suppress
 from typing import Any
 
 from bacc_common.transport.shared_memory.segments import IDLE, UNCLAIMED, Lent
-from bacc_worker.runner.framing import HEADER, Piece, parse, pieces, room_for
+from bacc_worker.runner.framing import HEADER, Buffer, buffers, parse, room_for
 from bacc_worker.runner.lending import Arrays
 from bacc_worker.runner.memory import SharedArrays
 from bacc_worker.runner.requests import Attach, Detach, Trim
@@ -35,7 +35,7 @@ class RunnerProcess:
         """Says how, as in "was killed by SIGSEGV"."""
         self._answered = answered
         self._attached: set[str] = set()
-        self._unsent: deque[Piece] = deque()
+        self._unsent: deque[Buffer] = deque()
         self._trims = 0
         self._start = b""
         """What has come of an answer's header and description."""
@@ -69,7 +69,7 @@ class RunnerProcess:
 
     def send(self, request: bytes, arrays: Arrays) -> None:
         waiting = bool(self._unsent)
-        self._unsent += pieces(request, arrays)
+        self._unsent += buffers(request, arrays)
         if not waiting and not self._write():
             self._loop.add_writer(self._requests, self._write_more)
 
@@ -78,7 +78,7 @@ class RunnerProcess:
             self._attached.add(data_id)
             with suppress(ConnectionError):  # `ended` will tell
                 socket.send_fds(self._files, [b"f"], [arrays.fd])
-            self.send(pickle.dumps(Attach(data_id, arrays.places)), {})
+            self.send(pickle.dumps(Attach(data_id, arrays.extents)), {})
 
     def detach(self, data_id: str) -> None:
         if data_id in self._attached:
@@ -110,9 +110,9 @@ class RunnerProcess:
         """Write what the pipe takes, and return whether that was all."""
         try:
             while self._unsent:
-                piece = self._unsent[0]
-                if (written := os.write(self._requests, piece)) < len(piece):
-                    self._unsent[0] = piece[written:]
+                buffer = self._unsent[0]
+                if (written := os.write(self._requests, buffer)) < len(buffer):
+                    self._unsent[0] = buffer[written:]
                     return False
                 self._unsent.popleft()
         except BlockingIOError:

@@ -19,7 +19,7 @@ from bacc_common.errors import BaccError, FunctionError, describe
 from bacc_common.service.resources import keep_heap
 from bacc_common.transport.shared_memory.segments import POOL
 from bacc_worker.runner.executor import Executor
-from bacc_worker.runner.framing import HEADER, parse, pieces, room_for
+from bacc_worker.runner.framing import HEADER, buffers, parse, room_for
 from bacc_worker.runner.lending import Arrays, borrowed, lent
 from bacc_worker.runner.memory import MappedArrays
 from bacc_worker.runner.requests import Apply, Attach, Detach, Trim
@@ -46,7 +46,7 @@ def main() -> None:
         except BaseException as error:
             _send(answers, pickle.dumps(_plain(error, BaccError)), {})
             return
-        _send(answers, pickle.dumps(executor.catalogue), {})
+        _send(answers, pickle.dumps(executor.inventory), {})
         while True:
             _serve(executor, *_receive(requests), answers, files)
 
@@ -57,7 +57,7 @@ def _serve(
     if isinstance(request, Attach):
         [descriptor] = socket.recv_fds(files, 1, 1)[1]
         os.set_inheritable(descriptor, False)
-        executor.attach(request.data_id, MappedArrays(descriptor, request.places))
+        executor.attach(request.data_id, MappedArrays(descriptor, request.extents))
     elif isinstance(request, Detach):
         executor.detach(request.data_id)
     elif isinstance(request, Trim):
@@ -94,9 +94,9 @@ def _receive(requests: io.BufferedReader) -> tuple[Any, Arrays]:
 
 
 def _send(answers: int, value: bytes, arrays: Arrays) -> None:
-    for piece in pieces(value, arrays):
-        while (written := os.write(answers, piece)) < len(piece):
-            piece = piece[written:]
+    for buffer in buffers(value, arrays):
+        while (written := os.write(answers, buffer)) < len(buffer):
+            buffer = buffer[written:]
 
 
 def _disconnect(descriptors: list[int]) -> None:

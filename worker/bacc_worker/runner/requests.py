@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 from bacc_common.data.signature import Signature
 from bacc_common.functions import Code, PickledCode
-from bacc_worker.runner.memory import Place
+from bacc_worker.runner.memory import Extent
 
 TYPED = "\0"  # no input has such a name
 
 
 class Load(NamedTuple):
-    """The first request. Its answer is a `Catalogue`."""
+    """The first request. Its answer is an `Inventory`."""
 
     code: Code | PickledCode
     path: Sequence[str]
@@ -19,7 +19,7 @@ class Load(NamedTuple):
     """Stated by the operator, for all of that code."""
 
 
-class Catalogue(NamedTuple):
+class Inventory(NamedTuple):
     """Versions by name."""
 
     functions: dict[str, str]
@@ -53,7 +53,7 @@ class Attach(NamedTuple):
     """Not answered. The file itself comes over the second socket."""
 
     data_id: str
-    places: Mapping[str, Place]
+    extents: Mapping[str, Extent]
 
 
 class Detach(NamedTuple):
