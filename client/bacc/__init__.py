@@ -28,6 +28,7 @@ from bacc_common.errors import (
     UnavailableError,
     UnknownFunctionError,
 )
+from bacc_common.functions import function
 from bacc_common.job.result import Result
 from bacc_common.transport.access import Tls
 from bacc_worker.delays import Delay
@@ -58,6 +59,7 @@ __all__ = [
     "__version__",
     "coded_map",
     "error_bound",
+    "function",
     "lebesgue_bound",
     "lebesgue_constant",
     "lebesgue_function",

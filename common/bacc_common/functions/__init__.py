@@ -2,6 +2,7 @@
 
 from bacc_common.functions.builtins import FUNCTIONS
 from bacc_common.functions.calling import Function
+from bacc_common.functions.declaring import CallSettings, function
 from bacc_common.functions.loading import build_model, is_source, load_one
 from bacc_common.functions.onnx_files import onnx_file
 from bacc_common.functions.sources import Code, PickledCode, Versioned
@@ -9,6 +10,7 @@ from bacc_common.functions.torch_modules import ModuleCaller, Refusal
 
 __all__ = [
     "FUNCTIONS",
+    "CallSettings",
     "Code",
     "Function",
     "ModuleCaller",
@@ -16,6 +18,7 @@ __all__ = [
     "Refusal",
     "Versioned",
     "build_model",
+    "function",
     "is_source",
     "load_one",
     "onnx_file",

@@ -1,8 +1,10 @@
 """Calling a user's function on a batch, whether it speaks NumPy, PyTorch or ONNX."""
 
+import inspect
 import sys
 import threading
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -22,10 +24,13 @@ from bacc_common.data.batch import (
 from bacc_common.data.conversion import is_tensor, to_numpy
 from bacc_common.errors import FunctionError, InputError, UnknownFunctionError, describe
 from bacc_common.functions.builtins import AFFINE, FUNCTIONS, identity
-from bacc_common.functions.onnx_files import onnx_file
+from bacc_common.functions.declaring import CallSettings, settings_of, undeclared
+from bacc_common.functions.onnx_files import OnnxFile, onnx_file
 from bacc_common.functions.onnx_models import OnnxModel
 from bacc_common.functions.overlap import OverlapGuard
+from bacc_common.functions.pieces import in_pieces
 from bacc_common.functions.torch_modules import ModuleCaller, Refusal, evaluating
+from bacc_common.functions.warmup import as_given, as_numbers
 
 Params = Mapping[str, Any]
 Largest = Mapping[str, int]
@@ -38,10 +43,24 @@ _USE_A_DICT = "for several outputs, return a dict of arrays such as {'mean': m, 
 
 
 class Function:
-    """A callable, a built-in one's name or an ONNX file. What it raises is a `FunctionError`."""
+    """A callable, a built-in one's name or an ONNX file. What it raises is a `FunctionError`.
 
-    def __init__(self, target: Callable[..., Any] | str) -> None:
-        if file := onnx_file(target):
+    `defaults` stand in for the settings that it does not state with `bacc.function`. Each single
+    call of the user's code runs inside the context `timer`.
+    """
+
+    def __init__(
+        self,
+        target: Callable[..., Any] | str | OnnxFile,
+        defaults: CallSettings | None = None,
+        timer: AbstractContextManager[object] | None = None,
+    ) -> None:
+        self.settings = settings_of(target).over(defaults or CallSettings())
+        self._timer = timer or nullcontext()
+        # A decorated function stays wrapped, because only the wrapper can be pickled by its name.
+        if not inspect.isfunction(inner := undeclared(target)):
+            target = inner
+        if file := target if isinstance(target, OnnxFile) else onnx_file(target):
             target = OnnxModel(file)
         if isinstance(target, str):
             if target not in FUNCTIONS:
@@ -64,42 +83,77 @@ class Function:
 
     def __call__(self, batch: Batch, params: Params, largest: Largest | None = None) -> Batch:
         """Safe in any thread: the arguments stay as they are, and no call can touch the reply."""
+        magnitudes = largest or self._magnitudes(batch)
 
         def invoke(given: Batch) -> Any:
-            return self._invoke(given, _copied(dict(params)), largest or {})
+            return self._invoke(given, _copied(dict(params)), magnitudes)
 
-        return self._guard.call(batch, invoke, partial(_as_batch, items=count_items(batch)))
+        def compute(piece: Batch) -> Batch:
+            return self._guard.call(piece, invoke, partial(_as_batch, items=count_items(piece)))
 
-    def in_place(self, batch: Batch, params: Params, largest: Largest) -> Batch:
-        """With no copies: `batch` may be overwritten, and so may the reply by the next call."""
-        items = count_items(batch)
-        return _as_batch(self._invoke(batch, params, largest), items)
+        limit = self.settings.max_batch
+        if limit is None or count_items(batch) <= limit:
+            return compute(batch)
+        return in_pieces(batch, limit, compute)
+
+    def in_place(
+        self,
+        batch: Batch,
+        params: Params,
+        largest: Largest,
+        after_piece: Callable[[], None] = lambda: None,
+    ) -> Batch:
+        """Call with no copies: `batch` may be overwritten, and so may the reply by the next call.
+
+        If the batch is computed in pieces, `after_piece` can stop that by raising.
+        """
+        largest = largest or self._magnitudes(batch)
+        items, limit = count_items(batch), self.settings.max_batch
+        if limit is None or items <= limit:
+            return _as_batch(self._invoke(batch, params, largest), items)
+
+        def compute(piece: Batch) -> Batch:
+            count = count_items(piece)
+            reply = _as_batch(self._invoke(piece, _copied(dict(params)), largest), count)
+            after_piece()
+            return reply
+
+        return in_pieces(batch, limit, compute)
+
+    def warm_up(self) -> None:
+        """Compute the batch that is stated as `warmup`."""
+        if (batch := as_numbers(self.settings.warmup)) is not None:
+            self.in_place(batch, {}, {})
+            return
+        with _as_function_error(), evaluating(self._target) if self._module else nullcontext():
+            for piece in as_given(self.settings.warmup, self.settings.max_batch):
+                self._target(piece)
+
+    def _magnitudes(self, batch: Batch) -> Largest:
+        """Those of the integers that may have to become floats, alike in every piece."""
+        return largest_integers(fields_of(batch)) if self._module or self._needs_floats else {}
 
     @np.errstate(all="ignore")  # warnings add nothing: a reply that is not finite is reported
     def _invoke(self, batch: Batch, params: Params, largest: Largest) -> Any:
-        if not largest and (self._module or self._needs_floats):
-            largest = largest_integers(fields_of(batch))
         if largest and not (self._module or self._onnx):
             for name, magnitude in largest.items():
                 check_unrounded(magnitude, "float64", called("input", name))
             batch = each(lambda x: x if x.dtype.kind == "f" else x.astype(np.float64), batch)
-        try:
-            returned = self._call(batch, params, largest)
+        with _as_function_error():
+            with self._timer:
+                returned = self._call(batch, params, largest)
             if type(returned) is not np.ndarray and _has_square_list(returned, count_items(batch)):
                 returned = _copied(returned)
                 self._check_rows(batch, params, largest)
-        except Refusal as refusal:
-            raise FunctionError(str(refusal)) from refusal.__cause__
-        except BaseException as error:
-            if isinstance(error, KeyboardInterrupt) and _in_main_thread():
-                raise
-            raise FunctionError(f"the function raised {describe(error)}") from error
         return returned
 
     def _check_rows(self, batch: Batch, params: Params, largest: Largest) -> None:
         """Has a list a row for each item, or an output in each row? Another batch size tells."""
-        rows = [0, 1, 0] if count_items(batch) == 2 else [0, 1]
-        returned = self._call(each(lambda array: array[rows], batch), params, largest)
+        rows = [0, 1]
+        if count_items(batch) == 2:  # a single item is the last resort, because of squeeze()
+            rows = [0] if self.settings.max_batch == 2 else [0, 1, 0]
+        with self._timer:
+            returned = self._call(each(lambda array: array[rows], batch), params, largest)
         if any(isinstance(part, list) and len(part) != len(rows) for part in _outputs(returned)):
             raise Refusal(f"the function returned a list of outputs; {_USE_A_DICT}")
 
@@ -125,6 +179,18 @@ class Function:
             reply = self._target(each(sys.modules["torch"].from_numpy, batch), **params)
             self._wants_tensors = True
         return reply
+
+
+@contextmanager
+def _as_function_error() -> Iterator[None]:
+    try:
+        yield
+    except Refusal as refusal:
+        raise FunctionError(str(refusal)) from refusal.__cause__
+    except BaseException as error:
+        if isinstance(error, KeyboardInterrupt) and _in_main_thread():
+            raise
+        raise FunctionError(f"the function raised {describe(error)}") from error
 
 
 def _in_main_thread() -> bool:

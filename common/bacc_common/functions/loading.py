@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 
 from bacc_common.data.checks import check_name
 from bacc_common.errors import InputError, describe
-from bacc_common.functions.onnx_files import onnx_file
+from bacc_common.functions.declaring import declaration_of, declare, undeclared
+from bacc_common.functions.onnx_files import OnnxFile, onnx_file
 from bacc_common.functions.onnx_models import OnnxModel
 
 Callables = dict[str, Callable[..., Any]]
@@ -84,7 +85,9 @@ def functions_of(sources: Mapping[str, Found], weights: Iterable[str]) -> Callab
             name, file = next(iter(functions)), file or entry
         if name not in functions or not file:
             raise InputError(f"weights {entry!r} must be NAME=FILE, for a --function of that name")
-        functions[name] = _with_weights(functions[name], Path(file))
+        model = _with_weights(undeclared(functions[name]), Path(file))
+        declaration = declaration_of(functions[name])
+        functions[name] = declare(model, declaration.settings) if declaration else model
     return functions
 
 
@@ -105,7 +108,7 @@ def build_model(factory: Callable[..., Any], params: Mapping[str, Any]) -> Any:
 
 
 def _with_weights(target: Any, file: Path) -> Any:
-    if isinstance(target, OnnxModel):
+    if isinstance(target, OnnxModel | OnnxFile):
         raise InputError(f"an ONNX model has its own weights; leave out {file}")
     model = target if hasattr(target, "load_state_dict") and not isinstance(target, type) else None
     model = build_model(target, {}) if model is None else model
@@ -176,8 +179,12 @@ def _import_file(path: Path) -> ModuleType:
 def _public(module: ModuleType) -> list[str]:
     if hasattr(module, "__all__"):
         return [name for name in module.__all__ if callable(getattr(module, name, None))]
-    return [
-        name
-        for name, value in vars(module).items()
-        if inspect.isfunction(value) and value.__module__ == module.__name__ and name[0] != "_"
-    ]
+    return [name for name, value in vars(module).items() if name[0] != "_" and _own(value, module)]
+
+
+def _own(value: object, module: ModuleType) -> bool:
+    """Whether `value` is a function that `module` defines, or wraps with `bacc.function`."""
+    if not inspect.isfunction(value):
+        return False
+    declaration = declaration_of(value)
+    return module.__name__ in (value.__module__, declaration and declaration.module)

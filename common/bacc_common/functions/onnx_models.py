@@ -44,7 +44,7 @@ class OnnxModel:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """An executor's processes read the file themselves, once."""
-        return _loaded, (self.file, self.file.path.stat().st_mtime_ns)
+        return cached_model, (self.file,)
 
     def __call__(self, batch: Batch, largest: Mapping[str, int] | None = None) -> Batch:
         try:
@@ -87,6 +87,11 @@ class OnnxModel:
             rows = np.minimum(np.arange(start, start + size), items - 1)
             parts.append(self._run({name: array[rows] for name, array in feeds.items()}))
         return [np.concatenate(output)[:items] for output in zip(*parts, strict=True)]
+
+
+def cached_model(file: OnnxFile) -> OnnxModel:
+    """The model in `file`, which is read again only if it has changed."""
+    return _loaded(file, file.path.stat().st_mtime_ns)
 
 
 @lru_cache(maxsize=4)

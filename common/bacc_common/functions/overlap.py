@@ -16,6 +16,7 @@ import numpy as np
 
 from bacc_common.data.batch import Batch, each, fields_of
 from bacc_common.data.conversion import is_tensor
+from bacc_common.functions.declaring import undeclared
 
 
 class _Calls:
@@ -67,7 +68,7 @@ class OverlapGuard:
 
 def _code_of(target: Any) -> object:
     """The same for each new lambda, partial or bound method around one piece of code."""
-    while isinstance(target, partial):
+    while isinstance(target := undeclared(target), partial):
         target = target.func
     return getattr(target, "__code__", None) or getattr(target, "__self__", target)
 

@@ -3,20 +3,22 @@
 import hashlib
 import pickle
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from types import FunctionType
 from typing import Any, NamedTuple
 
 from bacc_common.errors import InputError
+from bacc_common.functions.declaring import undeclared
 from bacc_common.functions.loading import Found, functions_of, resolve
-from bacc_common.functions.onnx_files import OnnxFile
+from bacc_common.functions.onnx_files import OnnxFile, check_exists
 from bacc_common.functions.onnx_models import OnnxModel
 from bacc_common.functions.versions import version_of, watching_imports
 
 
 class Versioned(NamedTuple):
-    target: Callable[..., Any]
+    target: Any
+    """Whatever `Function` takes, or a factory of models."""
     version: str
 
 
@@ -36,12 +38,12 @@ class Code:
         with watching_imports():
             sources, models = resolve(self.functions), resolve(self.models)
             functions = functions_of(sources, self.weights)
-        if any(isinstance(found.target, OnnxModel) for found in models.values()):
+        if any(_onnx_file_of(found.target) for found in models.values()):
             raise InputError("an ONNX model cannot be trained; serve it with --function")
 
         def versioned(target: Any, weights: Any, source: Found) -> Versioned:
-            if isinstance(target, OnnxModel):
-                return Versioned(target, target.file.digest())
+            if file := _onnx_file_of(target):
+                return Versioned(target, file.digest())
             return Versioned(target, version_of(weights, source.module, source.attribute.encode()))
 
         return (
@@ -63,8 +65,9 @@ class PickledCode:
         digest = hashlib.sha256(self.pickled).digest()
 
         def versioned(target: Any, weights: Any) -> Versioned:
-            if isinstance(target, OnnxFile):
-                return Versioned(OnnxModel(target), target.digest())
+            if file := _onnx_file_of(target):
+                check_exists(file)
+                return Versioned(target, file.digest())
             module = sys.modules.get(getattr(target, "__module__", None) or "")
             return Versioned(target, version_of(weights, module, digest))
 
@@ -72,6 +75,12 @@ class PickledCode:
             {name: versioned(function, function) for name, function in functions.items()},
             {name: versioned(factory, None) for name, factory in models.items()},
         )
+
+
+def _onnx_file_of(target: object) -> OnnxFile | None:
+    model = undeclared(target)
+    file = model.file if isinstance(model, OnnxModel) else model
+    return file if isinstance(file, OnnxFile) else None
 
 
 def _let_pools_pickle_by_value() -> None:

@@ -20,6 +20,8 @@ from pathlib import Path
 from types import CodeType, FrameType, ModuleType
 from typing import Any
 
+from bacc_common.functions.declaring import undeclared
+
 _WEIGHTS = {
     f".{suffix}"
     for suffix in [
@@ -163,7 +165,7 @@ def _is_installed(file: Path) -> bool:
 
 
 def _models(value: Any, depth: int, seen: set[int]) -> Iterator[Any]:
-    torch = sys.modules.get("torch")
+    torch, value = sys.modules.get("torch"), undeclared(value)
     if torch is None or id(value) in seen or isinstance(value, type | ModuleType):
         return
     seen.add(id(value))
