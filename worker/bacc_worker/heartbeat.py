@@ -120,18 +120,19 @@ class Registration:
         return error.status
 
     def _report(self) -> HeartbeatRequest:
-        pool = self._pool
-        functions, models, affine, signatures = pool.inventory
+        pool, inventory = self._pool, self._pool.inventory
         heartbeat = HeartbeatRequest(
-            functions=sorted(functions),
-            models=sorted(models),
-            function_versions=functions,
-            model_versions=models,
+            functions=sorted(inventory.functions),
+            models=sorted(inventory.models),
+            function_versions=inventory.functions,
+            model_versions=inventory.models,
             busy=pool.busy,
             stuck=pool.stuck,
-            affine_functions=affine,
+            affine_functions=inventory.affine,
             holdings=self._store.holdings,
-            signatures={name: signature_to_message(each) for name, each in signatures.items()},
+            signatures={name: signature_to_message(s) for name, s in inventory.signatures.items()},
+            max_batches=inventory.max_batches,
+            slices_shares=True,
         )
         heartbeat.MergeFrom(self._identity)
         return heartbeat

@@ -14,7 +14,7 @@ from typing import Any
 from bacc_common.data.batch import Fields, batch_of, fields_of
 from bacc_common.data.checks import check_name
 from bacc_common.errors import BaccError, InputError, LimitError, UnknownFunctionError
-from bacc_common.functions import Code, PickledCode
+from bacc_common.functions import CallSettings, Code, PickledCode
 from bacc_common.service.limits import Reservation
 from bacc_common.service.server import OUT_OF_MEMORY, Server, ServerConfig
 from bacc_common.transport.channels import ANY_HOST
@@ -50,6 +50,8 @@ class WorkerConfig:
     delay: Delay = field(default_factory=Delay)
     concurrency: int = 1
     version: str | None = None
+    defaults: CallSettings = field(default_factory=CallSettings)
+    """For each setting that a function does not state."""
 
 
 async def serve_worker(
@@ -86,9 +88,9 @@ class WorkerService:
         self.local = LocalServer(self._work_locally)
         self._limits, self._usage = server.config.limits, server.usage
         self._metrics = metrics = Metrics(server.metrics)
-        load = Load(config.code, sys.path, config.version)
-        self.pool = RunnerPool(config.concurrency, load, metrics)
-        self._latest: tuple[object, str, bytes, bool, str] = None, "", b"", False, ""
+        load = Load(config.code, sys.path, config.version, config.defaults)
+        self.pool = RunnerPool(config.concurrency, load, self._limits.job_timeout, metrics)
+        self._latest: tuple[object, str, bytes, bool, bool, str] = None, "", b"", False, False, ""
         self.store = Store(self._usage, self.pool.detach, self.pool.changed.set)
         metrics.queue_depth.set_function(lambda: self.pool.waiting)
         metrics.buffered_bytes.set_function(lambda: self._usage.bytes)
@@ -178,25 +180,41 @@ class WorkerService:
                 step = head.gradient.step.SerializeToString()
                 return self._gradient_call(head.gradient.data_id, step, {"": request["input"]})
             self._latest = head, *self._describe(head.call)
-        _, name, apply, reports, data_id = self._latest
+        _, name, apply, reports, patient, data_id = self._latest
         arrays = {} if data_id else fields_of(request.batch("input"))
         _check_share(arrays)
         if PARAMS in request.tensors:
             arrays[TYPED] = request[PARAMS]
         data = (data_id, self.store.current(data_id, head.call).arrays) if data_id else None
-        return RunnerCall(name, apply, arrays, data, reports)
+        timeout = self.pool.inventory.timeouts.get(name)
+        return RunnerCall(name, apply, arrays, data, reports, patient, timeout)
 
-    def _describe(self, call: pb.Call) -> tuple[str, bytes, bool, str]:
+    def _describe(self, call: pb.Call) -> tuple[str, bytes, bool, bool, str]:
         if call.function not in self.pool.inventory.functions:
             raise UnknownFunctionError(f"unknown function {call.function!r:.100}")
         params, largest = call.params.SerializeToString(), dict(call.largest_integers)
         data_id, inputs = call.dataset.id, {}
         if data_id:
-            share = self.store[data_id].share
+            held = self.store[data_id]
+            share = held.share
             if not (inputs := inputs_of(share.info, call.dataset.transposed) if share else {}):
                 raise InputError("that data holds no such items")
-        apply = Apply(call.function, call.version, params, largest, data_id, inputs)
-        return call.function, pickle.dumps(apply), call.report_running, data_id
+            rows = held.arrays.extents[next(iter(inputs.values()))].shape[0]
+            if not 0 <= call.start < (call.stop or rows) <= rows:
+                raise InputError(f"a share of {rows} rows has no rows {call.start} to {call.stop}")
+        elif call.start or call.stop:
+            raise InputError("start and stop are only for a call on a dataset")
+        apply = Apply(
+            call.function,
+            call.version,
+            params,
+            largest,
+            data_id,
+            inputs,
+            call.start,
+            call.stop or None,
+        )
+        return call.function, pickle.dumps(apply), call.report_running, call.patient, data_id
 
     def _gradient_call(self, data_id: str, step: bytes | None, state: Fields) -> RunnerCall:
         held = self.store[data_id]

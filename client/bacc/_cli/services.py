@@ -9,8 +9,8 @@ from bacc._cli.flags import Json, access_flags, flag, parse_size, with_flags
 from bacc._cli.output import print_json, print_table
 from bacc._client import Client
 from bacc._status import DatasetStatus
-from bacc_common.data.checks import BUILT_IN, check_amount, check_name
-from bacc_common.functions import Code
+from bacc_common.data.checks import BUILT_IN, check_amount, check_count, check_name
+from bacc_common.functions import CallSettings, Code
 from bacc_common.service.limits import Limits
 from bacc_common.service.resources import limit_threads
 from bacc_common.transport.access import Access
@@ -161,11 +161,25 @@ def worker(
         str | None,
         flag("By default a digest of code and weights.", env="BACC_FUNCTION_VERSION"),
     ] = None,
+    max_batch: Annotated[
+        int | None,
+        flag("Most items in a call, unless the function states it.", env="BACC_MAX_BATCH"),
+    ] = None,
+    task_timeout: Annotated[
+        float | None,
+        flag(
+            "Seconds until a call has hung, unless the function states it.", env="BACC_TASK_TIMEOUT"
+        ),
+    ] = None,
 ) -> None:
     """Serve as a worker, which registers with the master and computes shares."""
     from bacc_common.service.server import run_service
     from bacc_worker.service import WorkerConfig, serve_worker
 
+    if max_batch is not None:
+        check_count("--max-batch", max_batch)
+    if task_timeout is not None:
+        check_amount("--task-timeout", task_timeout, zero=False)
     settings = WorkerConfig(
         master=check_addresses(master),
         name=name,
@@ -174,6 +188,7 @@ def worker(
         delay=parse_delay(delay),
         concurrency=concurrency,
         version=check_name("version", function_version) if function_version else None,
+        defaults=CallSettings(max_batch, task_timeout),
     )
     run_service(serve_worker(replace(config, port=port), settings))
 

@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 from google.protobuf.struct_pb2 import Struct
 
-from bacc_common.data.batch import Fields, batch_of, fields_of
+from bacc_common.data.batch import Fields, batch_of, fields_of, rows_of
 from bacc_common.data.checks import BUILT_IN
-from bacc_common.errors import UnavailableError, UnknownFunctionError
+from bacc_common.errors import BaccError, FunctionError, UnavailableError, UnknownFunctionError
 from bacc_common.functions import FUNCTIONS, Function, Versioned
 from bacc_common.service.resources import loading_for_good
 from bacc_common.wire.params import as_torch_tensor, decode_params
 from bacc_common.wire.struct_params import params_from_struct
 from bacc_proto.training_pb2 import Recipe, Step
+from bacc_worker.runner.call_state import CallState
 from bacc_worker.runner.memory import MappedArrays
 from bacc_worker.runner.requests import TYPED, Apply, Differentiate, Inventory, Load
 
@@ -22,8 +23,14 @@ if TYPE_CHECKING:
     from bacc_common.models.gradients import HeldShare
 
 
+class _AbandonedError(Exception):
+    """Nobody waits for the rest of a task."""
+
+
 class Executor:
-    def __init__(self, load: Load) -> None:
+    """A runner's functions, models and data. The functions are warmed up as it is made."""
+
+    def __init__(self, load: Load, call_state: CallState) -> None:
         sys.path[:] = load.path
         with loading_for_good():
             functions, models = load.code.load()
@@ -33,13 +40,26 @@ class Executor:
         functions = {name: Versioned(f, BUILT_IN) for name, f in FUNCTIONS.items()} | functions
         if importlib.util.find_spec("torch"):
             models = {"lenet": Versioned(_lenet, BUILT_IN)} | models
-        self._functions = {name: Function(target) for name, (target, _) in functions.items()}
+        self._call_state = call_state
+        self._functions = {
+            name: Function(target, load.defaults, call_state)
+            for name, (target, _) in functions.items()
+        }
+        settings = {name: function.settings for name, function in self._functions.items()}
         self.inventory = Inventory(
             {name: function.version for name, function in functions.items()},
             {name: model.version for name, model in models.items()},
             [name for name, function in self._functions.items() if function.is_affine],
             {name: f.signature for name, f in self._functions.items() if f.signature},
+            {name: stated.max_batch for name, stated in settings.items() if stated.max_batch},
+            {name: stated.timeout for name, stated in settings.items() if stated.timeout},
+            [name for name, stated in settings.items() if stated.warmup is not None],
         )
+        for name in self.inventory.warmed_up:
+            try:
+                self._functions[name].warm_up()
+            except BaccError as error:
+                raise FunctionError(f"the warm-up of {name} failed: {error}") from None
         self._lent: MappedArrays | None = None
         self._models = models
         self._data: dict[str, MappedArrays] = {}
@@ -68,8 +88,17 @@ class Executor:
         if request.data_id:
             data = self._data[request.data_id]
             arrays = dict(zip(request.inputs, data.arrays(request.inputs.values()), strict=True))
+            arrays = rows_of(arrays, slice(request.start, request.stop))
             self._lent = None if version == BUILT_IN else data
-        return fields_of(self._functions[name].in_place(batch_of(arrays), params, request.largest))
+        function, batch = self._functions[name], batch_of(arrays)
+        try:
+            return fields_of(function.in_place(batch, params, request.largest, self._check_wanted))
+        except _AbandonedError:
+            return {}
+
+    def _check_wanted(self) -> None:
+        if self._call_state.abandoned:
+            raise _AbandonedError
 
     def tidy(self) -> None:
         """After an answer has gone: a function may have written to the data that it was lent."""

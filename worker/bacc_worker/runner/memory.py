@@ -40,7 +40,7 @@ class SharedArrays:
             end = extent.offset + extent.nbytes
         self._filled = dict.fromkeys(forms, 0)
         try:
-            self.fd = _nameless_file()
+            self.fd = nameless_file()
             weakref.finalize(self, os.close, self.fd)
             os.ftruncate(self.fd, end)
         except OSError as error:
@@ -99,7 +99,8 @@ class MappedArrays:
             self._map = None
 
 
-def _nameless_file() -> int:
+def nameless_file() -> int:
+    """The descriptor of a new, empty file that other processes can map."""
     if hasattr(os, "memfd_create"):
         return os.memfd_create("bacc-data")
     with tempfile.TemporaryFile() as file:

@@ -39,6 +39,10 @@ class RunnerCall:
     data: tuple[str, SharedArrays] | None = None
     reports: bool = False
     """Whether the master wants to know when it is running."""
+    patient: bool = False
+    """Whether the function's first call in a process is taken to be slow rather than hung."""
+    timeout: float | None = None
+    """Seconds for each call of the function, of which a task may take several."""
     running: Callable[[], None] | None = None
     """Called if the function is still at work after a few milliseconds."""
     answer: asyncio.Future[Arrays | BaccError] = field(default_factory=asyncio.Future)
@@ -56,6 +60,8 @@ class _Runner:
     stuck: bool = True
     """It is loading, or has been on one for long."""
     killed_for: str | None = None
+    warm: set[str] = field(default_factory=set)
+    """The functions that have got through a call in its present process."""
     timers: list[asyncio.TimerHandle] = field(default_factory=list)
 
 
@@ -66,10 +72,10 @@ class RunnerPool:
     loading the code again. `changed` is set when `busy`, `stuck` or `inventory` may have changed.
     """
 
-    def __init__(self, count: int, load: Load, metrics: Metrics) -> None:
+    def __init__(self, count: int, load: Load, job_timeout: float, metrics: Metrics) -> None:
         self.inventory = Inventory({}, {})
         self.changed = asyncio.Event()
-        self._load, self._metrics = load, metrics
+        self._load, self._job_timeout, self._metrics = load, job_timeout, metrics
         self._loop = asyncio.get_running_loop()
         self._runners = [_Runner() for _ in range(count)]
         self._idle: list[_Runner] = []
@@ -123,7 +129,7 @@ class RunnerPool:
             if call.runner is None:
                 self._waiting.remove(call)
             elif call.runner.call is call:
-                self._abandon(call.runner, call.name)
+                self._abandon(call.runner, call)
         if isinstance(answer, BaccError):
             raise type(answer)(str(answer))  # the same one may come again
         return answer
@@ -148,12 +154,28 @@ class RunnerPool:
         now = time.monotonic()
         self._metrics.note(self._metrics.stages, now - call.since, "queue")
         runner.call, call.runner, call.since = call, runner, now
+        runner.process.call_state.abandoned = False
         if call.data:
             runner.process.attach(*call.data)
         runner.process.send(call.request, call.arrays)
         call.arrays, call.data = {}, None  # an abandoned call must not keep its share
         if call.running:
             runner.timers.append(self._loop.call_later(_NOTICE, call.running))
+        if call.timeout:
+            self._enforce_timeout(runner, call.name, call.timeout)
+
+    def _enforce_timeout(self, runner: _Runner, name: str, timeout: float) -> None:
+        """End the runner if the function's present call is over its time, or else look again."""
+        if runner.process is None:  # the pool has closed
+            return
+        if (left := timeout - runner.process.call_state.seconds) > 0:
+            timer = self._loop.call_later(left, self._enforce_timeout, runner, name, timeout)
+            runner.timers.append(timer)
+            return
+        why = f"a call of {name} took longer than its timeout of {timeout:g} s, and was ended"
+        log.warning("Replacing a function's process: %s", why)
+        self._kill(runner, "hung")
+        self._end_call(runner, CrashError(why))
 
     def _end_call(self, runner: _Runner, answer: Any) -> None:
         call, runner.call = runner.call, None
@@ -170,6 +192,8 @@ class RunnerPool:
             self._metrics.note(self._metrics.stages, seconds, "compute")
             self._longest[call.name] = max(self._longest.get(call.name, 0.0), seconds)
             self._overdue.pop(call.name, None)
+            if not isinstance(answer, BaccError):
+                runner.warm.add(call.name)
             self._end_call(runner, answer)
             if not runner.killed_for:
                 self._free(runner)
@@ -187,15 +211,28 @@ class RunnerPool:
         runner.busy, runner.stuck = busy, stuck
         self.changed.set()
 
-    def _abandon(self, runner: _Runner, name: str) -> None:
-        """The grace doubles after each kill, so that a first call which is only slow gets done."""
-        needed = max(runner.load_seconds, self._longest.get(name, 0), self._overdue.get(name, 0))
-        grace = min(max(_GRACE, 2 * needed), _MAX_GRACE)
+    def _abandon(self, runner: _Runner, call: RunnerCall) -> None:
+        """Stop the call after its present piece, and end the runner if that takes too long."""
+        if runner.process is None:  # the pool has closed
+            return
+        runner.process.call_state.abandoned = True
+        grace = self._grace(runner, call)
         runner.timers += [
             self._loop.call_later(_BUSY, self._mark, runner, True, False),
             self._loop.call_later(_STUCK, self._mark, runner, True, True),
-            self._loop.call_later(grace, self._give_up, runner, name, grace),
+            self._loop.call_later(grace, self._give_up, runner, call.name, grace),
         ]
+
+    def _grace(self, runner: _Runner, call: RunnerCall) -> float:
+        """Seconds that an abandoned call may go on.
+
+        They double after each kill, so that a call which is only slow gets done in the end.
+        """
+        name = call.name
+        if call.patient and name not in runner.warm:
+            return call.timeout or self._job_timeout
+        needed = max(runner.load_seconds, self._longest.get(name, 0), self._overdue.get(name, 0))
+        return min(max(_GRACE, 2 * needed), _MAX_GRACE)
 
     def _give_up(self, runner: _Runner, name: str, grace: float) -> None:
         log.warning("A call of %s is still running %.0f s after it was abandoned", name, grace)
@@ -256,7 +293,7 @@ class RunnerPool:
             if inventory != self.inventory:
                 self._adopt(inventory, runner)
             runner.process, runner.killed_for, self._broken = process, None, None
-            runner.load_seconds = time.monotonic() - began
+            runner.load_seconds, runner.warm = time.monotonic() - began, {*inventory.warmed_up}
             self._free(runner)
             if not started.done():
                 started.set_result(None)

@@ -16,9 +16,10 @@ from contextlib import suppress
 from typing import Any
 
 from bacc_common.transport.shared_memory.segments import IDLE, UNCLAIMED, Lent
+from bacc_worker.runner.call_state import CallState
 from bacc_worker.runner.framing import HEADER, Buffer, buffers, parse, room_for
 from bacc_worker.runner.lending import Arrays
-from bacc_worker.runner.memory import SharedArrays
+from bacc_worker.runner.memory import SharedArrays, nameless_file
 from bacc_worker.runner.requests import Attach, Detach, Trim
 
 _PIPE_BYTES = 2**20
@@ -45,12 +46,13 @@ class RunnerProcess:
         (requests, self._requests), (self._answers, answers) = os.pipe(), os.pipe()
         lifeline, self._lifeline = os.pipe()
         self._files, files = socket.socketpair()
-        theirs = requests, answers, files.detach(), lifeline
+        theirs = requests, answers, files.detach(), lifeline, nameless_file()
         for own in self._requests, self._answers:
             os.set_blocking(own, False)
             with suppress(AttributeError, OSError):
                 fcntl.fcntl(own, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
         try:
+            self.call_state = CallState(theirs[-1])
             self._process = subprocess.Popen(
                 # -P: a file in the working folder must not shadow one of our imports.
                 [sys.executable, "-P", "-m", "bacc_worker.runner.program", *map(str, theirs)],

@@ -1,5 +1,6 @@
-"""A runner's program. Its arguments are descriptors: for requests, answers, files, a lifeline.
+"""A runner's program.
 
+Its arguments are descriptors: for requests, answers, files, a lifeline and the `CallState`.
 It never imports gRPC and starts no thread on Linux, so that functions are free to fork.
 """
 
@@ -18,6 +19,7 @@ from typing import Any
 from bacc_common.errors import BaccError, FunctionError, describe
 from bacc_common.service.resources import keep_heap
 from bacc_common.transport.shared_memory.segments import POOL
+from bacc_worker.runner.call_state import CallState
 from bacc_worker.runner.executor import Executor
 from bacc_worker.runner.framing import HEADER, buffers, parse, room_for
 from bacc_worker.runner.lending import Arrays, borrowed, lent
@@ -28,7 +30,7 @@ _NO_ERROR = pickle.dumps(None)
 
 
 def main() -> None:
-    incoming, answers, passed, lifeline = descriptors = [*map(int, sys.argv[1:])]
+    incoming, answers, passed, lifeline, state = descriptors = [*map(int, sys.argv[1:])]
     del sys.argv[1:]
     for descriptor in descriptors:
         os.set_inheritable(descriptor, False)
@@ -42,7 +44,7 @@ def main() -> None:
     with suppress(EOFError, BrokenPipeError):
         load, _ = _receive(requests)
         try:
-            executor = Executor(load)
+            executor = Executor(load, CallState(state))
         except BaseException as error:
             _send(answers, pickle.dumps(_plain(error, BaccError)), {})
             return

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from bacc_common.data.signature import Signature
-from bacc_common.functions import Code, PickledCode
+from bacc_common.functions import CallSettings, Code, PickledCode
 from bacc_worker.runner.memory import Extent
 
 TYPED = "\0"  # no input has such a name
@@ -17,15 +17,21 @@ class Load(NamedTuple):
     path: Sequence[str]
     version: str | None
     """Stated by the operator, for all of that code."""
+    defaults: CallSettings
+    """For each setting that a function does not state."""
 
 
 class Inventory(NamedTuple):
-    """Versions by name."""
+    """What a runner has loaded, by name."""
 
     functions: dict[str, str]
+    """Their versions, as for `models`."""
     models: dict[str, str]
     affine: Sequence[str] = ()
     signatures: Mapping[str, Signature] = {}
+    max_batches: Mapping[str, int] = {}
+    timeouts: Mapping[str, float] = {}
+    warmed_up: Sequence[str] = ()
 
 
 class Apply(NamedTuple):
@@ -38,6 +44,9 @@ class Apply(NamedTuple):
     data_id: str = ""
     inputs: Mapping[str, str] = {}
     """Instead of a batch: for each input, which array of that data it is."""
+    start: int = 0
+    stop: int | None = None
+    """Only these rows of that data."""
 
 
 class Differentiate(NamedTuple):
