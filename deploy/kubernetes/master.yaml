@@ -22,8 +22,6 @@ spec:
         - name: bacc
           image: bacc-master
           env:
-            # Below the memory limit, so that overload is refused and not killed.
-            - { name: BACC_MAX_BUFFERED_BYTES, value: 3GiB }
             - { name: BACC_HTTP_PORT, value: "8000" }
           ports:
             - { name: http, containerPort: 8000 }
@@ -35,6 +33,7 @@ spec:
               exec: { command: [sleep, "5"] }
           resources:
             requests: { cpu: "1", memory: 1Gi }
+            # Jobs may hold three quarters of this memory. More is refused.
             limits: { cpu: "2", memory: 4Gi }
 ---
 apiVersion: policy/v1

@@ -24,6 +24,7 @@ spec:
           image: bacc-worker
           env:
             - { name: BACC_MASTER, value: "bacc-masters:50051" }
+            # Less than the default of three quarters of the limit, to leave room for a model.
             - { name: BACC_MAX_BUFFERED_BYTES, value: 1GiB }
             - name: BACC_NAME
               valueFrom:

@@ -122,7 +122,8 @@ def test_kubernetes_manifests(tmp_path):
     for deployment in deployments:
         [container] = deployment["spec"]["template"]["spec"]["containers"]
         assert {"readinessProbe", "livenessProbe", "resources", "image"} <= container.keys()
-        assert {"BACC_TOKEN", "BACC_MAX_BUFFERED_BYTES"} <= {e["name"] for e in container["env"]}
+        assert "BACC_TOKEN" in {e["name"] for e in container["env"]}
+        assert "memory" in container["resources"]["limits"]
 
 
 def conforms(value, kind):

@@ -31,15 +31,18 @@ def _limit(name: str, text: str, **more: Any) -> Any:
     return flag(text, "Limits", f"BACC_{name.upper()}", **more)
 
 
-def _size(name: str, text: str) -> Any:
-    shown = f"{getattr(_DEFAULTS, name) / 2**30:g}GiB"
+def _size(name: str, text: str, shown: str = "") -> Any:
+    shown = shown or f"{getattr(_DEFAULTS, name) / 2**30:g}GiB"
     return _limit(name, text, metavar="SIZE", show_default=shown)
 
 
 def limit_flags(
     max_job_bytes: Annotated[str | None, _size("max_job_bytes", "One input.")] = None,
     max_reply_bytes: Annotated[str | None, _size("max_reply_bytes", "One reply.")] = None,
-    max_buffered_bytes: Annotated[str | None, _size("max_buffered_bytes", "All jobs.")] = None,
+    max_buffered_bytes: Annotated[
+        str | None,
+        _size("max_buffered_bytes", "All jobs.", "3/4 of a container's memory, up to 32GiB"),
+    ] = None,
     max_rank: Annotated[int, _limit("max_rank", "Axes of a tensor.")] = _DEFAULTS.max_rank,
     max_jobs: Annotated[int, _limit("max_jobs", "Jobs in flight.")] = _DEFAULTS.max_jobs,
     stall_timeout: Annotated[
@@ -52,7 +55,7 @@ def limit_flags(
     return Limits(
         max_job_bytes=parse_size(max_job_bytes or _DEFAULTS.max_job_bytes),
         max_reply_bytes=parse_size(max_reply_bytes or _DEFAULTS.max_reply_bytes),
-        max_buffered_bytes=parse_size(max_buffered_bytes or _DEFAULTS.max_buffered_bytes),
+        max_buffered_bytes=parse_size(max_buffered_bytes or Limits().max_buffered_bytes),
         max_rank=max_rank,
         max_jobs=max_jobs,
         stall_timeout=stall_timeout,

@@ -1,15 +1,26 @@
 """The limits that keep a service alive under load, and the counts that enforce them."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 from bacc_common.errors import InputError, LimitError, UnavailableError
 from bacc_common.job.options import DEFAULT_TIMEOUT
+from bacc_common.service.resources import memory_limit
 
 GIB = 2**30
 _NUMPY_RANK = 60  # NumPy allows 64 axes, and coding adds some
 _GROWTH = 4  # an input, its replies and its result, if results are as large as items
+_MOST_BUFFERED = 32 * GIB
+_OWN_BYTES = GIB // 4  # an idle worker and its runner take 100 MiB; the rest is for the heap
+
+
+def default_buffered_bytes(memory: int | None) -> int:
+    """The default `max_buffered_bytes` of a service whose container may use `memory` bytes."""
+    if memory is None:
+        return _MOST_BUFFERED
+    room = min(memory * 3 // 4, memory - _OWN_BYTES, _MOST_BUFFERED)
+    return max(room, memory // 8)  # so that even a tiny container takes small jobs
 
 
 @dataclass(frozen=True)
@@ -18,7 +29,7 @@ class Limits:
 
     max_job_bytes: int = 8 * GIB
     max_reply_bytes: int = 8 * GIB
-    max_buffered_bytes: int = 32 * GIB
+    max_buffered_bytes: int = field(default_factory=lambda: default_buffered_bytes(memory_limit()))
     max_rank: int = 16
     max_jobs: int = 256
     stall_timeout: float = 30.0

@@ -1,16 +1,18 @@
-"""How a service uses the machine: its threads, its heap and its open files."""
+"""How a service uses the machine: its threads, its memory and its open files."""
 
 import ctypes
 import gc
 import math
 import os
 import platform
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _FILES = 2**16
+_UNLIMITED = 2**62  # version 1 of cgroups writes "no limit" as nearly 2**63
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
@@ -25,6 +27,36 @@ def available_cpus(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
         if quota > 0:
             return min(cpus, math.ceil(quota / period))
     return cpus
+
+
+def memory_limit(
+    cgroup: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
+) -> int | None:
+    """The lowest memory limit in bytes of this process's cgroup and those above it, if any."""
+    lines = _text(membership)
+    limits: list[str] = []
+    # A container may see only its own group, as the root, whatever path `membership` gives.
+    for root, controllers, file in [
+        (cgroup, "", "memory.max"),
+        (cgroup / "memory", r"(?:[^:]*,)?memory(?:,[^:]*)?", "memory.limit_in_bytes"),
+    ]:
+        line = re.search(rf"^\d+:{controllers}:/(.*)$", lines, re.M)
+        group = Path(line[1] if line else "")
+        for folder in group, *group.parents:
+            limits.append(_text(root / folder / file).strip())
+            # Version 1 also tells the limit of groups above the root.
+            statistics = _text(root / folder / "memory.stat")
+            limits += re.findall(r"^hierarchical_memory_limit (\d+)$", statistics, re.M)
+    sizes = (int(limit) for limit in limits if limit.isdecimal())
+    return min((size for size in sizes if 0 < size < _UNLIMITED), default=None)
+
+
+def _text(file: Path) -> str:
+    """The content of a file that this kernel may not have."""
+    try:
+        return file.read_text(errors="surrogateescape")
+    except OSError:
+        return ""
 
 
 def thread_environment(threads: int) -> dict[str, str]:
