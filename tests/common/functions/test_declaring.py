@@ -111,8 +111,8 @@ def test_max_batch_changes_no_value_under_any_scheme(scheme):
 
 
 def test_coded_map_keeps_to_max_batch_in_threads_and_processes():
-    forking = multiprocessing.get_context("fork")
-    for executor in ThreadPoolExecutor(2), ProcessPoolExecutor(1, forking):
+    spawning = multiprocessing.get_context("spawn")
+    for executor in ThreadPoolExecutor(2), ProcessPoolExecutor(1, spawning):
         with executor:
             result = bacc.coded_map(
                 at_most_three, X, executor=executor, workers=2, scheme="uncoded"
