@@ -9,8 +9,8 @@ from bacc._cli.flags import Json, access_flags, flag, parse_size, with_flags
 from bacc._cli.output import print_json, print_table
 from bacc._client import Client
 from bacc._status import DatasetStatus
-from bacc_common.data.checks import BUILT_IN, check_amount, check_name
-from bacc_common.functions import Code
+from bacc_common.data.checks import BUILT_IN, check_amount, check_count, check_name
+from bacc_common.functions import CallSettings, Code
 from bacc_common.service.limits import Limits
 from bacc_common.service.resources import limit_threads
 from bacc_common.transport.access import Access
@@ -31,15 +31,18 @@ def _limit(name: str, text: str, **more: Any) -> Any:
     return flag(text, "Limits", f"BACC_{name.upper()}", **more)
 
 
-def _size(name: str, text: str) -> Any:
-    shown = f"{getattr(_DEFAULTS, name) / 2**30:g}GiB"
+def _size(name: str, text: str, shown: str = "") -> Any:
+    shown = shown or f"{getattr(_DEFAULTS, name) / 2**30:g}GiB"
     return _limit(name, text, metavar="SIZE", show_default=shown)
 
 
 def limit_flags(
     max_job_bytes: Annotated[str | None, _size("max_job_bytes", "One input.")] = None,
     max_reply_bytes: Annotated[str | None, _size("max_reply_bytes", "One reply.")] = None,
-    max_buffered_bytes: Annotated[str | None, _size("max_buffered_bytes", "All jobs.")] = None,
+    max_buffered_bytes: Annotated[
+        str | None,
+        _size("max_buffered_bytes", "All jobs.", "3/4 of a container's memory, up to 32GiB"),
+    ] = None,
     max_rank: Annotated[int, _limit("max_rank", "Axes of a tensor.")] = _DEFAULTS.max_rank,
     max_jobs: Annotated[int, _limit("max_jobs", "Jobs in flight.")] = _DEFAULTS.max_jobs,
     stall_timeout: Annotated[
@@ -52,7 +55,7 @@ def limit_flags(
     return Limits(
         max_job_bytes=parse_size(max_job_bytes or _DEFAULTS.max_job_bytes),
         max_reply_bytes=parse_size(max_reply_bytes or _DEFAULTS.max_reply_bytes),
-        max_buffered_bytes=parse_size(max_buffered_bytes or _DEFAULTS.max_buffered_bytes),
+        max_buffered_bytes=parse_size(max_buffered_bytes or Limits().max_buffered_bytes),
         max_rank=max_rank,
         max_jobs=max_jobs,
         stall_timeout=stall_timeout,
@@ -161,11 +164,25 @@ def worker(
         str | None,
         flag("By default a digest of code and weights.", env="BACC_FUNCTION_VERSION"),
     ] = None,
+    max_batch: Annotated[
+        int | None,
+        flag("Most items in a call, unless the function states it.", env="BACC_MAX_BATCH"),
+    ] = None,
+    task_timeout: Annotated[
+        float | None,
+        flag(
+            "Seconds until a call has hung, unless the function states it.", env="BACC_TASK_TIMEOUT"
+        ),
+    ] = None,
 ) -> None:
     """Serve as a worker, which registers with the master and computes shares."""
     from bacc_common.service.server import run_service
     from bacc_worker.service import WorkerConfig, serve_worker
 
+    if max_batch is not None:
+        check_count("--max-batch", max_batch)
+    if task_timeout is not None:
+        check_amount("--task-timeout", task_timeout, zero=False)
     settings = WorkerConfig(
         master=check_addresses(master),
         name=name,
@@ -174,6 +191,7 @@ def worker(
         delay=parse_delay(delay),
         concurrency=concurrency,
         version=check_name("version", function_version) if function_version else None,
+        defaults=CallSettings(max_batch, task_timeout),
     )
     run_service(serve_worker(replace(config, port=port), settings))
 

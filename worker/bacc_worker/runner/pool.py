@@ -14,7 +14,7 @@ from bacc_worker.metrics import Metrics
 from bacc_worker.runner.lending import Arrays, decline_all
 from bacc_worker.runner.memory import SharedArrays
 from bacc_worker.runner.process import RunnerProcess
-from bacc_worker.runner.requests import Catalogue, Load
+from bacc_worker.runner.requests import Inventory, Load
 
 log = logging.getLogger("bacc")
 
@@ -28,7 +28,9 @@ _RETRY = 2.0
 
 
 @dataclass(slots=True, eq=False)
-class Call:
+class RunnerCall:
+    """A task on its way through a runner: the request, and the answer that is awaited."""
+
     name: str
     """The function or the model."""
     request: bytes
@@ -37,6 +39,10 @@ class Call:
     data: tuple[str, SharedArrays] | None = None
     reports: bool = False
     """Whether the master wants to know when it is running."""
+    patient: bool = False
+    """Whether the function's first call in a process is taken to be slow rather than hung."""
+    timeout: float | None = None
+    """Seconds for each call of the function, of which a task may take several."""
     running: Callable[[], None] | None = None
     """Called if the function is still at work after a few milliseconds."""
     answer: asyncio.Future[Arrays | BaccError] = field(default_factory=asyncio.Future)
@@ -47,13 +53,15 @@ class Call:
 @dataclass(eq=False)
 class _Runner:
     process: RunnerProcess | None = None
-    call: Call | None = None
+    call: RunnerCall | None = None
     load_seconds: float = 0.0
     busy: bool = True
     """It is loading, or has been on an abandoned call for a while."""
     stuck: bool = True
     """It is loading, or has been on one for long."""
     killed_for: str | None = None
+    warm: set[str] = field(default_factory=set)
+    """The functions that have got through a call in its present process."""
     timers: list[asyncio.TimerHandle] = field(default_factory=list)
 
 
@@ -61,17 +69,17 @@ class RunnerPool:
     """Runs one call at a time in each runner, and never starts one that was cancelled.
 
     A call that nobody waits for any more gets a grace period, because replacing its runner means
-    loading the code again. `changed` is set when `busy`, `stuck` or `catalogue` may have changed.
+    loading the code again. `changed` is set when `busy`, `stuck` or `inventory` may have changed.
     """
 
-    def __init__(self, count: int, load: Load, metrics: Metrics) -> None:
-        self.catalogue = Catalogue({}, {})
+    def __init__(self, count: int, load: Load, job_timeout: float, metrics: Metrics) -> None:
+        self.inventory = Inventory({}, {})
         self.changed = asyncio.Event()
-        self._load, self._metrics = load, metrics
+        self._load, self._job_timeout, self._metrics = load, job_timeout, metrics
         self._loop = asyncio.get_running_loop()
         self._runners = [_Runner() for _ in range(count)]
         self._idle: list[_Runner] = []
-        self._waiting: deque[Call] = deque()
+        self._waiting: deque[RunnerCall] = deque()
         self._longest: dict[str, float] = {}
         """By name, the longest that a call has taken."""
         self._overdue: dict[str, float] = {}
@@ -108,7 +116,7 @@ class RunnerPool:
     def pids(self) -> list[int]:
         return [process.pid for runner in self._runners if (process := runner.process)]
 
-    async def run(self, call: Call) -> Arrays:
+    async def run(self, call: RunnerCall) -> Arrays:
         if self._broken:
             raise UnavailableError(self._broken)
         if self._idle:
@@ -121,7 +129,7 @@ class RunnerPool:
             if call.runner is None:
                 self._waiting.remove(call)
             elif call.runner.call is call:
-                self._abandon(call.runner, call.name)
+                self._abandon(call.runner, call)
         if isinstance(answer, BaccError):
             raise type(answer)(str(answer))  # the same one may come again
         return answer
@@ -136,22 +144,38 @@ class RunnerPool:
             if runner.process:
                 runner.process.detach(data_id)
 
-    def _refuse_waiting(self, why: str, concerned: Callable[[Call], bool]) -> None:
+    def _refuse_waiting(self, why: str, concerned: Callable[[RunnerCall], bool]) -> None:
         for call in self._waiting:
             if concerned(call) and not call.answer.done():
                 call.answer.set_result(UnavailableError(why))
 
-    def _begin(self, runner: _Runner, call: Call) -> None:
+    def _begin(self, runner: _Runner, call: RunnerCall) -> None:
         assert runner.process is not None
         now = time.monotonic()
         self._metrics.note(self._metrics.stages, now - call.since, "queue")
         runner.call, call.runner, call.since = call, runner, now
+        runner.process.call_state.abandoned = False
         if call.data:
             runner.process.attach(*call.data)
         runner.process.send(call.request, call.arrays)
         call.arrays, call.data = {}, None  # an abandoned call must not keep its share
         if call.running:
             runner.timers.append(self._loop.call_later(_NOTICE, call.running))
+        if call.timeout:
+            self._enforce_timeout(runner, call.name, call.timeout)
+
+    def _enforce_timeout(self, runner: _Runner, name: str, timeout: float) -> None:
+        """End the runner if the function's present call is over its time, or else look again."""
+        if runner.process is None:  # the pool has closed
+            return
+        if (left := timeout - runner.process.call_state.seconds) > 0:
+            timer = self._loop.call_later(left, self._enforce_timeout, runner, name, timeout)
+            runner.timers.append(timer)
+            return
+        why = f"a call of {name} took longer than its timeout of {timeout:g} s, and was ended"
+        log.warning("Replacing a function's process: %s", why)
+        self._kill(runner, "hung")
+        self._end_call(runner, CrashError(why))
 
     def _end_call(self, runner: _Runner, answer: Any) -> None:
         call, runner.call = runner.call, None
@@ -168,6 +192,8 @@ class RunnerPool:
             self._metrics.note(self._metrics.stages, seconds, "compute")
             self._longest[call.name] = max(self._longest.get(call.name, 0.0), seconds)
             self._overdue.pop(call.name, None)
+            if not isinstance(answer, BaccError):
+                runner.warm.add(call.name)
             self._end_call(runner, answer)
             if not runner.killed_for:
                 self._free(runner)
@@ -185,15 +211,28 @@ class RunnerPool:
         runner.busy, runner.stuck = busy, stuck
         self.changed.set()
 
-    def _abandon(self, runner: _Runner, name: str) -> None:
-        """The grace doubles after each kill, so that a first call which is only slow gets done."""
-        needed = max(runner.load_seconds, self._longest.get(name, 0), self._overdue.get(name, 0))
-        grace = min(max(_GRACE, 2 * needed), _MAX_GRACE)
+    def _abandon(self, runner: _Runner, call: RunnerCall) -> None:
+        """Stop the call after its present piece, and end the runner if that takes too long."""
+        if runner.process is None:  # the pool has closed
+            return
+        runner.process.call_state.abandoned = True
+        grace = self._grace(runner, call)
         runner.timers += [
             self._loop.call_later(_BUSY, self._mark, runner, True, False),
             self._loop.call_later(_STUCK, self._mark, runner, True, True),
-            self._loop.call_later(grace, self._give_up, runner, name, grace),
+            self._loop.call_later(grace, self._give_up, runner, call.name, grace),
         ]
+
+    def _grace(self, runner: _Runner, call: RunnerCall) -> float:
+        """Seconds that an abandoned call may go on.
+
+        They double after each kill, so that a call which is only slow gets done in the end.
+        """
+        name = call.name
+        if call.patient and name not in runner.warm:
+            return call.timeout or self._job_timeout
+        needed = max(runner.load_seconds, self._longest.get(name, 0), self._overdue.get(name, 0))
+        return min(max(_GRACE, 2 * needed), _MAX_GRACE)
 
     def _give_up(self, runner: _Runner, name: str, grace: float) -> None:
         log.warning("A call of %s is still running %.0f s after it was abandoned", name, grace)
@@ -206,7 +245,7 @@ class RunnerPool:
         if runner.process:
             runner.process.kill()
 
-    def _adopt(self, catalogue: Catalogue, newest: _Runner) -> None:
+    def _adopt(self, inventory: Inventory, newest: _Runner) -> None:
         """The files may have changed since the other runners loaded them. Those then follow."""
         others = [runner for runner in self._runners if runner is not newest and runner.process]
         if others and (newest.killed_for == "outdated" or not newest.load_seconds):
@@ -214,7 +253,7 @@ class RunnerPool:
                 "the functions get other weights each time they are loaded; seed or load them, "
                 "or state a --function-version"
             )
-        self.catalogue = catalogue
+        self.inventory = inventory
         for runner in others:
             self._end_call(runner, UnavailableError("the worker changed to a new version"))
             self._kill(runner, "outdated")
@@ -249,12 +288,12 @@ class RunnerPool:
                 await asyncio.wait([loaded], timeout=_BUSY)  # its reason may still be on the way
             if not loaded.done():
                 raise BaccError(f"the process that loads the functions {process.ended.result()}")
-            if isinstance(catalogue := loaded.result(), BaccError):
-                raise catalogue
-            if catalogue != self.catalogue:
-                self._adopt(catalogue, runner)
+            if isinstance(inventory := loaded.result(), BaccError):
+                raise inventory
+            if inventory != self.inventory:
+                self._adopt(inventory, runner)
             runner.process, runner.killed_for, self._broken = process, None, None
-            runner.load_seconds = time.monotonic() - began
+            runner.load_seconds, runner.warm = time.monotonic() - began, {*inventory.warmed_up}
             self._free(runner)
             if not started.done():
                 started.set_result(None)

@@ -16,9 +16,10 @@ from contextlib import suppress
 from typing import Any
 
 from bacc_common.transport.shared_memory.segments import IDLE, UNCLAIMED, Lent
-from bacc_worker.runner.framing import HEADER, Piece, parse, pieces, room_for
+from bacc_worker.runner.call_state import CallState
+from bacc_worker.runner.framing import HEADER, Buffer, buffers, parse, room_for
 from bacc_worker.runner.lending import Arrays
-from bacc_worker.runner.memory import SharedArrays
+from bacc_worker.runner.memory import SharedArrays, nameless_file
 from bacc_worker.runner.requests import Attach, Detach, Trim
 
 _PIPE_BYTES = 2**20
@@ -35,7 +36,7 @@ class RunnerProcess:
         """Says how, as in "was killed by SIGSEGV"."""
         self._answered = answered
         self._attached: set[str] = set()
-        self._unsent: deque[Piece] = deque()
+        self._unsent: deque[Buffer] = deque()
         self._trims = 0
         self._start = b""
         """What has come of an answer's header and description."""
@@ -45,12 +46,13 @@ class RunnerProcess:
         (requests, self._requests), (self._answers, answers) = os.pipe(), os.pipe()
         lifeline, self._lifeline = os.pipe()
         self._files, files = socket.socketpair()
-        theirs = requests, answers, files.detach(), lifeline
+        theirs = requests, answers, files.detach(), lifeline, nameless_file()
         for own in self._requests, self._answers:
             os.set_blocking(own, False)
             with suppress(AttributeError, OSError):
                 fcntl.fcntl(own, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
         try:
+            self.call_state = CallState(theirs[-1])
             self._process = subprocess.Popen(
                 # -P: a file in the working folder must not shadow one of our imports.
                 [sys.executable, "-P", "-m", "bacc_worker.runner.program", *map(str, theirs)],
@@ -69,7 +71,7 @@ class RunnerProcess:
 
     def send(self, request: bytes, arrays: Arrays) -> None:
         waiting = bool(self._unsent)
-        self._unsent += pieces(request, arrays)
+        self._unsent += buffers(request, arrays)
         if not waiting and not self._write():
             self._loop.add_writer(self._requests, self._write_more)
 
@@ -78,7 +80,7 @@ class RunnerProcess:
             self._attached.add(data_id)
             with suppress(ConnectionError):  # `ended` will tell
                 socket.send_fds(self._files, [b"f"], [arrays.fd])
-            self.send(pickle.dumps(Attach(data_id, arrays.places)), {})
+            self.send(pickle.dumps(Attach(data_id, arrays.extents)), {})
 
     def detach(self, data_id: str) -> None:
         if data_id in self._attached:
@@ -110,9 +112,9 @@ class RunnerProcess:
         """Write what the pipe takes, and return whether that was all."""
         try:
             while self._unsent:
-                piece = self._unsent[0]
-                if (written := os.write(self._requests, piece)) < len(piece):
-                    self._unsent[0] = piece[written:]
+                buffer = self._unsent[0]
+                if (written := os.write(self._requests, buffer)) < len(buffer):
+                    self._unsent[0] = buffer[written:]
                     return False
                 self._unsent.popleft()
         except BlockingIOError:

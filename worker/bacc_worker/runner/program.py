@@ -1,5 +1,6 @@
-"""A runner's program. Its arguments are descriptors: for requests, answers, files, a lifeline.
+"""A runner's program.
 
+Its arguments are descriptors: for requests, answers, files, a lifeline and the `CallState`.
 It never imports gRPC and starts no thread on Linux, so that functions are free to fork.
 """
 
@@ -18,8 +19,9 @@ from typing import Any
 from bacc_common.errors import BaccError, FunctionError, describe
 from bacc_common.service.resources import keep_heap
 from bacc_common.transport.shared_memory.segments import POOL
+from bacc_worker.runner.call_state import CallState
 from bacc_worker.runner.executor import Executor
-from bacc_worker.runner.framing import HEADER, parse, pieces, room_for
+from bacc_worker.runner.framing import HEADER, buffers, parse, room_for
 from bacc_worker.runner.lending import Arrays, borrowed, lent
 from bacc_worker.runner.memory import MappedArrays
 from bacc_worker.runner.requests import Apply, Attach, Detach, Trim
@@ -28,7 +30,7 @@ _NO_ERROR = pickle.dumps(None)
 
 
 def main() -> None:
-    incoming, answers, passed, lifeline = descriptors = [*map(int, sys.argv[1:])]
+    incoming, answers, passed, lifeline, state = descriptors = [*map(int, sys.argv[1:])]
     del sys.argv[1:]
     for descriptor in descriptors:
         os.set_inheritable(descriptor, False)
@@ -42,11 +44,11 @@ def main() -> None:
     with suppress(EOFError, BrokenPipeError):
         load, _ = _receive(requests)
         try:
-            executor = Executor(load)
+            executor = Executor(load, CallState(state))
         except BaseException as error:
             _send(answers, pickle.dumps(_plain(error, BaccError)), {})
             return
-        _send(answers, pickle.dumps(executor.catalogue), {})
+        _send(answers, pickle.dumps(executor.inventory), {})
         while True:
             _serve(executor, *_receive(requests), answers, files)
 
@@ -57,7 +59,7 @@ def _serve(
     if isinstance(request, Attach):
         [descriptor] = socket.recv_fds(files, 1, 1)[1]
         os.set_inheritable(descriptor, False)
-        executor.attach(request.data_id, MappedArrays(descriptor, request.places))
+        executor.attach(request.data_id, MappedArrays(descriptor, request.extents))
     elif isinstance(request, Detach):
         executor.detach(request.data_id)
     elif isinstance(request, Trim):
@@ -94,9 +96,9 @@ def _receive(requests: io.BufferedReader) -> tuple[Any, Arrays]:
 
 
 def _send(answers: int, value: bytes, arrays: Arrays) -> None:
-    for piece in pieces(value, arrays):
-        while (written := os.write(answers, piece)) < len(piece):
-            piece = piece[written:]
+    for buffer in buffers(value, arrays):
+        while (written := os.write(answers, buffer)) < len(buffer):
+            buffer = buffer[written:]
 
 
 def _disconnect(descriptors: list[int]) -> None:

@@ -4,28 +4,34 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from bacc_common.data.signature import Signature
-from bacc_common.functions import Code, PickledCode
-from bacc_worker.runner.memory import Place
+from bacc_common.functions import CallSettings, Code, PickledCode
+from bacc_worker.runner.memory import Extent
 
 TYPED = "\0"  # no input has such a name
 
 
 class Load(NamedTuple):
-    """The first request. Its answer is a `Catalogue`."""
+    """The first request. Its answer is an `Inventory`."""
 
     code: Code | PickledCode
     path: Sequence[str]
     version: str | None
     """Stated by the operator, for all of that code."""
+    defaults: CallSettings
+    """For each setting that a function does not state."""
 
 
-class Catalogue(NamedTuple):
-    """Versions by name."""
+class Inventory(NamedTuple):
+    """What a runner has loaded, by name."""
 
     functions: dict[str, str]
+    """Their versions, as for `models`."""
     models: dict[str, str]
     affine: Sequence[str] = ()
     signatures: Mapping[str, Signature] = {}
+    max_batches: Mapping[str, int] = {}
+    timeouts: Mapping[str, float] = {}
+    warmed_up: Sequence[str] = ()
 
 
 class Apply(NamedTuple):
@@ -38,6 +44,9 @@ class Apply(NamedTuple):
     data_id: str = ""
     inputs: Mapping[str, str] = {}
     """Instead of a batch: for each input, which array of that data it is."""
+    start: int = 0
+    stop: int | None = None
+    """Only these rows of that data."""
 
 
 class Differentiate(NamedTuple):
@@ -53,7 +62,7 @@ class Attach(NamedTuple):
     """Not answered. The file itself comes over the second socket."""
 
     data_id: str
-    places: Mapping[str, Place]
+    extents: Mapping[str, Extent]
 
 
 class Detach(NamedTuple):
