@@ -14,8 +14,8 @@ from threading import Barrier
 import numpy as np
 
 import bacc
+from bacc._planning.profiles import PROFILES
 from bacc_common.data.arrays import Array, relative_error
-from bacc_common.job.profiles import PROFILES
 from benchmarks import harness
 
 WORKERS, ITEMS = 48, 48 * 44 * 2

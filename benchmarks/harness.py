@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from bacc_common.job.coded import CodedJob
 from bacc_common.job.inputs import Inputs
-from bacc_common.job.loop import drive_blocking
 from bacc_common.job.options import Options
 from bacc_common.job.result import Result
-from bacc_common.job.simulated import SimulatedEngine
-from bacc_common.job.tasks import Outcome
+from bacc_common.scheduling.costs import CostModel
+from bacc_common.scheduling.policy import Terms
+from bacc_common.scheduling.presets import policy_for
+from bacc_common.scheduling.simulated import Behaviour, SimulatedCluster
+from bacc_common.scheduling.tasks import Outcome
 
 OUT = Path("build/benchmarks")
 
@@ -109,5 +110,6 @@ def draw_stragglers(random: np.random.Generator, workers: int, lost: int) -> lis
 
 def run_at_once(inputs: Inputs, options: Options, reply: Callable[[int], Outcome]) -> Result:
     """Run a job whose shares all end in the same instant. `reply` gets a share number."""
-    job = CodedJob(inputs, options)
-    return drive_blocking(job, SimulatedEngine(lambda task: reply(*task.work.shares), lambda _: 0))
+    cluster = SimulatedCluster(inputs.scheme.workers)
+    policy = policy_for(inputs, options, Terms(CostModel()), cluster.workers)
+    return cluster.complete(cluster.run(policy, Behaviour(lambda task: reply(task.work.share))))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bacc_common.job.profiles import PROFILES
+from bacc._planning.profiles import PROFILES
 
 FIXED = {"divisible": 0.05, "flat": 0.9}
 """The part of that task's time that does not depend on its items."""

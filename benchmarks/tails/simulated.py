@@ -1,28 +1,23 @@
-"""A cell on the simulated engine: the real loop, policies and placement, and a virtual clock."""
+"""A cell on the simulated cluster: the real dispatcher and policies, and a virtual clock."""
 
 import heapq
 import math
 import random
 from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from bacc_common.data.arrays import Array
-from bacc_common.errors import DeadlineError
-from bacc_common.job.auto.items import Items
-from bacc_common.job.auto.planner import Planner
-from bacc_common.job.auto.running import AutoRun
-from bacc_common.job.auto.workers import WorkerRecord
-from bacc_common.job.coded import CodedJob
-from bacc_common.job.inputs import Inputs
-from bacc_common.job.loop import drive
+from bacc_common.errors import DeadlineError, LimitError
 from bacc_common.job.options import Options
-from bacc_common.job.simulated_cluster import JobEngine, SimulatedCluster
-from bacc_common.job.tasks import Task
-from bacc_master.workers.registry import place
+from bacc_common.job.replies import Decoder
+from bacc_common.job.result import Result
+from bacc_common.scheduling.costs import CostModel
+from bacc_common.scheduling.policy import Terms
+from bacc_common.scheduling.presets import policy_for, prepare
+from bacc_common.scheduling.simulated import Behaviour, SimulatedCluster
+from bacc_common.scheduling.tasks import Task
 from benchmarks.tails.cells import GIVE_UP, STALL, WARM_UP, Cell, Settings
 from benchmarks.tails.work_queue import WorkQueue
 
@@ -31,90 +26,52 @@ _TICK = 0.005
 
 
 def latencies(cell: Cell, settings: Settings, jobs: int) -> Array:
-    """Infinite for a job that was given up."""
-    run = _queue if "tasks" in settings else _Master(cell, settings).run
+    """Infinite for a job that was refused or given up."""
+    run = _queue if "tasks" in settings else _ours
     return np.array(run(cell, settings, WARM_UP + jobs)[WARM_UP:])
 
 
-@dataclass(eq=False)
-class _Worker:
-    """What the master's placement knows."""
+def _ours(cell: Cell, settings: Settings, jobs: int) -> list[float]:
+    tick = _TICK if cell.workers < 100 else 4 * _TICK  # or a run would take a quarter hour
+    cluster = SimulatedCluster(cell.workers, overhead=_SENDING / cell.workers, tick=tick)
+    options, x, model = Options.of(settings), np.zeros(cell.items), CostModel()
+    if options.scheme != "auto":
+        options = replace(options, deadline=GIVE_UP, arrange="none")
+    data, draw = prepare(x, cell.workers, options), random.Random(1)
+    times, rested, decoded = [math.inf] * jobs, 0.0, []
 
-    number: int
-    record: WorkerRecord
-    lateness: float = 0.0
+    def seconds(task: Task) -> float | None:
+        nonlocal rested
+        if task.worker in cell.frozen:
+            return None
+        time = cell.time(task.size, draw)
+        if cell.trouble == "rested" and time > STALL:
+            rested = cluster.now() + time + 1
+        return time
 
-    @property
-    def busy(self) -> bool:
-        return self.record.busy
+    async def decode_once(decoder: Decoder) -> Result:
+        """Only times are of interest here."""
+        decoded[:] = decoded or [decoder()]
+        return decoded[0]
 
-
-class _Master:
-    def __init__(self, cell: Cell, settings: Settings) -> None:
-        self.cell, self.draw, self.rested = cell, random.Random(1), 0.0
-        tick = _TICK if cell.workers < 100 else 4 * _TICK  # or a run would take a quarter hour
-        self.cluster = SimulatedCluster(cell.workers, _SENDING / cell.workers, tick)
-        self.workers = [_Worker(*entry) for entry in enumerate(self.cluster.records)]
-        self.planner, self.x = Planner(), np.zeros(cell.items)
-        self.options = Options.of(settings)
-        if self.options.scheme != "auto":
-            self.options = replace(self.options, deadline=GIVE_UP, arrange="none")
-            self.inputs = Inputs(self.x, cell.workers, self.options)
-
-    def run(self, cell: Cell, settings: Settings, jobs: int) -> list[float]:
-        times, cluster = [math.inf] * jobs, self.cluster
-
-        async def job(number: int) -> None:
-            began = cluster.now
-            if await (self._auto() if self.options.scheme == "auto" else self._fixed()):
-                times[number] = cluster.now - began
-
-        async def client() -> None:
-            for number, gap in enumerate(cell.gaps(jobs) if cell.loaded else [0.0] * jobs):
-                cluster.spawn(job(number)) if cell.loaded else await job(number)
-                await cluster.sleep(gap or max(self.rested - cluster.now, 0) + _TICK)
-
-        cluster.spawn(client())
-        cluster.run()
-        return times
-
-    def _engine(self, size_of: Callable[[Task], int], places: list[int] | None = None) -> JobEngine:
-        def seconds(task: Task) -> float | None:
-            if task.worker in self.cell.frozen:
-                return None
-            time = self.cell.time(size_of(task), self.draw)
-            if self.cell.trouble == "rested" and time > STALL:
-                self.rested = self.cluster.now + time + 1
-            return time
-
-        return JobEngine(self.cluster, lambda task: self.x[: size_of(task)], seconds, places)
-
-    async def _auto(self) -> bool:
-        slots = [record.slots[0] for record in self.cluster.records]
-        setup = self.planner.set_up("f", Items(self.x), slots, self.options, timeout=GIVE_UP)
-        job = setup.build()
-        run = AutoRun(setup, job, self._engine(job.plan.size_of), self.cluster.now)
+    async def job(number: int) -> None:
+        terms = Terms(model, arrived=cluster.now(), timeout=GIVE_UP)
+        policy = policy_for(data, options, terms, cluster.workers, shared=True)
         try:
-            return bool((await run.result()).exact.all())
-        except DeadlineError:
-            return False
-        finally:
-            self.cluster.spawn(run.see_out())
+            await cluster.run(policy, Behaviour(lambda t: x[: t.size], seconds), decode_once)
+        except (DeadlineError, LimitError):
+            return
+        if policy.job.stop_reason != "deadline":
+            times[number] = cluster.now() - terms.arrived
 
-    async def _fixed(self) -> bool:
-        async def undecoded() -> Any:
-            return job.progress.reason != "deadline"
+    async def client() -> None:
+        for number, gap in enumerate(cell.gaps(jobs) if cell.loaded else [0.0] * jobs):
+            cluster.spawn(job(number)) if cell.loaded else await job(number)
+            await cluster.sleep(gap or max(rested - cluster.now(), 0) + _TICK)
 
-        job = CodedJob(self.inputs, self.options)
-        placed: Any = place(self.workers, job.scheme.expendable)
-        engine = self._engine(
-            lambda task: self.inputs.size_of(task.work), [w.number for w in placed]
-        )
-        answered = await drive(job, engine, decode=undecoded)
-        for task in job.progress.started:
-            worker = placed[task.worker]
-            worker.lateness = 0.8 * worker.lateness + 0.2 * (task not in job.progress.replied)
-        return bool(answered)
+    cluster.spawn(client())
+    cluster.settle()
+    return times
 
 
 def new_queue(cell: Cell, settings: Settings, unit: float = 1.0) -> tuple[WorkQueue, float]:

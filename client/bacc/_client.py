@@ -15,10 +15,9 @@ from bacc._connection.job_call import (
 from bacc._connection.put_call import PutCall
 from bacc._connection.routing import Route
 from bacc._datasets import Dataset
-from bacc._keywords import lists_keywords
+from bacc._keywords import JobOptions, lists_keywords
 from bacc._status import Status, status_from_frame
 from bacc._training.trainer import Trainer, TrainerOptions
-from bacc_common.job.options import JobOptions
 from bacc_common.job.result import Result
 from bacc_proto.dataset_pb2 import DatasetReference, DatasetStatus
 from bacc_proto.master_pb2 import GetDatasetResponse

@@ -1,5 +1,6 @@
 """A job on somebody else's cluster: any `concurrent.futures` executor, Dask or Ray."""
 
+import math
 import queue
 import sys
 import threading
@@ -9,12 +10,11 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
-from bacc._keywords import lists_keywords
-from bacc._running import run_here
+from bacc._keywords import JobOptions, lists_keywords
 from bacc._values import as_input, deliver
-from bacc_common.data.batch import Batch
+from bacc_common.data.batch import Batch, form_of, row_bytes
 from bacc_common.data.checks import check_count
 from bacc_common.errors import (
     BaccError,
@@ -24,11 +24,16 @@ from bacc_common.errors import (
     UnavailableError,
     describe,
 )
-from bacc_common.functions import Function
-from bacc_common.job.auto.planner import Planner
-from bacc_common.job.options import JobOptions, Options
+from bacc_common.functions import Function, undeclared
+from bacc_common.job.options import DEFAULT_TIMEOUT, Options
+from bacc_common.job.replies import Work
 from bacc_common.job.result import Result
-from bacc_common.job.tasks import Event, Notice, Outcome, Task, Work
+from bacc_common.scheduling.costs import CostModels
+from bacc_common.scheduling.engine import Engine
+from bacc_common.scheduling.policy import Policy, Terms
+from bacc_common.scheduling.presets import policy_for, prepare
+from bacc_common.scheduling.tasks import Outcome, Task
+from bacc_common.scheduling.workers import Worker
 
 _RAY_GRACE = 0.25  # seconds
 _CRASHES = ("WorkerCrashedError", "KilledWorker")  # Ray's and Dask's
@@ -54,65 +59,78 @@ def coded_map(
     checked = Options.of(options)
     function = Function(f)
 
-    def engine(payload: Callable[[Work], Batch], largest: Mapping[str, int]) -> _ExecutorEngine:
-        backend = _backend(executor, _Call(function, checked.params, largest))
-        return _ExecutorEngine(backend, payload, began)
-
-    if not hasattr(_thread, "planner"):
-        _thread.planner = Planner()
-    result = run_here(
-        as_input(x),
-        check_count("workers", workers),
-        checked,
-        engine,
-        affine=function.is_affine,
-        planner=_thread.planner,
-        function=_identity(f, executor),
+    count = check_count("workers", workers)
+    data = prepare(as_input(x), count, checked, affine=function.is_affine)
+    backend = _backend(executor, _Call(function, checked.params, data.largest_integers))
+    if not hasattr(_thread, "models"):
+        _thread.models = CostModels()
+    model = _thread.models[_identity(f, executor), form_of(data.fields)]
+    terms = Terms(
+        model, "", began, row_bytes=row_bytes(data.fields), max_batch=function.settings.max_batch
     )
-    return deliver(result, x, began)
+    engine = _ExecutorEngine(backend, count)
+    policy = policy_for(data, checked, terms, [*engine.dispatcher.workers.values()])
+    return deliver(engine.complete(policy, data.payload), x, began)
 
 
 def _identity(f: Callable[..., Any] | str, executor: Any) -> tuple[Any, ...]:
-    """What "auto" remembers task times by. A lambda is new at each call, unlike its code."""
+    """What task times are remembered by. A lambda is new at each call, unlike its code."""
+    f = undeclared(f)
     code = f if isinstance(f, str) else getattr(f, "__code__", None) or id(f)
     return code, id(getattr(f, "__self__", None)), type(executor)
 
 
-class _ExecutorEngine:
-    """The executor places tasks, so the worker that a task names is only a slot."""
+class _ExecutorEngine(Engine[Callable[[Work], Batch]]):
+    """For one job. The executor places tasks, so the worker that a task names is only a slot."""
 
-    def __init__(self, backend: "_Backend", payload: Callable[[Work], Batch], began: float) -> None:
-        self._backend, self._payload, self._began = backend, payload, began
+    def __init__(self, backend: "_Backend", slots: int) -> None:
+        super().__init__()
+        for _ in range(slots):
+            self.dispatcher.join(Worker())
+        self._backend, self._is_woken = backend, False
         self._futures: dict[Task, Future[Batch]] = {}
-        self._begun: set[Task] = set()
-        self._done: queue.SimpleQueue[tuple[Task, Future[Batch]]] = queue.SimpleQueue()
+        self._done: queue.SimpleQueue[Task] = queue.SimpleQueue()
+
+    def complete(self, policy: Policy, payload: Callable[[Work], Batch]) -> Result:
+        """Run the job without an event loop, and cancel what is left of it."""
+        try:
+            self.run(policy, payload).send(None)
+        except StopIteration as end:
+            return cast(Result, end.value)
+        finally:
+            for task in [*self._futures]:
+                self._cancel(task)
+        raise AssertionError("this engine blocks, and never suspends")
 
     def now(self) -> float:
-        return time.monotonic() - self._began
+        return time.monotonic()
 
-    def start(self, task: Task) -> None:
-        future = self._futures[task] = self._backend.submit(self._payload(task.work))
-        future.add_done_callback(lambda done: self._done.put((task, done)))
+    def step_soon(self) -> None:
+        """`_wait` begins with a step."""
 
-    def cancel(self, task: Task) -> None:
+    def _start(self, task: Task, call: Callable[[Work], Batch]) -> None:
+        done, future = self._done, self._backend.submit(call(task.work))
+        self._futures[task] = future
+        future.add_done_callback(lambda _: done.put(task))
+
+    def _cancel(self, task: Task) -> None:
         self._backend.cancel(self._futures.pop(task))
 
-    def wake(self) -> None:
-        """No other job shares these slots."""
+    def _wake(self, policy: Policy) -> None:
+        self._is_woken = True
 
-    async def outcomes(self, until: float) -> list[Event]:
-        ended: list[Event] = []
-        with suppress(queue.Empty):
-            task, future = self._done.get(timeout=max(until - self.now(), 0))
-            while True:  # take all that is there before the clock is read again
-                if self._futures.get(task) is future:
-                    ended.append((task, _outcome(self._futures.pop(task))))
-                task, future = self._done.get_nowait()
-        begun = [
-            t for t, future in self._futures.items() if future.running() and t not in self._begun
-        ]
-        self._begun.update(begun)
-        return [*ended, *((task, Notice.EXECUTING) for task in begun)]
+    async def _wait(self, policy: Policy) -> None:
+        self._is_woken, until = False, -math.inf
+        while not self._is_woken:
+            with suppress(queue.Empty):
+                task = self._done.get(timeout=min(max(until - self.now(), 0), DEFAULT_TIMEOUT))
+                while True:  # take all that is there before the next step
+                    if future := self._futures.pop(task, None):
+                        self._finish(task, _outcome(future))
+                    task = self._done.get_nowait()
+            for task, future in self._futures.items():
+                task.executing |= future.running()
+            until = self._step()
 
 
 def _outcome(future: Future[Batch]) -> Outcome:

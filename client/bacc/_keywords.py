@@ -1,10 +1,29 @@
 """Typed keywords that `help` and notebooks see, as type checkers do."""
 
 import inspect
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, TypedDict, TypeVar
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+class JobOptions(TypedDict, total=False):
+    """The fields of `Options` as keyword arguments of a public call. None means the default."""
+
+    scheme: str | None
+    blocks: int | None
+    arrange: str | None
+    points: str | None
+    params: Mapping[str, Any] | None
+    wait_for: int | None
+    deadline: float | None
+    tolerance: float | None
+    audit: int | None
+    robust: int | None
+    degree: int | None
+    smoothing: float | None
+    fill: str | None
+    hedge_after: float | None
 
 
 def lists_keywords(keywords: type) -> Callable[[F], F]:

@@ -1,22 +1,23 @@
 """A job with no processes and no clock."""
 
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any, Unpack
 
 import numpy as np
 
-from bacc._keywords import lists_keywords
-from bacc._running import run_here
+from bacc._keywords import JobOptions, lists_keywords
 from bacc._values import as_input, deliver
-from bacc_common.data.batch import Batch
 from bacc_common.data.checks import check_count, check_stragglers
 from bacc_common.errors import BaccError
 from bacc_common.functions import Function
-from bacc_common.job.options import JobOptions, Options
+from bacc_common.job.options import Options
 from bacc_common.job.result import Result
-from bacc_common.job.simulated import SimulatedEngine
-from bacc_common.job.tasks import Outcome, Task, Work
+from bacc_common.scheduling.costs import CostModel
+from bacc_common.scheduling.policy import Terms
+from bacc_common.scheduling.presets import policy_for, prepare
+from bacc_common.scheduling.simulated import Behaviour, SimulatedCluster
+from bacc_common.scheduling.tasks import Outcome, Task
 
 
 @lists_keywords(JobOptions)
@@ -55,21 +56,20 @@ def simulate(
     function, checked = Function(f), Options.of(options)
     lost = check_stragglers(stragglers, check_count("workers", workers))
 
-    def engine(payload: Callable[[Work], Batch], largest: Mapping[str, int]) -> SimulatedEngine:
-        def run(task: Task) -> Outcome:
-            if task.worker in lost:
-                return None
-            try:
-                return function(payload(task.work), checked.params, largest)
-            except BaccError as error:
-                return error
+    data = prepare(as_input(x), workers, checked, affine=function.is_affine)
 
-        return SimulatedEngine(
-            run,
-            lambda task: 0.0,
-            ranks=np.random.default_rng(0).permutation(workers).tolist(),
-            one_by_one=checked.wait_for is not None or checked.tolerance is not None,
-        )
+    def outcome(task: Task) -> Outcome:
+        if task.worker in lost:
+            return None
+        try:
+            return function(data.payload(task.work), checked.params, data.largest_integers)
+        except BaccError as error:
+            return error
 
-    result = run_here(as_input(x), workers, checked, engine, affine=function.is_affine)
-    return deliver(result, x, began)
+    cluster = SimulatedCluster(
+        workers,
+        ranks=np.random.default_rng(0).permutation(workers).tolist(),
+        one_by_one=checked.wait_for is not None or checked.tolerance is not None,
+    )
+    policy = policy_for(data, checked, Terms(CostModel()), cluster.workers)
+    return deliver(cluster.complete(cluster.run(policy, Behaviour(outcome))), x, began)

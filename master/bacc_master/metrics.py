@@ -13,6 +13,7 @@ from prometheus_client.registry import Collector
 
 from bacc_common.errors import BaccError, CrashError
 from bacc_common.job.result import Result, StopReason
+from bacc_common.scheduling.tasks import Repeat
 from bacc_common.service.metrics import SECONDS, MetricRegistry
 from bacc_common.transport.stream import ByteCounter
 from bacc_proto.dataset_pb2 import DatasetStatus
@@ -82,6 +83,19 @@ class Metrics:
         )
         self.workers = gauge("bacc_workers", "Registered workers.")
         self.busy_workers = gauge("bacc_busy_workers", "Workers held up by abandoned calls.")
+        self.set_aside = gauge("bacc_set_aside_workers", "Workers that are silent or keep failing.")
+        self.queued_jobs = gauge("bacc_queued_jobs", "Jobs that wait for a slot.")
+        self.queue_wait = histogram(
+            "bacc_queue_wait_seconds", "From entering the queue to a job's first task.", SECONDS
+        )
+        self.refused = counter(
+            "bacc_refused_jobs_total", "Jobs that could not have been back in time.", "reason"
+        )
+        self.repeats = counter("bacc_repeated_tasks_total", "Tasks that repeat work.", "reason")
+        for reason in "predicted", "expired":
+            self.note(self.refused, 0, reason)
+        for reason in get_args(Repeat):
+            self.note(self.repeats, 0, reason)
         self.training_runs = gauge("bacc_training_runs", "Training sets held for clients.")
         self.jobs_in_flight = gauge("bacc_jobs_in_flight", "Jobs and training steps under way.")
         self.buffered_bytes = gauge("bacc_buffered_bytes", "Bytes reserved by jobs.")

@@ -6,8 +6,9 @@ import subprocess
 import sys
 
 import bacc
+from bacc._keywords import JobOptions
 from bacc._training.trainer import TrainerOptions
-from bacc_common.job.options import JobOptions, Options
+from bacc_common.job.options import Options
 
 CALLS = [
     "bacc.simulate('sin', x, workers=3, {})",

@@ -90,7 +90,7 @@ def test_built_in_arithmetic_is_not_done_in_integers(run):
         ("raises", {"deadline": 30}, bacc.FunctionError, "the sensor is unplugged"),
         ("one_short", {}, bacc.FunctionError, "one result for each item"),
         ("tanh", {"wait_for": 3}, bacc.InputError, "wait_for does not apply to the auto scheme"),
-        ("tanh", {"degree": 2}, bacc.InputError, "only of degree=1"),
+        ("tanh", {"degree": 2}, bacc.InputError, "accepts only degree=1"),
     ],
 )
 def test_errors_name_their_cause(run, name, options, kind, message):

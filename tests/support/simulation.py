@@ -1,73 +1,90 @@
-"""Automatic jobs on a simulated cluster."""
+"""Jobs on a simulated cluster."""
 
 from collections import namedtuple
 
 import numpy as np
 
 import bacc
-from bacc_common.job.auto.items import Items
-from bacc_common.job.auto.planner import Planner
-from bacc_common.job.auto.running import AutoRun
+from bacc_common.data.batch import form_of, row_bytes
 from bacc_common.job.options import Options
-from bacc_common.job.simulated_cluster import JobEngine, SimulatedCluster
+from bacc_common.scheduling.costs import CostModels
+from bacc_common.scheduling.policy import Terms
+from bacc_common.scheduling.presets import policy_for, prepare
+from bacc_common.scheduling.simulated import Behaviour, SimulatedCluster
+from bacc_common.scheduling.workers import Worker
 
-Ended = namedtuple("Ended", "result seconds tasks job")
+Ended = namedtuple("Ended", "result seconds tasks")
 """`result` may be an error. `tasks` has the worker, the size and the start of each."""
 
 
 class Simulation:
     """A task takes `seconds(worker, batch)`. Tests may change that and `f` between jobs."""
 
-    def __init__(self, workers, seconds, f=np.sin, decoding=0.0):
-        self.seconds, self.f, self.decoding = seconds, f, decoding
-        self.broken = ()
-        """The workers on which every call raises."""
-        self.cluster, self.planner = SimulatedCluster(workers), Planner()
+    def __init__(self, workers, seconds, f=np.sin, filling=0.0, **more):
+        self.seconds, self.f, self.filling = seconds, f, filling
+        self.broken = {}
+        """By worker number, the error that every call raises."""
+        self.cluster, self.models = SimulatedCluster(workers, **more), CostModels()
 
     def job(self, x, **options):
         return self.jobs([0], x, **options)[0]
 
-    def jobs(self, starts, x, affine=False, **options):
+    def jobs(self, starts, x, **options):
         """Jobs at those times from now. It returns once the workers are idle."""
-        ended = [None] * len(starts)
+        return self.mixed([(start, x, options) for start in starts])
 
-        async def run(number):
-            await self.cluster.sleep(starts[number])
-            ended[number] = await self._run(x, Options("auto", **options), affine)
+    def mixed(self, jobs):
+        """Each job is a start, an input and options."""
+        ended = [None] * len(jobs)
 
-        for number in range(len(starts)):
-            self.cluster.spawn(run(number))
-        self.cluster.run()
+        async def run(number, start, x, options):
+            await self.cluster.sleep(start)
+            ended[number] = await self.run(x, **options)
+
+        for number, job in enumerate(jobs):
+            self.cluster.spawn(run(number, *job))
+        self.cluster.settle()
         return ended
 
-    async def _run(self, x, options, affine):
-        slots = [record.slots[0] for record in self.cluster.records]
-        setup = self.planner.set_up("f", Items(x), slots, options, affine=affine)
-        job = setup.build()
+    def join(self, slots=1):
+        self.cluster.dispatcher.join(worker := Worker(slots=slots))
+        self.cluster.step_soon()
+        return worker
+
+    def policy(self, x, scheme="auto", max_batch=None, **options):
+        checked, workers = Options(scheme, **options), [*self.cluster.dispatcher.workers.values()]
+        data = prepare(x, len(workers), checked)
+        terms = Terms(
+            self.models[form_of(data.fields)],
+            arrived=self.cluster.now(),
+            row_bytes=row_bytes(data.fields),
+            max_batch=max_batch,
+            rejoin=10,
+        )
+        return data, policy_for(data, checked, terms, workers, shared=True)
+
+    async def run(self, x, **options):
+        data, policy = self.policy(x, **options)
 
         def outcome(task):
             if task.worker in self.broken:
-                return bacc.FunctionError("it is broken")
+                return self.broken[task.worker]
             try:
-                return self.f(job.payload(task.work))
+                return self.f(data.payload(task.work))
             except bacc.BaccError as error:
                 return error
 
-        async def decode():
-            before = job.progress.decoded
-            result = job.result()
-            judged = job.progress.decoded != before and result.error_estimate < np.inf
-            await self.cluster.sleep(self.decoding * judged)  # a mean takes no time
+        async def decode(decoder):
+            result = decoder()
+            kriged = getattr(decoder, "args", [None])[-1] is True  # only then is it thorough
+            await self.cluster.sleep(self.filling * kriged)
             return result
 
-        engine = JobEngine(
-            self.cluster, outcome, lambda t: self.seconds(t.worker, job.payload(t.work))
-        )
-        run = AutoRun(setup, job, engine, self.cluster.now)
+        behaviour = Behaviour(outcome, lambda t: self.seconds(t.worker, data.payload(t.work)))
         try:
-            result = await run.result(decode)
+            result = await self.cluster.run(policy, behaviour, decode)
         except bacc.BaccError as error:
             result = error
-        self.cluster.spawn(run.see_out())
-        tasks = [(t.worker, job.plan.size_of(t), at) for t, at in job.progress.started.items()]
-        return Ended(result, engine.now(), tasks, job)
+        began = policy.terms.arrived
+        tasks = [(task.worker, task.size, task.started - began) for task in policy.tasks]
+        return Ended(result, self.cluster.now() - began, tasks)

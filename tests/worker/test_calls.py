@@ -15,6 +15,7 @@ import pytest
 import bacc
 from bacc_common.service.metrics import MetricRegistry
 from bacc_common.service.server import ServerConfig
+from bacc_master.jobs.engine import ClusterEngine
 from bacc_master.metrics import Metrics
 from bacc_master.workers.registry import Registry
 from bacc_proto import worker_pb2 as pb
@@ -145,7 +146,8 @@ def work(worker, tensors=None, **call):
     """The reply to one task, which is sent as a master would send it."""
 
     async def send():
-        registry = Registry(ServerConfig(), Metrics(MetricRegistry()))
+        metrics = Metrics(MetricRegistry())
+        registry = Registry(ServerConfig(), metrics, ClusterEngine(metrics))
         port = int(worker.address.rpartition(":")[2])
         registry.heartbeat(HeartbeatRequest(name="w", port=port), "ipv4:127.0.0.1:1")
         try:

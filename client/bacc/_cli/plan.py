@@ -25,11 +25,11 @@ from bacc._files.plots import check_plot, plotting
 from bacc._files.reading import read_batch
 from bacc._files.tables import Dialect
 from bacc._planning.latency import Forecast
+from bacc._planning.profiles import PROFILES, Profile, profile_of
 from bacc._planning.trials import Trial, recommend, replication_wins, run_trials
 from bacc_common.data.checks import check_amount
 from bacc_common.errors import InputError
 from bacc_common.functions import is_source, load_one
-from bacc_common.job.profiles import PROFILES, Profile, profile_of
 
 
 @with_flags(input=input_flags)

@@ -1,4 +1,4 @@
-"""How long jobs would take, from a function's own times and the simulated engine."""
+"""How long jobs would take, from a function's own times and the simulated cluster."""
 
 import math
 import random
@@ -6,25 +6,23 @@ import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from bacc._planning.profiles import Profile
 from bacc_common.data.arrays import Array
-from bacc_common.data.batch import Batch, each, worst_error
-from bacc_common.errors import BaccError, DeadlineError
-from bacc_common.job.auto.costs import Cost
-from bacc_common.job.auto.items import Items
-from bacc_common.job.auto.planner import Planner
-from bacc_common.job.auto.running import AutoRun
-from bacc_common.job.coded import CodedJob
-from bacc_common.job.inputs import Inputs
-from bacc_common.job.loop import drive
+from bacc_common.data.batch import Batch, each, row_bytes, worst_error
+from bacc_common.errors import DeadlineError
+from bacc_common.job.items import Items
 from bacc_common.job.options import Options
-from bacc_common.job.profiles import Profile
-from bacc_common.job.result import AUTO, Result
-from bacc_common.job.simulated_cluster import JobEngine, SimulatedCluster
-from bacc_common.job.tasks import Outcome, Task
+from bacc_common.job.replies import Decoder
+from bacc_common.job.result import Result
+from bacc_common.scheduling.costs import Cost, CostModel
+from bacc_common.scheduling.policy import Terms
+from bacc_common.scheduling.presets import policy_for, prepare
+from bacc_common.scheduling.simulated import Behaviour, SimulatedCluster
+from bacc_common.scheduling.tasks import Outcome, Task
 
 _ROUND_TRIP = 0.001  # seconds of each task, on top of the function's
 _SEND = 0.0002  # seconds of the master's time for each task
@@ -78,67 +76,53 @@ class ClusterModel:
     def latency(self, count: int, options: Options, master_seconds: float) -> Latency:
         """Of a fixed scheme on `count` items, whose arithmetic takes `master_seconds`."""
         options = replace(options, arrange="none", deadline=_NO_END)
-        inputs = Inputs(blank := np.zeros(count), self._workers, options)
-        cluster, draw, times = SimulatedCluster(self._workers, _SEND), random.Random(0), []
+        data = prepare(blank := np.zeros(count), self._workers, options)
+        cluster, decoded = SimulatedCluster(self._workers, overhead=_SEND), list[Result]()
+        behaviour, times = Behaviour(lambda task: blank[: task.size], self._timer()), []
 
-        async def undecoded() -> Any:
-            return None
-
-        async def job() -> None:
-            engine = JobEngine(
-                cluster,
-                lambda task: blank[: inputs.size_of(task.work)],
-                lambda task: self._seconds(inputs.size_of(task.work), draw),
-            )
-            await drive(CodedJob(inputs, options), engine, decode=undecoded)
-            times.append(engine.now() + master_seconds)
+        async def decode_once(decoder: Decoder) -> Result:
+            decoded[:] = decoded or [decoder()]
+            return decoded[0]
 
         for _ in range(self._jobs):
-            cluster.spawn(job())
-            cluster.run()
+            terms = Terms(CostModel(), arrived=cluster.now())
+            policy = policy_for(data, options, terms, cluster.workers)
+            cluster.complete(cluster.run(policy, behaviour, decode_once))
+            times.append(cluster.now() - terms.arrived + master_seconds)
+            cluster.settle()
         return Latency(*np.percentile(times, [50, 99]).tolist())
 
-    def auto(
-        self, call: Callable[[Array], Batch], x: Array, truth: Batch, options: Options, affine: bool
-    ) -> Forecast:
-        """Raw items are looked up in `truth`. Arranging and decoding take the time that they do."""
-        cluster, draw, planner = SimulatedCluster(self._workers, _SEND), random.Random(0), Planner()
-        slots = [record.slots[0] for record in cluster.records]
-        ends: list[tuple[float, float, str]] = []
+    def auto(self, x: Array, truth: Batch, options: Options) -> Forecast:
+        """Items are looked up in `truth`. Filling in late ones takes the time that it does."""
+        cluster, model = SimulatedCluster(self._workers, overhead=_SEND), CostModel()
+        items, ends = Items(x, options), list[tuple[float, float, str]]()
 
-        async def timed(work: Callable[[], Any]) -> Any:
+        def outcome(task: Task) -> Outcome:
+            return each(lambda array: array[items.numbers(task.work.rows)], truth)
+
+        async def timed(decoder: Decoder) -> Result:
             began = time.perf_counter()
-            made = work()
+            result = decoder()
             await cluster.sleep(time.perf_counter() - began)
-            return made
+            return result
 
-        async def one_job() -> None:
-            def outcome(task: Task) -> Outcome:
-                if not task.work.shares:
-                    return each(lambda array: array[job.items.numbers(task.work.items)], truth)
-                try:
-                    return call(job.payload(task.work))
-                except BaccError as error:
-                    return error
-
-            setup = planner.set_up(AUTO, Items(x), slots, options, affine=affine, timeout=_NO_END)
-            engine = JobEngine(cluster, outcome, lambda t: self._seconds(job.plan.size_of(t), draw))
-            job = await timed(setup.build)
-            run = AutoRun(setup, job, engine, engine.began)
-            try:
-                result: Result = await run.result(lambda: timed(job.result))
-                ends.append((engine.now(), worst_error(result.values, truth), result.explanation))
-            except DeadlineError as error:
-                ends.append((engine.now(), math.inf, str(error)))
-            await run.see_out()
-
+        behaviour = Behaviour(outcome, self._timer())
         for _ in range(_LEARNING + self._jobs // (3 if options.deadline else 1)):
-            cluster.spawn(one_job())
-            cluster.run()
+            terms = Terms(model, "", cluster.now(), _NO_END, row_bytes(items.fields))
+            policy = policy_for(items, options, terms, cluster.workers)
+            try:
+                result = cluster.complete(cluster.run(policy, behaviour, timed))
+                error, explanation = worst_error(result.values, truth), result.explanation
+            except DeadlineError as failure:
+                error, explanation = math.inf, str(failure)
+            ends.append((cluster.now() - terms.arrived, error, explanation))
+            cluster.settle()
         times, errors, explanations = zip(*ends[_LEARNING:], strict=True)
         p50, p99 = np.percentile(times, [50, 99]).tolist()
         typical = explanations[np.argsort(errors, kind="stable")[len(errors) // 2]]
         return Forecast(options.deadline, p50, p99, float(np.mean(errors)), max(errors), typical)
 
-    def _seconds(self, items: int, draw: random.Random) -> float:
-        return _ROUND_TRIP + self._cost.seconds(items) * self._profile.slowdown(draw.random())
+    def _timer(self) -> Callable[[Task], float]:
+        """Task times, with the same draws for every contender."""
+        draw, cost, profile = random.Random(0), self._cost, self._profile
+        return lambda task: _ROUND_TRIP + cost.seconds(task.size) * profile.slowdown(draw.random())

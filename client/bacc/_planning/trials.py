@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from bacc._planning.latency import ClusterModel, Forecast, time_function
+from bacc._planning.profiles import Profile
 from bacc._simulate import simulate
 from bacc_common.data.arrays import Array, as_items, first_non_finite
 from bacc_common.data.batch import Batch, fields_of, worst_error
 from bacc_common.data.checks import check_count
 from bacc_common.errors import FunctionError, InputError
 from bacc_common.functions import Function
-from bacc_common.job.auto.costs import Cost
 from bacc_common.job.options import Options
-from bacc_common.job.profiles import Profile
 from bacc_common.job.result import AUTO
+from bacc_common.scheduling.costs import Cost
 
 _BASELINES = ("uncoded", "replication")
 _EXACT = 1e-6  # errors below this are rounding, and count as equal
@@ -98,11 +98,8 @@ def run_trials(
         for scheme, variants in _candidates(workers, lost, count, degree):
             trials.append(min((trial(remembering, scheme, count, v) for v in variants), key=_rank))
 
-    call, claim = _remembering(function, params), 1 if degree == 1 else None
-    forecasts = [
-        model.auto(call, x, truth, Options(AUTO, deadline=limit, degree=claim), function.is_affine)
-        for limit in dict.fromkeys([None, deadline])
-    ]
+    deadlines = dict.fromkeys([None, deadline])
+    forecasts = [model.auto(x, truth, Options(AUTO, deadline=limit)) for limit in deadlines]
     return Findings(cost, trials, forecasts)
 
 

@@ -50,6 +50,11 @@ def joined(parts: Sequence[Fields]) -> Batch:
     return batch_of({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
 
+def row_bytes(fields: Fields) -> int:
+    """The size of one item."""
+    return sum(array[:1].nbytes for array in fields.values())
+
+
 def largest_integers(fields: Fields) -> dict[str, int]:
     """For each array of integers, their largest magnitude."""
     return {name: largest_integer(x) for name, x in fields.items() if x.dtype.kind != "f"}

@@ -2,7 +2,7 @@
 
 from bacc_common.functions.builtins import FUNCTIONS
 from bacc_common.functions.calling import Function
-from bacc_common.functions.declaring import CallSettings, function
+from bacc_common.functions.declaring import CallSettings, function, undeclared
 from bacc_common.functions.loading import build_model, is_source, load_one
 from bacc_common.functions.onnx_files import onnx_file
 from bacc_common.functions.sources import Code, PickledCode, Versioned
@@ -22,4 +22,5 @@ __all__ = [
     "is_source",
     "load_one",
     "onnx_file",
+    "undeclared",
 ]

@@ -1,1 +1,1 @@
-"""One job: its data, its decisions and the loop that drives it. No I/O and no clock."""
+"""What a job computes: its options, its items, and how replies become its result."""

@@ -20,8 +20,7 @@ from bacc_common.schemes.estimate import Estimate, estimate_error, evenly
 _ROUNDING = 1e-3  # the most that still counts as exact up to rounding
 _REBUILDING = 10  # about how much that magnifies rounding
 
-Items = Sequence[int] | Array | slice
-"""Some item numbers."""
+ItemNumbers = Sequence[int] | Array | slice
 
 
 def decode(coding: Coding, replies: Mapping[int, Fields], robust: int) -> Result:
@@ -68,7 +67,7 @@ def decode(coding: Coding, replies: Mapping[int, Fields], robust: int) -> Result
     )
 
 
-def with_items(result: Result, computed: Sequence[tuple[Items, Fields]]) -> Result:
+def with_items(result: Result, computed: Sequence[tuple[ItemNumbers, Fields]]) -> Result:
     """Put in the results of raw items, in place. The estimate loses their part of the error."""
     values: Fields = fields_of(result.values)
     errors, approximate = result.item_errors, np.count_nonzero(~result.exact)

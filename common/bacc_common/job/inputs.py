@@ -17,12 +17,11 @@ from bacc_common.data.batch import (
     check_same_items,
     count_items,
     fields_of,
-    joined,
     largest_integers,
     rows_of,
 )
 from bacc_common.job.options import Options
-from bacc_common.job.tasks import Work
+from bacc_common.job.replies import Work
 from bacc_common.schemes import make_scheme
 from bacc_common.schemes.base import Scheme
 
@@ -44,12 +43,6 @@ class Coding:
         self.rounded: set[int] = set()
         """The shares that were rebuilt from others, and so differ from the items by rounding."""
 
-    def size_of(self, work: Work) -> int:
-        """How many items the function gets."""
-        if work.audit:
-            return len(self.audited)
-        return len(work.shares) * self.grouping.groups
-
 
 class Inputs(Coding):
     """With `integers`, those of the input stay integers if the scheme allows it.
@@ -66,10 +59,7 @@ class Inputs(Coding):
         integers: bool = True,
         affine: bool = False,
     ) -> None:
-        given = fields_of(x)
-        for name, array in given.items():
-            check_batch(array, called("input", name))
-        check_same_items(given)
+        given = checked_fields(x)
         count = count_items(given)
         scheme = make_scheme(options, workers, count, affine=affine)
         unchanged = _keeps_values(scheme, options)
@@ -105,12 +95,20 @@ class Inputs(Coding):
         """What the function gets. It may be the job's own memory."""
         if work.audit:
             return batch_of(rows_of(self.fields, self.audited))
-        return joined([self.share(share) for share in work.shares])
+        assert work.share is not None
+        rows = slice(*work.rows[0])
+        for block in self.scheme.sources([work.share]):
+            return batch_of(rows_of(self.fields, self.grouping.block_index(block, rows)))
+        return batch_of({name: shares[work.share, rows] for name, shares in self.shares.items()})
 
-    def share(self, share: int) -> Fields:
-        for block in self.scheme.sources([share]):
-            return rows_of(self.fields, self.grouping.block_index(block))
-        return {name: shares[share] for name, shares in self.shares.items()}
+
+def checked_fields(x: Batch) -> Fields:
+    """The inputs by name, after all checks that need no look at their values."""
+    given = fields_of(x)
+    for name, array in given.items():
+        check_batch(array, called("input", name))
+    check_same_items(given)
+    return given
 
 
 def draw_audit(items: Array, size: int) -> Array:

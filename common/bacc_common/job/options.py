@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, Self, TypedDict
+from typing import Any, Self
 
 from bacc_common.coding.arrange import ARRANGEMENTS
 from bacc_common.coding.points import POINTS
@@ -12,25 +12,6 @@ from bacc_common.errors import InputError
 FILLS = ("none", "nearest", "kriging")
 MAX_BLOCKS = 2048
 DEFAULT_TIMEOUT = 600.0
-
-
-class JobOptions(TypedDict, total=False):
-    """The fields of `Options` as keyword arguments of a public call. None means the default."""
-
-    scheme: str | None
-    blocks: int | None
-    arrange: str | None
-    points: str | None
-    params: Mapping[str, Any] | None
-    wait_for: int | None
-    deadline: float | None
-    tolerance: float | None
-    audit: int | None
-    robust: int | None
-    degree: int | None
-    smoothing: float | None
-    fill: str | None
-    hedge_after: float | None
 
 
 @dataclass(frozen=True)

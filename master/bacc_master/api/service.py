@@ -38,6 +38,7 @@ from bacc_master.api.interim import InterimSender
 from bacc_master.datasets.catalogue import Catalogue
 from bacc_master.datasets.put import Put
 from bacc_master.datasets.upkeep import Upkeep
+from bacc_master.jobs.engine import ClusterEngine
 from bacc_master.jobs.request import JobRequest
 from bacc_master.jobs.runner import Jobs
 from bacc_master.metrics import Metrics
@@ -92,10 +93,11 @@ class MasterService:
         self._metrics.jobs_in_flight.set_function(lambda: self._usage.jobs)
         self._metrics.buffered_bytes.set_function(lambda: self._usage.bytes)
         self._count_bytes = self._metrics.byte_counter("client")
-        self.registry = Registry(server.config, self._metrics)
+        self._engine = engine = ClusterEngine(self._metrics)
+        self.registry = Registry(server.config, self._metrics, engine)
         self._catalogue = catalogue = Catalogue(self.registry)
         self.upkeep = Upkeep(catalogue, self.registry, self._metrics, self._limits.stall_timeout)
-        self._jobs = Jobs(self.registry, catalogue, self._limits, self._metrics)
+        self._jobs = Jobs(engine, self.registry, catalogue, self._limits, self._metrics)
         self._job = partial(counted_job, self._metrics)
         models = Models(self.registry, self._usage)
         self.inference = Inference(models, self._jobs, self._usage, self._metrics)
@@ -170,7 +172,9 @@ class MasterService:
             request = await stream.receive(reservation.admit_input)
             if request is None or not request.head.HasField("setup"):
                 raise InputError("a training stream must begin with its setup")
-            run = TrainingRun(request.head.setup, self.registry, self._limits, self._metrics)
+            run = TrainingRun(
+                request.head.setup, self._engine, self.registry, self._limits, self._metrics
+            )
             model = request.head.setup.recipe.model
             with run.holding():
                 index = await run.load(request["inputs"], request["targets"], reservation)
@@ -215,9 +219,9 @@ class MasterService:
                 metrics_port=worker.heartbeat.metrics_port,
                 functions=worker.heartbeat.functions,
                 models=worker.heartbeat.models,
-                lateness=worker.lateness,
+                lateness=worker.record.lateness,
                 function_versions=worker.heartbeat.function_versions,
-                busy=worker.busy,
+                busy=worker.record.busy,
             )
             for worker in self.registry.workers
         ]

@@ -1,5 +1,6 @@
 """Shares that are encoded chunk by chunk while they are sent, and so never held whole."""
 
+import bisect
 import math
 import time
 from collections.abc import Iterator, Mapping
@@ -9,11 +10,12 @@ from bacc_common.coding.grouping import spans
 from bacc_common.data.arrays import Array
 from bacc_common.data.batch import batch_of
 from bacc_common.job.inputs import Inputs
-from bacc_common.job.tasks import Work
+from bacc_common.job.replies import Work
 from bacc_common.wire.frames import CHUNK_BYTES, LazyTensor, Outgoing
 
 _ROUND_BYTES = 16 * 2**20  # one chunk of every share
 _ROUNDS_KEPT = 3
+_MOST_ROUNDS = 8
 
 
 class ShareEncoder:
@@ -29,9 +31,12 @@ class ShareEncoder:
         return sum(field.seconds for field in self._fields.values())
 
     def payload(self, work: Work) -> Outgoing | Mapping[str, Outgoing]:
-        if len(work.shares) != 1:
+        if work.share is None:
             return self._inputs.payload(work)
-        return batch_of({name: field.share(*work.shares) for name, field in self._fields.items()})
+        rows = range(*work.rows[0])
+        return batch_of(
+            {name: field.share(work.share, rows) for name, field in self._fields.items()}
+        )
 
 
 class _FieldEncoder:
@@ -44,34 +49,41 @@ class _FieldEncoder:
         self.seconds = 0.0
         self._scheme, self._grouping = inputs.scheme, inputs.groupings[name]
         self._dtype, self._shape = inputs.fields[name].dtype, inputs.share_shape(name)
-        self._bytes = math.prod(self._shape) * self._dtype.itemsize
-        size = min(CHUNK_BYTES, _ROUND_BYTES // self._scheme.shares) // self._dtype.itemsize
+        self._row_bytes = math.prod(self._shape[1:]) * self._dtype.itemsize
+        self._chunk_bytes = min(CHUNK_BYTES, _ROUND_BYTES // self._scheme.shares)
+        size = self._chunk_bytes // self._dtype.itemsize
         self._spans = list(spans(self._grouping.groups, self._grouping.width, size))
         self._rounds: dict[int, Array] = {}
-        self._lead = -1
+        self._lead, self._kept = -1, _ROUNDS_KEPT
 
-    def share(self, share: int) -> LazyTensor:
-        return LazyTensor(self._dtype, self._shape, self._bytes, _Pieces(self, share))
+    def share(self, share: int, rows: range) -> LazyTensor:
+        shape, size = (len(rows), *self._shape[1:]), len(rows) * self._row_bytes
+        if shape != self._shape:  # workers ask for their next slices at different times
+            self._kept = max(self._kept, min(size // self._chunk_bytes + 2, _MOST_ROUNDS))
+        return LazyTensor(self._dtype, shape, size, _Pieces(self, share, rows))
 
-    def pieces(self, share: int) -> Iterator[Array]:
-        for number in range(len(self._spans)):
+    def pieces(self, share: int, rows: range) -> Iterator[Array]:
+        first = bisect.bisect_right(self._spans, rows.start, key=lambda span: span[0].stop)
+        last = bisect.bisect_left(self._spans, rows.stop, key=lambda span: span[0].start)
+        for number in range(first, last):
             began = time.perf_counter()
-            piece = self._piece(share, number)
+            piece = self._piece(share, number, rows)
             self.seconds += time.perf_counter() - began
             yield piece
 
-    def _piece(self, share: int, number: int) -> Array:
-        encoder, span = self._scheme.encoder, self._spans[number]
+    def _piece(self, share: int, number: int, rows: range) -> Array:
+        encoder, (groups, columns) = self._scheme.encoder, self._spans[number]
+        own = slice(max(groups.start, rows.start), min(groups.stop, rows.stop))
         wide = self._scheme.sums_in_float64
         for block in self._scheme.sources([share]):
-            return self._grouping.block(block, span)
+            return self._grouping.block(block, (own, columns))
         if number > self._lead:
             self._lead = number
-            self._rounds.pop(number - _ROUNDS_KEPT, None)
-            self._rounds[number] = self._grouping.encode(encoder, span, wide)
+            self._rounds = {n: r for n, r in self._rounds.items() if n > number - self._kept}
+            self._rounds[number] = self._grouping.encode(encoder, (groups, columns), wide)
         if number in self._rounds:
-            return self._rounds[number][share, ...]
-        return self._grouping.encode(encoder[share : share + 1], span, wide)
+            return self._rounds[number][share, own.start - groups.start : own.stop - groups.start]
+        return self._grouping.encode(encoder[share : share + 1], (own, columns), wide)
 
 
 @dataclass
@@ -80,6 +92,7 @@ class _Pieces:
 
     encoder: _FieldEncoder
     share: int
+    rows: range
 
     def __iter__(self) -> Iterator[Array]:
-        return self.encoder.pieces(self.share)
+        return self.encoder.pieces(self.share, self.rows)

@@ -1,73 +1,126 @@
-"""The engine that runs a job's tasks on the cluster's workers."""
+"""The engine that runs the dispatcher's tasks on the cluster's workers."""
 
 import asyncio
+import math
 import time
 from collections.abc import Awaitable, Callable
-from functools import partial
+from contextvars import Context
+from typing import NamedTuple
 
 from bacc_common.data.batch import Batch
-from bacc_common.errors import BaccError, LimitError, UnavailableError
-from bacc_common.job.tasks import Event, Notice, Outcome, Task
+from bacc_common.errors import OUT_OF_MEMORY, BaccError, LimitError, UnavailableError
+from bacc_common.scheduling.dispatcher import LINGER_BYTES
+from bacc_common.scheduling.engine import Engine
+from bacc_common.scheduling.policy import Policy
+from bacc_common.scheduling.tasks import Outcome, Task
+from bacc_common.service.limits import Reservation
+from bacc_common.wire.frames import Tensors
+from bacc_master.metrics import Metrics
+from bacc_master.workers.connection import Connection
+from bacc_proto.worker_pb2 import WorkRequest
 
-TaskCall = Callable[[Task, Callable[[], None]], Awaitable[Batch]]
-"""Gets a task, and what to call once the function is known to be at work on it."""
+_RESOLUTION = 0.001  # seconds, of the event loop's timers
 
 
-class ClusterEngine:
-    """Awaits `call` for each task. The job `began` at that time of the monotonic clock."""
+class Sender(NamedTuple):
+    """How one job's tasks are sent."""
 
-    def __init__(self, call: TaskCall, began: float) -> None:
-        self.durations: dict[Task, float | None] = {}
-        """For each task that was started, the seconds to its reply if one came."""
-        self._call = call
-        self._began = began
-        self._calls: dict[Task, asyncio.Task[None]] = {}
-        self._events: list[Event] = []
-        self._news, self._woken = asyncio.Event(), False
+    message: Callable[[Task, Connection], tuple[WorkRequest, Tensors]]
+    reservation: Reservation
+    """It counts the replies."""
+
+
+class ClusterEngine(Engine[Sender]):
+    """One for each master. Its clock is the monotonic one."""
+
+    def __init__(self, metrics: Metrics) -> None:
+        super().__init__()
+        self._metrics, self._loop = metrics, asyncio.get_running_loop()
+        self._context = Context()  # an empty one, because a job's would keep its memory
+        self._connections: dict[int, Connection] = {}
+        self._in_flight: dict[Task, asyncio.Task[None]] = {}
+        self._waiters: dict[Policy, asyncio.Future[None]] = {}
+        self._will_step = False
+        self._alarm: asyncio.TimerHandle | None = None
+        self._alarm_at = math.inf
+        workers = self.dispatcher.workers
+        metrics.queued_jobs.set_function(lambda: self.dispatcher.waiting)
+        metrics.set_aside.set_function(lambda: sum(w.is_set_aside for w in [*workers.values()]))
+
+    def join(self, connection: Connection) -> None:
+        self.dispatcher.join(connection.record)
+        self._connections[connection.record.number] = connection
+        self.step_soon()
+
+    def leave(self, connection: Connection) -> None:
+        self.dispatcher.leave(connection.record)
+        del self._connections[connection.record.number]
+        self.step_soon()
+
+    def revise(self) -> None:
+        """Take note that a worker's record has changed."""
+        self.dispatcher.review_all()
+        self.step_soon()
 
     def now(self) -> float:
-        return time.monotonic() - self._began
+        return time.monotonic()
 
-    def start(self, task: Task) -> None:
-        self.durations[task] = None
-        self._calls[task] = asyncio.create_task(self._run(task))
+    def step_soon(self) -> None:
+        if not self._will_step:
+            self._will_step = True
+            self._loop.call_soon(self._take_step, context=self._context)
 
-    def cancel(self, task: Task) -> None:
-        if self._events:
-            self._events = [event for event in self._events if event[0] != task]
-        if call := self._calls.pop(task, None):
-            call.cancel()
+    def _take_step(self) -> None:
+        self._will_step = False
+        if (until := self._step()) < self._alarm_at:
+            if self._alarm:
+                self._alarm.cancel()
+            delay, self._alarm_at = max(until - self.now(), _RESOLUTION), until
+            self._alarm = self._loop.call_later(delay, self._ring, context=self._context)
 
-    def wake(self) -> None:
-        self._woken = True
-        self._news.set()
+    def _ring(self) -> None:
+        self._alarm, self._alarm_at = None, math.inf
+        self.step_soon()
 
-    async def outcomes(self, until: float) -> list[Event]:
-        if not (self._events or self._woken):
-            self._news.clear()
-            alarm = asyncio.get_running_loop().call_later(until - self.now(), self._news.set)
-            try:
-                await self._news.wait()
-            finally:
-                alarm.cancel()
-        events, self._events, self._woken = self._events, [], False
-        return events
+    def _wait(self, policy: Policy) -> Awaitable[None]:
+        waiter = self._waiters[policy] = self._loop.create_future()
+        return waiter
 
-    def _report(self, task: Task, event: Outcome | Notice) -> None:
-        self._events.append((task, event))
-        self._news.set()
+    def _wake(self, policy: Policy) -> None:
+        if (waiter := self._waiters.pop(policy, None)) and not waiter.done():
+            waiter.set_result(None)
 
-    async def _run(self, task: Task) -> None:
-        started = self.now()
+    def _start(self, task: Task, call: Sender) -> None:
+        if task.repeat:
+            self._metrics.note(self._metrics.repeats, 1, task.repeat)
+        running = self._run(task, call, self._connections[task.worker])
+        self._in_flight[task] = self._loop.create_task(running)
+
+    def _cancel(self, task: Task) -> None:
+        self._in_flight.pop(task).cancel()
+
+    async def _run(self, task: Task, sender: Sender, worker: Connection) -> None:
+        """Once it has sent the task it keeps nothing of the job, which it may outlive."""
+        reservation = sender.reservation
+
+        def admit(head: object, size: int) -> None:
+            if task.state == "running":
+                reservation.admit_reply(head, size)
+            elif size > LINGER_BYTES:
+                raise LimitError("nobody waits for this reply")
+
+        def executing() -> None:
+            task.executing = True
+
         outcome: Outcome = UnavailableError("the call to the worker was cut off")
         try:
-            outcome = await self._call(task, partial(self._report, task, Notice.EXECUTING))
-            self.durations[task] = self.now() - started
+            reply: Awaitable[Batch] = worker.work(*sender.message(task, worker), admit, executing)
+            del sender
+            outcome = await reply
         except BaccError as error:
             outcome = type(error)(str(error))  # without the traceback, which holds arrays
         except MemoryError:
-            outcome = LimitError("the master ran out of memory; lower max_buffered_bytes")
+            outcome = LimitError(f"the master is {OUT_OF_MEMORY}")
         finally:
-            if self._calls.get(task) is asyncio.current_task():
-                del self._calls[task]
-                self._report(task, outcome)
+            if self._in_flight.pop(task, None):
+                self._finish(task, outcome)

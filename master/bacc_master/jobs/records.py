@@ -1,59 +1,50 @@
-"""What the master remembers of a finished job: who was late, and the metrics of its tasks."""
+"""Running a job on the engine, with the metrics of its way through the queue."""
 
-import statistics
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection
 
-from bacc_common.job.progress import Progress
-from bacc_common.job.tasks import Task
+from bacc_common.errors import LimitError
+from bacc_common.job.result import Result
+from bacc_common.scheduling.engine import Decode
+from bacc_common.scheduling.policy import Policy
+from bacc_master.jobs.engine import ClusterEngine, Sender
 from bacc_master.metrics import Metrics
-from bacc_master.workers.connection import Connection
-
-_LATE_FACTOR = 2.0
-_LATE_MARGIN = 0.01  # seconds
 
 
-def record_tasks(
-    progress: Progress,
-    durations: Mapping[Task, float | None],
-    workers: Sequence[Connection | None],
+async def run_recorded(
+    engine: ClusterEngine,
     metrics: Metrics,
-    suspects: Collection[int] = (),
-    *,
-    by_pace: bool = False,
-) -> None:
-    """`durations` has every task that was started. A cancelled job says nothing about anyone.
+    policy: Policy,
+    sender: Sender,
+    decode: Decode | None = None,
+    interim: Callable[[Result], Awaitable[None]] | None = None,
+) -> Result:
+    queued = engine.now()
+    suspects: Collection[int] = ()
+    try:
+        result = await engine.run(policy, sender, decode, interim)
+        suspects = result.suspects
+        return result
+    except LimitError:
+        if not policy.tasks:
+            metrics.note(metrics.refused, 1, "expired" if policy.refusal else "predicted")
+        raise
+    finally:
+        if policy.tasks:
+            metrics.note(metrics.queue_wait, policy.tasks[0].started - queued)
+        if policy.job.stop_reason:  # a cancelled job says nothing about anyone
+            _record_tasks(policy, metrics, suspects)
 
-    Tasks of different sizes and ages cannot be compared, so their workers are judged `by_pace`.
-    """
-    if progress.reason is None:
-        return
-    survivors, suspects = set(progress.survivors), set(suspects)
-    outcomes = {
-        task: _outcome(task, progress, survivors, suspects)
-        for task in durations
-        if not task.work.audit
-    }
-    used = [
-        durations[t] or 0.0 for t, outcome in outcomes.items() if outcome in ("used", "suspect")
-    ]
-    late = _LATE_FACTOR * statistics.median(used or [0.0]) + _LATE_MARGIN
-    for task, outcome in outcomes.items():
-        if (worker := workers[task.worker]) is None or worker.retired:
+
+def _record_tasks(policy: Policy, metrics: Metrics, suspects: Collection[int]) -> None:
+    left_behind = 0
+    for task in policy.tasks:
+        if task.work.audit:
             continue
-        duration = durations[task] or 0.0
-        slow = (
-            worker.standing.pace > _LATE_FACTOR if by_pace else outcome != "used" or duration > late
-        )
-        worker.record(slow or outcome == "failed")
-        metrics.note(metrics.shares, 1, worker.name, outcome)
-        if duration and outcome != "failed":
-            metrics.note(metrics.share_duration, duration, worker.name)
-    metrics.note(metrics.stragglers, [*outcomes.values()].count("left_behind"))
-
-
-def _outcome(task: Task, progress: Progress, survivors: set[int], suspects: set[int]) -> str:
-    if task not in progress.replied:
-        return "failed" if task in progress.failed else "left_behind"
-    if not survivors.issuperset(task.work.shares):
-        return "failed"
-    return "used" if suspects.isdisjoint(task.work.shares) else "suspect"
+        fate = policy.fate(task)
+        left_behind += fate == "left_behind"
+        if worker := policy.workers.get(task.worker):  # the series of one that has left are gone
+            is_suspect = fate == "used" and task.work.share in suspects
+            metrics.note(metrics.shares, 1, worker.name, "suspect" if is_suspect else fate)
+            if fate == "used":
+                metrics.note(metrics.share_duration, task.seconds, worker.name)
+    metrics.note(metrics.stragglers, left_behind)

@@ -2,11 +2,12 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 from bacc_common.data.arrays import Array
 from bacc_common.data.batch import Batch, fields_of
+from bacc_common.errors import BaccError
 from bacc_common.job.options import Options
 from bacc_common.job.result import Result
 from bacc_common.service.limits import Reservation
@@ -31,6 +32,8 @@ class JobRequest:
     arrived: float
     reservation: Reservation
     interim: Callable[[Result], Awaitable[None]] | None = None
+    failures: list[BaccError] = field(default_factory=list)
+    """Once it has a result, the errors behind that result's `failures`."""
 
     def is_small(self, shares: int) -> bool:
         arrays = () if isinstance(self.x, DatasetReference) else fields_of(self.x).values()

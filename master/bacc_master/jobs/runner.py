@@ -1,109 +1,132 @@
-"""Running one job on the cluster."""
+"""Running one job on the cluster: choosing its workers and its policy, and making its tasks."""
 
 import math
 import time
+from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
-from bacc_common.data.batch import Batch
-from bacc_common.errors import (
-    BaccError,
-    InputError,
-    UnavailableError,
-    UnknownFunctionError,
-)
-from bacc_common.job.auto.items import Items
-from bacc_common.job.auto.planner import Planner
-from bacc_common.job.coded import CodedJob
-from bacc_common.job.inputs import Coding, Inputs
-from bacc_common.job.options import Options
-from bacc_common.job.result import AUTO, Result
+from bacc_common.data.batch import Batch, form_of, row_bytes
+from bacc_common.errors import BaccError, InputError, UnavailableError, UnknownFunctionError
+from bacc_common.job.inputs import Inputs
+from bacc_common.job.job import Job
+from bacc_common.job.replies import Decoder
+from bacc_common.job.result import Result
+from bacc_common.job.share_replies import CodedReplies
+from bacc_common.scheduling.costs import CostModels
+from bacc_common.scheduling.policy import Policy, Terms
+from bacc_common.scheduling.presets import policy_for, prepare
+from bacc_common.scheduling.shares import SharePolicy
+from bacc_common.scheduling.tasks import Task
 from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.service.limits import Limits
+from bacc_common.wire.frames import Tensors, batch_fields
 from bacc_master.datasets.catalogue import Catalogue
 from bacc_master.datasets.copies import Copy, spare_shares
 from bacc_master.datasets.queries import run_query
 from bacc_master.jobs.encoding import ShareEncoder
+from bacc_master.jobs.engine import ClusterEngine, Sender
+from bacc_master.jobs.records import run_recorded
 from bacc_master.jobs.request import JobRequest
-from bacc_master.jobs.runs import AutomaticRun, FixedRun, Run
 from bacc_master.metrics import Metrics
-from bacc_master.workers.registry import Registry, place, relieve_stuck
+from bacc_master.workers.connection import Connection
+from bacc_master.workers.function_call import FunctionCall
+from bacc_master.workers.registry import Registry
 from bacc_master.workers.teams import Team, largest_team
 from bacc_proto.dataset_pb2 import DatasetReference
+from bacc_proto.worker_pb2 import Call, WorkRequest
+
+_REJOIN = 10.0  # seconds that an uncoded job waits for a new worker once it has none
 
 
 class Jobs:
     def __init__(
-        self, registry: Registry, catalogue: Catalogue, limits: Limits, metrics: Metrics
+        self,
+        engine: ClusterEngine,
+        registry: Registry,
+        catalogue: Catalogue,
+        limits: Limits,
+        metrics: Metrics,
     ) -> None:
-        self._registry, self._catalogue = registry, catalogue
+        self._engine, self._registry, self._catalogue = engine, registry, catalogue
         self._limits, self._metrics = limits, metrics
-        self._planner = Planner()
+        self._models = CostModels()
 
     async def run(self, request: JobRequest) -> Result:
-        received = time.monotonic()
-        if not isinstance(request.x, DatasetReference):
-            return await self._finish(await self._on_batch(request, request.x), received)
-        wanted = request.x
-
-        async def attempt(copy: Copy, task_errors: list[BaccError]) -> Result:
-            run = await self._on_dataset(request, wanted, copy)
-            try:
-                return await self._finish(run, received)
-            finally:
-                task_errors += run.job.task_errors.values()
-
+        received, wanted = time.monotonic(), request.x
+        if not isinstance(wanted, DatasetReference):
+            return await self._on_batch(request, wanted, received)
         ends = request.arrived + min(request.options.deadline or math.inf, self._limits.job_timeout)
+        attempt = partial(self._on_dataset, request, wanted, received)
         return await run_query(self._catalogue, wanted.name, attempt, ends)
 
-    async def _on_batch(self, request: JobRequest, x: Batch) -> Run[Any]:
+    async def _on_batch(self, request: JobRequest, x: Batch, received: float) -> Result:
         name = request.function
         team = largest_team(self._registry.having("function", name), "function", name)
-        if request.options.scheme == AUTO:
-            return await self._automatic(request, x, team)
         options, count = team.fit(request.options), len(team.workers)
-        build = partial(
-            Inputs,
-            integers=all(worker.states_versions for worker in team.workers),
-            affine=name in team.workers[0].affine,
-        )
-        small = request.is_small(max(count, options.blocks or 0))
-        inputs = await request.compute(partial(build, x, count, options), small)
-        workers = place(team.workers, inputs.scheme.expendable)
-        if options.scheme == "uncoded":  # which has no other way round a worker
-            workers = relieve_stuck(workers)
-        job = self._job(request, inputs, options)
-        return FixedRun(request, job, workers, team.version, small, ShareEncoder(inputs))
-
-    async def _automatic(self, request: JobRequest, x: Batch, team: Team) -> Run[Any]:
-        """A worker that computes several tasks at once has several positions."""
-        deepest = max(len(worker.standing.slots) for worker in team.workers)
-        positions = [
-            (worker, worker.standing.slots[depth])
-            for depth in range(deepest)
-            for worker in team.workers
-            if depth < len(worker.standing.slots)
-        ]
-        workers, slots = zip(*positions, strict=True)
         integers = all(worker.states_versions for worker in team.workers)
-        small = request.is_small(len(slots))
-        setup = self._planner.set_up(
-            (request.function, team.version),
-            await request.compute(partial(Items, x, integers=integers), small),
-            slots,
-            request.options,
-            elapsed=time.monotonic() - request.arrived,
-            affine=request.function in team.workers[0].affine,
-            timeout=self._limits.job_timeout,
+        affine = name in team.workers[0].affine
+        small = request.is_small(max(count, options.blocks or 0))
+        data = await request.compute(
+            partial(prepare, x, count, options, integers=integers, affine=affine), small
         )
-        job = await request.compute(setup.build, small)
-        encoder = ShareEncoder(job.coded) if job.coded else None
-        return AutomaticRun(request, job, workers, team.version, small, encoder, setup)
+        terms = self._terms(request, team, form_of(data.fields), row_bytes(data.fields))
+        policy = policy_for(data, options, terms, [w.record for w in team.workers], shared=True)
+        head = Call(function=name, version=team.version, report_running=True, patient=True)
+        encoder = None
+        if isinstance(data, Inputs):
+            head.largest_integers.update(data.largest_integers)
+            head.report_running, head.patient = data.scheme.hedges, False
+            encoder = ShareEncoder(data)
+        function = FunctionCall(head, options.params, request.typed_params)
+
+        def message(task: Task, worker: Connection) -> tuple[WorkRequest, Tensors]:
+            payload = (encoder or data).payload(task.work)
+            return function.for_worker(worker, batch_fields("input", payload))
+
+        sender = Sender(message, request.reservation)
+        return await self._collect(request, team, policy, sender, received, small, encoder)
 
     async def _on_dataset(
-        self, request: JobRequest, wanted: DatasetReference, copy: Copy
-    ) -> Run[Any]:
-        info, name = copy.info, request.function
+        self,
+        request: JobRequest,
+        wanted: DatasetReference,
+        received: float,
+        copy: Copy,
+        task_errors: list[BaccError],
+    ) -> Result:
+        info, name, options = copy.info, request.function, request.options
+        team, holders = self._holders(name, wanted, copy)
+        coding = await copy.coding(options, wanted.transposed, name in team.workers[0].affine)
+        policy = SharePolicy(
+            Job(CodedReplies(coding, options.robust), options),
+            self._terms(request, team, (info.id, wanted.transposed), 1),
+            [holders[s].record if s in holders else None for s in range(info.shares)],
+            sliced=all(worker.heartbeat.slices_shares for worker in holders.values()),
+        )
+        head = Call(
+            function=name,
+            version=team.version,
+            largest_integers=coding.largest_integers,
+            dataset=DatasetReference(id=info.id, transposed=wanted.transposed),
+        )
+        function = FunctionCall(head, options.params, request.typed_params)
+
+        def message(task: Task, worker: Connection) -> tuple[WorkRequest, Tensors]:
+            is_whole = task.size == coding.grouping.groups
+            return function.for_share(worker, task.work, is_whole)
+
+        sender, small = Sender(message, request.reservation), request.is_small(info.shares)
+        try:
+            return await self._collect(request, team, policy, sender, received, small)
+        finally:
+            task_errors += (task.error for task in policy.tasks if task.error)
+
+    def _holders(
+        self, name: str, wanted: DatasetReference, copy: Copy
+    ) -> tuple[Team, dict[int, Connection]]:
+        """The workers that can run a function on a dataset, and which share each has."""
+        info = copy.info
         if wanted.id not in ("", info.id):
             raise InputError(f"the dataset {info.name} has been replaced since it was opened")
         if not copy.holders or (copy.spare < 0 and info.scheme not in RAW_SCHEMES):
@@ -121,26 +144,63 @@ class Jobs:
                 f"it needs {info.blocks} of its workers, but only {len(holders)} have the same "
                 f"version of {name}"
             )
-        affine = name in team.workers[0].affine
-        coding = await copy.coding(request.options, wanted.transposed, affine)
-        workers = [holders.get(share) for share in range(info.shares)]
-        data = DatasetReference(id=info.id, transposed=wanted.transposed)
-        job = self._job(request, coding, request.options)
-        return FixedRun(request, job, workers, team.version, request.is_small(info.shares), data)
+        return team, holders
 
-    def _job(self, request: JobRequest, coding: Coding, options: Options) -> CodedJob:
-        patient = request.interim is not None
-        return CodedJob(coding, options, timeout=self._limits.job_timeout, patient=patient)
+    def _terms(self, request: JobRequest, team: Team, data: Hashable, size: int) -> Terms:
+        """`data` stands for the items, which have `size` bytes each on the way to a worker."""
+        function = request.function, team.version
+        limits = (worker.max_batches.get(request.function) for worker in team.workers)
+        return Terms(
+            self._models[function, data],
+            function,
+            request.arrived,
+            self._limits.job_timeout,
+            row_bytes=size,
+            max_batch=min(filter(None, limits), default=None),
+            streams=request.interim is not None,
+            rejoin=_REJOIN,
+        )
 
-    async def _finish(self, run: Run[Any], received: float) -> Result:
-        metrics, sent = self._metrics, time.monotonic()
-        result = await run.collect(metrics)
+    async def _collect(
+        self,
+        request: JobRequest,
+        team: Team,
+        policy: Policy,
+        sender: Sender,
+        received: float,
+        small: bool,
+        encoder: ShareEncoder | None = None,
+    ) -> Result:
+        metrics, sent, decoding = self._metrics, time.monotonic(), 0.0
+
+        async def decode(decoder: Decoder) -> Result:
+            nonlocal decoding
+            if not decoding:
+                request.reservation.reserve(policy.job.item_bytes * policy.job.replies.count)
+            began = time.monotonic()
+            result = await request.compute(decoder, small)
+            decoding += time.monotonic() - began
+            return result
+
+        def signed(result: Result) -> Result:
+            return replace(
+                result,
+                latency=time.monotonic() - request.arrived,
+                worker_names=tuple(w.name if w else "" for w in policy.result_workers()),
+                function_version=team.version or None,
+            )
+
+        offer = request.interim
+        interim = offer and (lambda result: offer(signed(result)))
+        result = signed(await run_recorded(self._engine, metrics, policy, sender, decode, interim))
+        request.failures[:] = policy.failures().values()
+        encoding = encoder.seconds if encoder else 0.0
         stages = {
-            "receive": received - run.request.arrived,
+            "receive": received - request.arrived,
             "arrange": sent - received,
-            "encode": run.encoding,
-            "collect": max(time.monotonic() - sent - run.encoding - run.decoding, 0),
-            "decode": run.decoding,
+            "encode": encoding,
+            "collect": max(time.monotonic() - sent - encoding - decoding, 0),
+            "decode": decoding,
         }
         for stage, seconds in stages.items():
             metrics.note(metrics.stages, seconds, stage)

@@ -9,21 +9,22 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from bacc_common.data.arrays import Array, float_type
-from bacc_common.data.batch import Batch
 from bacc_common.data.checks import BUILT_IN, check_count
 from bacc_common.errors import BaccError, DeadlineError, InputError, UnavailableError
-from bacc_common.job.loop import drive
+from bacc_common.job.job import Job
 from bacc_common.job.options import MAX_BLOCKS
-from bacc_common.job.policy.stopping import check_wait_for
-from bacc_common.job.tasks import Task
+from bacc_common.scheduling.costs import CostModel
+from bacc_common.scheduling.policy import Terms
+from bacc_common.scheduling.shares import SharePolicy
+from bacc_common.scheduling.stopping import check_wait_for
 from bacc_common.service.limits import Limits, Reservation
 from bacc_common.training.code import GradientCode
 from bacc_common.training.training_set import TrainingSet, target_bytes
 from bacc_common.wire.messages import options_from_message, stop_reason_to_message
-from bacc_master.jobs.engine import ClusterEngine
-from bacc_master.jobs.records import record_tasks
+from bacc_master.jobs.engine import ClusterEngine, Sender
+from bacc_master.jobs.records import run_recorded
 from bacc_master.metrics import Metrics
-from bacc_master.training.step import GradientJob
+from bacc_master.training.step import GradientReplies
 from bacc_master.workers.connection import Connection
 from bacc_master.workers.registry import Registry
 from bacc_master.workers.teams import largest_team
@@ -48,7 +49,12 @@ class _Holder:
 
 class TrainingRun:
     def __init__(
-        self, setup: TrainSetup, registry: Registry, limits: Limits, metrics: Metrics
+        self,
+        setup: TrainSetup,
+        engine: ClusterEngine,
+        registry: Registry,
+        limits: Limits,
+        metrics: Metrics,
     ) -> None:
         self._recipe = setup.recipe
         self._options = options_from_message(setup.options)
@@ -64,6 +70,7 @@ class TrainingRun:
         self.code = GradientCode(self._options, workers)
         check_wait_for(self._options.wait_for, self.code)
         self._registry, self._limits, self._metrics = registry, limits, metrics
+        self._engine, self._cost, self._function = engine, CostModel(), ("model", model)
         self._id = uuid.uuid4().hex
         self._holders: dict[int, _Holder] = {}
         self._refusals: dict[Connection, tuple[float, BaccError]] = {}
@@ -102,32 +109,24 @@ class TrainingRun:
         self._fill_vacancies()
         await self._until_one_holds()
         code, ready = self.code, self._ready()
-        workers = [ready.get(share) for share in range(code.workers)]
         request = WorkRequest(gradient=Gradient(data_id=self._id, step=step))
-
-        async def call(task: Task, executing: object) -> Batch:
-            if (worker := workers[task.worker]) is None:
-                raise UnavailableError(f"no worker holds share {task.worker}")
-            return await worker.work(request, {"input": state}, reservation.admit_reply)
-
-        job = GradientJob(code, self._options, self._limits.job_timeout)
-        engine = ClusterEngine(call, time.monotonic())
-        try:
-            gradient = await drive(job, engine)
-        finally:
-            record_tasks(job.progress, engine.durations, workers, self._metrics)
-        survivors = job.progress.survivors
-        self._metrics.note(self._metrics.duration, engine.now(), code.name)
+        terms = Terms(self._cost, self._function, time.monotonic(), self._limits.job_timeout)
+        places = [ready[share].record if share in ready else None for share in range(code.workers)]
+        policy = SharePolicy(Job(GradientReplies(code), self._options), terms, places)
+        sender = Sender(lambda task, worker: (request, {"input": state}), reservation)
+        result = await run_recorded(self._engine, self._metrics, policy, sender)
+        survivors = result.responded
+        self._metrics.note(self._metrics.duration, time.monotonic() - terms.arrived, code.name)
         self._metrics.note(self._metrics.replies, len(survivors))
         report = self.report()
         report.MergeFrom(
             Report(
-                stop_reason=stop_reason_to_message(job.progress.reason),
+                stop_reason=stop_reason_to_message(result.stop_reason),
                 responded=survivors,
-                failures={share: str(error) for share, error in job.failures.items()},
+                failures=result.failures,
             )
         )
-        return report, gradient
+        return report, result.values
 
     def report(self) -> Report:
         code, ready = self.code, self._ready()

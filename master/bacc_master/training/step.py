@@ -1,38 +1,32 @@
-"""One step of training, as a job."""
+"""Joining the gradients of one step of training."""
+
+import math
 
 import numpy as np
 
 from bacc_common.data.arrays import Array, first_non_finite
 from bacc_common.data.batch import Batch, Fields, fields_of
 from bacc_common.errors import FunctionError
-from bacc_common.job.base import Job
-from bacc_common.job.options import Options
-from bacc_common.job.scheduler import Scheduler, policies_for
-from bacc_common.job.tasks import Work
+from bacc_common.job.replies import Decoder, Work
+from bacc_common.job.result import Result
+from bacc_common.job.share_replies import ShareReplies
 from bacc_common.training.code import GradientCode
 
+_NO_ITEMS = np.zeros(0, bool)
 
-class GradientJob(Job[Array]):
-    """Its result is the gradient of the mean loss, followed by that loss."""
 
-    def __init__(self, code: GradientCode, options: Options, timeout: float) -> None:
-        policies = policies_for(code, options, timeout)
-        super().__init__(Scheduler(code.workers, policies, options.wait_for))
+class GradientReplies(ShareReplies):
+    """The result's values are the gradient of the mean loss, followed by that loss."""
+
+    def __init__(self, code: GradientCode) -> None:
+        super().__init__(code, rows=1, count=1)
         self._code = code
-        self._replies: dict[int, Array] = {}
 
-    def result(self) -> Array:
-        """Decoding and averaging over the blocks are one weighted sum of the replies."""
-        self._check_enough(self._code.threshold, self.failures.values())
-        survivors = self.progress.survivors
-        rows = np.concatenate([self._replies[share] for share in survivors])
-        gradient: Array = self._code.weights(survivors).ravel().astype(rows.dtype) @ rows
-        return gradient
-
-    def _checked(self, work: Work, reply: Batch) -> Fields:
+    def checked(self, work: Work, reply: Batch, count: int) -> Fields:
+        assert work.share is not None
         if isinstance(reply, dict):
             raise FunctionError("a worker returned named outputs instead of gradients")
-        parts = len(self._code.parts(*work.shares))
+        parts = len(self._code.parts(work.share))
         if reply.ndim != 2 or len(reply) != parts or reply.dtype.kind != "f":
             raise FunctionError(
                 f"a worker returned gradients of shape {reply.shape} for {parts} parts"
@@ -43,5 +37,24 @@ class GradientJob(Job[Array]):
             )
         return fields_of(reply)
 
-    def _keep(self, work: Work, reply: Fields) -> None:
-        self._replies[work.shares[0]] = reply[""]
+    def decoder(self, thorough: bool, earlier: Result | None, last: bool) -> Decoder:
+        """Decoding and averaging over the blocks are one weighted sum of the replies."""
+        code, survivors = self._code, self.survivors
+        replies = [self.whole[share][""] for share in survivors]
+
+        def decoded() -> Result:
+            rows = np.concatenate(replies)
+            gradient: Array = code.weights(survivors).ravel().astype(rows.dtype) @ rows
+            return Result(
+                values=gradient,
+                error_estimate=math.inf,
+                responded=tuple(survivors),
+                stop_reason=None,
+                scheme=code.name,
+                workers=code.workers,
+                blocks=code.blocks,
+                exact=_NO_ITEMS,
+                missing=_NO_ITEMS,
+            )
+
+        return decoded

@@ -6,7 +6,8 @@ from contextlib import AbstractAsyncContextManager
 from typing import Any
 
 from bacc_common.data.batch import Batch
-from bacc_common.job.auto.workers import WorkerRecord
+from bacc_common.data.checks import BUILT_IN
+from bacc_common.scheduling.workers import Worker
 from bacc_common.service.server import ServerConfig
 from bacc_common.transport.stream import ByteCounter, MessageStream
 from bacc_common.transport.worker_link import WorkerLink
@@ -24,7 +25,6 @@ from bacc_proto.worker_pb2 import (
 
 _MOST_SLOTS = 256
 _FRESH = 1.5  # seconds
-_MEMORY = 0.8  # of the record so far, at each job
 
 
 class Connection:
@@ -42,10 +42,10 @@ class Connection:
         """None if it cannot hold datasets."""
         self.generations: dict[str, int] = {}
         self.returning = heartbeat.returning
-        self.standing = WorkerRecord(min(max(heartbeat.concurrency, 1), _MOST_SLOTS))
+        self.record = Worker(self.name, min(max(heartbeat.concurrency, 1), _MOST_SLOTS))
+        """What the dispatcher knows about it."""
         self.address = address
         self.joined = self.last_seen = self.last_reply = time.monotonic()
-        self.lateness = 0.0
         self.retired = False
         self.replaced: set[str] = set()
         """The incarnations whose name this one took over."""
@@ -61,9 +61,6 @@ class Connection:
         """Whether it has not missed a heartbeat."""
         return time.monotonic() < self.last_seen + _FRESH
 
-    def record(self, late: bool) -> None:
-        self.lateness = _MEMORY * self.lateness + (1 - _MEMORY) * late
-
     def note_heartbeat(self) -> None:
         """For each one, changed or not: it is also the clock for the connection's chores."""
         self.last_seen = time.monotonic()
@@ -71,13 +68,19 @@ class Connection:
 
     def update(self, heartbeat: HeartbeatRequest) -> None:
         """Every job reads these, and a message's fields are slow to read."""
-        self.heartbeat, self.busy, self.stuck = heartbeat, heartbeat.busy, heartbeat.stuck
-        self.standing.busy = self.busy
+        self.heartbeat, self.max_batches = heartbeat, dict(heartbeat.max_batches)
+        self.record.busy, self.record.stuck = heartbeat.busy, heartbeat.stuck
         self.offers = {
             "function": {n: heartbeat.function_versions.get(n, "") for n in heartbeat.functions},
             "model": {n: heartbeat.model_versions.get(n, "") for n in heartbeat.models},
         }
         """Versions by name."""
+        # One that states no versions has the same built-in functions as the others.
+        self.record.functions = {
+            (name, version)
+            for name, stated in self.offers["function"].items()
+            for version in (stated, stated or BUILT_IN)
+        }
         self.states_versions = bool(heartbeat.function_versions)
         """Those of release 4b042c9 do not. They take no dicts, integers or typed parameters."""
         self.affine = set(heartbeat.affine_functions)

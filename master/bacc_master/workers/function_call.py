@@ -6,6 +6,7 @@ from typing import Any
 
 from bacc_common.data.arrays import Array
 from bacc_common.errors import UnavailableError
+from bacc_common.job.replies import Work
 from bacc_common.wire.frames import PARAMS, Tensors
 from bacc_common.wire.params import decode_params
 from bacc_common.wire.struct_params import params_to_struct
@@ -31,11 +32,14 @@ class FunctionCall:
             return self._request, {PARAMS: self._typed, **inputs}
         return self._with_json, inputs
 
-    def for_share(self, worker: Connection, share: int) -> tuple[WorkRequest, Tensors]:
-        """On a dataset."""
+    def for_share(self, worker: Connection, work: Work, whole: bool) -> tuple[WorkRequest, Tensors]:
+        """A task on a dataset's share, which the worker holds."""
+        assert work.share is not None
         request, tensors = self.for_worker(worker, {})
         own = WorkRequest(call=request.call)
-        own.call.share = share
+        own.call.share = work.share
+        if not whole:
+            [(own.call.start, own.call.stop)] = work.rows
         return own, tensors
 
     @cached_property

@@ -1,12 +1,10 @@
-"""Which workers are alive, and which of them should get which share."""
+"""Which workers are alive."""
 
 import asyncio
-import itertools
 import logging
 import math
 import re
 import time
-from collections.abc import Callable
 from urllib.parse import unquote
 
 from bacc_common.data.checks import BUILT_IN, check_name
@@ -15,6 +13,7 @@ from bacc_common.service.server import ServerConfig, is_loopback
 from bacc_common.transport.channels import check_address, join_address
 from bacc_common.wire.datasets import check_contents
 from bacc_common.wire.signatures import signature_from_message
+from bacc_master.jobs.engine import ClusterEngine
 from bacc_master.metrics import Metrics
 from bacc_master.workers.connection import Connection
 from bacc_master.workers.teams import Kind
@@ -28,20 +27,19 @@ SETTLE = 2.5
 """Seconds after a start in which workers may still be on their way."""
 _SWEEP = 0.5
 _FROZEN = 1.0  # seconds by which the master has overslept
-_SLOW = 0.5  # the lateness from which a worker counts as slow
 
 
 class Registry:
-    def __init__(self, config: ServerConfig, metrics: Metrics) -> None:
+    def __init__(self, config: ServerConfig, metrics: Metrics, engine: ClusterEngine) -> None:
         self.workers: list[Connection] = []
         """In the natural order of their names."""
         self._config = config
-        self._metrics = metrics
+        self._metrics, self._engine = metrics, engine
         self._closing: set[asyncio.Task[None]] = set()
         self._started, self._woken = time.monotonic(), -math.inf
         self._sweeps = self._started + _SWEEP
         metrics.workers.set_function(lambda: len(self.workers))
-        metrics.busy_workers.set_function(lambda: sum(w.busy for w in self.workers))
+        metrics.busy_workers.set_function(lambda: sum(w.record.busy for w in self.workers))
 
     @property
     def is_settled(self) -> bool:
@@ -75,9 +73,10 @@ class Registry:
                 self._remove(own, "left")
         elif own and own.address == address:
             own.note_heartbeat()
-            if heartbeat != own.heartbeat:
+            if heartbeat != own.heartbeat or heartbeat.busy != own.record.busy:
                 self._check_offers(heartbeat)
                 own.update(heartbeat)
+                self._engine.revise()
         elif own and own.is_fresh:
             pass  # it reaches this master by a second route as well
         elif not own and any(heartbeat.incarnation in worker.replaced for worker in self.workers):
@@ -124,6 +123,7 @@ class Registry:
             self._remove(old, "was replaced")
         self.workers = sorted([*self.workers, worker], key=lambda worker: _natural(worker.name))
         self._metrics.add_worker(worker.name)
+        self._engine.join(worker)
         log.info("Worker %s joined from %s", worker.name, address)
         self._warn_of_versions(worker)
 
@@ -147,29 +147,12 @@ class Registry:
     def _remove(self, worker: Connection, why: str) -> None:
         self.workers = [other for other in self.workers if other is not worker]
         worker.retired = True
+        self._engine.leave(worker)
         self._metrics.remove_worker(worker.name)
         task = asyncio.create_task(worker.close())
         self._closing.add(task)
         task.add_done_callback(self._closing.discard)
         log.info("Worker %s %s", worker.name, why)
-
-
-def place(workers: list[Connection], expendable: Callable[[int], list[int]]) -> list[Connection]:
-    """Order `workers` by position, with the slowest where a loss costs the scheme least."""
-    slow = sorted(
-        (worker for worker in workers if worker.busy or worker.lateness > _SLOW),
-        key=lambda worker: (not worker.busy, -worker.lateness),
-    )
-    slow = slow[: len(workers) // 2]
-    places = dict(zip(expendable(len(slow)), slow, strict=True))
-    others = (worker for worker in workers if worker not in slow)
-    return [places.get(position) or next(others) for position in range(len(workers))]
-
-
-def relieve_stuck(workers: list[Connection]) -> list[Connection]:
-    """Give the positions of stuck workers to others, who then have two."""
-    others = itertools.cycle([worker for worker in reversed(workers) if not worker.stuck])
-    return [next(others, worker) if worker.stuck else worker for worker in workers]
 
 
 def _address(heartbeat: HeartbeatRequest, peer: str) -> str:

@@ -4,6 +4,7 @@ import numpy as np
 
 from bacc_common.service.metrics import MetricRegistry
 from bacc_common.service.server import ServerConfig
+from bacc_master.jobs.engine import ClusterEngine
 from bacc_master.metrics import Metrics
 from bacc_master.workers import registry
 from bacc_proto.master_pb2 import HeartbeatRequest
@@ -16,7 +17,8 @@ def test_a_worker_whose_heartbeats_wait_stays_for_as_long_as_it_replies(client, 
     request = WorkRequest(call={"function": "sin"})
 
     async def stays_and_then_goes():
-        known = registry.Registry(ServerConfig(), Metrics(MetricRegistry()))
+        metrics = Metrics(MetricRegistry())
+        known = registry.Registry(ServerConfig(), metrics, ClusterEngine(metrics))
         known.heartbeat(HeartbeatRequest(name="w", port=port), "ipv4:127.0.0.1:1")
         [worker], sweep = known.workers, asyncio.create_task(known.sweep())
         for _ in range(20):

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from bacc_common.errors import BaccError, CrashError, InputError, UnavailableError
+from bacc_common.errors import BaccError, CrashError, DroppedError, InputError, UnavailableError
 from bacc_worker.metrics import Metrics
 from bacc_worker.runner.lending import Arrays, decline_all
 from bacc_worker.runner.memory import SharedArrays
@@ -137,17 +137,17 @@ class RunnerPool:
     def detach(self, data_id: str) -> None:
         # Such a call would attach the data again, for good.
         self._refuse_waiting(
-            "the worker has dropped that data",
+            DroppedError(),
             lambda call: call.data is not None and call.data[0] == data_id,
         )
         for runner in self._runners:
             if runner.process:
                 runner.process.detach(data_id)
 
-    def _refuse_waiting(self, why: str, concerned: Callable[[RunnerCall], bool]) -> None:
+    def _refuse_waiting(self, why: BaccError, concerned: Callable[[RunnerCall], bool]) -> None:
         for call in self._waiting:
             if concerned(call) and not call.answer.done():
-                call.answer.set_result(UnavailableError(why))
+                call.answer.set_result(why)
 
     def _begin(self, runner: _Runner, call: RunnerCall) -> None:
         assert runner.process is not None
@@ -270,7 +270,7 @@ class RunnerPool:
                 log.error("Cannot load the functions, and trying again: %.500r", str(error))
                 if not self.pids:
                     self._broken = f"the worker cannot load its functions again: {error}"
-                    self._refuse_waiting(self._broken, lambda call: True)
+                    self._refuse_waiting(UnavailableError(self._broken), lambda call: True)
                 await asyncio.sleep(_RETRY)
 
     async def _live(self, runner: _Runner, started: asyncio.Future[None]) -> None:

@@ -101,8 +101,6 @@ class InferenceCall:
         model = self._shared.models.find(self._model.name, self._version)
         result = await self._compute(model)
         self.computed, self.stop_reason = time.monotonic(), str(result.stop_reason)
-        if result.missing.any() and self._settings.options.fill == "none":
-            raise _incomplete(result)
         head = {
             "model_name": model.name,
             "model_version": result.function_version or "",
@@ -119,7 +117,7 @@ class InferenceCall:
         job = JobRequest(model.name, x, options, params, self._arrived, self.reservation)
         try:
             async with asyncio.timeout(timeout and timeout - (time.monotonic() - self._arrived)):
-                return await self._shared.jobs.run(job)
+                result = await self._shared.jobs.run(job)
         except TimeoutError:
             raise DeadlineError(f"the request's timeout of {timeout:g} s ran out") from None
         except FunctionError as error:
@@ -128,6 +126,9 @@ class InferenceCall:
             raise FunctionError(
                 f"{error} (it got a dict; for an array, call the input {INPUT!r})"
             ) from None
+        if result.missing.any() and options.fill == "none":
+            raise _incomplete(result, job.failures)
+        return result
 
 
 def check_size(limits: Limits, size: int, what: str) -> None:
@@ -171,15 +172,14 @@ def _outputs(result: Result, model: Model, wanted: Sequence[str]) -> list[Output
     return outputs
 
 
-def _incomplete(result: Result) -> BaccError:
+def _incomplete(result: Result, failures: Sequence[BaccError]) -> BaccError:
     """The protocol has no masks, so a stand-in for a lost item would pass for its result."""
     lost = f"{result.missing.sum()} of {len(result.missing)} items have no result"
-    if result.stop_reason != "exhausted" or not result.failures:
+    if result.stop_reason != "exhausted" or not failures:
         return DeadlineError(
             f"{lost} at the stop ({result.stop_reason}); allow more time, or with a scheme of your "
             "choice, use one that loses none"
         )
-    reasons = [*result.failures.values()]
-    if blamed := [reason for reason in reasons if "function" in reason]:
+    if blamed := [error for error in failures if isinstance(error, FunctionError)]:
         return FunctionError(f"{lost}: {blamed[0]}")
-    return UnavailableError(f"{lost}: {reasons[0]}")
+    return UnavailableError(f"{lost}: {failures[0]}")

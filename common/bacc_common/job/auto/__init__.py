@@ -1,1 +1,0 @@
-"""The scheme "auto": what it learns, what it chooses, and its jobs. See docs/auto.md."""

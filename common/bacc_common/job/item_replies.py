@@ -1,0 +1,101 @@
+"""Joining the results of raw items, and filling in those that have not come."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bacc_common.coding.filling import fill_items
+from bacc_common.data.arrays import Array, empty_result, first_non_finite, missing_value
+from bacc_common.data.batch import Fields, batch_of, each, rows_of
+from bacc_common.job import ranges
+from bacc_common.job.decoding import with_items
+from bacc_common.job.items import Items
+from bacc_common.job.ranges import Ranges
+from bacc_common.job.replies import Decoder, Replies, Work, check_same_form, describe_items
+from bacc_common.job.result import AUTO, Result
+
+Pieces = list[tuple[Ranges, Fields]]
+
+
+class ItemReplies(Replies):
+    """The first reply sets the form of the results."""
+
+    def __init__(self, items: Items) -> None:
+        super().__init__(items.count, items.count)
+        self.items = items
+        self.todo: Ranges = ((0, items.count),)
+        """The rows that have no result."""
+        self.left = items.count
+        """How many those are."""
+        self._pieces: Pieces = []
+
+    def add(self, work: Work, reply: Fields) -> None:
+        check_same_form(reply, self._pieces[0][1] if self._pieces else reply)
+        if new := ranges.common(work.rows, self.todo):
+            self.todo, self.left = ranges.minus(self.todo, new), self.left - ranges.size(new)
+            self._pieces.append((work.rows, rows_of(reply, slice(1)) if work.doubled else reply))
+            self.revision += 1
+
+    def decoder(self, thorough: bool, earlier: Result | None, last: bool) -> Decoder:
+        pieces = self._pieces.copy()
+        if self.todo and earlier and not thorough and not earlier.missing.any():
+            return partial(self._updated, earlier, pieces)
+        if self.todo and (thorough or last):
+            return partial(self._filled, pieces, thorough)
+        return lambda: _result(*self._joined(pieces))
+
+    def describe(self, rows: Ranges) -> str:
+        return describe_items(np.arange(self.rows)[self.items.numbers(rows)])
+
+    def _joined(self, pieces: Pieces) -> tuple[Fields, Array]:
+        """The results in input order, with the rest missing, and a mask of the former."""
+        exact, values = np.zeros(self.rows, bool), {}
+        placed = [(self.items.numbers(rows), reply) for rows, reply in pieces]
+        for numbers, _ in placed:
+            exact[numbers] = True
+        for name, typical in pieces[0][1].items():
+            dtype = np.result_type(*{reply[name].dtype for _, reply in placed})
+            values[name] = empty_result((self.rows, *typical.shape[1:]), dtype)
+            for numbers, reply in placed:
+                values[name][numbers] = reply[name]
+            values[name][~exact] = missing_value(dtype)
+        return values, exact
+
+    def _filled(self, pieces: Pieces, thorough: bool) -> Result:
+        """Gaps are kriged from similar items, or else get the mean result, which nothing checks."""
+        values, exact = self._joined(pieces)
+        result = _result(values, exact)
+        tables = [array.reshape(self.rows, -1) for array in values.values()]
+        if not all(t.dtype.kind == "f" and first_non_finite(t[exact]) is None for t in tables):
+            return result
+        result = replace(result, missing=np.zeros_like(exact))
+        if thorough and all(first_non_finite(x) is None for x in self.items.fields.values()):
+            errors, estimate = fill_items(self.items.table, exact, tables)
+            return replace(result, item_errors=errors, error_estimate=estimate)
+        for table in tables:
+            table[~exact] = table[exact].mean(axis=0)
+        return result
+
+    def _updated(self, earlier: Result, pieces: Pieces) -> Result:
+        """A copy, because the earlier result may have been handed out, with what has come since."""
+        own = {name: getattr(earlier, name).copy() for name in ("exact", "missing", "item_errors")}
+        result = replace(earlier, values=each(np.copy, earlier.values), **own)
+        placed = ((self.items.numbers(rows), reply) for rows, reply in pieces)
+        return with_items(result, [(n, reply) for n, reply in placed if not result.exact[n].all()])
+
+
+def _result(values: Fields, exact: Array) -> Result:
+    return Result(
+        values=batch_of(values),
+        error_estimate=0.0 if exact.all() else math.inf,
+        item_errors=np.where(exact, 0.0, math.inf),
+        responded=(),
+        stop_reason=None,
+        scheme=AUTO,
+        workers=0,
+        blocks=0,
+        exact=exact,
+        missing=~exact,
+    )

@@ -1,0 +1,76 @@
+"""What a job asks of a worker, and the interface by which replies are joined into a result."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bacc_common.data.arrays import Array
+from bacc_common.data.batch import Batch, Fields, as_reply, fields_of, form_of
+from bacc_common.errors import FunctionError
+from bacc_common.job.ranges import Ranges
+from bacc_common.job.result import Result
+
+_LISTED_ITEMS = 20
+
+Decoder = Callable[[], Result]
+"""Makes a result from the replies that had come when it was made. It may run in any thread."""
+
+
+class Work(NamedTuple):
+    """What one task computes: some `rows` of a share, or else of the job's raw items."""
+
+    rows: Ranges
+    share: int | None = None
+    audit: bool = False
+    """The rows are those of the job's audit sample, which measures the result."""
+    doubled: bool = False
+    """A single item goes out twice, for a function that ends in `squeeze` and fails on one."""
+
+
+class Replies(ABC):
+    """The replies of one job so far. A share or the raw input has `rows`, for `count` items."""
+
+    def __init__(self, rows: int, count: int) -> None:
+        self.rows, self.count = rows, count
+        self.revision = 0
+        """It grows with each reply that would change the result, once there can be one."""
+
+    def checked(self, work: Work, reply: Batch, count: int) -> Fields:
+        """The reply for `count` rows as it is kept. Raises `FunctionError` if it is of no use."""
+        return fields_of(as_reply(reply, count))
+
+    @abstractmethod
+    def add(self, work: Work, reply: Fields) -> None:
+        """Keep a checked reply. Raises `FunctionError` if it does not fit the earlier ones."""
+
+    @abstractmethod
+    def decoder(self, thorough: bool, earlier: Result | None, last: bool) -> Decoder:
+        """Unless it may be `thorough`, it can build on an `earlier` result to save time."""
+
+
+def check_same_form(reply: Fields, earlier: Fields) -> None:
+    if form_of(reply) != form_of(earlier):
+        raise FunctionError(
+            f"the function's results differ in form: one reply has {describe_shapes(reply)}, "
+            f"and another {describe_shapes(earlier)}"
+        )
+
+
+def describe_shapes(reply: Fields) -> str:
+    return ", ".join(
+        f"{name and f'{name!r} of '}{'text of ' * (array.dtype.kind == 'U')}shape {array.shape}"
+        for name, array in reply.items()
+    )
+
+
+def describe_items(index: Array) -> str:
+    items = np.unique(index).tolist()
+    if len(items) <= _LISTED_ITEMS:
+        return f"item{'s' * (len(items) > 1)} {', '.join(map(str, items))}"
+    if len(set(np.diff(items))) == 1:
+        return f"items {items[0]}, {items[1]}, {items[2]}, ..., {items[-1]}"
+    return (
+        f"items {', '.join(map(str, items[:_LISTED_ITEMS]))} and {len(items) - _LISTED_ITEMS} more"
+    )

@@ -1,0 +1,166 @@
+"""Joining the replies to a scheme's shares."""
+
+import bisect
+import math
+from collections.abc import Collection, Hashable
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from bacc_common.data.arrays import Array, first_non_finite
+from bacc_common.data.batch import Batch, Fields, fields_of, form_of, joined
+from bacc_common.errors import FunctionError
+from bacc_common.job import ranges
+from bacc_common.job.decoding import decode
+from bacc_common.job.inputs import Coding
+from bacc_common.job.replies import (
+    Decoder,
+    Replies,
+    Work,
+    check_same_form,
+    describe_items,
+    describe_shapes,
+)
+from bacc_common.job.result import Result
+
+
+class Layout(Protocol):
+    """What scheduling has to know about a scheme."""
+
+    @property
+    def workers(self) -> int: ...
+
+    @property
+    def shares(self) -> int: ...
+
+    @property
+    def threshold(self) -> int:
+        """The fewest replies that can be decoded."""
+
+    @property
+    def hedges(self) -> bool: ...
+
+    def is_exact(self, survivors: Collection[int]) -> bool:
+        """Whether further replies could add nothing to these."""
+
+    def rests_on_claim(self, survivors: Collection[int]) -> bool:
+        """Whether they are exact only if the function is as stated, and none is spare to check."""
+
+    def missing(self, survivors: Collection[int]) -> list[int]:
+        """The blocks that these replies leave without a result."""
+
+
+class ShareReplies(Replies):
+    """The reply to each share, put together from its slices. Subclasses decode them."""
+
+    def __init__(self, layout: Layout, rows: int, count: int) -> None:
+        super().__init__(rows, count)
+        self.layout = layout
+        self.whole: dict[int, Fields] = {}
+        """By share number."""
+        self.survivors: list[int] = []
+        """The shares whose replies are whole and of the commonest form, in ascending order."""
+        self._slices: dict[int, dict[int, Fields]] = {}
+        """By share number, and then by first row."""
+        self._forms: dict[Hashable, list[int]] = {}
+
+    def add(self, work: Work, reply: Fields) -> None:
+        assert work.share is not None
+        if ranges.size(work.rows) < self.rows:
+            slices = self._slices.setdefault(work.share, {})
+            check_same_form(reply, next(iter(slices.values()), reply))
+            slices[work.rows[0][0]] = reply
+            if sum(len(next(iter(part.values()))) for part in slices.values()) < self.rows:
+                return
+            reply = fields_of(joined([slices[start] for start in sorted(slices)]))
+            del self._slices[work.share]
+        self.whole[work.share] = reply
+        bisect.insort(self._forms.setdefault(form_of(reply), []), work.share)
+        if (commonest := max(self._forms.values(), key=len)) != self.survivors:
+            self.survivors = commonest.copy()
+            self.revision += len(commonest) >= self.layout.threshold
+
+    def misfits(self) -> dict[int, FunctionError]:
+        """Why each share that has replied is not among the survivors."""
+        return {
+            share: FunctionError(
+                f"the reply has {describe_shapes(self.whole[share])}, "
+                f"and most have {describe_shapes(self.whole[self.survivors[0]])}"
+            )
+            for share in self.whole.keys() - set(self.survivors)
+        }
+
+    def describe(self, share: int) -> str | None:
+        """The items of a share, if it is a raw block."""
+        return None
+
+    def check(self) -> None:
+        """Raise if the survivors would give a misleading result."""
+
+
+class CodedReplies(ShareReplies):
+    """Replies of a function, decoded by their scheme. Up to `robust` outliers are dropped."""
+
+    def __init__(self, coding: Coding, robust: int) -> None:
+        super().__init__(coding.scheme, coding.grouping.groups, coding.count)
+        self._coding, self._scheme, self._robust = coding, coding.scheme, robust
+        self._out_of_range: dict[int, str] = {}
+        """The errors of shares that left the range of the data, and gave NaN or infinity."""
+        self._undefined: set[int] = set()
+        """Blocks with an item at which the function may have no value."""
+
+    def checked(self, work: Work, reply: Batch, count: int) -> Fields:
+        fields = super().checked(work, reply, count)
+        for array in fields.values():
+            if array.dtype.kind != "f" and not self._coding.unchanged:
+                raise FunctionError(
+                    f"the function returned {array.dtype} values, which look like class labels and "
+                    "cannot be interpolated; return floating-point scores and take the argmax of "
+                    "the result (FILE.onnx:OUTPUT picks an ONNX model's), or use auto, or else "
+                    "uncoded, replication or hedged without fill or robust"
+                )
+            if (row := first_non_finite(array)) is not None:
+                raise FunctionError(self._explain_non_finite(work, array, row))
+        return fields
+
+    def decoder(self, thorough: bool, earlier: Result | None, last: bool) -> Decoder:
+        replies = {share: self.whole[share] for share in self.survivors}
+        undefined = self._undefined.copy()
+
+        def decoded() -> Result:
+            result = decode(self._coding, replies, self._robust)
+            if undefined and undefined - self._scheme.sources(result.responded).keys():
+                unknown = np.where(result.exact, 0.0, math.inf)
+                return replace(result, error_estimate=math.inf, item_errors=unknown)
+            return result
+
+        return decoded
+
+    def describe(self, share: int) -> str | None:
+        for block in self._scheme.sources([share]):
+            return describe_items(self._coding.grouping.block_index(block))
+        return None
+
+    def check(self) -> None:
+        if 2 * len(self._out_of_range) >= self._scheme.shares > 2:
+            # What is left lies near a few anchors only, and would be confidently wrong.
+            raise FunctionError(self._out_of_range[min(self._out_of_range)])
+
+    def _explain_non_finite(self, work: Work, reply: Array, row: int) -> str:
+        message, share = "the function returned NaN or infinity", work.share
+        if share is None:
+            return message
+        for block in self._scheme.sources([share]):
+            message += (
+                f" for item {self._coding.grouping.block_index(block)[work.rows[0][0] + row]}"
+            )
+            if np.isfinite(reply).any():  # more like an item outside the domain than a bad worker
+                self._undefined.add(block)
+        if self._scheme.encoder[share].min() < 0 and self._scheme.options.degree != 1:
+            message += (
+                f"; {self._scheme.name} shares leave the range of the data, so they can leave the "
+                "function's domain, which the systematic scheme avoids"
+            )
+            self._out_of_range[share] = message
+        return message

@@ -1,0 +1,101 @@
+"""The base of all engines, which run the dispatcher's tasks somewhere and decide nothing."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable
+from typing import Generic, TypeVar
+
+from bacc_common.errors import LimitError
+from bacc_common.job.replies import Decoder
+from bacc_common.job.result import Result
+from bacc_common.scheduling.dispatcher import Dispatcher
+from bacc_common.scheduling.policy import Policy
+from bacc_common.scheduling.tasks import Outcome, Task
+
+C = TypeVar("C")
+"""What an engine needs to carry out one job's tasks."""
+
+Decode = Callable[[Decoder], Awaitable[Result]]
+
+
+class Engine(ABC, Generic[C]):
+    def __init__(self) -> None:
+        self.dispatcher = Dispatcher()
+        self._calls: dict[Policy, C] = {}
+
+    async def run(
+        self,
+        policy: Policy,
+        call: C,
+        decode: Decode | None = None,
+        interim: Callable[[Result], Awaitable[None]] | None = None,
+    ) -> Result:
+        """Run a job to its result. `decode` may move a decoder to another thread."""
+        job = policy.job
+
+        async def refresh() -> None:
+            decoder = job.decoder(policy.decoding(self.now()))
+            job.latest = await decode(decoder) if decode else decoder()
+            policy.decoded(self.now())
+
+        self.dispatcher.submit(policy, self.now())
+        self._calls[policy] = call
+        try:
+            self.step_soon()
+            while not (job.stop_reason or policy.refusal):
+                if policy.wants_decoding or (interim and job.has_news):
+                    await refresh()
+                    self.step_soon()
+                    if interim and not (job.stop_reason or job.meets_tolerance):
+                        await interim(policy.annotate(job.result()))
+                else:
+                    await self._wait(policy)
+            if policy.refusal:
+                raise LimitError(policy.refusal)
+            policy.check()
+            if not job.is_decoded:
+                await refresh()
+            while not policy.is_over:  # an audit may still be under way
+                await self._wait(policy)
+            return policy.annotate(job.result())
+        finally:
+            self.dispatcher.withdraw(policy, self.now())
+            del self._calls[policy]
+            self._wake(policy)  # which forgets a wait that was cancelled
+            self.step_soon()
+
+    @abstractmethod
+    def now(self) -> float: ...
+
+    @abstractmethod
+    def step_soon(self) -> None:
+        """Call `_step`, after whatever else has happened in this instant."""
+
+    @abstractmethod
+    def _start(self, task: Task, call: C) -> None:
+        """Start a task, and pass its outcome to `_finish` later."""
+
+    @abstractmethod
+    def _cancel(self, task: Task) -> None:
+        """Stop a task as far as that is possible, and report no outcome."""
+
+    @abstractmethod
+    def _wait(self, policy: Policy) -> Awaitable[None]:
+        """Until `_wake` is called for that job."""
+
+    @abstractmethod
+    def _wake(self, policy: Policy) -> None: ...
+
+    def _finish(self, task: Task, outcome: Outcome) -> None:
+        self.dispatcher.finish(task, outcome, self.now())
+        self.step_soon()
+
+    def _step(self) -> float:
+        """Carry out the dispatcher's orders, and return when the next step is due."""
+        orders = self.dispatcher.step(self.now())
+        for task in orders.cancel:
+            self._cancel(task)
+        for policy, task in orders.start:
+            self._start(task, self._calls[policy])
+        for policy in orders.wake:
+            self._wake(policy)
+        return orders.until

@@ -1,0 +1,35 @@
+"""Which tasks the scheme "hedged" sends again."""
+
+import math
+import statistics
+from collections import Counter
+from collections.abc import Collection, Iterable
+
+from bacc_common.job.replies import Work
+from bacc_common.scheduling.policy import MOST_HARMED
+from bacc_common.scheduling.tasks import NOTICE, Task
+
+_LATE_FACTOR = 1.5  # times the median reply
+
+
+def due_times(
+    running: Collection[Task], crashed: list[Task], replied: Collection[Task], after: float | None
+) -> dict[Work, float]:
+    """When each piece of work is late, by its latest try. Work that harms workers never is."""
+    tries, harm = Counter(task.work for task in (*running, *crashed)), harmed([*running, *crashed])
+    usual = statistics.median([task.seconds for task in replied] or [math.inf])
+    rows, due = statistics.median([task.size for task in replied] or [1]), {}
+    for task in running:
+        delay = _LATE_FACTOR * usual * max(task.size / rows, 1) if after is None else after
+        if not task.work.audit and harm[task.work] < MOST_HARMED:
+            due[task.work] = task.started + max(delay, NOTICE * (tries[task.work] >= MOST_HARMED))
+    return due
+
+
+def harmed(tasks: Iterable[Task]) -> Counter[Work]:
+    """For each piece of work, the workers whose function it has crashed or is still keeping."""
+    return Counter(
+        task.work
+        for task in tasks
+        if task.crashed or (task.executing and task.state in ("running", "dropped"))
+    )

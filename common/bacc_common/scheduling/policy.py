@@ -1,0 +1,293 @@
+"""A job as the dispatcher sees it, and what the two kinds of policy have in common."""
+
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple, NoReturn
+
+from bacc_common.errors import BaccError, DeadlineError, FunctionError, UnavailableError
+from bacc_common.job import ranges
+from bacc_common.job.job import Job
+from bacc_common.job.options import DEFAULT_TIMEOUT
+from bacc_common.job.replies import Replies, Work
+from bacc_common.job.result import Result, StopReason
+from bacc_common.scheduling.costs import JITTER, CostModel
+from bacc_common.scheduling.tasks import Outcome, Repeat, Task
+from bacc_common.scheduling.timing import JobTiming
+from bacc_common.scheduling.workers import Worker
+
+MOST_HARMED = 2
+"""Work that has failed on this many workers is to blame itself."""
+
+_AUDITORS = 2
+_AUDIT_MARGIN = 0.02  # seconds before the deadline, for the answer's way back
+_FIRST_WAIT = 1.0  # seconds after which a task is late if nothing is known of its function
+_RECONNECT = 1.0  # seconds after which a worker that could not be reached is tried again
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What a policy is told about its job, beside the options."""
+
+    model: CostModel
+    function: Hashable = ""
+    """As it is among the `functions` of the workers that can run it."""
+    arrived: float = 0.0
+    timeout: float = DEFAULT_TIMEOUT
+    """It stands in for a deadline."""
+    row_bytes: int = 1
+    max_batch: int | None = None
+    streams: bool = False
+    """Whether the caller wants a result whenever there is news."""
+    rejoin: float = 0.0
+    """The seconds to wait for a new worker once none is left."""
+
+
+class Offer(NamedTuple):
+    """The workers with free slots that a job may take now, and the load on the cluster."""
+
+    free: Collection[Worker]
+    others: int
+    """How many other jobs are under way."""
+    waiting: int
+    """How many of those wait for slots."""
+    may_repeat: bool
+    """Whether the budget allows sending late work again."""
+
+
+class Demand(NamedTuple):
+    """The seconds that a job will surely need under load."""
+
+    queued: float
+    """Of slot time, for its rows that wait."""
+    task: float
+    """For one task."""
+    least: float
+    """For the smallest task that is of any use."""
+
+
+class Policy(ABC):
+    """Decides what one job does with free slots, and when it stops.
+
+    The dispatcher calls `review` whenever `review_at` has come, `assign` when slots are free, and
+    `ended` with each outcome. It cancels the tasks that are no longer among the `running`.
+    """
+
+    lingers = False
+    """Whether a task that it no longer needs is left to end for a while, before it is cancelled."""
+
+    def __init__(self, job: Job[Replies], terms: Terms, rows: int) -> None:
+        self.job, self.terms, self.timing = job, terms, JobTiming(terms.model)
+        self.ends = terms.arrived + (job.options.deadline or terms.timeout)
+        self.rows = self.unsent = rows
+        """The rows of all its work, and how many of them wait for a slot."""
+        self.workers: Mapping[int, Worker] = {}
+        """The dispatcher's, by number."""
+        self.tasks: list[Task] = []
+        """All that it has started, but for retests."""
+        self.running: dict[Task, None] = {}
+        self.review_at = -math.inf
+        self.wants_decoding = self.is_over = False
+        self.refusal: str | None = None
+        """Why the dispatcher has given the job up, if it has."""
+        self._used: dict[int, Worker] = {}
+        """The workers of its tasks, even if they have left."""
+        self._repliers: dict[int, bool] = {}
+        """The workers that have replied, and whether each has been sent the audit."""
+        self._barred: dict[int, float] = {}
+        """Until when each worker that has failed this job gets no more of it."""
+        self._stranded_since = self._stopped = math.inf
+
+    @abstractmethod
+    def demand(self) -> Demand: ...
+
+    @abstractmethod
+    def check(self) -> None:
+        """Raise why a job that has stopped has no result to give, if it has none."""
+
+    @abstractmethod
+    def failures(self) -> dict[int, BaccError]:
+        """Why replies were of no use, by the numbers that the result has for them."""
+
+    @abstractmethod
+    def result_workers(self) -> list[Worker | None]:
+        """The worker behind each number in the result."""
+
+    def annotate(self, result: Result) -> Result:
+        """Add what only the policy knows."""
+        failures = {number: str(error) for number, error in sorted(self.failures().items())}
+        return replace(result, failures=failures) if failures else result
+
+    def may_use(self, worker: Worker) -> bool:
+        return self.terms.function in worker.functions
+
+    def fate(self, task: Task) -> str:
+        """What became of a task: "used", "failed" or "left_behind"."""
+        return {"replied": "used", "failed": "failed"}.get(task.state, "left_behind")
+
+    def decoding(self, now: float) -> bool:
+        """Note that a decoding begins, and return whether it may take its time."""
+        self.wants_decoding = False
+        return True
+
+    def decoded(self, now: float) -> None:
+        self.review_at = now
+
+    def assign(self, offer: Offer, now: float) -> list[Task]:
+        """The tasks to start now, in slots of the offer."""
+        tasks = [] if self.job.stop_reason else self._assign(offer, now)
+        return tasks + self._audits(now) if len(self.job.audited) else tasks
+
+    def review(self, now: float) -> None:
+        """Decide whether to stop, and set `review_at` to when that must be asked again."""
+        job, self.review_at = self.job, math.inf
+        if not job.stop_reason and (reason := self._stop_reason(now)):
+            job.stop_reason, self._stopped, self.unsent = reason, now, 0
+            self._drop([task for task in self.running if not task.work.audit])
+        if job.stop_reason:
+            patience = max(10 * (self._stopped - self.terms.arrived), 1.0)
+            give_up = min(self.ends - _AUDIT_MARGIN, self._stopped + patience)
+            self.is_over = now >= give_up or not (self.running or self._auditors())
+            self.review_at = math.inf if self.is_over else give_up
+
+    def review_by(self, time: float) -> None:
+        if time < self.review_at:
+            self.review_at = time
+
+    def ended(self, task: Task, outcome: Outcome, now: float) -> None:
+        """Take the outcome of a task that is running."""
+        del self.running[task]
+        task.seconds, self.review_at = now - task.started, now
+        error = outcome if isinstance(outcome, BaccError) else None
+        if outcome is not None and not isinstance(outcome, BaccError):
+            error = self.job.add(task.work, outcome)
+            if error is None:
+                self._succeeded(task, now)
+                return
+        task.state, task.error = "failed", error
+        if not task.work.audit:
+            self._barred[task.worker] = now + _RECONNECT if error and task.was_lost else math.inf
+            self._failed(task, now)
+
+    def close(self, now: float) -> None:
+        """Learn from the job, however it has ended. A cancelled one says nothing of lateness."""
+        self._drop([*self.running])
+        self.timing.teach(now)
+        if self.job.stop_reason == "deadline" and not self._repliers:
+            self.timing.teach_overrun(self.tasks, now)
+        if self.job.stop_reason:
+            for worker, late in self._lateness().items():
+                worker.add_lateness(late)
+
+    @abstractmethod
+    def _assign(self, offer: Offer, now: float) -> list[Task]: ...
+
+    @abstractmethod
+    def _stop_reason(self, now: float) -> StopReason | None: ...
+
+    @abstractmethod
+    def _replied(self, task: Task, now: float) -> None: ...
+
+    @abstractmethod
+    def _failed(self, task: Task, now: float) -> None: ...
+
+    @abstractmethod
+    def _lateness(self) -> dict[Worker, bool]:
+        """Whether each of its workers was late."""
+
+    def _start(self, work: Work, worker: Worker, now: float, repeat: Repeat | None = None) -> Task:
+        task = Task(work, ranges.size(work.rows), worker.number, now, worker.pace, repeat)
+        self._predict(task)
+        worker.tasks.append(task)
+        if repeat == "retest":
+            task.state = "dropped"
+        else:
+            self.tasks.append(task)
+            self.running[task], self._used[worker.number] = None, worker
+        return task
+
+    def _drop(self, tasks: Collection[Task]) -> None:
+        for task in tasks:
+            del self.running[task]
+            task.state = "dropped"
+
+    def _predict(self, task: Task) -> None:
+        cost, arrived = self.timing.cost, self.terms.arrived
+        if cost.largest:
+            task.expected = cost.seconds(task.size) * task.pace
+            task.late_at = task.started + JITTER + task.expected * self.terms.model.late
+        else:
+            waited = task.started - arrived if task.repeat else 0.0
+            task.expected = max(min(_FIRST_WAIT, (self.ends - arrived) / 3), waited)
+            task.late_at = task.started + task.expected
+
+    def _succeeded(self, task: Task, now: float) -> None:
+        worker, task.state = self._used[task.worker], "replied"
+        worker.succeeded(self.terms.function)
+        if task.work.audit:
+            self._drop([other for other in self.running if other.work.audit])
+            return
+        self._repliers.setdefault(task.worker, False)
+        self._stranded_since = math.inf
+        watching = self.lingers or self.unsent > 0  # or no decision is left that needs the cost
+        if self.timing.add(task, worker, len(self.running), watching, now):
+            for other in self.running:
+                self._predict(other)
+        self._replied(task, now)
+
+    def _candidates(self, now: float) -> list[Worker]:
+        """The workers that may take any of its rows. If none is dependable, all will have to do."""
+        function, barred = self.terms.function, self._barred
+        able = [
+            worker
+            for number, worker in self.workers.items()
+            if function in worker.functions and barred.get(number, now) <= now
+        ]
+        return [worker for worker in able if worker.is_dependable(function)] or able
+
+    def _is_stranded(self, now: float) -> bool:
+        """Whether the function has failed on every worker, or none has been reached for long."""
+        able = [number for number, worker in self.workers.items() if self.may_use(worker)]
+        if any(number not in self._barred for number in able):
+            return False
+        if any(self._barred[number] == math.inf for number in able):
+            return True
+        self._stranded_since = min(self._stranded_since, now)
+        give_up = min(self._stranded_since + self.terms.rejoin, self.ends)
+        self.review_by(min(give_up, now + _RECONNECT))
+        return now >= give_up
+
+    def _auditors(self) -> list[Worker]:
+        """Who may still be sent the audit: the workers that replied first, since they are fast."""
+        if not len(self.job.audited) or self.job.audit is not None:
+            return []
+        numbers = (number for number, asked in self._repliers.items() if not asked)
+        return [self.workers[number] for number in numbers if number in self.workers]
+
+    def _audits(self, now: float) -> list[Task]:
+        wanted = _AUDITORS - sum(task.work.audit for task in self.running)
+        idle = [worker for worker in self._auditors() if worker.is_free][:wanted]
+        self._repliers.update((worker.number, True) for worker in idle)
+        work = Work(((0, len(self.job.audited)),), audit=True)
+        return [self._start(work, worker, now) for worker in idle]
+
+    def _raise_shortfall(self, shortfall: str, some_came: bool) -> NoReturn:
+        failures = self.failures().values()
+        # A function's own error says more than a deadline that other workers then missed.
+        causes = Counter((type(error), str(error)) for error in failures)
+        for (kind, message), _ in causes.most_common():
+            if not issubclass(kind, UnavailableError):
+                origin = next(error.__cause__ for error in failures if str(error) == message)
+                raise kind(f"{shortfall} came: {message}" if some_came else message) from origin
+        if self.job.stop_reason != "exhausted":
+            raise DeadlineError(f"{shortfall} came before the {self.job.stop_reason} ran out")
+        detail = f": {next(iter(causes))[1]}" if causes else ""
+        raise UnavailableError(f"{shortfall} came, and no more can come{detail}")
+
+
+def public_error(task: Task) -> BaccError:
+    """A failed task's error as users see it."""
+    assert task.error is not None
+    return FunctionError(str(task.error)) if task.crashed else task.error

@@ -1,0 +1,268 @@
+"""The policy of the fixed schemes, of dataset queries and of training: a worker for each share."""
+
+import math
+import statistics
+from collections import deque
+from collections.abc import Sequence
+
+from bacc_common.errors import BaccError, FunctionError, UnavailableError
+from bacc_common.job import ranges
+from bacc_common.job.job import Job
+from bacc_common.job.ranges import Ranges
+from bacc_common.job.replies import Work
+from bacc_common.job.result import StopReason
+from bacc_common.job.share_replies import ShareReplies
+from bacc_common.scheduling.costs import Cost
+from bacc_common.scheduling.hedging import due_times, harmed
+from bacc_common.scheduling.policy import MOST_HARMED, Demand, Offer, Policy, Terms, public_error
+from bacc_common.scheduling.sizing import PROBE_ROWS, SLICE_SECONDS, next_slice, slice_rows
+from bacc_common.scheduling.stopping import Progress, check_wait_for, decide
+from bacc_common.scheduling.tasks import Outcome, Task
+from bacc_common.scheduling.workers import Worker
+
+_LATE_FACTOR = 2.0  # times the median reply, from which a worker counts as late
+_LATE_MARGIN = 0.01  # seconds
+_FIRST_ROWS = 1024  # of a task without a deadline, until one has been timed
+_PROBED_ROWS = 32  # a smaller share is not worth a second task for the sake of learning
+_PROBE_ROOM = 4  # nor is one whose deadline is nearer than so many times its usual time
+
+
+class SharePolicy(Policy):
+    """Share i goes to `places[i]`, which is None if nobody holds it.
+
+    A large share goes in slices if it may be `sliced`. If shares are `movable`, because the job
+    has their data, the rest of one whose worker leaves goes to another. `raw` shares are plain
+    blocks, which also move if their worker dies or is taken, and which new workers help with.
+    """
+
+    def __init__(
+        self,
+        job: Job[ShareReplies],
+        terms: Terms,
+        places: Sequence[Worker | None],
+        *,
+        sliced: bool = False,
+        movable: bool = False,
+        raw: bool = False,
+    ) -> None:
+        self._job, self._replies, self._layout = job, job.replies, job.replies.layout
+        super().__init__(job, terms, job.replies.rows * self._layout.shares)
+        check_wait_for(job.options.wait_for, self._layout)
+        self._sliced, self._movable, self._raw = sliced, movable, raw
+        self._team, self._places = set(places), [*places[: self._layout.shares]]
+        self._owners = dict(enumerate(self._places))
+        """Who computes each share that may still reply. None means whoever is free."""
+        self._unsent: dict[int, Ranges] = dict.fromkeys(self._owners, ((0, job.replies.rows),))
+        self._failures: dict[int, BaccError] = {}
+        self._crashed: list[Task] = []
+        self._losses: list[float] = []
+        self._last_reply = 0.0
+        """Like the times of the losses, in seconds since the job arrived."""
+        self._recent: deque[Task] = deque(maxlen=len(self._places))
+        """The tasks that replied last."""
+        self._probe: Task | None = None
+
+    def demand(self) -> Demand:
+        share = self.timing.cost.at_least(self._replies.rows)
+        return Demand(share * self.unsent / self._replies.rows, share, share)
+
+    def may_use(self, worker: Worker) -> bool:
+        return worker in self._team or (self._movable and super().may_use(worker))
+
+    def fate(self, task: Task) -> str:
+        if task.state != "replied" or task.work.share in self._replies.survivors:
+            return super().fate(task)
+        return "failed" if task.work.share in self._replies.whole else "left_behind"
+
+    def ended(self, task: Task, outcome: Outcome, now: float) -> None:
+        """Replies beyond `wait_for` are ignored, even if they come in the same instant."""
+        has_enough = len(self._replies.survivors) >= (self.job.options.wait_for or math.inf)
+        if has_enough and not task.work.audit:
+            self._drop([task])
+        else:
+            super().ended(task, outcome, now)
+
+    def close(self, now: float) -> None:
+        super().close(now)
+        if self._replies.survivors and (self._barred or self._replies.misfits()):
+            failed = (t for t in self.tasks if self.fate(t) == "failed" and not t.work.audit)
+            for number in {task.worker for task in failed}:
+                self._used[number].strikes[self.terms.function] += 1
+
+    def check(self) -> None:
+        self._replies.check()
+        if (replies := len(self._replies.survivors)) < (threshold := self._layout.threshold):
+            below = f"{replies} replies, below the recovery threshold of {threshold},"
+            shortfall = below if threshold > 1 else "no usable reply"
+            self._raise_shortfall(shortfall, bool(replies))
+
+    def result_workers(self) -> list[Worker | None]:
+        return self._places
+
+    def failures(self) -> dict[int, BaccError]:
+        whole = self._replies.whole
+        failures = {share: error for share, error in self._failures.items() if share not in whole}
+        for work, workers in harmed(self.tasks).items():
+            share, given_up = work.share, workers >= MOST_HARMED and self.job.stop_reason
+            if share is None or share in whole:
+                continue
+            if given_up or any(task.work == work for task in self._crashed):
+                cause = failures.get(share, "the function had not returned when the job ended")
+                verdict = f" was given up after {workers} workers" if given_up else ""
+                if items := self._replies.describe(share):
+                    failures[share] = FunctionError(f"the block of {items}{verdict}: {cause}")
+        return failures | self._replies.misfits()
+
+    def _assign(self, offer: Offer, now: float) -> list[Task]:
+        tasks = []
+        for share in [*self._unsent]:
+            owner = self._owners[share]
+            if owner and owner in offer.free and owner.is_free and not self._has(owner, share):
+                tasks.append(self._send_slice(share, owner, now))
+        if self._movable and (self._unsent or self._layout.hedges):
+            tasks += self._use_spare_workers(offer, now)
+        return tasks
+
+    def _has(self, worker: Worker, share: int) -> bool:
+        return any(task.work.share == share and task in self.running for task in worker.tasks)
+
+    def _send_slice(self, share: int, worker: Worker, now: float) -> Task:
+        unsent, cost = self._unsent.pop(share), self.timing.cost
+        size = unsent[0][1] - unsent[0][0]
+        if is_probe := self._should_probe(share, size, now):
+            size = PROBE_ROWS
+        elif self._sliced:
+            # Until the cost is known to grow with the rows, slices might only multiply it.
+            bound = slice_rows(
+                cost if cost.has_slope or self._probe else Cost(), self.terms.row_bytes
+            )
+            is_first = not (cost.largest or self.job.options.deadline)
+            size = next_slice(size, min(bound, _FIRST_ROWS) if is_first else bound)
+        rows, rest = ranges.split(unsent, size)
+        if rest:
+            self._unsent[share] = rest
+        self.unsent -= size
+        has_failed = self._failures.pop(share, None)
+        task = self._start(Work(rows, share), worker, now, "failed" if has_failed else None)
+        self._probe = task if is_probe else self._probe
+        return task
+
+    def _should_probe(self, share: int, rows: int, now: float) -> bool:
+        """Whether to begin the last share with a few rows, to learn if slices would be cheap."""
+        cost, is_last = self.timing.cost, share == len(self._places) - 1
+        if cost.has_slope or not (self._sliced and is_last and rows == self._replies.rows):
+            return False
+        seconds = cost.seconds(rows) if cost.largest else 1.0 if share else 0.0
+        return rows > _PROBED_ROWS and SLICE_SECONDS < seconds < (self.ends - now) / _PROBE_ROOM
+
+    def _use_spare_workers(self, offer: Offer, now: float) -> list[Task]:
+        """Give shares that have no worker, or that wait or are late, to workers that are free."""
+        hedges, owners = self._layout.hedges, set(self._owners.values())
+        orphans = [share for share in self._unsent if self._owners[share] is None]
+        taken = owners if hedges else owners.union(self._places)
+        spare = (
+            [w for w in offer.free if w.is_free and w not in taken] if self._raw or hedges else []
+        )
+        if not (orphans or spare):
+            return []
+        late, candidates = self._late(now) if hedges else [], set(self._candidates(now))
+        begun = {task.work.share for task in self.running}
+        waiting = [share for share in self._unsent if share not in begun and self._owners[share]]
+        tasks = []
+        for worker in [*spare, *(worker for worker in offer.free if worker not in spare)]:
+            is_spare = worker in spare and not any(task in self.running for task in worker.tasks)
+            is_retested = is_spare and waiting and worker.take_retest(self.terms.function, now)
+            if not (worker.is_free and (worker in candidates or is_retested)):
+                continue
+            if orphans or (is_spare and waiting):
+                self._owners[share := (orphans or waiting).pop(0)] = worker
+                tasks.append(self._send_slice(share, worker, now))
+            elif is_spare and late:
+                tasks.append(self._start(late.pop(0), worker, now, "late"))
+            elif is_spare and self._unsent and worker not in self._team:
+                share = max(self._unsent, key=lambda share: ranges.size(self._unsent[share]))
+                tasks.append(self._send_slice(share, worker, now))
+        if tasks and hedges:
+            self._late(now)  # for the times at which these will be late
+        return tasks
+
+    def _late(self, now: float) -> list[Work]:
+        """The work that `hedged` sends again now. By default, the replies say what is late."""
+        after, dried_up = self.job.options.hedge_after, self.terms.arrived + 2 * self._last_reply
+        if after is None and len(self._recent) < len(self._places) / 2 and now < dried_up:
+            self.review_by(dried_up)
+            return []
+        due = due_times(self.running, self._crashed, self._recent, after)
+        self.review_by(min((time for time in due.values() if time > now), default=math.inf))
+        return sorted(work for work, time in due.items() if time <= now)
+
+    def _replied(self, task: Task, now: float) -> None:
+        share, worker = task.work.share, self._used[task.worker]
+        assert share is not None
+        if self._layout.hedges:
+            self._drop([other for other in self.running if other.work == task.work])
+        if task is not self._probe:
+            self._recent.append(task)
+        if task.repeat == "late":
+            self._owners[share] = worker
+        if share in self._replies.whole:
+            self._places[share], self._last_reply = worker, now - self.terms.arrived
+            del self._owners[share]
+
+    def _failed(self, task: Task, now: float) -> None:
+        share, worker = task.work.share, self._used[task.worker]
+        assert share is not None
+        if task.error:
+            self._failures[share] = public_error(task)
+        if task.crashed:
+            self._crashed.append(task)
+        if any(other.work == task.work for other in self.running):
+            return
+        # A single block gets a second opinion, because nothing else could show a broken worker.
+        is_alone = len(self.tasks) == len(self._places) == 1 and not task.crashed
+        may_be_worker = task.was_lost or is_alone or worker.keeps_failing(self.terms.function)
+        may_hedge = self._layout.hedges and harmed(self._crashed)[task.work] < MOST_HARMED
+        if may_hedge or (self._raw and may_be_worker):
+            self._unsent[share] = ranges.union([self._unsent.get(share, ()), task.work.rows])
+            self._owners[share], self.unsent = None, self.unsent + task.size
+        else:
+            self._lose(share, now)
+
+    def _lose(self, share: int, now: float) -> None:
+        del self._owners[share]
+        self.unsent -= ranges.size(self._unsent.pop(share, ()))
+        self._drop([task for task in self.running if task.work.share == share])
+        self._losses.append(now - self.terms.arrived)
+
+    def _find_orphans(self, now: float) -> None:
+        """Deal with the shares that wait for a worker that has left."""
+        for share in [*self._unsent]:
+            if (owner := self._owners[share]) and owner.number in self.workers:
+                continue
+            self._owners[share] = None
+            if not self._movable or self._is_stranded(now):
+                self._failures.setdefault(share, UnavailableError(f"no worker holds share {share}"))
+                self._lose(share, now)
+
+    def _stop_reason(self, now: float) -> StopReason | None:
+        self._find_orphans(now)
+        arrived, probe, last_reply = self.terms.arrived, self._probe, self._last_reply
+        if probe and probe.state == "replied" and probe.work.share in self._owners:
+            last_reply += probe.seconds  # by which it has held its share up
+        began = self.tasks[0].started - arrived if self.tasks else 0.0
+        deadline = self.job.options.deadline or self.terms.timeout
+        progress = Progress(deadline, began, last_reply, len(self._owners), self._losses)
+        reason, at = decide(self._job, progress, self.terms.streams)
+        if now >= arrived + at:
+            return reason
+        self.review_by(arrived + at)
+        self.wants_decoding = self.job.options.tolerance is not None and self.job.has_news
+        return None
+
+    def _lateness(self) -> dict[Worker, bool]:
+        slow = _LATE_FACTOR * statistics.median([t.seconds for t in self._recent] or [0])
+        late = dict.fromkeys(filter(None, self._owners.values()), True)
+        for task in self.tasks:
+            if not (task.work.audit or late.get(worker := self._used[task.worker])):
+                late[worker] = task.seconds > slow + _LATE_MARGIN or self.fate(task) != "used"
+        return late

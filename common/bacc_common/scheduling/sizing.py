@@ -1,0 +1,176 @@
+"""How many rows a task should have."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from bacc_common.scheduling.costs import GROWTH, ROUND_TRIP, Cost, CostModel
+
+SLICE_SECONDS = 0.25
+"""The time of a large job's task, and so about the longest that a small job waits for a slot."""
+PROBE_ROWS = 2
+"""The size of the one small task that shows how a function's time depends on its rows."""
+
+_SLICE_BYTES = 8 * 2**20
+_FIRST_ROWS = 32  # of a task of raw items, until one has been timed
+_AMORTISE = 20  # a slice may take so many times the fixed cost, which then adds a twentieth
+_LAST_SLICE = 1.5  # slices' worth of rows that go out as one
+_REPEAT_PIECES = 4  # into which a late task is cut, as a rule
+_SEND = 0.0003  # seconds of the master's own time for each task
+_RISK = 0.02  # the part of jobs that may take longer than their layout is chosen for
+_MOST_COPIES = 3
+_COPY_PRICE = 1.2  # copies must make a job so much faster
+_AS_GOOD = 1.02  # a layout with fewer tasks may be so much slower
+_UNSURE = 1.25  # the margin on a cost that rests on one size of task
+
+Slot = tuple[float, float]
+"""The seconds until a slot is free, and its worker's pace."""
+
+
+def slice_rows(cost: Cost, row_bytes: int, pace: float = 1.0) -> float:
+    """The bound on a task: short and small, unless the function has a large fixed cost."""
+    if not cost.largest:
+        return _SLICE_BYTES / row_bytes
+    by_time = max(SLICE_SECONDS / pace, _AMORTISE * cost.fixed) / cost.per_item
+    by_bytes = max(_SLICE_BYTES / row_bytes, _AMORTISE * (cost.fixed - ROUND_TRIP) / cost.per_item)
+    # Far beyond the sizes that were timed the cost is a guess, so slices grow by steps.
+    by_growth = max(GROWTH, SLICE_SECONDS / cost.seconds(cost.largest)) * cost.largest
+    return min(by_time, by_bytes, by_growth)
+
+
+def next_slice(rows: int, bound: float) -> int:
+    """How many of `rows` to send now, leaving no scrap for a task of its own."""
+    return rows if rows <= _LAST_SLICE * bound else max(int(bound), 1)
+
+
+def finish_time(seconds: float, slots: Sequence[Slot]) -> float:
+    """When so many `seconds` of work are done, if each slot joins in as soon as it is free."""
+    finish, speed, lost = math.inf, 0.0, 0.0
+    for wait, pace in sorted(slots):
+        if wait >= finish:
+            break
+        speed, lost = speed + 1 / pace, lost + wait / pace
+        finish = (seconds + lost) / speed
+    return finish
+
+
+@dataclass
+class Cutter:
+    """Cuts raw items for the `free` slots, which are given by their paces, the fastest first.
+
+    It first works out a part for each slot, `alone` or `under_load`, and then their `sizes`.
+    """
+
+    cost: Cost
+    model: CostModel
+    free: Sequence[float]
+    row_bytes: int
+    max_batch: float
+    left: float
+    """The seconds until the job's deadline."""
+
+    def alone(self, rows: int, taken: Sequence[Slot], longest: float) -> tuple[list[float], int]:
+        """Parts with which all slots end together, and how many slots get a copy of each.
+
+        Where slow tasks are common, some rows are held back for the slots that turn out fast. So
+        slices shrink towards the end, and none takes more seconds than the `longest` so far.
+        """
+        cost, copies = self.cost, 1
+        parts = self._fair_parts(rows, self.free, taken)
+        if cost.largest and rows > 1 and any(parts):
+            pieces, copies = self._layout(sum(parts), sum(part > 0 for part in parts))
+            parts = self._fair_parts(sum(parts), self.free[:pieces], ())
+        slowdown = min(self.model.slowdown(0.95), 2.0)
+        gain = (slowdown - 1) * cost.per_item * max(parts)
+        if copies == 1 and cost.has_slope and gain > 2 * cost.fixed + ROUND_TRIP:
+            parts = [
+                min(part / slowdown, max(longest / pace - cost.fixed, 0) / cost.per_item)
+                for part, pace in zip(parts, self.free, strict=False)
+            ]
+        return parts, copies
+
+    def under_load(self, rows: int, even: float, waiting: int, is_repeat: bool) -> list[float]:
+        """Parts that are `even` among all slots, or larger if they would be mostly fixed cost.
+
+        That cost is lost to the other jobs, so parts also grow with the number that are `waiting`.
+        """
+        least = self.cost.fixed / self.cost.per_item
+        if is_repeat:
+            part = max(even / _REPEAT_PIECES, least)
+        else:
+            part = max(even, least * max(waiting / 2, 1))
+        part = rows / max(round(rows / max(part, 1)), 1)
+        return [part / pace if part < rows else rows for pace in self.free]
+
+    def set_aside(self, seconds: float, part: float) -> None:
+        """Keep `seconds` for filling in the rest if a `part` cannot fit, unless that halves it."""
+        fitting = self._fitting(self.left)
+        if fitting < part and 2 * self._fitting(self.left - seconds) >= fitting:
+            self.left -= seconds
+
+    def sizes(self, parts: list[float], must_send: bool) -> list[int]:
+        """Whole rows within all bounds. With `must_send`, some go even if none seem to fit."""
+        cost, sizes = self.cost, list[int]()
+        for part, pace in zip(_rounded(parts), self.free, strict=False):
+            bound = min(
+                slice_rows(cost, self.row_bytes, pace), part if cost.largest else _FIRST_ROWS
+            )
+            size = min(next_slice(part, bound), self.max_batch)
+            fitting = self._fitting(self.left / pace)
+            if must_send and not sizes:  # the cost may be wrong, and only a task can show that
+                fitting = max(fitting, 1, cost.fixed / cost.per_item / _AMORTISE)
+            sizes.append(int(min(size, fitting)))
+        return sizes
+
+    def _fair_parts(self, rows: float, free: Sequence[float], taken: Sequence[Slot]) -> list[float]:
+        """Counting on a `taken` slot is a risk, so it has to gain more than one fixed cost."""
+        fixed, per_item = self.cost.fixed, self.cost.per_item
+        starts = [(pace * fixed, pace) for pace in free]
+        starts += [(wait + (1 + pace) * fixed, pace) for wait, pace in taken]
+        finish = finish_time(rows * per_item, starts)
+        return [max(finish / pace - fixed, 0.0) / per_item for pace in free]
+
+    def _layout(self, rows: float, slots: int) -> tuple[int, int]:
+        """Into how many pieces to cut rows for idle slots, and how many slots get each piece.
+
+        Every further piece is another chance of a straggler. That matters where the fixed cost
+        dominates, and there copies are nearly free.
+        """
+        cost, model, seconds = self.cost, self.model, dict[tuple[int, int], float]()
+        most = min(_MOST_COPIES * slice_rows(cost, self.row_bytes), self.max_batch)
+        most = min(most, self._fitting(self.left))
+        for copies in range(1, min(_MOST_COPIES, slots) + 1 if cost.has_slope else 2):
+            pieces = min(slots // copies, math.ceil(rows))
+            while pieces and (rows / pieces <= most or not seconds):
+                usual = cost.seconds(rows / pieces)
+                waited = usual * model.slowdown(1 - (_RISK / pieces) ** (1 / copies))
+                again = cost.seconds(rows / pieces / min(slots, _REPEAT_PIECES))
+                time = min(waited, usual * model.late + again) + _SEND * pieces * copies
+                seconds[pieces * copies, copies] = time * (_COPY_PRICE if copies > 1 else 1)
+                pieces //= 2
+        enough = _AS_GOOD * min(seconds.values())
+        tasks, copies = min(layout for layout, time in seconds.items() if time <= enough)
+        return tasks // copies, copies
+
+    def _fitting(self, seconds: float) -> float:
+        """The most rows of a task that is likely to end within `seconds`."""
+        cost = self.cost
+        margin = max(self.model.slowdown(0.85), _AS_GOOD if cost.has_slope else _UNSURE)
+        return max(seconds - cost.fixed, 0.0) / cost.per_item / margin if cost.largest else math.inf
+
+
+def with_probe(parts: list[float]) -> list[float]:
+    """Make the last part small. The others take its rows, unless it is the only one."""
+    *others, last = [part for part in parts if part]
+    probe = min(PROBE_ROWS, max(last // 2, 1), last)
+    more = 1 + (last - probe) / sum(others) if others else 1
+    return [*(part * more for part in others), probe]
+
+
+def _rounded(parts: list[float]) -> list[int]:
+    """Round so that no row is left out, with the spare rows going to the largest remainders."""
+    whole = [int(part + 1e-6) for part in parts]
+    by_remainder = sorted(range(len(parts)), key=lambda n: round(whole[n] - parts[n], 6))
+    for number in by_remainder[: max(math.ceil(sum(parts) - 1e-6) - sum(whole), 0)]:
+        whole[number] += 1
+    return whole

@@ -1,0 +1,269 @@
+"""The policy of the scheme "auto": slices of raw items, for whichever workers are free."""
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+
+from bacc_common.errors import BaccError, DeadlineError
+from bacc_common.job import ranges
+from bacc_common.job.item_replies import ItemReplies
+from bacc_common.job.job import Job
+from bacc_common.job.ranges import Ranges
+from bacc_common.job.replies import Work
+from bacc_common.job.result import Result, StopReason
+from bacc_common.scheduling.deadline import FillingTime, way_back
+from bacc_common.scheduling.explanation import explain
+from bacc_common.scheduling.policy import MOST_HARMED, Demand, Offer, Policy, Terms, public_error
+from bacc_common.scheduling.sizing import PROBE_ROWS, Cutter, slice_rows, with_probe
+from bacc_common.scheduling.tasks import NOTICE, Repeat, Task
+from bacc_common.scheduling.workers import RETEST, Worker
+
+_VERY_LATE = 1.5  # times as long as a late task has taken
+_MOST_TRIES = 4  # workers that compute one item at once, and at most half of all
+_SLOW_PACE = 2.0  # from which a worker counts as late
+
+
+class SlicePolicy(Policy):
+    """In its result, the numbers that other schemes have for shares are those of workers."""
+
+    lingers = True
+
+    def __init__(self, job: Job[ItemReplies], terms: Terms) -> None:
+        super().__init__(job, terms, job.replies.rows)
+        self._replies = job.replies
+        self._filling = FillingTime(job, terms.model)
+        self._way_back = way_back(job.options.deadline, self.rows, terms)
+        self.ends -= self._way_back
+        self._pending = job.replies.todo
+        """The rows that no task has."""
+        self._orphaned: Ranges = ()
+        """The rows that have been pending again, because their tasks failed."""
+        self._unexplained: list[Task] = []
+        """Tasks whose function failed, on rows that no other worker has computed yet."""
+        self._doubled: set[Ranges] = set()
+        self._team: dict[int, Worker] = {}
+        """The workers that it could have used for its first tasks."""
+        self._left_out = 0
+
+    def demand(self) -> Demand:
+        cost = self.timing.cost
+        bound = min(slice_rows(cost, self.terms.row_bytes), self.terms.max_batch or self.rows)
+        size = min(max(bound, 1), self.rows)
+        tasks = self.unsent / size if cost.is_proportional else min(self.unsent / size, 1)
+        return Demand(tasks * cost.at_least(size), cost.at_least(size), cost.at_least(1))
+
+    def decoding(self, now: float) -> bool:
+        is_due, self.wants_decoding = self.wants_decoding, False
+        return self._filling.begin(is_due, self.ends + self._way_back - now, now)
+
+    def decoded(self, now: float) -> None:
+        self._filling.end(now)
+        super().decoded(now)
+
+    def close(self, now: float) -> None:
+        super().close(now)
+        self.terms.model.item_bytes = self.job.item_bytes or self.terms.model.item_bytes
+
+    def check(self) -> None:
+        replies, reason = self._replies, self.job.stop_reason
+        done, blamed = self.rows - replies.left, self._blamed()
+        may_be_partial = self.job.options.deadline or reason == "tolerance"
+        if not replies.todo or (done and may_be_partial and not blamed):
+            return
+        if self._unexplained and reason == "exhausted":
+            suspects = [t for t in self._unexplained if ranges.common(t.work.rows, blamed)]
+            task = min(suspects or self._unexplained, key=lambda task: task.size)
+            error, where = public_error(task), f" (for {replies.describe(task.work.rows)})"
+            raise type(error)(f"{error}{where if done else ''}") from error.__cause__
+        if done and reason == "deadline":
+            raise DeadlineError(
+                f"job_timeout ran out with no result for {replies.describe(replies.todo)}; raise "
+                "that limit, or if the function hangs there, give it a timeout"
+            )
+        shortfall = f"results for only {done} of {self.rows} items" if done else "no usable reply"
+        self._raise_shortfall(shortfall, bool(done))
+
+    def failures(self) -> dict[int, BaccError]:
+        everyone = [*(self._team | self._used)]
+        return {everyone.index(t.worker): public_error(t) for t in self.tasks if t.error}
+
+    def annotate(self, result: Result) -> Result:
+        everyone = self._team | self._used
+        return replace(
+            super().annotate(result),
+            responded=tuple(n for n, worker in enumerate(everyone) if worker in self._repliers),
+            workers=len(everyone),
+            blocks=len({task.work for task in self.tasks if task.started == self.tasks[0].started}),
+            explanation=explain(result, self.tasks, self._left_out),
+        )
+
+    def result_workers(self) -> list[Worker | None]:
+        return [*(self._team | self._used).values()]
+
+    def _assign(self, offer: Offer, now: float) -> list[Task]:
+        if not any(map(self.may_use, offer.free)):
+            return []
+        late = [task for task in self.running if self._is_late(task, offer, now)]
+        again = self._late_rows(late, now) if late and offer.may_repeat else ()
+        if not (again or self._pending):
+            return []
+        rows, behind = ranges.union([self._pending, again]), {task.worker for task in late}
+        workers = [worker for worker in self._candidates(now) if worker.number not in behind]
+        tasks = self._send(rows, workers, offer, now)
+        if tasks and not self._team:
+            self._team = {n: worker for n, worker in self.workers.items() if self.may_use(worker)}
+            unused = (worker for number, worker in self._team.items() if number not in self._used)
+            self._left_out = sum(worker.is_doubtful(self.terms.function) for worker in unused)
+        for task in tasks:
+            self.review_by(self._due(task, offer))
+        sample = tasks[-1].work if tasks else Work(ranges.split(rows, PROBE_ROWS)[0])
+        return tasks + self._retests(sample, offer, now)
+
+    def _due(self, task: Task, offer: Offer) -> float:
+        """When a task's rows are to be sent again."""
+        patience = task.late_at - task.started
+        if offer.waiting:
+            return task.started + _VERY_LATE * patience
+        if self.job.options.deadline and not (offer.others or self._repliers or task.repeat):
+            return min(task.late_at, self.ends - patience)  # while a second try still fits
+        return task.late_at
+
+    def _is_late(self, task: Task, offer: Offer, now: float) -> bool:
+        if (due := self._due(task, offer)) > now:
+            self.review_by(due)
+        return due <= now and not task.work.audit
+
+    def _late_rows(self, late: list[Task], now: float) -> Ranges:
+        """The rows that only late tasks have. A costly item must not take up the whole cluster."""
+        on_time = self.running.keys() - set(late)
+        rows = ranges.common(ranges.union(task.work.rows for task in late), self._replies.todo)
+        rows = ranges.minus(rows, ranges.union(t.work.rows for t in on_time if not t.work.audit))
+        held = [task for task in late if task.executing or now < task.started + NOTICE]
+        self.review_by(min((t.started + NOTICE for t in held if not t.executing), default=math.inf))
+        tries = min(max(len(self.workers) // 2, MOST_HARMED), _MOST_TRIES)
+        return ranges.minus(rows, ranges.in_at_least(tries, [task.work.rows for task in held]))
+
+    def _send(self, rows: Ranges, workers: list[Worker], offer: Offer, now: float) -> list[Task]:
+        """Cut `rows` for the free slots of `workers`, beginning with those that are pending."""
+        ranked = sorted(workers, key=lambda w: (self.terms.function in w.strikes, w.pace))
+        slots = [(depth, w) for w in ranked for depth in range(len(w.tasks), w.slots)]
+        free = [worker for _, worker in sorted(slots, key=lambda slot: slot[0])]
+        if not free:
+            return []
+        taken = [task for worker in workers for task in worker.tasks if task.late_at > now]
+        sizes, copies = self._sizes(ranges.size(rows), free, taken, offer, now)
+        if rows != self._pending:  # a larger second try would keep its worker from the next job
+            largest = max(task.size for task in self.running)
+            sizes = [min(size, largest) for size in sizes]
+        tasks = []
+        for number, size in enumerate(sizes):
+            if size and rows:
+                piece, _ = ranges.split(self._pending or rows, size)
+                rows, first = ranges.minus(rows, piece), self._reason(piece)
+                self._set_pending(ranges.minus(self._pending, piece))
+                work = Work(piece, doubled=piece in self._doubled)
+                for worker in dict.fromkeys(free[number :: len(sizes)][:copies]):
+                    tasks.append(self._start(work, worker, now, first))
+                    first = "copy"
+        if rows and len(tasks) < len(free):  # the slots that it counts on may turn out late
+            self.review_by(min((task.late_at for task in taken), default=math.inf))
+        return tasks
+
+    def _sizes(
+        self, rows: int, free: list[Worker], taken: list[Task], offer: Offer, now: float
+    ) -> tuple[list[int], int]:
+        """The rows for the first so many `free` slots, and how many slots get each piece."""
+        cost, terms, copies = self.timing.cost, self.terms, 1
+        left = self.ends - now if self.job.options.deadline else math.inf
+        paces, max_batch = [worker.pace for worker in free], terms.max_batch or math.inf
+        cutter = Cutter(cost, terms.model, paces, terms.row_bytes, max_batch, left)
+        if offer.others and cost.largest:
+            even = self.rows / (len(free) + len(taken))
+            parts = cutter.under_load(rows, even, offer.waiting, is_repeat=not self._pending)
+        else:
+            waits = [(max(t.started + t.expected - now, 0), t.pace) for t in taken if cost.largest]
+            longest = max((task.expected for task in self.running), default=math.inf)
+            parts, copies = cutter.alone(rows, waits, longest)
+        if not (cost.has_slope or self.tasks) and 1 < parts[0] < rows:
+            parts = with_probe(parts)
+        if not self._repliers:
+            cutter.set_aside(self._filling.seconds if left < math.inf else 0.0, max(parts))
+        must_send = not (self._repliers or (self.running and offer.others))
+        return cutter.sizes(parts, must_send), copies
+
+    def _reason(self, rows: Ranges) -> Repeat | None:
+        if not self._pending:
+            return "late"
+        return "failed" if self._orphaned and ranges.common(rows, self._orphaned) else None
+
+    def _set_pending(self, rows: Ranges) -> None:
+        self._pending, self.unsent = rows, ranges.size(rows)
+
+    def _retests(self, work: Work, offer: Offer, now: float) -> list[Task]:
+        """Workers that got nothing for being slow or set aside get a copy now and then."""
+        function = self.terms.function
+        idle = [
+            w for w in offer.free if not w.tasks and self.may_use(w) and w.is_doubtful(function)
+        ]
+        if idle:
+            self.review_by(now + RETEST)
+        due = [worker for worker in idle if worker.take_retest(function, now)]
+        return [self._start(work, worker, now, "retest") for worker in due]
+
+    def _replied(self, task: Task, now: float) -> None:
+        if self._orphaned:
+            self._set_pending(ranges.minus(self._pending, task.work.rows))
+        self._blame_workers()
+
+    def _failed(self, task: Task, now: float) -> None:
+        rows = task.work.rows
+        if task.was_lost:
+            self._used[task.worker].strikes[self.terms.function] += 1
+        elif task.size == 1 < self.rows and not (task.crashed or task.work.doubled):
+            self._doubled.add(rows)
+            del self._barred[task.worker]
+            task.state, task.error = "dropped", None
+        else:
+            self._unexplained.append(task)
+        covered = ranges.union(other.work.rows for other in self.running if not other.work.audit)
+        orphaned = ranges.minus(ranges.common(rows, self._replies.todo), covered)
+        self._orphaned = ranges.union([self._orphaned, orphaned])
+        self._set_pending(ranges.union([self._pending, orphaned]))
+        self._blame_workers()
+
+    def _blame_workers(self) -> None:
+        """A worker has failed by its own fault once others have computed its rows."""
+        todo = self._replies.todo
+        for task in [t for t in self._unexplained if not ranges.common(t.work.rows, todo)]:
+            self._unexplained.remove(task)
+            self._used[task.worker].strikes[self.terms.function] += 1
+            if all(other.worker != task.worker for other in self._unexplained):
+                self._barred.pop(task.worker, None)
+
+    def _blamed(self) -> Ranges:
+        """The rows that have failed on several workers. One with a strike is no witness."""
+        failed = defaultdict(list)
+        for task in self._unexplained:
+            if task.crashed or self.terms.function not in self._used[task.worker].strikes:
+                failed[task.worker].append(task.work.rows)
+        rows = ranges.in_at_least(MOST_HARMED, map(ranges.union, failed.values()))
+        return ranges.common(rows, self._replies.todo)
+
+    def _stop_reason(self, now: float) -> StopReason | None:
+        if not self._replies.todo:
+            return "complete"
+        if self.job.meets_tolerance:
+            return "tolerance"
+        if (self._unexplained and self._blamed()) or (not self.running and self._is_stranded(now)):
+            return "exhausted"
+        if now >= self.ends:
+            return "deadline"
+        due = self._filling.due(self.running, self.ends, now)
+        self.wants_decoding = due <= now
+        self.review_by(self.ends if self.wants_decoding else min(due, self.ends))
+        return None
+
+    def _lateness(self) -> dict[Worker, bool]:
+        failed = {task.worker for task in self.tasks if task.state == "failed"}
+        silent = {worker: True for worker in self._team.values() if worker.silent}
+        return {w: n in failed or w.pace > _SLOW_PACE for n, w in self._used.items()} | silent

@@ -1,0 +1,100 @@
+"""Predicting how long a job's tasks will take, and learning from how long they took."""
+
+import statistics
+from collections.abc import Collection
+
+from bacc_common.scheduling.costs import JITTER, Cost, CostModel
+from bacc_common.scheduling.tasks import Task
+from bacc_common.scheduling.workers import Worker
+
+_ROUNDS = 4  # of tasks, after which a long job passes on what it has seen
+_RESCALE = 1.25  # the growth in a job's replies after which its cost is looked at again
+_UNSEEN = 2.0  # a task that was not seen to end is taken to need so many times its time so far
+
+
+class JobTiming:
+    """One job's view of its function's `model`. Its own replies correct that for this job.
+
+    Parameters and items can change a function's cost at will, so the model is only a prior.
+    """
+
+    def __init__(self, model: CostModel) -> None:
+        self.model = model
+        self._scale, self._longest = 1.0, 0.0
+        self._replied: list[tuple[Task, Worker]] = []
+        """Those that nobody has learned from yet."""
+        self._taught = self._next_look = self._widest = 0
+
+    @property
+    def cost(self) -> Cost:
+        return self.model.cost if self._scale == 1 else self.model.cost.scaled(self._scale)
+
+    def is_telling(self, task: Task) -> bool:
+        """Whether a task's time says much about its worker. A short one's is mostly model error."""
+        cost = self.cost
+        return cost.largest > 0 and 2 * cost.seconds(task.size) * task.pace >= self._longest
+
+    def add(self, task: Task, worker: Worker, running: int, watching: bool, now: float) -> bool:
+        """Take a task that has replied while others are `running`. True if the cost has moved.
+
+        Unless the job is `watching` its cost, replies are only collected.
+        """
+        self._replied.append((task, worker))
+        self._widest, count = max(self._widest, running + 1), len(self._replied)
+        self._longest = max(self._longest, self.cost.seconds(task.size) * task.pace)
+        if not watching or (running and count < self._next_look):
+            return False
+        if count >= _ROUNDS * self._widest:
+            self.teach(now)
+        elif not self.model.cost.has_slope:  # any timing is better than a guess
+            self._teach_cost(now)
+        else:
+            # The first replies are the fastest, and do not show that the others will be fast.
+            self._scale = max(self._median_slowdown(), 0.0 if count > running else 1.0)
+        self._next_look = int(_RESCALE * len(self._replied))
+        return True
+
+    def teach(self, now: float) -> None:
+        """Pass the replies so far on to the model, and to the records of their workers."""
+        if not self._replied:
+            return
+        self._teach_cost(now)
+        self._scale = self._median_slowdown()
+        # Among a few tasks, a slow worker and a costly job look alike.
+        common = self._scale if len(self._replied) >= 3 else 1.0
+        for task, worker in self._replied:
+            if self.is_telling(task):
+                usual = common * self.model.cost.seconds(task.size)
+                learn_slowdown(self.model, worker, task.seconds, usual, task.pace, now)
+        self._replied, self._taught = [], 0
+
+    def teach_overrun(self, tasks: Collection[Task], now: float) -> None:
+        """No task came back in time. Unless the next are smaller, no job will ever learn more."""
+        if timings := [
+            (task.size, _UNSEEN * (now - task.started) / task.pace)
+            for task in tasks
+            if task.executing and now > task.late_at
+        ]:
+            self.model.add_timings(timings, now)
+
+    def _teach_cost(self, now: float) -> None:
+        """Paces are measured against the model, so it follows the usual workers where it can."""
+        if new := [task for task, _ in self._replied[self._taught :]]:
+            new = [task for task in new if task.pace == 1] or new
+            self.model.add_timings([(task.size, task.seconds / task.pace) for task in new], now)
+            self._taught, self._scale = len(self._replied), 1.0
+
+    def _median_slowdown(self) -> float:
+        cost = self.model.cost
+        return statistics.median(
+            (task.seconds / task.pace + JITTER) / (cost.seconds(task.size) + JITTER)
+            for task, _ in self._replied
+        )
+
+
+def learn_slowdown(
+    model: CostModel, worker: Worker, seconds: float, usual: float, pace: float, now: float
+) -> None:
+    """A task took `seconds` on a worker of that `pace`, where others would take `usual`."""
+    model.add_slowdown((seconds + JITTER) / (usual * pace + JITTER))
+    worker.add_slowdown((seconds + JITTER) / (usual + JITTER), now)

@@ -1,0 +1,117 @@
+"""What the dispatcher knows about a worker: its slots, its speed, and whether to count on it."""
+
+import itertools
+import math
+import statistics
+from collections import Counter, deque
+from collections.abc import Callable, Container, Hashable, Sequence
+
+from bacc_common.scheduling.tasks import Task
+
+RETEST = 1.0
+"""Seconds between two retests of a worker. They double with each that fails."""
+
+_STRIKES = 3  # failures in a row that set a worker aside
+_ALIKE = 1.2  # paces within this factor of the usual one differ by chance
+_MEMORY = 0.8  # of the lateness so far, at each job
+_OFTEN_LATE = 0.5
+_RAREST_RETEST = 16.0  # seconds
+
+
+class Worker:
+    """A worker that computes `slots` tasks at once, of the `functions` that it has."""
+
+    def __init__(
+        self, name: str = "", slots: int = 1, functions: Container[Hashable] = ("",)
+    ) -> None:
+        self.name, self.slots, self.functions = name, slots, functions
+        self.number = -1
+        """Given by the dispatcher, in order of joining."""
+        self.tasks: list[Task] = []
+        self.pace = 1.0
+        """Its times over those of the usual worker."""
+        self.lateness = 0.0
+        """From 0 to 1: how often it was late or left behind, with recent jobs counting most."""
+        self.busy = self.stuck = False
+        """Its own report that abandoned calls hold it up, and that they have done so for long."""
+        self.silent = False
+        """It never began a task that was overdue, and has not replied since."""
+        self.strikes: Counter[Hashable] = Counter()
+        """By function, its failures in a row on work that others could do."""
+        self._slowdowns = deque([1.0] * 3, maxlen=3)
+        self._tested = -math.inf
+
+    @property
+    def is_free(self) -> bool:
+        return len(self.tasks) < self.slots
+
+    @property
+    def is_set_aside(self) -> bool:
+        return self.silent or any(map(self.keeps_failing, [*self.strikes]))
+
+    def keeps_failing(self, function: Hashable) -> bool:
+        return self.strikes.get(function, 0) >= _STRIKES
+
+    def is_dependable(self, function: Hashable) -> bool:
+        return not (self.busy or self.silent or self.keeps_failing(function))
+
+    def is_doubtful(self, function: Hashable) -> bool:
+        return self.pace > 1 or not self.is_dependable(function)
+
+    def waits(self, now: float) -> list[float]:
+        """The seconds until each slot is free. An overdue task may well go on as long again."""
+        taken = [abs(task.started + task.expected - now) for task in self.tasks]
+        return taken + [0.0] * (self.slots - len(taken))
+
+    def abandoned(self, task: Task) -> None:
+        """Note that an overdue task was cancelled. A call that has begun goes on for now."""
+        self.busy |= task.executing and self.slots == 1
+        self.silent |= not task.executing
+
+    def succeeded(self, function: Hashable) -> None:
+        self.silent = False
+        self.strikes.pop(function, None)
+
+    def add_slowdown(self, slowdown: float, now: float) -> None:
+        """Two slow tasks of three make it slow, and one quick task clears its name."""
+        self._slowdowns.append(slowdown)
+        pace, self._tested = statistics.median(self._slowdowns), now
+        pace = min(pace, max(slowdown, 1.0))
+        self.pace = 1.0 if 1 / _ALIKE < pace < _ALIKE else min(max(pace, 0.01), 100.0)
+
+    def add_lateness(self, late: bool) -> None:
+        self.lateness = _MEMORY * self.lateness + (1 - _MEMORY) * late
+
+    def take_retest(self, function: Hashable, now: float) -> bool:
+        """Whether it is slow or set aside, and its turn to show a recovery has come."""
+        if self.busy or not self.is_doubtful(function):
+            return False
+        failed = min(max(self.strikes[function] - _STRIKES, 0), 10)
+        if due := now >= self._tested + min(RETEST * 2**failed, _RAREST_RETEST):
+            self._tested = now
+        return due
+
+
+def place(
+    workers: Sequence[Worker], function: Hashable, expendable: Callable[[int], list[int]]
+) -> list[Worker]:
+    """Order `workers` by share number, with the worst where a loss costs the scheme least."""
+
+    def is_out(worker: Worker) -> bool:
+        return worker.busy or worker.keeps_failing(function)
+
+    slow = [worker for worker in workers if is_out(worker) or worker.lateness > _OFTEN_LATE]
+    slow = sorted(slow, key=lambda w: (not is_out(w), -w.lateness))[: len(workers) // 2]
+    places = dict(zip(expendable(len(slow)), slow, strict=True))
+    others = (worker for worker in workers if worker not in slow)
+    return [places.get(share) or next(others) for share in range(len(workers))]
+
+
+def relieve(workers: list[Worker], blocks: int, function: Hashable, now: float) -> list[Worker]:
+    """Give the blocks of stuck and failing workers to others, who may then have two."""
+    out = {worker for worker in workers if worker.stuck or worker.keeps_failing(function)}
+    out -= {
+        worker for worker in workers[:blocks] if worker in out and worker.take_retest(function, now)
+    }
+    others = itertools.cycle([worker for worker in reversed(workers) if worker not in out])
+    return [next(others, w) if w in out else w for w in workers[:blocks]] + workers[blocks:]
