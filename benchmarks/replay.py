@@ -1,0 +1,87 @@
+"""Jobs on ten emulated workers whose speeds replay the step times of a real training job.
+
+The trace is one of Alibaba's (github.com/alibaba/clusterdata, cluster-trace-gpu-v2020, folder
+mini-batch-time; CC BY 4.0): a CSV file with the columns `worker` and `batch_time_norm`.
+"""
+
+import csv
+import os
+import time
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import bacc
+from bacc_common.data.arrays import Array
+from benchmarks import harness
+from benchmarks.tails.cells import FIXED, WARM_UP
+
+UNIT = 0.2  # seconds, for an even part of a job at the trace's median speed
+ROWS = 22  # items for each worker
+CONTENDERS: dict[str, dict[str, Any]] = {
+    "`auto`": {"scheme": "auto"},
+    "Plain split": {"scheme": "uncoded"},
+    "`hedged`": {"scheme": "hedged"},
+    "`replication`": {"scheme": "replication"},
+}
+
+
+@dataclass(frozen=True)
+class Replayed:
+    """A divisible function that is as slow as its worker was at that step of the trace."""
+
+    slowdowns: Array
+    """By worker and step."""
+
+    def __call__(self, x: Array, step: int, workers: list[int]) -> Array:
+        size = FIXED["divisible"] + (1 - FIXED["divisible"]) * len(x) / ROWS
+        time.sleep(UNIT * size * self.slowdowns[workers.index(os.getppid()), step])
+        return x
+
+
+def read_trace(file: Path) -> Array:
+    times = defaultdict(list)
+    with file.open(newline="") as rows:
+        for row in csv.DictReader(rows):
+            times[int(row["worker"])].append(float(row["batch_time_norm"]))
+    steps = min(map(len, times.values()))
+    table = np.array([times[worker][:steps] for worker in sorted(times)])
+    return table / np.median(table)
+
+
+def latencies(slowdowns: Array, options: dict[str, Any], jobs: int) -> Array:
+    """In units, of jobs one after another. They are spread evenly over the trace."""
+    workers, steps = slowdowns.shape
+    x, times = np.ones(ROWS * workers), []
+    with (
+        bacc.LocalCluster(workers, functions={"f": Replayed(slowdowns)}) as cluster,
+        bacc.Client(cluster.address) as client,
+    ):
+        for step in np.linspace(0, steps - 1, WARM_UP + jobs).astype(int).tolist():
+            params = {"step": step, "workers": [*cluster.worker_pids]}
+            result = client.compute("f", x, params=params, deadline=60, **options)
+            assert result.exact.all()
+            times.append(result.latency / UNIT)
+    return np.array(times[WARM_UP:])
+
+
+def main() -> None:
+    parser = harness.parser(__doc__)
+    parser.add_argument("trace", type=Path)
+    flags = parser.parse_args()
+    slowdowns, jobs = read_trace(flags.trace), 5 if flags.quick else 400
+    with ThreadPoolExecutor(len(CONTENDERS)) as pool:
+        measured = pool.map(lambda options: latencies(slowdowns, options, jobs), CONTENDERS.values())
+    rows = [
+        [name, *(f"{value:.2f}" for value in np.percentile(times, [50, 95, 99]))]
+        for name, times in zip(CONTENDERS, measured, strict=True)
+    ]
+    harness.table(flags.out, "replay", ["Contender", "p50", "p95", "p99"], rows)
+
+
+if __name__ == "__main__":
+    main()
