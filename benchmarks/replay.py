@@ -1,7 +1,7 @@
 """Jobs on ten emulated workers whose speeds replay the step times of a real training job.
 
-The trace is one of Alibaba's (github.com/alibaba/clusterdata, cluster-trace-gpu-v2020, folder
-mini-batch-time; CC BY 4.0): a CSV file with the columns `worker` and `batch_time_norm`.
+The traces are Alibaba's (github.com/alibaba/clusterdata, cluster-trace-gpu-v2020, folder
+mini-batch-time; CC BY 4.0): CSV files with the columns `worker` and `batch_time_norm`.
 """
 
 import csv
@@ -10,6 +10,7 @@ import time
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -71,16 +72,16 @@ def latencies(slowdowns: Array, options: dict[str, Any], jobs: int) -> Array:
 
 def main() -> None:
     parser = harness.parser(__doc__)
-    parser.add_argument("trace", type=Path)
-    flags = parser.parse_args()
-    slowdowns, jobs = read_trace(flags.trace), 5 if flags.quick else 400
-    with ThreadPoolExecutor(len(CONTENDERS)) as pool:
-        measured = pool.map(lambda options: latencies(slowdowns, options, jobs), CONTENDERS.values())
-    rows = [
-        [name, *(f"{value:.2f}" for value in np.percentile(times, [50, 95, 99]))]
-        for name, times in zip(CONTENDERS, measured, strict=True)
-    ]
-    harness.table(flags.out, "replay", ["Contender", "p50", "p95", "p99"], rows)
+    parser.add_argument("traces", type=Path, nargs="+")
+    flags, rows = parser.parse_args(), []
+    for trace in flags.traces:
+        slowdowns = read_trace(trace)
+        jobs = 5 if flags.quick else min(slowdowns.shape[1] - WARM_UP, 400)
+        with ThreadPoolExecutor(len(CONTENDERS)) as pool:
+            measured = pool.map(partial(latencies, slowdowns, jobs=jobs), CONTENDERS.values())
+        cells = ["{:.2f} / {:.2f}".format(*np.percentile(times, [50, 95])) for times in measured]
+        rows.append([trace.stem, f"{jobs}", *cells])
+    harness.table(flags.out, "replay", ["Trace", "Jobs", *CONTENDERS], rows)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bacc_common.scheduling.costs import GROWTH, ROUND_TRIP, Cost, CostModel
+from bacc_common.scheduling.costs import GROWTH, JITTER, ROUND_TRIP, Cost, CostModel
 
 SLICE_SECONDS = 0.25
 """The time of a large job's task, and so about the longest that a small job waits for a slot."""
@@ -22,6 +22,7 @@ _MOST_COPIES = 3
 _COPY_PRICE = 1.2  # copies must make a job so much faster
 _AS_GOOD = 1.02  # a layout with fewer tasks may be so much slower
 _UNSURE = 1.25  # the margin on a cost that rests on one size of task
+_WARY = 1.5  # the power of its pace that cuts a slow worker's part, as its times vary most
 
 Slot = tuple[float, float]
 """The seconds until a slot is free, and its worker's pace."""
@@ -80,9 +81,9 @@ class Cutter:
         if cost.largest and rows > 1 and any(parts):
             pieces, copies = self._layout(sum(parts), sum(part > 0 for part in parts))
             parts = self._fair_parts(sum(parts), self.free[:pieces], ())
-        slowdown = min(self.model.slowdown(0.95), 2.0)
+        slowdown = min(self.model.slowdown(1 - _RISK), 2.0)
         gain = (slowdown - 1) * cost.per_item * max(parts)
-        if copies == 1 and cost.has_slope and gain > 2 * cost.fixed + ROUND_TRIP:
+        if copies == 1 and cost.has_slope and gain > cost.fixed + JITTER:
             parts = [
                 min(part / slowdown, max(longest / pace - cost.fixed, 0) / cost.per_item)
                 for part, pace in zip(parts, self.free, strict=False)
@@ -125,6 +126,7 @@ class Cutter:
     def _fair_parts(self, rows: float, free: Sequence[float], taken: Sequence[Slot]) -> list[float]:
         """Counting on a `taken` slot is a risk, so it has to gain more than one fixed cost."""
         fixed, per_item = self.cost.fixed, self.cost.per_item
+        free = [max(pace, pace**_WARY) for pace in free]
         starts = [(pace * fixed, pace) for pace in free]
         starts += [(wait + (1 + pace) * fixed, pace) for wait, pace in taken]
         finish = finish_time(rows * per_item, starts)
