@@ -123,7 +123,7 @@ class Dispatcher:
     def step(self, now: float) -> Orders:
         wake = [policy for policy in [*self._queue] if policy.review_at <= now]
         for policy in wake:
-            self._review(policy, now)
+            self.review(policy, now)
         for task in [task for task, left in self._leftovers.items() if left.cancel_at <= now]:
             self._cancel_leftover(task, now)
         start = self._fill_slots(now) if self._free and self._queue else []
@@ -132,8 +132,10 @@ class Dispatcher:
         cancel, self._cancelled = self._cancelled, []
         return Orders(start, cancel, [policy for policy in wake if _needs_caller(policy)], until)
 
-    def _review(self, policy: Policy, now: float) -> None:
-        entry = self._queue[policy]
+    def review(self, policy: Policy, now: float) -> None:
+        """See whether a job stops, or has waited too long."""
+        if not (entry := self._queue.get(policy)):
+            return
         is_waiting = not policy.tasks and len(self._queue) > 1
         expiry = last_chance(policy, entry.queued) if is_waiting else math.inf
         if now >= expiry:

@@ -44,8 +44,9 @@ class Engine(ABC, Generic[C]):
             while not (job.stop_reason or policy.refusal):
                 if policy.wants_decoding or (interim and job.has_news):
                     await refresh()
+                    self.dispatcher.review(policy, self.now())  # this result may be the last
                     self.step_soon()
-                    if interim and not (job.stop_reason or job.meets_tolerance):
+                    if interim and not job.stop_reason:
                         await interim(policy.annotate(job.result()))
                 else:
                     await self._wait(policy)

@@ -1,6 +1,7 @@
 """Jobs of the fixed schemes on a virtual clock."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 
 import bacc
 from bacc_common.errors import CrashError
+from bacc_common.scheduling.simulated import Behaviour
 from tests.support.simulation import Simulation
 
 X = np.linspace(-2, 2, 60)
@@ -174,3 +176,17 @@ def test_new_workers_help_with_plain_blocks():
     result, seconds, _ = simulation.job(x, scheme="uncoded")
     np.testing.assert_array_equal(result.values, np.sin(x))
     assert seconds < 1 + 7 / 2 + 0.5
+
+
+def test_a_stream_gives_the_last_reply_only_in_its_final_result():
+    simulation, counts = Simulation(3, None, tick=1), []
+    cluster, (data, policy) = simulation.cluster, simulation.policy(X, "berrut")
+    policy.terms = replace(policy.terms, streams=True)
+
+    async def read(result):
+        counts.append(len(result.responded))
+        await cluster.sleep(1.5)  # past the last reply, but not to the dispatcher's next step
+
+    workers = Behaviour(lambda task: data.payload(task.work), lambda task: [1, 1, 2.2][task.worker])
+    final = cluster.complete(cluster.run(policy, workers, interim=read))
+    assert (counts, len(final.responded)) == ([2], 3)

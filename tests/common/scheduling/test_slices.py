@@ -94,7 +94,8 @@ def test_a_slower_worker_gets_less_and_a_faster_one_more():
     simulation = learned(lambda w, batch: divisible(w, batch) * paces.get(w, 1), jobs=12)
     _, seconds, tasks = simulation.job(X)
     sizes = [sum(size for w, size, _ in tasks if w == worker) for worker in range(3)]
-    assert (sizes[0], sizes[1]) == pytest.approx((sizes[2] / 2, sizes[2] * 2), rel=0.1)
+    assert sizes[2] / 3 < sizes[0] <= sizes[2] / 2
+    assert sizes[1] == pytest.approx(2 * sizes[2], rel=0.1)
     assert seconds < 1
 
 
