@@ -34,3 +34,15 @@ def test_the_papers_simulations(tmp_path):
 @pytest.mark.docs
 def test_simulated_tails(tmp_path):
     assert "| 12 | divisible | stalls |" in quick("tails", tmp_path, "simulate")
+
+
+@pytest.mark.docs
+def test_traffic(tmp_path):
+    assert "| 100 ms a call | 1 | `auto` | 5× |" in quick("traffic", tmp_path)
+
+
+@pytest.mark.docs
+def test_a_replayed_trace(tmp_path):
+    rows = [f"{worker},{1 + worker * step % 3}" for worker in range(3) for step in range(30)]
+    (trace := tmp_path / "steps.csv").write_text("\n".join(["worker,batch_time_norm", *rows]))
+    assert "| steps | 5 |" in quick("replay", tmp_path, trace)

@@ -12,6 +12,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -191,3 +192,13 @@ def test_the_documented_health_probe_remains(cluster):
     env = os.environ | {"BACC_PORT": cluster.address.split(":")[1]}
     codes = [subprocess.run([*probe, name], env=env).returncode for name in ("ready", "absent")]
     assert codes == [0, 1]
+
+
+@after_the_first
+def test_fixed_schemes_give_the_same_values_for_the_same_survivors(release, tmp_path):
+    run("values_program.py", tmp_path / "then.npz", release=release)
+    run("values_program.py", tmp_path / "now.npz")
+    then, now = np.load(tmp_path / "then.npz"), np.load(tmp_path / "now.npz")
+    assert then.files == now.files != []
+    for name in then:
+        np.testing.assert_array_equal(now[name], then[name], name, strict=True)
