@@ -2,11 +2,13 @@
 
 import asyncio
 import os
+import platform
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 import bacc
@@ -107,3 +109,13 @@ def test_shares_in_slices_give_the_values_that_simulate_does(cluster, client, co
     expected = bacc.simulate(np.tanh, x, workers=3, **options)
     np.testing.assert_allclose(result.values, expected.values, rtol=1e-12)
     assert count("bacc_shares_total") > tasks + 3
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it is about glibc's heap")
+def test_an_idle_master_keeps_nothing_of_a_large_job(monkeypatch):
+    monkeypatch.setenv("BACC_SHARED_MEMORY", "0")
+    with bacc.LocalCluster(2) as cluster, bacc.Client(cluster.address) as client:
+        master = psutil.Process(cluster.master_pid)
+        before = master.memory_info().rss
+        client.compute("identity", np.ones((150 * 1024, 256), "float32"), scheme="auto")
+        eventually(lambda: master.memory_info().rss < before + 50 * 2**20)

@@ -58,7 +58,7 @@ class Usage:
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
         self.jobs = 0
-        self.bytes = 0
+        self.bytes = self.peak_bytes = 0
         self.input_bytes = 0
         self.closed = False
         """Set when the service drains."""
@@ -98,6 +98,7 @@ class Reservation:
         usage = self._usage
         usage.limits.check("max_buffered_bytes", usage.bytes + size, "the bytes held would be")
         usage.bytes += size
+        usage.peak_bytes = max(usage.peak_bytes, usage.bytes)
         self.bytes += size
 
     def admit_input(self, message: Any, size: int) -> None:

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+KEPT_HEAP = 256 * 2**20
+
 _VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _FILES = 2**16
 _UNLIMITED = 2**62  # version 1 of cgroups writes "no limit" as nearly 2**63
@@ -87,8 +89,14 @@ def keep_heap() -> None:
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_ARENA_MAX, 1)  # so that threads share what is kept
-        mallopt(_M_TRIM_THRESHOLD, 256 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, KEPT_HEAP)
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+
+
+def return_heap() -> None:
+    """Hand freed memory back to the kernel. By itself glibc returns only the heap's top end."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def allow_more_files() -> None:

@@ -23,7 +23,7 @@ from bacc_common.service.exporter import export_metrics, listen
 from bacc_common.service.limits import Limits, Usage
 from bacc_common.service.metrics import MetricRegistry
 from bacc_common.service.reflection import Descriptions
-from bacc_common.service.resources import allow_more_files, keep_heap
+from bacc_common.service.resources import KEPT_HEAP, allow_more_files, keep_heap, return_heap
 from bacc_common.transport.access import Access, TokenGuard
 from bacc_common.transport.channels import SERVER_OPTIONS, as_details, join_address, trailers_for
 from bacc_common.transport.inbound import MemoryService
@@ -106,10 +106,12 @@ class Server:
             join_address(config.host, self.port),
             join_address(config.host, self.metrics_port),
         )
+        shrinking = asyncio.create_task(self._shrink_after_peaks())
         try:
             yield
             await self._drain()
         finally:
+            shrinking.cancel()
             await server.stop(0.2)  # what remains is idle streams, and answers on their way out
 
     async def set_ready(self, ready: bool) -> None:
@@ -138,6 +140,14 @@ class Server:
         described.add(reflection_pb2.DESCRIPTOR.services_by_name["ServerReflection"])
         reflection.enable_server_reflection(described.services, server, described.pool)
         return server
+
+    async def _shrink_after_peaks(self) -> None:
+        """A large job's slices lie in the heap, where one small object above would pin them."""
+        while True:
+            await asyncio.sleep(1)
+            if self.usage.peak_bytes - self.usage.bytes > KEPT_HEAP:
+                self.usage.peak_bytes = self.usage.bytes
+                return_heap()
 
     async def _drain(self) -> None:
         self.usage.closed = True
