@@ -75,7 +75,7 @@ def emulated_groups(folder: Path, jobs: int) -> list[list[list[Run]]]:
     approximate = [auto, [*tuned(LAMBDA, "coded"), *mixes]]
     # Alone, because a neighbour that decodes mixes takes the cores for longer than the margin.
     in_time = [[Run(LAMBDA, "auto", {"scheme": "auto", "deadline": DEADLINE}, jobs)]]
-    return [exact, with_ray, approximate, in_time, stalls, rested]
+    return [in_time, exact, with_ray, approximate, stalls, rested]
 
 
 def emulate(flags: Any, folder: Path, jobs: int) -> None:

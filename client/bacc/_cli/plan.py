@@ -24,7 +24,7 @@ from bacc._cli.run import saying_warnings
 from bacc._files.plots import check_plot, plotting
 from bacc._files.reading import read_batch
 from bacc._files.tables import Dialect
-from bacc._planning.latency import Forecast
+from bacc._planning.forecast import Forecast
 from bacc._planning.profiles import PROFILES, Profile, profile_of
 from bacc._planning.trials import Trial, recommend, replication_wins, run_trials
 from bacc_common.data.checks import check_amount

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bacc._planning.latency import ClusterModel, Forecast, time_function
+from bacc._planning.forecast import ClusterModel, Forecast, time_function
 from bacc._planning.profiles import Profile
 from bacc._simulate import simulate
 from bacc_common.data.arrays import Array, as_items, first_non_finite

@@ -42,7 +42,7 @@ from bacc_master.jobs.engine import ClusterEngine
 from bacc_master.jobs.request import JobRequest
 from bacc_master.jobs.runner import Jobs
 from bacc_master.metrics import Metrics
-from bacc_master.training.run import TrainingRun
+from bacc_master.training.training_run import TrainingRun
 from bacc_master.workers.registry import Registry
 from bacc_proto import master_pb2 as pb
 
