@@ -16,7 +16,7 @@ from bacc._files.plots import can_plot, plotting
 from bacc._training.trainer import Trainer
 from bacc_common.data.arrays import Array
 from bacc_common.data.batch import largest_integers
-from bacc_common.errors import DeadlineError, FunctionError
+from bacc_common.errors import DeadlineError, FunctionError, LimitError
 from bacc_common.functions import Function
 
 _WARM_UP = 0.15
@@ -108,10 +108,13 @@ def write_outputs(folder: Path, progress: RunState, model: torch.nn.Module) -> N
 
 
 def _backward(trainer: Trainer) -> float:
-    """One step with no reply by its deadline should not end a long run."""
-    for _ in range(_RETRIES):
-        with suppress(DeadlineError):
-            return trainer.backward()
+    """One step that gets no reply in time, or meets an overload, should not end a long run."""
+    for attempt in range(_RETRIES):
+        try:
+            with suppress(DeadlineError):
+                return trainer.backward()
+        except LimitError:
+            time.sleep(0.5 * 2**attempt)
     return trainer.backward()
 
 
