@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -10,8 +9,8 @@ import numpy as np
 from bacc_common.coding.grouping import Grouping
 from bacc_common.coding.outliers import find_outliers
 from bacc_common.coding.sample import take_sample
-from bacc_common.data.arrays import Array, norm
-from bacc_common.data.batch import Fields, batch_of, fields_of, form_of
+from bacc_common.data.arrays import Array
+from bacc_common.data.batch import Fields, batch_of
 from bacc_common.job.inputs import Coding
 from bacc_common.job.result import Result
 from bacc_common.schemes.base import Replies, rounding_of
@@ -19,8 +18,6 @@ from bacc_common.schemes.estimate import Estimate, estimate_error, evenly
 
 _ROUNDING = 1e-3  # the most that still counts as exact up to rounding
 _REBUILDING = 10  # about how much that magnifies rounding
-
-ItemNumbers = Sequence[int] | Array | slice
 
 
 def decode(coding: Coding, replies: Mapping[int, Fields], robust: int) -> Result:
@@ -65,28 +62,6 @@ def decode(coding: Coding, replies: Mapping[int, Fields], robust: int) -> Result
         missing=grouping.items_of(scheme.missing(survivors)),
         suspects=tuple(suspects),
     )
-
-
-def with_items(result: Result, computed: Sequence[tuple[ItemNumbers, Fields]]) -> Result:
-    """Put in the results of raw items, in place. The estimate loses their part of the error."""
-    values: Fields = fields_of(result.values)
-    errors, approximate = result.item_errors, np.count_nonzero(~result.exact)
-    before = norm(errors)
-    for numbers, reply in computed:
-        if form_of(reply) == form_of(values):
-            items = numbers if isinstance(numbers, slice) else np.asarray(numbers, np.intp)
-            for name, array in reply.items():
-                values[name] = values[name].astype(np.result_type(values[name], array), copy=False)
-                values[name][items] = array
-            result.exact[items], result.missing[items], errors[items] = True, False, 0.0
-    estimate, left = result.error_estimate, np.count_nonzero(~result.exact)
-    if not left:
-        estimate = 0.0
-    elif 0 < before < math.inf:
-        # The errors of items follow the output with the largest units, which need not be the worst.
-        least = math.sqrt(left / approximate) if len(values) > 1 else 0.0
-        estimate *= max(norm(errors) / before, least)
-    return replace(result, values=batch_of(values), error_estimate=estimate)
 
 
 def _with_rebuilding(own: Estimate, coding: Coding, replies: Replies, values: Array) -> Estimate:

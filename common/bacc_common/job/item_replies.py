@@ -7,10 +7,9 @@ from functools import partial
 import numpy as np
 
 from bacc_common.coding.filling import fill_items
-from bacc_common.data.arrays import Array, empty_result, first_non_finite, missing_value
-from bacc_common.data.batch import Fields, batch_of, each, rows_of
+from bacc_common.data.arrays import Array, empty_result, first_non_finite, missing_value, norm
+from bacc_common.data.batch import Fields, batch_of, fields_of, rows_of
 from bacc_common.job import ranges
-from bacc_common.job.decoding import with_items
 from bacc_common.job.items import Items
 from bacc_common.job.ranges import Ranges
 from bacc_common.job.replies import Decoder, Replies, Work, check_same_form, describe_items
@@ -79,11 +78,17 @@ class ItemReplies(Replies):
         return result
 
     def _updated(self, earlier: Result, pieces: Pieces) -> Result:
-        """A copy, because the earlier result may have been handed out, with what has come since."""
-        own = {name: getattr(earlier, name).copy() for name in ("exact", "missing", "item_errors")}
-        result = replace(earlier, values=each(np.copy, earlier.values), **own)
-        placed = ((self.items.numbers(rows), reply) for rows, reply in pieces)
-        return with_items(result, [(n, reply) for n, reply in placed if not result.exact[n].all()])
+        """What has come, with the gaps as they were filled before. The estimate falls with them."""
+        values, exact = self._joined(pieces)
+        for name, filled in fields_of(earlier.values).items():
+            values[name][~exact] = filled[~exact]
+        errors, estimate = np.where(exact, 0.0, earlier.item_errors), earlier.error_estimate
+        if 0 < (before := norm(earlier.item_errors)) < math.inf:
+            # Items' errors follow the output with the largest units, which need not be the worst.
+            least = math.sqrt((~exact).sum() / (~earlier.exact).sum()) if len(values) > 1 else 0.0
+            estimate *= max(norm(errors) / before, least)
+        result = replace(_result(values, exact), missing=np.zeros_like(exact))
+        return replace(result, item_errors=errors, error_estimate=estimate)
 
 
 def _result(values: Fields, exact: Array) -> Result:

@@ -12,6 +12,7 @@ from bacc_common.errors import InputError
 FILLS = ("none", "nearest", "kriging")
 MAX_BLOCKS = 2048
 DEFAULT_TIMEOUT = 600.0
+_LEAST_COUNTS = {"blocks": 1, "wait_for": 1, "degree": 1, "audit": 0, "robust": 0}
 
 
 @dataclass(frozen=True)
@@ -41,13 +42,7 @@ class Options:
             raise InputError(f"scheme must be a name, not {self.scheme!r}")
         if not isinstance(self.params, Mapping) or not all(isinstance(k, str) for k in self.params):
             raise InputError(f"params must map names to values, not be {self.params!r}")
-        for name, least in (
-            ("blocks", 1),
-            ("wait_for", 1),
-            ("degree", 1),
-            ("audit", 0),
-            ("robust", 0),
-        ):
+        for name, least in _LEAST_COUNTS.items():
             if (count := getattr(self, name)) is not None:
                 object.__setattr__(self, name, check_count(name, count, least))
         for name in "deadline", "tolerance", "smoothing", "hedge_after":

@@ -61,10 +61,8 @@ def split(ranges: Ranges, count: int) -> tuple[Ranges, Ranges]:
     """The first `count` rows, which is at least one, and the others."""
     for at, (start, stop) in enumerate(ranges):
         if count < stop - start:
-            return (*ranges[:at], (start, start + count)), (
-                (start + count, stop),
-                *ranges[at + 1 :],
-            )
+            cut = start + count
+            return (*ranges[:at], (start, cut)), ((cut, stop), *ranges[at + 1 :])
         if not (count := count - (stop - start)):
             return ranges[: at + 1], ranges[at + 1 :]
     return ranges, ()

@@ -67,10 +67,9 @@ def describe_shapes(reply: Fields) -> str:
 
 def describe_items(index: Array) -> str:
     items = np.unique(index).tolist()
+    listed = f"item{'s' * (len(items) > 1)} {', '.join(map(str, items[:_LISTED_ITEMS]))}"
     if len(items) <= _LISTED_ITEMS:
-        return f"item{'s' * (len(items) > 1)} {', '.join(map(str, items))}"
+        return listed
     if len(set(np.diff(items))) == 1:
         return f"items {items[0]}, {items[1]}, {items[2]}, ..., {items[-1]}"
-    return (
-        f"items {', '.join(map(str, items[:_LISTED_ITEMS]))} and {len(items) - _LISTED_ITEMS} more"
-    )
+    return f"{listed} and {len(items) - _LISTED_ITEMS} more"

@@ -4,9 +4,12 @@ import pytest
 import bacc
 from bacc_common.coding.grouping import Grouping
 from bacc_common.coding.sample import sample_items
-from bacc_common.job.decoding import decode, with_items
+from bacc_common.job.decoding import decode
 from bacc_common.job.inputs import Coding, Inputs
+from bacc_common.job.item_replies import ItemReplies
+from bacc_common.job.items import Items
 from bacc_common.job.options import Options
+from bacc_common.job.replies import Work
 
 APPROXIMATE = {
     "berrut": {},
@@ -92,12 +95,16 @@ def test_item_errors_cover_all_outputs_in_their_units(rng, name, unit):
     np.testing.assert_allclose(two.item_errors / unit, 5 * one.item_errors, rtol=1e-4)
 
 
-@pytest.mark.parametrize("items", [slice(10, 50), np.arange(10, 50, dtype="u1"), [*range(10, 50)]])
-def test_items_computed_afterwards_take_their_error_with_them(rng, items):
+def test_items_computed_afterwards_take_their_error_with_them(rng):
     x = rng.normal(size=(80, 2))
-    first = run(np.sin, x)
-    rest = np.linalg.norm(np.delete(first.item_errors, items)) / np.linalg.norm(first.item_errors)
-    second = with_items(first, [(items, {"": np.sin(x[items])})])
-    assert np.flatnonzero(second.item_errors == 0).tolist() == [*range(10, 50)]
-    assert second.error_estimate == pytest.approx(rest * first.error_estimate)
-    assert with_items(second, [(slice(None), {"": np.sin(x)})]).error_estimate == 0
+    replies = ItemReplies(Items(x, Options("auto")))
+    replies.add(Work(((0, 30),)), {"": np.sin(x[:30])})
+    first = replies.decoder(thorough=True, earlier=None, last=False)()
+    replies.add(Work(((30, 50),)), {"": np.sin(x[30:50])})
+    second = replies.decoder(thorough=False, earlier=first, last=True)()
+
+    np.testing.assert_array_equal(second.values, np.vstack([np.sin(x[:50]), first.values[50:]]))
+    assert np.flatnonzero(second.item_errors == 0).tolist() == [*range(50)]
+    assert (first.exact.sum(), second.exact.sum(), second.missing.sum()) == (30, 50, 0)
+    rest = np.linalg.norm(first.item_errors[50:]) / np.linalg.norm(first.item_errors)
+    assert 0 < second.error_estimate == pytest.approx(rest * first.error_estimate)
