@@ -20,8 +20,10 @@ def refusal(policy: Policy, ahead: Mapping[Policy, float], now: float) -> str | 
     workers = [w for w in workers if w.is_dependable(policy.terms.function)] or workers
     if not workers:
         return None
-    queued = sum(seconds for other, seconds in ahead.items() if other.may_use(workers[0]))
     slots = [(wait, worker.pace) for worker in workers for wait in worker.waits(now)]
+    rivals = [other for other, seconds in ahead.items() if seconds and other.may_use(workers[0])]
+    take_all = sum(other.width for other in rivals) >= len(slots)
+    queued = sum(ahead[other] for other in rivals) if take_all else 0.0
     wait, left, own = finish_time(queued, slots), policy.ends - now, _own_demand(policy)
     slowdown = policy.terms.model.slowdown(0.9)
     whole = slowdown * max(own.task, own.queued / len(slots))

@@ -21,6 +21,7 @@ _APART = 1.9  # sizes that differ by this factor show a slope
 _CHANGED = 2.0  # tasks that take so much longer or shorter show that the cost has changed
 _FORGET = 1000  # jobs after which a size that has not been timed again is forgotten
 _REFIT = 8  # jobs between two fits, once the cost is known
+_RECENT = 16  # jobs
 _REMEMBERED = 256  # functions
 
 Timing = tuple[int, float]
@@ -129,20 +130,23 @@ class CostModel:
     def _fit(self) -> Cost:
         for size in [s for s in self._timings if self._last_timed[s] < self._jobs - _FORGET]:
             del self._timings[size]
-        medians = {size: _median(own) for size, own in self._timings.items()}
-        recent = [s for s in self._timings if self._last_timed[s] > self._jobs - 2 * _REFIT]
-        rows, seconds = medians[max(recent, key=lambda size: _rows(self._timings[size]))]
-        slopes = [
-            (seconds - time) / (rows - count)
-            for size, (count, time) in medians.items()
-            if max(rows / count, count / rows) >= _APART
-            for _ in self._timings[size]
-        ]
+        medians = [_median(own) for own in self._timings.values()]
+        recent = [t for s, t in self._timings.items() if self._last_timed[s] > self._jobs - _RECENT]
+        rows, seconds = _median(max(recent, key=_rows))
+        slopes = self._slopes(rows, seconds) or self._slopes(*min(medians))
         per_item = statistics.median(slopes) if slopes else (seconds - ROUND_TRIP) / rows
         per_item = min(max(per_item, 0.001 * seconds / rows), seconds / rows)
-        largest = max(count for count, _ in medians.values())
         has_slope = len(slopes) >= (1 if self.cost.has_slope else _ENOUGH)
-        return Cost(seconds - per_item * rows, per_item, largest, has_slope)
+        return Cost(seconds - per_item * rows, per_item, max(medians)[0], has_slope)
+
+    def _slopes(self, rows: int, seconds: float) -> list[float]:
+        """From one timing to each that is far enough from it in size."""
+        return [
+            (seconds - time) / (rows - count)
+            for own in self._timings.values()
+            for count, time in [_median(own)] * len(own)
+            if max(rows / count, count / rows) >= _APART
+        ]
 
 
 class CostModels:

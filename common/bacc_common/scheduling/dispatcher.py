@@ -231,7 +231,9 @@ class Dispatcher:
 
 
 def _size_class(policy: Policy) -> int:
-    return int(math.log(max(policy.timing.cost.seconds(policy.rows) / ROUND_TRIP, 1), _SIZE_CLASS))
+    cost, calls = policy.timing.cost, math.ceil(policy.rows / (policy.terms.max_batch or math.inf))
+    seconds = cost.fixed * max(calls, 1) + cost.per_item * policy.rows
+    return int(math.log(max(seconds / ROUND_TRIP, 1), _SIZE_CLASS))
 
 
 def _needs_caller(policy: Policy) -> bool:

@@ -77,6 +77,8 @@ class Policy(ABC):
 
     lingers = False
     """Whether a task that it no longer needs is left to end for a while, before it is cancelled."""
+    width = math.inf
+    """The most slots that it can take at once."""
 
     def __init__(self, job: Job[Replies], terms: Terms, rows: int) -> None:
         self.job, self.terms, self.timing = job, terms, JobTiming(terms.model)
@@ -215,6 +217,7 @@ class Policy(ABC):
 
     def _predict(self, task: Task) -> None:
         cost, arrived = self.timing.cost, self.terms.arrived
+        task.is_guessed = not cost.largest
         if cost.largest:
             task.expected = cost.seconds(task.size) * task.pace
             task.late_at = task.started + JITTER + task.expected * self.terms.model.late

@@ -24,6 +24,7 @@ _LATE_FACTOR = 2.0  # times the median reply, from which a worker counts as late
 _LATE_MARGIN = 0.01  # seconds
 _FIRST_ROWS = 1024  # of a task without a deadline, until one has been timed
 _PROBED_ROWS = 32  # a smaller share is not worth a second task for the sake of learning
+_PROBED_SECONDS = 2.0  # unless it takes so long
 _PROBE_ROOM = 4  # nor is one whose deadline is nearer than so many times its usual time
 
 
@@ -50,6 +51,7 @@ class SharePolicy(Policy):
         check_wait_for(job.options.wait_for, self._layout)
         self._sliced, self._movable, self._raw = sliced, movable, raw
         self._team, self._places = set(places), [*places[: self._layout.shares]]
+        self.width = len(self._places)
         self._owners = dict(enumerate(self._places))
         """Who computes each share that may still reply. None means whoever is free."""
         self._unsent: dict[int, Ranges] = dict.fromkeys(self._owners, ((0, job.replies.rows),))
@@ -58,6 +60,8 @@ class SharePolicy(Policy):
         self._losses: list[float] = []
         self._last_reply = 0.0
         """Like the times of the losses, in seconds since the job arrived."""
+        self._queued_until = -math.inf
+        """The latest time at which a share was waiting for a slot, through no fault of a worker."""
         self._recent: deque[Task] = deque(maxlen=len(self._places))
         """The tasks that replied last."""
         self._probe: Task | None = None
@@ -114,6 +118,7 @@ class SharePolicy(Policy):
         return failures | self._replies.misfits()
 
     def _assign(self, offer: Offer, now: float) -> list[Task]:
+        self._note_queueing(now)
         tasks = []
         for share in [*self._unsent]:
             owner = self._owners[share]
@@ -133,9 +138,9 @@ class SharePolicy(Policy):
             size = PROBE_ROWS
         elif self._sliced:
             # Until the cost is known to grow with the rows, slices might only multiply it.
-            bound = slice_rows(
-                cost if cost.has_slope or self._probe else Cost(), self.terms.row_bytes
-            )
+            is_trusted = cost.has_slope or self._probe or unsent[0][0] > 0
+            bound = slice_rows(cost if is_trusted else Cost(), self.terms.row_bytes, worker.pace)
+            bound = max(bound, 2)  # a function that ends in squeeze() fails on one row
             is_first = not (cost.largest or self.job.options.deadline)
             size = next_slice(size, min(bound, _FIRST_ROWS) if is_first else bound)
         rows, rest = ranges.split(unsent, size)
@@ -153,16 +158,14 @@ class SharePolicy(Policy):
         if cost.has_slope or not (self._sliced and is_last and rows == self._replies.rows):
             return False
         seconds = cost.seconds(rows) if cost.largest else 1.0 if share else 0.0
-        return rows > _PROBED_ROWS and SLICE_SECONDS < seconds < (self.ends - now) / _PROBE_ROOM
+        is_large = rows > _PROBED_ROWS or (rows >= 2 * PROBE_ROWS and seconds > _PROBED_SECONDS)
+        return is_large and SLICE_SECONDS < seconds < (self.ends - now) / _PROBE_ROOM
 
     def _use_spare_workers(self, offer: Offer, now: float) -> list[Task]:
         """Give shares that have no worker, or that wait or are late, to workers that are free."""
         hedges, owners = self._layout.hedges, set(self._owners.values())
         orphans = [share for share in self._unsent if self._owners[share] is None]
-        taken = owners if hedges else owners.union(self._places)
-        spare = (
-            [w for w in offer.free if w.is_free and w not in taken] if self._raw or hedges else []
-        )
+        spare = [w for w in offer.free if (self._raw or hedges) and w.is_free and w not in owners]
         if not (orphans or spare):
             return []
         late, candidates = self._late(now) if hedges else [], set(self._candidates(now))
@@ -201,7 +204,9 @@ class SharePolicy(Policy):
         assert share is not None
         if self._layout.hedges:
             self._drop([other for other in self.running if other.work == task.work])
-        if task is not self._probe:
+        if task is self._probe:
+            self._queued_until = now  # as it has held its share up
+        else:
             self._recent.append(task)
         if task.repeat == "late":
             self._owners[share] = worker
@@ -220,9 +225,10 @@ class SharePolicy(Policy):
             return
         # A single block gets a second opinion, because nothing else could show a broken worker.
         is_alone = len(self.tasks) == len(self._places) == 1 and not task.crashed
+        is_helper = worker is not self._owners[share]
         may_be_worker = task.was_lost or is_alone or worker.keeps_failing(self.terms.function)
         may_hedge = self._layout.hedges and harmed(self._crashed)[task.work] < MOST_HARMED
-        if may_hedge or (self._raw and may_be_worker):
+        if may_hedge or (self._raw and (may_be_worker or is_helper)):
             self._unsent[share] = ranges.union([self._unsent.get(share, ()), task.work.rows])
             self._owners[share], self.unsent = None, self.unsent + task.size
         else:
@@ -244,14 +250,21 @@ class SharePolicy(Policy):
                 self._failures.setdefault(share, UnavailableError(f"no worker holds share {share}"))
                 self._lose(share, now)
 
+    def _note_queueing(self, now: float) -> None:
+        """A share that has not begun is no straggler, unless a late task keeps its worker."""
+        for share, rows in self._unsent.items():
+            if not (owner := self._owners[share]) or not rows[0][0]:
+                until = min([now, *(task.late_at for task in (owner.tasks if owner else ()))])
+                self._queued_until = max(self._queued_until, until)
+
     def _stop_reason(self, now: float) -> StopReason | None:
         self._find_orphans(now)
-        arrived, probe, last_reply = self.terms.arrived, self._probe, self._last_reply
-        if probe and probe.state == "replied" and probe.work.share in self._owners:
-            last_reply += probe.seconds  # by which it has held its share up
+        self._note_queueing(now)
+        arrived, last_reply = self.terms.arrived, self._last_reply
         began = self.tasks[0].started - arrived if self.tasks else 0.0
         deadline = self.job.options.deadline or self.terms.timeout
-        progress = Progress(deadline, began, last_reply, len(self._owners), self._losses)
+        queued = max(self._queued_until - arrived - began, 0.0)
+        progress = Progress(deadline, began, queued, last_reply, len(self._owners), self._losses)
         reason, at = decide(self._job, progress, self.terms.streams)
         if now >= arrived + at:
             return reason

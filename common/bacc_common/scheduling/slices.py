@@ -49,7 +49,8 @@ class SlicePolicy(Policy):
         cost = self.timing.cost
         bound = min(slice_rows(cost, self.terms.row_bytes), self.terms.max_batch or self.rows)
         size = min(max(bound, 1), self.rows)
-        tasks = self.unsent / size if cost.is_proportional else min(self.unsent / size, 1)
+        is_sure = cost.is_proportional or size == self.terms.max_batch
+        tasks = self.unsent / size if is_sure else min(self.unsent / size, 1)
         return Demand(tasks * cost.at_least(size), cost.at_least(size), cost.at_least(1))
 
     def decoding(self, now: float) -> bool:
@@ -107,7 +108,9 @@ class SlicePolicy(Policy):
         again = self._late_rows(late, now) if late and offer.may_repeat else ()
         if not (again or self._pending):
             return []
-        rows, behind = ranges.union([self._pending, again]), {task.worker for task in late}
+        rows = ranges.union([self._pending, again])
+        # A late call may just have a costly item, so its worker's other slots still get new rows.
+        behind = {task.worker for task in late if not (task.executing and self._pending)}
         workers = [worker for worker in self._candidates(now) if worker.number not in behind]
         tasks = self._send(rows, workers, offer, now)
         if tasks and not self._team:

@@ -22,6 +22,8 @@ class Progress(NamedTuple):
     deadline: float
     began: float
     """When its first task started."""
+    queued: float
+    """For how long after that some share was still waiting for a slot."""
     last_reply: float
     coming: int
     """How many shares may still reply."""
@@ -45,7 +47,7 @@ def decide(job: Job[ShareReplies], state: Progress, patient: bool) -> tuple[Stop
         return "tolerance", _NOW
     if not state.coming:
         return "exhausted", _NOW
-    patience = _patience(job, state, patient)
+    patience = _patience(job, state, patient) + state.queued
     return ("patience", patience) if patience < state.deadline else ("deadline", state.deadline)
 
 

@@ -33,6 +33,8 @@ class Task:
     repeat: Repeat | None = None
     expected: float = 0.0
     """The seconds that it should take on that worker."""
+    is_guessed: bool = False
+    """Whether those are only a placeholder, because its function has not been timed."""
     late_at: float = math.inf
     executing: bool = False
     """Whether the function is known to have begun, so that the worker is not what holds it up."""

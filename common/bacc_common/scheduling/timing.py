@@ -9,6 +9,7 @@ from bacc_common.scheduling.workers import Worker
 
 _ROUNDS = 4  # of tasks, after which a long job passes on what it has seen
 _RESCALE = 1.25  # the growth in a job's replies after which its cost is looked at again
+_SKEW = 1.5  # times the slowdown of most workers
 _UNSEEN = 2.0  # a task that was not seen to end is taken to need so many times its time so far
 
 
@@ -23,6 +24,7 @@ class JobTiming:
         self._scale, self._longest = 1.0, 0.0
         self._replied: list[tuple[Task, Worker]] = []
         """Those that nobody has learned from yet."""
+        self._latest: dict[Worker, Task] = {}
         self._taught = self._next_look = self._widest = 0
 
     @property
@@ -40,6 +42,7 @@ class JobTiming:
         Unless the job is `watching` its cost, replies are only collected.
         """
         self._replied.append((task, worker))
+        self._latest[worker] = task
         self._widest, count = max(self._widest, running + 1), len(self._replied)
         self._longest = max(self._longest, self.cost.seconds(task.size) * task.pace)
         if not watching or (running and count < self._next_look):
@@ -81,15 +84,23 @@ class JobTiming:
         """Paces are measured against the model, so it follows the usual workers where it can."""
         if new := [task for task, _ in self._replied[self._taught :]]:
             new = [task for task in new if task.pace == 1] or new
-            self.model.add_timings([(task.size, task.seconds / task.pace) for task in new], now)
+            if self._usual_slowdown(new) is None:
+                self.model.add_timings([(t.size, t.seconds / t.pace) for t in new], now)
             self._taught, self._scale = len(self._replied), 1.0
 
     def _median_slowdown(self) -> float:
-        cost = self.model.cost
-        return statistics.median(
-            (task.seconds / task.pace + JITTER) / (cost.seconds(task.size) + JITTER)
-            for task, _ in self._replied
-        )
+        tasks = [task for task, _ in self._replied]
+        return self._usual_slowdown(tasks) or statistics.median(map(self._slowdown, tasks))
+
+    def _usual_slowdown(self, tasks: list[Task]) -> float | None:
+        """That of most workers, if `tasks` are mainly a straggler's, as at the end of a job."""
+        if not self.model.cost.has_slope:
+            return None
+        usual = statistics.median_low(map(self._slowdown, self._latest.values()))
+        return usual if statistics.median(map(self._slowdown, tasks)) > _SKEW * usual else None
+
+    def _slowdown(self, task: Task) -> float:
+        return (task.seconds / task.pace + JITTER) / (self.model.cost.seconds(task.size) + JITTER)
 
 
 def learn_slowdown(

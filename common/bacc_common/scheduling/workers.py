@@ -60,7 +60,7 @@ class Worker:
 
     def waits(self, now: float) -> list[float]:
         """The seconds until each slot is free. An overdue task may well go on as long again."""
-        taken = [abs(task.started + task.expected - now) for task in self.tasks]
+        taken = [abs(t.started + (0 if t.is_guessed else t.expected) - now) for t in self.tasks]
         return taken + [0.0] * (self.slots - len(taken))
 
     def abandoned(self, task: Task) -> None:

@@ -149,3 +149,39 @@ def test_a_job_that_has_ended_is_freed_without_the_cycle_collector(scheme):
         assert alive() is None
     finally:
         gc.enable()
+
+
+def test_a_small_job_passes_one_that_max_batch_cuts_into_many_calls():
+    simulation = Simulation(4, lambda worker, batch: 0.05)
+    for count in 1, 32, 100, 1, 8, 500:
+        simulation.job(np.ones(count), max_batch=32)
+    options = {"max_batch": 32}
+    large, small = simulation.mixed([(0, np.ones(20_000), options), (0.5, np.ones(1), options)])
+    assert (large.seconds > 7, small.seconds < 0.2) == (True, True)
+
+
+@pytest.mark.parametrize("scheme", ["uncoded", "berrut"])
+def test_a_job_is_not_refused_for_work_that_cannot_take_the_free_slots(scheme):
+    simulation, x = Simulation(0, per_item), np.ones(400)
+    for _ in range(4):
+        simulation.join(slots=2)
+    usual = simulation.jobs([0, 100], x, scheme=scheme)[1].seconds
+    both = simulation.jobs([0, 0.1], x, scheme=scheme, deadline=1.25 * usual)
+    assert [ended.result.stop_reason for ended in both] == ["complete"] * 2
+
+
+def test_a_job_is_not_refused_for_tasks_that_nobody_has_timed():
+    simulation = Simulation(4, lambda worker, batch: 0.02)
+    simulation.jobs(range(5), np.ones(8))
+    _, urgent = simulation.mixed(
+        [(0, np.ones((100, 5)), {}), (0.005, np.ones(8), {"deadline": 0.5})]
+    )
+    assert urgent.result.exact.all()
+
+
+@pytest.mark.parametrize(("scheme", "held"), [("systematic", 0.5), ("uncoded", 8)])
+def test_a_share_whose_worker_serves_another_job_is_no_straggler(scheme, held):
+    simulation = Simulation(4, lambda worker, batch: held if batch.ndim == 2 else 0.01)
+    jobs = [(0, np.ones((1, 2)), {"scheme": "uncoded"}), (0.01, np.ones(16), {"scheme": scheme})]
+    _, beside = simulation.mixed(jobs)
+    assert (beside.result.exact.all(), beside.seconds < 1) == (True, True)

@@ -190,3 +190,24 @@ def test_a_stream_gives_the_last_reply_only_in_its_final_result():
     workers = Behaviour(lambda task: data.payload(task.work), lambda task: [1, 1, 2.2][task.worker])
     final = cluster.complete(cluster.run(policy, workers, interim=read))
     assert (counts, len(final.responded)) == ([2], 3)
+
+
+@pytest.mark.parametrize("count", [128, 202])
+def test_costly_items_go_in_slices_but_never_alone(count):
+    simulation = Simulation(4, lambda worker, batch: 0.002 + 0.25 * len(batch))
+    *_, last = simulation.jobs([0, 100, 200], np.ones(count), scheme="uncoded")
+    assert {size for _, size, _ in last.tasks} <= {2, 3}
+
+
+def test_one_slow_worker_does_not_make_the_slices_of_the_others_long():
+    simulation = Simulation(4, lambda worker, batch: 0.001 * len(batch) * (1 if worker else 4))
+    _, *later = simulation.jobs(range(0, 500, 100), np.ones(16_000), scheme="uncoded")
+    assert max(size for ended in later for _, size, _ in ended.tasks) <= 375
+
+
+def test_a_broken_worker_that_joins_costs_no_block():
+    simulation = Simulation(4, lambda worker, batch: 0.001 * len(batch))
+    simulation.broken[4] = RAISES
+    simulation.cluster.at(1.5, simulation.join)
+    result, _, tasks = simulation.job(np.ones(16_000), scheme="uncoded")
+    assert (result.exact.all(), 4 in {worker for worker, *_ in tasks}) == (True, True)

@@ -338,3 +338,11 @@ def test_the_fit_finds_both_parts_of_a_cost_despite_stragglers(rng):
         times = (0.3 + 0.01 * sizes) * np.where(rng.random(12) < 0.15, 10, 1)
         model.add_timings([*zip(sizes.tolist(), times.tolist(), strict=True)], 0)
     assert (model.cost.fixed, model.cost.per_item) == pytest.approx((0.3, 0.01))
+
+
+def test_a_costly_item_holds_one_slot_and_not_its_whole_worker():
+    simulation = Simulation(0, lambda worker, batch: 0.005 * len(batch) + 5 * batch.max())
+    simulation.join(slots=8)
+    simulation.jobs([0, 10, 20], x := np.zeros(4000))
+    x[0] = 1
+    assert simulation.job(x, deadline=4).result.exact.mean() > 0.98
