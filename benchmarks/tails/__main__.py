@@ -72,10 +72,10 @@ def emulated_groups(folder: Path, jobs: int) -> list[list[list[Run]]]:
     mixes = [
         run for name in ("systematic", "berrut") for run in sweep(name, scheme=name, blocks=44)
     ]
-    approximate = [auto, [*tuned(LAMBDA, "coded"), *mixes]]
+    approximate = [[*auto, *tuned(LAMBDA, "coded")], mixes]
     # Alone, because a neighbour that decodes mixes takes the cores for longer than the margin.
     in_time = [[Run(LAMBDA, "auto", {"scheme": "auto", "deadline": DEADLINE}, jobs)]]
-    return [in_time, exact, with_ray, approximate, stalls, rested]
+    return [in_time, exact, with_ray, approximate, stalls + rested]
 
 
 def emulate(flags: Any, folder: Path, jobs: int) -> None:

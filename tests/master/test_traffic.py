@@ -103,12 +103,15 @@ def test_a_broken_worker_is_set_aside_until_it_works_again(cluster, client, coun
 
 @pytest.mark.parametrize("scheme", ["berrut", "systematic"])
 def test_shares_in_slices_give_the_values_that_simulate_does(cluster, client, count, scheme):
-    x, tasks = np.random.default_rng(1).uniform(size=(5000, 2)), count("bacc_shares_total")
+    x, shares = np.random.default_rng(1).uniform(size=(5000, 2)), count("bacc_shares_total")
+    worker = client.status().workers[0].metrics_url
+    tasks = metric(worker, "bacc_worker_tasks_total")
     options = {"scheme": scheme, "blocks": 2, "wait_for": 3}
     result = client.compute("sliced", x, params={"per_item": 0.0003}, **options)
     expected = bacc.simulate(np.tanh, x, workers=3, **options)
     np.testing.assert_allclose(result.values, expected.values, rtol=1e-12)
-    assert count("bacc_shares_total") > tasks + 3
+    assert metric(worker, "bacc_worker_tasks_total") > tasks + 1
+    assert count("bacc_shares_total") == shares + 3
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it is about glibc's heap")

@@ -1,5 +1,6 @@
 """Running a job on the engine, with the metrics of its way through the queue."""
 
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Collection
 
 from bacc_common.errors import LimitError
@@ -36,15 +37,19 @@ async def run_recorded(
 
 
 def _record_tasks(policy: Policy, metrics: Metrics, suspects: Collection[int]) -> None:
-    left_behind = 0
+    """A worker's slices of one share, or of the raw items, count as one, with the last's fate."""
+    parts = defaultdict(list)
     for task in policy.tasks:
-        if task.work.audit:
-            continue
-        fate = policy.fate(task)
+        if not task.work.audit:
+            parts[task.worker, task.work.share].append(task)
+    left_behind = 0
+    for (number, share), tasks in parts.items():
+        fate = policy.fate(tasks[-1])
         left_behind += fate == "left_behind"
-        if worker := policy.workers.get(task.worker):  # the series of one that has left are gone
-            is_suspect = fate == "used" and task.work.share in suspects
+        if worker := policy.workers.get(number):  # the series of one that has left are gone
+            is_suspect = fate == "used" and share in suspects
             metrics.note(metrics.shares, 1, worker.name, "suspect" if is_suspect else fate)
             if fate == "used":
-                metrics.note(metrics.share_duration, task.seconds, worker.name)
+                seconds = sum(task.seconds for task in tasks if task.state == "replied")
+                metrics.note(metrics.share_duration, seconds, worker.name)
     metrics.note(metrics.stragglers, left_behind)
