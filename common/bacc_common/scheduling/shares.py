@@ -22,7 +22,7 @@ from bacc_common.scheduling.workers import Worker
 
 _LATE_FACTOR = 2.0  # times the median reply, from which a worker counts as late
 _LATE_MARGIN = 0.01  # seconds
-_FIRST_ROWS = 1024  # of a task without a deadline, until one has been timed
+_FIRST_ROWS = 1024  # of a task without a deadline, until the fixed cost is known
 _PROBED_ROWS = 32  # a smaller share is not worth a second task for the sake of learning
 _PROBED_SECONDS = 2.0  # unless it takes so long
 _PROBE_ROOM = 4  # nor is one whose deadline is nearer than so many times its usual time
@@ -141,7 +141,8 @@ class SharePolicy(Policy):
             is_trusted = cost.has_slope or self._probe or unsent[0][0] > 0
             bound = slice_rows(cost if is_trusted else Cost(), self.terms.row_bytes, worker.pace)
             bound = max(bound, 2)  # a function that ends in squeeze() fails on one row
-            is_first = not (cost.largest or self.job.options.deadline)
+            may_be_long = not cost.largest or cost.seconds(size) > SLICE_SECONDS
+            is_first = may_be_long and not (cost.has_slope or self.job.options.deadline)
             size = next_slice(size, min(bound, _FIRST_ROWS) if is_first else bound)
         rows, rest = ranges.split(unsent, size)
         if rest:
