@@ -4,7 +4,7 @@ import math
 import random
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -72,9 +72,17 @@ class ClusterModel:
     def __init__(self, workers: int, cost: Cost, profile: Profile) -> None:
         self._workers, self._cost, self._profile = workers, cost, profile
         self._jobs = min(max(3600 // workers, 100), 300)
+        self._known: dict[Hashable, Latency] = {}
 
     def latency(self, count: int, options: Options, master_seconds: float) -> Latency:
         """Of a fixed scheme on `count` items, whose arithmetic takes `master_seconds`."""
+        # How replies are decoded makes no difference to when they come.
+        scheme = "berrut" if options.scheme == "spline" else options.scheme
+        if (key := (count, scheme, options.blocks, options.wait_for)) not in self._known:
+            self._known[key] = self._waiting(count, options)
+        return Latency(*(seconds + master_seconds for seconds in self._known[key]))
+
+    def _waiting(self, count: int, options: Options) -> Latency:
         options = replace(options, arrange="none", deadline=_NO_END)
         data = prepare(blank := np.zeros(count), self._workers, options)
         cluster, decoded = SimulatedCluster(self._workers, overhead=_SEND), list[Result]()
@@ -88,7 +96,7 @@ class ClusterModel:
             terms = Terms(CostModel(), arrived=cluster.now())
             policy = policy_for(data, options, terms, cluster.workers)
             cluster.complete(cluster.run(policy, behaviour, decode_once))
-            times.append(cluster.now() - terms.arrived + master_seconds)
+            times.append(cluster.now() - terms.arrived)
             cluster.settle()
         return Latency(*np.percentile(times, [50, 99]).tolist())
 
