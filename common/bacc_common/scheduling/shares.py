@@ -167,10 +167,10 @@ class SharePolicy(Policy):
         hedges, owners = self._layout.hedges, set(self._owners.values())
         orphans = [share for share in self._unsent if self._owners[share] is None]
         spare = [w for w in offer.free if (self._raw or hedges) and w.is_free and w not in owners]
-        if not (orphans or spare):
+        late = self._late(now) if hedges and (orphans or spare) else []
+        if not (orphans or late or (spare and self._unsent)):
             return []
-        late, candidates = self._late(now) if hedges else [], set(self._candidates(now))
-        begun = {task.work.share for task in self.running}
+        candidates, begun = set(self._candidates(now)), {task.work.share for task in self.running}
         waiting = [share for share in self._unsent if share not in begun and self._owners[share]]
         tasks = []
         for worker in [*spare, *(worker for worker in offer.free if worker not in spare)]:
