@@ -19,9 +19,10 @@ demo: $(DEMO)/ready
 	@$(DEMO)/bin/bacc demo
 
 # The tests start hundreds of processes, which should not each compile the source.
+# They also wait a lot, so three of them at once keep two cores busy.
 test: install
 	@$(BIN)/python -m compileall -q $(SOURCE)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 3 --dist loadfile
 
 # Two processes, because Triton's and KServe's clients cannot be imported side by side.
 test-clients: $(CLIENTS)/ready

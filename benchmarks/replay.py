@@ -25,7 +25,6 @@ UNIT = 0.2  # seconds, for an even part of a job at the trace's median speed
 ROWS = 22  # items for each worker
 CONTENDERS: dict[str, dict[str, Any]] = {
     "`auto`": {"scheme": "auto"},
-    "Plain split": {"scheme": "uncoded"},
     "`hedged`": {"scheme": "hedged"},
     "`replication`": {"scheme": "replication"},
 }
