@@ -190,19 +190,20 @@ def test_a_client_keeps_its_deadline_when_every_master_is_frozen(pair, masters):
         async with bacc.AsyncClient(address) as own:
             await own.compute("sin", X, deadline=0.3)
 
-    address = ",".join(pair.address.split(",")[:masters])
+    address, large = ",".join(pair.address.split(",")[:masters]), np.ones(2**24)
     with bacc.Client(address) as client:
         client.compute("sin", X)
         with frozen(*pair.masters):
             for job in (
                 lambda: client.compute("sin", X, deadline=0.3),
-                lambda: client.compute("sin", np.ones(2**24), deadline=0.3),
+                lambda: client.compute("sin", large, deadline=0.3),
                 lambda: asyncio.run(asynchronously()),
             ):
                 began = time.monotonic()
                 with pytest.raises(bacc.DeadlineError, match="silent when the deadline ran out"):
                     job()
-                assert 0.3 < time.monotonic() - began < 2  # gRPC's own pings take 15 s
+                # gRPC's own pings take 15 s. Copying into fresh memory can take seconds too.
+                assert 0.3 < time.monotonic() - began < 10
 
 
 def test_a_trainer_goes_on(pair, client):
