@@ -10,10 +10,11 @@ CORE_TESTS := tests/common tests/worker tests/master/test_limits.py \
 	tests/master/test_metrics.py tests/master/test_stragglers.py tests/client/test_cli.py \
 	tests/client/test_client.py tests/client/test_files.py tests/client/test_table_files.py \
 	tests/master/api/inference
+WITH_SLOW := -m 'slow or not slow'
 SOURCE := proto common master worker client
 
 .PHONY: demo test test-clients test-containers test-docs test-lowest test-packaging \
-	test-release test-streams lint stubs install
+	test-release test-slow test-streams lint stubs install
 
 demo: $(DEMO)/ready
 	@$(DEMO)/bin/bacc demo
@@ -24,6 +25,9 @@ test: install
 	@$(BIN)/python -m compileall -q $(SOURCE)
 	$(BIN)/pytest --numprocesses 3 --dist loadfile
 
+test-slow: install
+	$(BIN)/pytest --numprocesses 2 -m slow
+
 # Two processes, because Triton's and KServe's clients cannot be imported side by side.
 test-clients: $(CLIENTS)/ready
 	$(CLIENTS)/bin/pytest -m clients tests/clients --ignore tests/clients/test_kserve.py
@@ -31,8 +35,9 @@ test-clients: $(CLIENTS)/ready
 
 # What moves large tensors, with gRPC's streams in the place of shared memory, as between hosts.
 test-streams: install
-	BACC_SHARED_MEMORY=0 $(BIN)/pytest --numprocesses 2 --dist loadfile tests/master/test_faults.py \
-		tests/master/test_limits.py tests/client/test_client.py tests/test_benchmarks.py::test_a_short_soak
+	BACC_SHARED_MEMORY=0 $(BIN)/pytest --numprocesses 2 --dist loadfile $(WITH_SLOW) \
+		tests/master/test_faults.py tests/master/test_limits.py tests/client/test_client.py \
+		tests/test_benchmarks.py::test_a_short_soak
 
 # The manual's snippets, the examples, and the simulations behind its figures.
 test-docs: install
@@ -48,7 +53,7 @@ test-packaging: install
 # The demo and the core tests, with every dependency at its lower bound.
 test-lowest: $(LOWEST)/ready
 	$(LOWEST)/bin/bacc demo
-	$(LOWEST)/bin/pytest --numprocesses 2 --dist loadfile $(CORE_TESTS)
+	$(LOWEST)/bin/pytest --numprocesses 2 --dist loadfile $(WITH_SLOW) $(CORE_TESTS)
 
 test-release: install
 	$(BIN)/pytest -m release tests/release

@@ -95,6 +95,7 @@ def test_status(cluster):
     assert [worker["name"] for worker in report["workers"]] == [f"worker-{n}" for n in range(6)]
 
 
+@pytest.mark.slow
 def test_plan_recommends_coding_for_little_work_and_replication_for_no_error(tmp_path):
     command = [
         "plan",
@@ -116,6 +117,7 @@ def test_plan_recommends_coding_for_little_work_and_replication_for_no_error(tmp
     assert "--scheme replication --blocks 4" in text
 
 
+@pytest.mark.slow
 def test_demo_shows_coding_beside_waiting():
     lines = bacc_command("demo").stdout.splitlines()
     rows = [line.split() for line in lines if " ms " in line]

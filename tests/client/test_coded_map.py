@@ -30,6 +30,7 @@ def test_a_process_pool():
         check_engine(pool)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["ray", "dask"])
 def test_real_engines(engine):
     """They look for outside addresses as they start, so they get a network with loopback alone."""

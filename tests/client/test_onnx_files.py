@@ -25,6 +25,7 @@ def test_a_local_cluster(tmp_path, monkeypatch):
         bacc.LocalCluster(1, functions={"score": "model.pt"})
 
 
+@pytest.mark.slow
 def test_run_and_plan(tmp_path):
     np.save(tmp_path / "x.npy", X)
     models.classifier(tmp_path / "model.onnx")

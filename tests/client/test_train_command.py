@@ -17,6 +17,7 @@ from tests.support.waiting import eventually
 STORED = Path(__file__).with_name("checkpoint-v1.safetensors")
 
 
+@pytest.mark.slow
 def test_lenet_is_killed_resumed_and_ends_as_if_never_stopped(tmp_path):
     write_mnist(tmp_path)
     with bacc.LocalCluster(3, delays={1: bacc.Delay(never=1)}) as cluster:
@@ -57,6 +58,7 @@ def test_lenet_is_killed_resumed_and_ends_as_if_never_stopped(tmp_path):
     assert (folder / "accuracy.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_users_own_arrays_and_model_from_a_version_1_checkpoint(tmp_path):
     x = np.linspace(-1, 1, 128, dtype=np.float32).reshape(64, 2) ** [1, 2]
     np.savez(tmp_path / "data.npz", x=x, y=np.arange(64) / 64, x_test=x, y_test=np.arange(64) / 64)

@@ -129,6 +129,7 @@ def test_a_client_that_dies_leaves_nothing_behind(work):
 
 
 @both_kinds
+@pytest.mark.slow
 def test_a_master_restart_and_then_the_loss_of_all_workers(tmp_path, kind):
     with Services(tmp_path) as services:
         master = services.master()

@@ -3,10 +3,23 @@
 import asyncio
 import builtins
 import multiprocessing
+import threading
 import time
 from pathlib import Path
 
 import numpy as np
+
+import bacc
+
+LOCK = threading.Lock()
+
+
+@bacc.function(max_batch=3)
+def at_most_three(batch, factor=2):
+    """Doubles."""
+    with LOCK:  # which cannot be pickled, so this function must travel by name
+        assert len(batch) <= 3
+    return batch * factor
 
 
 def raises(x):

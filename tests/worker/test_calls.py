@@ -203,6 +203,7 @@ def test_an_abandoned_task_stops_after_its_present_piece(client, worker, folder)
     assert (len(notes(folder / "pieces.calls")), hung(worker)) == (1, before)
 
 
+@pytest.mark.slow
 def test_only_the_first_call_is_waited_for_with_patience(services, folder):
     """Side by side on six workers, because a grace period takes seconds to run out."""
     master = services.master()
@@ -324,6 +325,7 @@ def test_a_local_cluster_takes_declared_functions_and_files(tmp_path):
     np.testing.assert_allclose(exported, X @ onnx_models.WEIGHTS, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_run_and_plan_keep_to_max_batch(tmp_path):
     np.save(data := tmp_path / "x.npy", X)
     (source := tmp_path / "small.py").write_text(

@@ -5,7 +5,6 @@ import inspect
 import multiprocessing
 import pickle
 import sys
-import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -16,17 +15,9 @@ import torch
 import bacc
 from bacc_common.functions import CallSettings, Code, Function, load_one
 from tests.support import onnx_models
+from tests.support.functions import at_most_three
 
 X = np.linspace(0, 1, 92).reshape(23, 4)
-LOCK = threading.Lock()
-
-
-@bacc.function(max_batch=3)
-def at_most_three(batch, factor=2):
-    """Doubles."""
-    with LOCK:  # which cannot be pickled, so this function must travel by name
-        assert len(batch) <= 3
-    return batch * factor
 
 
 @pytest.fixture(params=["copying", "in place"])
@@ -203,7 +194,7 @@ def test_a_warm_up_gets_numbers_as_arrays_and_other_items_as_given(warmup, calls
 
 SOURCE = """
 import pathlib, bacc, torch
-from tests.common.functions.test_declaring import at_most_three
+from tests.support.functions import at_most_three
 _net = torch.nn.Linear(1, 1, bias=False)
 torch.nn.init.constant_(_net.weight, {weight})
 @bacc.function(max_batch=2)

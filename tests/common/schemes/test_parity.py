@@ -24,6 +24,7 @@ def test_any_ten_of_twelve_give_a_dot_product(rng, dtype, bound):
         assert result.error_estimate < bound
 
 
+@pytest.mark.slow
 def test_any_hundred_of_a_hundred_and_ten(rng):
     x, v = rng.normal(size=(400, 32)).astype("f4"), rng.normal(size=32)
     errors = [

@@ -113,6 +113,7 @@ def test_with_too_few_shares_left_the_error_says_so(cluster, client):
     assert client.put("x", X).compute("identity").exact.all()
 
 
+@pytest.mark.slow
 def test_what_was_put_replaced_and_deleted_outlives_the_master(tmp_path):
     with Services(tmp_path) as services:
         master = services.master()

@@ -4,6 +4,7 @@ import signal
 
 import numpy as np
 import psutil
+import pytest
 
 import bacc
 from tests.support.commands import Services, bacc_command
@@ -18,6 +19,7 @@ def source(folder, shift):
     return "--function", f"{folder}/model.py:score"
 
 
+@pytest.mark.slow
 def test_a_job_uses_one_version_throughout_a_rollout(tmp_path):
     with Services(tmp_path) as services:
         master = services.master()
