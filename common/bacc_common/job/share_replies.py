@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from bacc_common.data.arrays import Array, first_non_finite
-from bacc_common.data.batch import Batch, Fields, fields_of, form_of, joined
+from bacc_common.data.batch import Batch, Fields, count_items, fields_of, form_of, joined
 from bacc_common.errors import FunctionError
 from bacc_common.job import ranges
 from bacc_common.job.decoding import decode
@@ -71,7 +71,7 @@ class ShareReplies(Replies):
             slices = self._slices.setdefault(work.share, {})
             check_same_form(reply, next(iter(slices.values()), reply))
             slices[work.rows[0][0]] = reply
-            if sum(len(next(iter(part.values()))) for part in slices.values()) < self.rows:
+            if sum(map(count_items, slices.values())) < self.rows:
                 return
             reply = fields_of(joined([slices[start] for start in sorted(slices)]))
             del self._slices[work.share]

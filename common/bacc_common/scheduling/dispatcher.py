@@ -12,7 +12,7 @@ from bacc_common.scheduling.costs import ROUND_TRIP, CostModel
 from bacc_common.scheduling.policy import Offer, Policy
 from bacc_common.scheduling.sizing import SLICE_SECONDS
 from bacc_common.scheduling.tasks import Outcome, Task
-from bacc_common.scheduling.timing import learn_slowdown
+from bacc_common.scheduling.timing import UNSEEN, learn_slowdown
 from bacc_common.scheduling.workers import Worker
 
 _SIZE_CLASS = 4  # jobs whose work differs by less than this factor tend to go in order of arrival
@@ -222,7 +222,7 @@ class Dispatcher:
         worker.abandoned(task)
         self._cancelled.append(task)
         if task.executing:
-            self._learn(task, worker, left, 2 * (now - task.started), now)
+            self._learn(task, worker, left, UNSEEN * (now - task.started), now)
 
     def _learn(self, task: Task, worker: Worker, left: _Leftover, took: float, now: float) -> None:
         """Leftovers are how stragglers' times become known."""

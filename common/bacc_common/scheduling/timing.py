@@ -10,7 +10,7 @@ from bacc_common.scheduling.workers import Worker
 _ROUNDS = 4  # of tasks, after which a long job passes on what it has seen
 _RESCALE = 1.25  # the growth in a job's replies after which its cost is looked at again
 _SKEW = 1.5  # times the slowdown of most workers
-_UNSEEN = 2.0  # a task that was not seen to end is taken to need so many times its time so far
+UNSEEN = 2.0  # a task that was not seen to end is taken to need so many times its time so far
 
 
 class JobTiming:
@@ -74,7 +74,7 @@ class JobTiming:
     def teach_overrun(self, tasks: Collection[Task], now: float) -> None:
         """No task came back in time. Unless the next are smaller, no job will ever learn more."""
         if timings := [
-            (task.size, _UNSEEN * (now - task.started) / task.pace)
+            (task.size, UNSEEN * (now - task.started) / task.pace)
             for task in tasks
             if task.executing and now > task.late_at
         ]:
