@@ -81,7 +81,7 @@ def _identity(f: Callable[..., Any] | str, executor: Any) -> tuple[Any, ...]:
 
 
 class _ExecutorEngine(Engine[Callable[[Work], Batch]]):
-    """For one job. The executor places tasks, so the worker that a task names is only a slot."""
+    """The engine of one job on an executor. That places the tasks, so workers are only slots."""
 
     def __init__(self, backend: "_Backend", slots: int) -> None:
         super().__init__()

@@ -67,7 +67,7 @@ def time_function(call: Callable[[Array], Batch], x: Array, workers: int) -> Cos
 
 
 class ClusterModel:
-    """Jobs come one at a time, to idle workers whose tasks are slowed by draws from `profile`."""
+    """A simulated cluster that gets one job at a time, with slowdowns drawn from `profile`."""
 
     def __init__(self, workers: int, cost: Cost, profile: Profile) -> None:
         self._workers, self._cost, self._profile = workers, cost, profile

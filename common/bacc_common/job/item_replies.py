@@ -19,7 +19,7 @@ Pieces = list[tuple[Ranges, Fields]]
 
 
 class ItemReplies(Replies):
-    """The first reply sets the form of the results."""
+    """The results of an `auto` job's items so far. The first reply sets their form."""
 
     def __init__(self, items: Items) -> None:
         super().__init__(items.count, items.count)

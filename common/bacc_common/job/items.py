@@ -21,10 +21,10 @@ _GOLDEN_RATIO = 0.618  # as a stride, it spreads any range of rows evenly over t
 
 
 class Items:
-    """Tasks speak of rows. Where some may stay without a result, the rows are in scattered order.
+    """The checked input of an `auto` job, as rows that tasks refer to by number.
 
-    That way a lost slice leaves no hole in sorted data. With `integers`, those of the input stay
-    integers. NaN always stays.
+    If some may stay without a result, the rows are in scattered order, so that a lost slice leaves
+    no hole in sorted data. With `integers`, those of the input stay integers. NaN always stays.
     """
 
     def __init__(self, x: Batch, options: Options, *, integers: bool = True) -> None:

@@ -28,7 +28,7 @@ _NO_AUDIT = np.arange(0)
 
 
 class Job(Generic[R]):
-    """Raw items, coded shares and gradients differ only in how their `replies` are joined.
+    """One job's state. Raw items, coded shares and gradients differ only in their `replies`.
 
     `audited` numbers the items that are also computed raw, to measure the error.
     """

@@ -57,7 +57,7 @@ class _Leftover(NamedTuple):
 
 
 class Dispatcher:
-    """Its methods record events. After any of them, `step` says what to do."""
+    """The queue of jobs and the workers' slots. After any event, `step` says what to do."""
 
     def __init__(self) -> None:
         self.workers: dict[int, Worker] = {}

@@ -29,7 +29,7 @@ _PROBE_ROOM = 4  # nor is one whose deadline is nearer than so many times its us
 
 
 class SharePolicy(Policy):
-    """Share i goes to `places[i]`, which is None if nobody holds it.
+    """The policy that sends share i to `places[i]`, which is None if nobody holds it.
 
     A large share goes in slices if it may be `sliced`. If shares are `movable`, because the job
     has their data, the rest of one whose worker leaves goes to another. `raw` shares are plain

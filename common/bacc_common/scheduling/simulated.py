@@ -30,7 +30,7 @@ class Behaviour(NamedTuple):
 
 
 class SimulatedCluster(Engine[Behaviour]):
-    """A worker goes on with a cancelled task that it has begun, as a real one must.
+    """An engine on a virtual clock. Like real workers, its own finish any call that they begin.
 
     Sending a task takes the master `overhead` seconds, one after another. With a `tick`, it steps
     only at multiples of that, which makes many workers affordable. Tasks that end in the same

@@ -24,7 +24,7 @@ _SLOW_PACE = 2.0  # from which a worker counts as late
 
 
 class SlicePolicy(Policy):
-    """In its result, the numbers that other schemes have for shares are those of workers."""
+    """The policy of `auto`. Its result numbers workers where other schemes number shares."""
 
     lingers = True
 

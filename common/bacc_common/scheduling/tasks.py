@@ -20,7 +20,7 @@ Repeat = Literal["late", "failed", "copy", "retest"]
 
 @dataclass(eq=False, slots=True)
 class Task:
-    """Times are on the dispatcher's clock. It refers to no arrays, and may outlive its job."""
+    """One try at some work, on the dispatcher's clock. It has no arrays, so may outlive its job."""
 
     work: Work
     size: int

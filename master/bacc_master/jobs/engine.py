@@ -31,7 +31,7 @@ class Sender(NamedTuple):
 
 
 class ClusterEngine(Engine[Sender]):
-    """One for each master. Its clock is the monotonic one."""
+    """A master's engine, which sends tasks to real workers and reads the monotonic clock."""
 
     def __init__(self, metrics: Metrics) -> None:
         super().__init__()

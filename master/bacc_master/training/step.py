@@ -16,7 +16,7 @@ _NO_ITEMS = np.zeros(0, bool)
 
 
 class GradientReplies(ShareReplies):
-    """The result's values are the gradient of the mean loss, followed by that loss."""
+    """One step's gradients. They decode to the gradient of the mean loss, followed by that loss."""
 
     def __init__(self, code: GradientCode) -> None:
         super().__init__(code, rows=1, count=1)
