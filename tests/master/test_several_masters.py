@@ -176,6 +176,18 @@ def test_no_job_fails_when_a_master_does(pair, client, trouble):
     data.delete()
 
 
+def test_a_master_that_some_workers_have_not_reached_leaves_its_jobs_to_the_other(pair, client):
+    early = pair.services.workers(1, pair.masters[1], *GATED)[0]
+    try:
+        eventually(lambda: {len(client.status().workers) for _ in range(20)} == {5})
+        for _ in range(10):
+            assert len(client.compute("sin", X, wait_for=5).responded) == 5
+        assert len(pair.each[0].status().workers) == 4  # for a caller that has no other
+    finally:
+        early.terminate()
+        early.wait()
+
+
 def test_a_long_job_stays_with_a_master_that_is_alive(pair, client, tmp_path):
     (gate := tmp_path / "gate").touch()
     threading.Timer(1.5, gate.unlink).start()

@@ -39,7 +39,8 @@ class Registration:
         self._server, self._identity, self._pool, self._store = server, identity, pool, store
         self._joined = joined
         self._news: dict[Endpoint, asyncio.Event] = {}
-        self._registered: set[Endpoint] = set()
+        self._registered: dict[Endpoint, int] = {}
+        """The masters that know this worker, and how many workers each has."""
 
     async def keep_up(self, masters: str) -> None:
         """Until the server is stopping, through any outage. Then say goodbye."""
@@ -84,11 +85,12 @@ class Registration:
                         return
                     news.clear()
                     try:
-                        await send(self._report(), timeout=_TIMEOUT, metadata=access.metadata)
+                        report = self._report(master)
+                        response = await send(report, timeout=_TIMEOUT, metadata=access.metadata)
                     except grpc.aio.AioRpcError as failure:
                         trouble = self._failed(master, failure, trouble)
                     else:
-                        self._succeeded(master)
+                        self._succeeded(master, response)
                         trouble = None
                     await server.set_ready(bool(self._registered) and not self._pool.stuck)
                     if not identity.returning and not trouble:
@@ -102,16 +104,16 @@ class Registration:
                     await asyncio.sleep(_LAST_SHARES)
         finally:
             del self._news[master]
-            self._registered.discard(master)
+            self._registered.pop(master, None)
             self._pool.changed.set()
 
-    def _succeeded(self, master: Endpoint) -> None:
+    def _succeeded(self, master: Endpoint, response: HeartbeatResponse) -> None:
         if master not in self._registered:
-            self._registered.add(master)
             log.info("Registered with the master at %s as %s", master.address, self._identity.name)
+        self._registered[master] = response.workers
 
     def _failed(self, master: Endpoint, failure: grpc.aio.AioRpcError, before: str | None) -> str:
-        self._registered.discard(master)
+        self._registered.pop(master, None)
         error = explain(failure, f"the master at {master.address}")
         if isinstance(error, AccessError | InputError) and not self._identity.returning:
             raise type(error)(f"the master refused this worker: {error}") from None
@@ -119,8 +121,9 @@ class Registration:
             log.warning("Not registered, and trying again: %s", error)
         return error.status
 
-    def _report(self) -> HeartbeatRequest:
+    def _report(self, master: Endpoint) -> HeartbeatRequest:
         pool, inventory = self._pool, self._pool.inventory
+        elsewhere = (count for other, count in self._registered.items() if other != master)
         heartbeat = HeartbeatRequest(
             functions=sorted(inventory.functions),
             models=sorted(inventory.models),
@@ -133,6 +136,7 @@ class Registration:
             signatures={name: signature_to_message(s) for name, s in inventory.signatures.items()},
             max_batches=inventory.max_batches,
             slices_shares=True,
+            workers_elsewhere=max(elsewhere, default=0),
         )
         heartbeat.MergeFrom(self._identity)
         return heartbeat

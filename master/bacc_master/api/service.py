@@ -208,7 +208,7 @@ class MasterService:
 
     async def heartbeat(self, request: pb.HeartbeatRequest, context: Any) -> pb.HeartbeatResponse:
         self.registry.heartbeat(request, context.peer())
-        return pb.HeartbeatResponse()
+        return pb.HeartbeatResponse(workers=len(self.registry.workers))
 
     async def status(self, request: pb.StatusRequest, context: Any) -> pb.StatusResponse:
         self._may_decline(context)

@@ -25,6 +25,7 @@ SILENCE = 5.0
 """Seconds without a heartbeat or a reply after which a worker gets no new work."""
 SETTLE = 2.5
 """Seconds after a start in which workers may still be on their way."""
+_CATCH_UP = 30.0  # seconds after which workers that only other masters have are not expected
 _SWEEP = 0.5
 _FROZEN = 1.0  # seconds by which the master has overslept
 
@@ -38,6 +39,8 @@ class Registry:
         self._closing: set[asyncio.Task[None]] = set()
         self._started, self._woken = time.monotonic(), -math.inf
         self._sweeps = self._started + _SWEEP
+        self._level = self._started
+        """When it last had as many workers as any other master."""
         metrics.workers.set_function(lambda: len(self.workers))
         metrics.busy_workers.set_function(lambda: sum(w.record.busy for w in self.workers))
 
@@ -52,9 +55,16 @@ class Registry:
 
     @property
     def is_outdated(self) -> bool:
-        """Whether it has been frozen so recently that what it knows of workers may be old."""
+        """Whether what it knows of workers may be old: it was frozen, or others know of more."""
         now = time.monotonic()
-        return now < self._woken + SETTLE or now > self._sweeps + _FROZEN
+        was_frozen = now < self._woken + SETTLE or now > self._sweeps + _FROZEN
+        return was_frozen or (self._is_behind and now < self._level + _CATCH_UP)
+
+    @property
+    def _is_behind(self) -> bool:
+        """Whether another master has more workers, even by the lowest count that workers report."""
+        reports = filter(None, (worker.heartbeat.workers_elsewhere for worker in self.workers))
+        return len(self.workers) < min(reports, default=0)
 
     def heartbeat(self, heartbeat: HeartbeatRequest, peer: str) -> None:
         """Take a heartbeat that came from the gRPC `peer`."""
@@ -100,6 +110,8 @@ class Registry:
             await asyncio.sleep(_SWEEP)
             if (overslept := time.monotonic() - self._sweeps) > _FROZEN:
                 self._woken = time.monotonic()
+            if not self._is_behind:
+                self._level = time.monotonic()
             for worker in [*self.workers]:
                 worker.last_seen += (
                     overslept  # the master's own pauses are not the workers' silence
