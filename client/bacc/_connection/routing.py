@@ -15,6 +15,7 @@ from bacc_common.errors import (
     DeclinedError,
     InputError,
     UnavailableError,
+    UnknownFunctionError,
     as_public,
 )
 from bacc_common.transport.access import Access
@@ -166,7 +167,7 @@ class Route:
                 yield
         except BaccError as failure:
             error = self._explain(failure)
-            if isinstance(error, UnavailableError) and not self._masters.closed:
+            if self._another_may_serve(error) and not self._masters.closed:
                 self._move_on(declined=isinstance(error, DeclinedError))
             if not (moving and self.goes_on):
                 raise as_public(error) from error.__cause__
@@ -183,6 +184,12 @@ class Route:
         if self._watched and self._watched.verdict == "overdue":
             return DeadlineError(f"{peer} was silent when the deadline ran out")
         return UnavailableError(f"{peer} has stopped answering") if self.gave_up else failure
+
+    def _another_may_serve(self, error: BaccError) -> bool:
+        """Whether the fault may be this master's. After declining, it may yet lack workers."""
+        if isinstance(error, InputError | UnknownFunctionError):
+            return self._tried.count(self.master) > 1 and bool(self._decliners)
+        return isinstance(error, UnavailableError)
 
     def _move_on(self, declined: bool) -> None:
         master = self.master
