@@ -186,7 +186,10 @@ class Route:
         return UnavailableError(f"{peer} has stopped answering") if self.gave_up else failure
 
     def _another_may_serve(self, error: BaccError) -> bool:
-        """Whether the fault may be this master's. After declining, it may yet lack workers."""
+        """Whether another master may serve a request that has failed with this error.
+
+        A master on its second turn may refuse a valid job, because it still lacks workers.
+        """
         if isinstance(error, InputError | UnknownFunctionError):
             return self._tried.count(self.master) > 1 and bool(self._decliners)
         return isinstance(error, UnavailableError)

@@ -39,8 +39,8 @@ class Registry:
         self._closing: set[asyncio.Task[None]] = set()
         self._started, self._woken = time.monotonic(), -math.inf
         self._sweeps = self._started + _SWEEP
-        self._level = self._started
-        """When it last had as many workers as any other master."""
+        self._caught_up = self._started
+        """When this master last had as many workers as any other."""
         metrics.workers.set_function(lambda: len(self.workers))
         metrics.busy_workers.set_function(lambda: sum(w.record.busy for w in self.workers))
 
@@ -55,10 +55,10 @@ class Registry:
 
     @property
     def is_outdated(self) -> bool:
-        """Whether what it knows of workers may be old: it was frozen, or others know of more."""
+        """Whether the list of workers may be stale: after a freeze, or if others have more."""
         now = time.monotonic()
         was_frozen = now < self._woken + SETTLE or now > self._sweeps + _FROZEN
-        return was_frozen or (self._is_behind and now < self._level + _CATCH_UP)
+        return was_frozen or (self._is_behind and now < self._caught_up + _CATCH_UP)
 
     @property
     def _is_behind(self) -> bool:
@@ -111,7 +111,7 @@ class Registry:
             if (overslept := time.monotonic() - self._sweeps) > _FROZEN:
                 self._woken = time.monotonic()
             if not self._is_behind:
-                self._level = time.monotonic()
+                self._caught_up = time.monotonic()
             for worker in [*self.workers]:
                 worker.last_seen += (
                     overslept  # the master's own pauses are not the workers' silence
