@@ -2,6 +2,9 @@
 
 The function writes every result to the same array, and at times hangs or crashes. Also how late
 a job returns after its deadline with every worker frozen.
+
+Memory that grows by a tenth is a fault too, except with --quick. Services keep freed memory, so
+their size follows the busiest moment so far, and a short warm-up may not have had a busy one.
 """
 
 import itertools
@@ -161,7 +164,8 @@ def main() -> None:
             rows.append([f"{name}'s {measure}, at the end", f"{new[column]:.0f}"])
     rows.append(["Latest return after a deadline with all workers frozen, ms", f"{1e3 * late:.0f}"])
     harness.table(flags.out, "soak", ["Measure", "Result"], rows)
-    steady = (after[:, 0] < 1.1 * before[:, 0]).all() and (after[:, 1] <= before[:, 1]).all()
+    steady_memory = flags.quick or (after[:, 0] < 1.1 * before[:, 0]).all()
+    steady = steady_memory and (after[:, 1] <= before[:, 1]).all()
     sys.exit(0 if steady and serving == WORKERS and set(outcomes) == {"right"} else 1)
 
 
