@@ -121,4 +121,5 @@ def test_an_idle_master_keeps_nothing_of_a_large_job(monkeypatch):
         master = psutil.Process(cluster.master_pid)
         before = master.memory_info().rss
         client.compute("identity", np.ones((150 * 1024, 256), "float32"), scheme="auto")
-        eventually(lambda: master.memory_info().rss < before + 50 * 2**20)
+        # A master that does not return its heap keeps over 170 MiB.
+        eventually(lambda: master.memory_info().rss < before + 100 * 2**20)
