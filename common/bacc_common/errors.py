@@ -84,6 +84,11 @@ class DeclinedError(_Coded, UnavailableError):
 
     code, text = 2, "the master is starting or shutting down"
 
+    def __init__(self, message: str = "", workers: int = 0) -> None:
+        super().__init__(message)
+        self.workers = workers
+        """How many workers the master has. Released masters do not say, and count as 0."""
+
 
 class NotSharedError(_Coded, UnavailableError):
     """A tensor in shared memory cannot be read, so the call must be made again without it."""

@@ -70,6 +70,13 @@ def test_released_peers_and_ours_know_each_others_errors_by_their_text(kind):
     assert type(explained("FAILED_PRECONDITION", text, [("bacc-error", "1")])) is bacc.FunctionError
 
 
+def test_a_master_that_declines_says_how_many_workers_it_has():
+    status, text = RELEASED[errors.DeclinedError]
+    assert explained(status, text, trailers_for(errors.DeclinedError(workers=7))).workers == 7
+    for count in [], [("bacc-workers", "many")]:
+        assert explained(status, text, [("bacc-error", "1"), *count]).workers == 0
+
+
 def test_the_code_of_a_later_release_gives_the_public_class():
     assert type(explained("UNAVAILABLE", "new", [("bacc-error", "200")])) is bacc.UnavailableError
 

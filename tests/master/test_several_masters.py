@@ -186,6 +186,8 @@ def test_a_master_that_some_workers_have_not_reached_leaves_its_jobs_to_the_othe
         with frozen(*pair.masters):  # after which both decline for a while, as after a start
             time.sleep(1.6)
         for _ in range(10):
+            with bacc.Client(pair.address) as new:  # which asks either master first
+                assert new.compute("sin", X, wait_for=4).workers == 5
             assert len(client.compute("sin", X, wait_for=5).responded) == 5
         with pytest.raises(bacc.InputError, match="wait_for is 6"):
             client.compute("sin", X, wait_for=6)

@@ -91,15 +91,17 @@ class Masters:
 class Route:
     """One request's way: to a master, and on to another for as long as they are unavailable.
 
-    A master that has only just started may decline while others are left, and then gets a second
-    turn. `ends` is the request's deadline on the monotonic clock, and `size` its bytes.
+    A master that has only just started may decline. If no other serves, those that declined get a
+    second turn, beginning with the one that has the most workers. `ends` is the request's deadline
+    on the monotonic clock, and `size` its bytes.
     """
 
     def __init__(self, masters: Masters, ends: float = math.inf, size: int = 0) -> None:
         self._masters, self.ends = masters, ends
         self._allowance = size / _BYTES_PER_SECOND if size >= _SMALL_BYTES else 0.0
         self._tried: list[Master] = []
-        self._decliners: list[Master] = []
+        self._decliners: dict[Master, int] = {}
+        """The masters that are owed a second turn, and how many workers each has reported."""
         self._watched: Watched | None = None
         self._next = masters.choose([])
         self.master: Master
@@ -131,7 +133,7 @@ class Route:
 
     def settle(self) -> None:
         """The present master has served, so those that failed before it may be tried again."""
-        self._tried, self._decliners = [self.master], []
+        self._tried, self._decliners = [self.master], {}
 
     def watch(self, cancel: Callable[[], object]) -> None:
         """Have the call cancelled if its master turns out to be frozen."""
@@ -168,7 +170,7 @@ class Route:
         except BaccError as failure:
             error = self._explain(failure)
             if self._another_may_serve(error) and not self._masters.closed:
-                self._move_on(declined=isinstance(error, DeclinedError))
+                self._move_on(error)
             if not (moving and self.goes_on):
                 raise as_public(error) from error.__cause__
         finally:
@@ -194,13 +196,16 @@ class Route:
             return self._tried.count(self.master) > 1 and bool(self._decliners)
         return isinstance(error, UnavailableError)
 
-    def _move_on(self, declined: bool) -> None:
+    def _move_on(self, error: BaccError) -> None:
         master = self.master
         master.down = len(self._masters.all) > 1
-        # One that was given up may only have been slow, and may be all there is in the end.
-        if self._tried.count(master) == 1 and (self.gave_up or declined):
-            self._decliners.append(master)
+        if self._tried.count(master) == 1:
+            if isinstance(error, DeclinedError):
+                self._decliners[master] = error.workers
+            elif self.gave_up:  # it may only have been slow, and may be all there is in the end
+                self._decliners[master] = 0
         if time.monotonic() < self.ends:
             self._next = self._masters.choose(self._tried)
             if self._next is None and self._decliners:
-                self._next = self._decliners.pop()
+                self._next = max(reversed(self._decliners), key=self._decliners.__getitem__)
+                del self._decliners[self._next]

@@ -101,13 +101,16 @@ MAY_DECLINE = ("bacc-may-decline", "1")
 """The header of a caller that has other masters to turn to."""
 _CODE = "bacc-error"
 """The trailer with an error's code. It tells a service's own errors from those of gRPC."""
+_WORKERS = "bacc-workers"
+"""The trailer in which a master that declines says how many workers it has."""
 
 
 def trailers_for(error: BaccError) -> Metadata:
     """The trailers of a call that ends in this error, from which `explain` rebuilds it."""
     code = _CODE, str(code_of(error))
-    # Released clients know a master that declines by the second.
-    return (code, MAY_DECLINE) if isinstance(error, DeclinedError) else (code,)
+    if isinstance(error, DeclinedError):  # which released clients know by MAY_DECLINE
+        return code, MAY_DECLINE, (_WORKERS, str(error.workers))
+    return (code,)
 
 
 def as_details(message: str) -> str:
@@ -118,9 +121,12 @@ def as_details(message: str) -> str:
 def explain(error: Any, peer: str) -> BaccError:
     """The error behind a failed call to `peer`, such as "the master at 127.0.0.1:50051"."""
     status, details = error.code().name, error.details() or ""
-    code = next((value for key, value in error.trailing_metadata() or () if key == _CODE), None)
-    if code is not None:
-        return error_for_status(status, details, int(code) if code.isdecimal() else NO_CODE)
+    trailers = dict(map(tuple, error.trailing_metadata() or ()))
+    if _CODE in trailers:
+        reported = error_for_status(status, details, _number(trailers[_CODE], NO_CODE))
+        if isinstance(reported, DeclinedError):
+            reported.workers = _number(trailers.get(_WORKERS, ""), 0)
+        return reported
     if status in ("UNAUTHENTICATED", "RESOURCE_EXHAUSTED"):
         return error_for_status(status, details)
     if status == "DEADLINE_EXCEEDED":
@@ -128,3 +134,7 @@ def explain(error: Any, peer: str) -> BaccError:
     if status == "UNIMPLEMENTED":
         return UnavailableError(f"{peer} is some other service, or an older release")
     return UnavailableError(f"{peer} is unreachable: {details.rpartition('last error: ')[2]}")
+
+
+def _number(trailer: str, default: int) -> int:
+    return int(trailer) if trailer.isdecimal() else default

@@ -236,7 +236,7 @@ class MasterService:
         """With only some of its workers, a master would spoil what another does well."""
         unfit = self._usage.closed or self.registry.is_gathering or self.registry.is_outdated
         if unfit and MAY_DECLINE in map(tuple, context.invocation_metadata() or ()):
-            raise DeclinedError
+            raise DeclinedError(workers=len(self.registry.workers))
 
     async def _tidy(self) -> None:
         """Before the caller is told: the change must outlive this master, and free its room."""
