@@ -110,11 +110,11 @@ def verdicts(scheme: str, garbage: str | None, repeats: int) -> Iterator[bool]:
     ):
         x = random.normal(size=(count, *shape))
         liars = [] if garbage is None else harness.draw_stragglers(random, 12, 1 + repeat % 2)
-        inputs = Inputs(x, 12, options := Options(scheme, 8, robust=2))
+        inputs = Inputs(x, 12, Options(scheme, 8, robust=2))
         replies = [f(share) for share in inputs.shares[""]]
         for liar in liars:
             replies[liar] = GARBAGE[garbage](replies[liar], random)
-        suspects = list(harness.run_at_once(inputs, options, replies.__getitem__).suspects)
+        suspects = list(harness.run_at_once(inputs, replies.__getitem__).suspects)
         yield suspects == liars if liars else bool(suspects)
 
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from bacc_common.job.inputs import Inputs
-from bacc_common.job.options import Options
 from bacc_common.job.result import Result
 from bacc_common.scheduling.costs import CostModel
 from bacc_common.scheduling.policy import Terms
@@ -108,8 +107,8 @@ def draw_stragglers(random: np.random.Generator, workers: int, lost: int) -> lis
     return sorted(random.choice(workers, lost, replace=False).tolist())
 
 
-def run_at_once(inputs: Inputs, options: Options, reply: Callable[[int], Outcome]) -> Result:
+def run_at_once(inputs: Inputs, reply: Callable[[int], Outcome]) -> Result:
     """Run a job whose shares all end in the same instant. `reply` gets a share number."""
     cluster = SimulatedCluster(inputs.scheme.workers)
-    policy = policy_for(inputs, options, Terms(CostModel()), cluster.workers)
+    policy = policy_for(inputs, Terms(CostModel()), cluster.workers)
     return cluster.complete(cluster.run(policy, Behaviour(lambda task: reply(task.work.share))))

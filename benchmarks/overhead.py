@@ -49,10 +49,8 @@ def echo(share: Array) -> Array:
 
 
 def coded_job(transport: Transport, x: Array) -> Array:
-    inputs = Inputs(x, WORKERS, options := Options(**OPTIONS))
-    return np.asarray(
-        harness.run_at_once(inputs, options, transport(inputs.shares[""]).__getitem__).values
-    )
+    inputs = Inputs(x, WORKERS, Options(**OPTIONS))
+    return np.asarray(harness.run_at_once(inputs, transport(inputs.shares[""]).__getitem__).values)
 
 
 def start_ray(stack: ExitStack) -> dict[str, Transport]:

@@ -55,10 +55,10 @@ def simulated_rows(counts: list[int], images: int) -> Iterator[list[object]]:
     for workers in counts:
         lost, blocks = workers // 6, 2 * workers // 3
         began = time.perf_counter()
-        inputs = Inputs(x, workers, options := Options(blocks=blocks))
+        inputs = Inputs(x, workers, Options(blocks=blocks))
         stragglers = harness.draw_stragglers(RANDOM, workers, lost)
         replies = dict(enumerate(inputs.shares[""][:, :, 0, 0, :10]))  # of LeNet's size, at no cost
-        harness.run_at_once(inputs, options, (replies | dict.fromkeys(stragglers)).get)
+        harness.run_at_once(inputs, (replies | dict.fromkeys(stragglers)).get)
         master = time.perf_counter() - began
 
         scalars = RANDOM.uniform(-1, 1, images)

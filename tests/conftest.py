@@ -1,5 +1,7 @@
 import gc
 import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 # Before NumPy loads. Spinning BLAS threads would take the cores of the processes under test.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -35,6 +37,19 @@ def cluster():
 def client(cluster):
     with bacc.Client(cluster.address) as connected:
         yield connected
+
+
+@pytest.fixture(params=["cluster", "simulate", "threads"])
+def run(request, client):
+    """Runs one of the shared functions, by name, on six workers."""
+    if request.param == "cluster":
+        yield client.compute
+        return
+    with ThreadPoolExecutor(6) as pool:
+        call = (
+            bacc.simulate if request.param == "simulate" else partial(bacc.coded_map, executor=pool)
+        )
+        yield lambda name, x, **options: call(functions.ALL[name], x, workers=6, **options)
 
 
 def pytest_collection_finish():

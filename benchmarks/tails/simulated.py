@@ -56,7 +56,7 @@ def _ours(cell: Cell, settings: Settings, jobs: int) -> list[float]:
 
     async def job(number: int) -> None:
         terms = Terms(model, arrived=cluster.now(), timeout=GIVE_UP)
-        policy = policy_for(data, options, terms, cluster.workers, shared=True)
+        policy = policy_for(data, terms, cluster.workers, shared=True)
         try:
             await cluster.run(policy, Behaviour(lambda t: x[: t.size], seconds), decode_once)
         except (DeadlineError, LimitError):

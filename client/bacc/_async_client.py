@@ -96,7 +96,7 @@ class AsyncClient(BaseClient):
     async def _results(self, job: JobCall) -> AsyncGenerator[Result, None]:
         route = job.route(self._masters)
         while not job.is_done and route.advance():
-            with route.attempt():
+            with route.attempt(), job.offering_frames():
                 async with aclosing(route.master.link.compute_async(job, route)) as responses:
                     async for response in responses:
                         result = job.result(response)

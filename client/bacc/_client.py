@@ -111,7 +111,8 @@ class Client(BaseClient):
     def _results(self, job: JobCall) -> Generator[Result, None, None]:
         route = job.route(self._masters)
         while not job.is_done and route.advance():
-            with route.attempt(), closing(route.master.link.compute(job, route)) as responses:
+            responses = route.master.link.compute(job, route)
+            with route.attempt(), job.offering_frames(), closing(responses):
                 for response in responses:
                     result = job.result(response)
                     with route.unwatched():

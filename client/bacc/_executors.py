@@ -1,6 +1,7 @@
 """A job on somebody else's cluster: any `concurrent.futures` executor, Dask or Ray."""
 
 import math
+import pickle
 import queue
 import sys
 import threading
@@ -13,25 +14,27 @@ from functools import cached_property
 from typing import Any, Unpack, cast
 
 from bacc._keywords import JobOptions, lists_keywords
-from bacc._values import as_input, deliver
-from bacc_common.data.batch import Batch, form_of, row_bytes
+from bacc._values import deliver
+from bacc_common.data.batch import Batch
 from bacc_common.data.checks import check_count
+from bacc_common.data.packing import pack_input
 from bacc_common.errors import (
     BaccError,
     CrashError,
     FunctionError,
     InputError,
     UnavailableError,
+    UnmixableError,
     describe,
 )
-from bacc_common.functions import Function, undeclared
+from bacc_common.functions import Function, pickled, undeclared
 from bacc_common.job.options import DEFAULT_TIMEOUT, Options
 from bacc_common.job.replies import Work
 from bacc_common.job.result import Result
 from bacc_common.scheduling.costs import CostModels
 from bacc_common.scheduling.engine import Engine
 from bacc_common.scheduling.policy import Policy, Terms
-from bacc_common.scheduling.presets import policy_for, prepare
+from bacc_common.scheduling.presets import fall_back, policy_for, prepare
 from bacc_common.scheduling.tasks import Outcome, Task
 from bacc_common.scheduling.workers import Worker
 
@@ -58,19 +61,28 @@ def coded_map(
     began = time.monotonic()
     checked = Options.of(options)
     function = Function(f)
-
     count = check_count("workers", workers)
-    data = prepare(as_input(x), count, checked, affine=function.is_affine)
-    backend = _backend(executor, _Call(function, checked.params, data.largest_integers))
+    batch = pack_input(x, frames=function.traits.frame)
     if not hasattr(_thread, "models"):
         _thread.models = CostModels()
-    model = _thread.models[_identity(f, executor), form_of(data.fields)]
-    terms = Terms(
-        model, "", began, row_bytes=row_bytes(data.fields), max_batch=function.settings.max_batch
-    )
-    engine = _ExecutorEngine(backend, count)
-    policy = policy_for(data, checked, terms, [*engine.dispatcher.workers.values()])
-    return deliver(engine.complete(policy, data.payload), x, began)
+
+    def run(options: Options) -> Result:
+        data = prepare(batch, count, options, function.traits, affine=function.is_affine)
+        call = _Call(function, {**options.params, **data.constants}, data.largest_integers)
+        model, most = (
+            _thread.models[_identity(f, executor), data.cost_key],
+            function.settings.max_batch,
+        )
+        terms = Terms(model, "", began, row_bytes=data.row_bytes, max_batch=most)
+        engine = _ExecutorEngine(_backend(executor, call), count)
+        policy = policy_for(data, terms, [*engine.dispatcher.workers.values()])
+        return deliver(engine.complete(policy, data.payload), x, data.is_numeric, began)
+
+    try:
+        return run(checked)
+    except UnmixableError as error:
+        checked = fall_back(checked, error)
+    return run(checked)
 
 
 def _identity(f: Callable[..., Any] | str, executor: Any) -> tuple[Any, ...]:
@@ -157,24 +169,19 @@ class _Call:
 
     def __call__(self, share: Batch, unique: str = "") -> Batch:
         """`unique` keeps an executor that merges equal tasks, as Dask's does, from doing so."""
-        return self._function(share, self._params, self._largest)
+        return self._function(share, self._params, self._largest, with_lists=True)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _load_call, (self._pickled,)
 
     @cached_property
     def _pickled(self) -> bytes:
-        import cloudpickle
-
-        pickled: bytes = cloudpickle.dumps(vars(self))
-        return pickled
+        return pickled(vars(self))
 
 
-def _load_call(pickled: bytes) -> _Call:
-    import cloudpickle
-
+def _load_call(state: bytes) -> _Call:
     call = object.__new__(_Call)
-    vars(call).update(cloudpickle.loads(pickled))
+    vars(call).update(pickle.loads(state))
     return call
 
 

@@ -7,15 +7,16 @@ from typing import Any, Unpack
 import numpy as np
 
 from bacc._keywords import JobOptions, lists_keywords
-from bacc._values import as_input, deliver
+from bacc._values import deliver
 from bacc_common.data.checks import check_count, check_stragglers
-from bacc_common.errors import BaccError
+from bacc_common.data.packing import pack_input
+from bacc_common.errors import BaccError, UnmixableError
 from bacc_common.functions import Function
 from bacc_common.job.options import Options
 from bacc_common.job.result import Result
 from bacc_common.scheduling.costs import CostModel
 from bacc_common.scheduling.policy import Terms
-from bacc_common.scheduling.presets import policy_for, prepare
+from bacc_common.scheduling.presets import fall_back, policy_for, prepare
 from bacc_common.scheduling.simulated import Behaviour, SimulatedCluster
 from bacc_common.scheduling.tasks import Outcome, Task
 
@@ -32,11 +33,12 @@ def simulate(
     """Run a job in this process. The shares numbered in `stragglers` never reply.
 
     `f` maps a batch of items to a batch of results, or names a built-in function or an ONNX file.
-    The options:
+    `x` is an array, a list of any items, a DataFrame, or a dict of these. The options:
 
     - `scheme`: "berrut", "spline", "systematic", "parity", "lagrange", or the baselines
       "uncoded", "replication" and "hedged" (with `fill` "nearest" or "kriging" for their gaps).
-      "auto" is exact unless a deadline leaves no time for that.
+      "auto" is exact unless a deadline leaves no time for that. The default is "berrut" for
+      numbers, and "auto" for a job that cannot be coded, such as one on text.
     - `degree`: that of a polynomial `f`, for "lagrange". With 1, "parity" is exact.
     - `blocks`: how many items are coded together. Each worker does 1/blocks of the work.
     - `arrange`: "similar" groups look-alike items, and "none" consecutive ones.
@@ -55,21 +57,32 @@ def simulate(
     began = time.monotonic()
     function, checked = Function(f), Options.of(options)
     lost = check_stragglers(stragglers, check_count("workers", workers))
+    batch = pack_input(x, frames=function.traits.frame)
 
-    data = prepare(as_input(x), workers, checked, affine=function.is_affine)
+    def run(options: Options) -> Result:
+        data = prepare(batch, workers, options, function.traits, affine=function.is_affine)
+        params = {**options.params, **data.constants}
 
-    def outcome(task: Task) -> Outcome:
-        if task.worker in lost:
-            return None
-        try:
-            return function(data.payload(task.work), checked.params, data.largest_integers)
-        except BaccError as error:
-            return error
+        def outcome(task: Task) -> Outcome:
+            if task.worker in lost:
+                return None
+            try:
+                payload = data.payload(task.work)
+                return function(payload, params, data.largest_integers, with_lists=True)
+            except BaccError as error:
+                return error
 
-    cluster = SimulatedCluster(
-        workers,
-        ranks=np.random.default_rng(0).permutation(workers).tolist(),
-        one_by_one=checked.wait_for is not None or checked.tolerance is not None,
-    )
-    policy = policy_for(data, checked, Terms(CostModel()), cluster.workers)
-    return deliver(cluster.complete(cluster.run(policy, Behaviour(outcome))), x, began)
+        cluster = SimulatedCluster(
+            workers,
+            ranks=np.random.default_rng(0).permutation(workers).tolist(),
+            one_by_one=data.options.wait_for is not None or options.tolerance is not None,
+        )
+        policy = policy_for(data, Terms(CostModel()), cluster.workers)
+        result = cluster.complete(cluster.run(policy, Behaviour(outcome)))
+        return deliver(result, x, data.is_numeric, began)
+
+    try:
+        return run(checked)
+    except UnmixableError as error:
+        checked = fall_back(checked, error)
+    return run(checked)

@@ -1,20 +1,26 @@
-"""From what users pass to arrays, and back."""
+"""From what users pass to batches, and from results to what users get."""
 
 import sys
 import time
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
+import numpy as np
+
 from bacc_common.data.arrays import Array, check_batch
-from bacc_common.data.batch import Batch, called, check_names, check_same_items, each
+from bacc_common.data.batch import Batch, Fields, called, check_names, check_same_items, each
 from bacc_common.data.conversion import is_tensor, to_numpy
+from bacc_common.data.dataframes import is_frame
+from bacc_common.data.lists import unpack_list
+from bacc_common.data.packed import PackedList
+from bacc_common.data.values import as_tensor_or_array
 from bacc_common.errors import InputError
 from bacc_common.job.result import Result
 
 
 def as_batch(x: Any, what: str = "input") -> Array:
+    """An array of numbers with at least one item, as datasets and training take."""
     try:
         batch = to_numpy(x)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -23,25 +29,39 @@ def as_batch(x: Any, what: str = "input") -> Array:
     return batch
 
 
-def as_input(x: Any) -> Batch:
-    """What a job takes: one array, or a dict of them."""
+def as_arrays(x: Any) -> Fields:
+    """`as_batch` of an input, or of each in a dict of them."""
     if not isinstance(x, Mapping):
-        return as_batch(x)
+        return {"": as_batch(x)}
     check_names(x, "input")
     fields = {name: as_batch(array, called("input", name)) for name, array in x.items()}
     check_same_items(fields)
     return fields
 
 
-def deliver(result: Result, x: Any, began: float) -> Result:
+def has_frame_as_array(x: Any, batch: Batch) -> bool:
+    """Whether a DataFrame of the input has become an array in its `batch`."""
+    pairs = zip(_columns(x), _columns(batch), strict=True)
+    return any(is_frame(given) and isinstance(column, np.ndarray) for given, column in pairs)
+
+
+def deliver(result: Result, x: Any, numeric_input: bool, began: float) -> Result:
     """The result as its caller sees it: of the input's kind, and timed from the call."""
-    values = result.values
-    tensor = next(filter(is_tensor, x.values() if isinstance(x, Mapping) else [x]), None)
-    if tensor is not None:
-        values = each(partial(_as_tensor, device=tensor.device), values)
+    tensor = next(filter(is_tensor, _columns(x)), None)
+
+    def delivered(column: Any) -> Any:
+        if isinstance(column, PackedList):
+            entries = unpack_list(column, as_tensor_or_array)
+            # Labels for numbers are an array, even where NumPy's text type would spoil them.
+            is_labels = numeric_input and column.kind == "TEXT"
+            return np.array(entries, object) if is_labels else entries
+        if tensor is None or column.dtype.kind == "U":
+            return column
+        return sys.modules["torch"].from_numpy(column).to(tensor.device)
+
+    values = each(delivered, result.values)
     return replace(result, values=values, latency=time.monotonic() - began)
 
 
-def _as_tensor(array: Array, device: Any) -> Any:
-    """Text has no tensor type, and stays an array."""
-    return array if array.dtype.kind == "U" else sys.modules["torch"].from_numpy(array).to(device)
+def _columns(x: Any) -> Any:
+    return x.values() if isinstance(x, Mapping) else [x]

@@ -114,6 +114,18 @@ class AlreadyHeldError(_Coded, UnavailableError):
     code, text = 6, "this worker has a share of that data, or is getting one"
 
 
+class UnmixableError(_Coded, FunctionError):
+    """A function has turned out not to work on mixed items, so its job needs raw ones."""
+
+    code, text = 7, "the function cannot be coded"
+
+
+class FrameWantedError(_Coded, InputError):
+    """A master asks for the DataFrame itself, where it was offered the array of its numbers."""
+
+    code, text = 8, "the function takes a DataFrame"
+
+
 def code_of(error: BaccError) -> int:
     return error.code if isinstance(error, _Coded) else NO_CODE
 

@@ -101,7 +101,7 @@ class Report(_message.Message):
     def __init__(self, stop_reason: _Optional[_Union[StopReason, str]] = ..., responded: _Optional[_Iterable[int]] = ..., error_estimate: _Optional[float] = ..., audited_error: _Optional[float] = ..., tolerance_met: bool = ..., latency: _Optional[_Union[_duration_pb2.Duration, _Mapping]] = ..., scheme: _Optional[str] = ..., workers: _Optional[int] = ..., blocks: _Optional[int] = ..., worker_names: _Optional[_Iterable[str]] = ..., failures: _Optional[_Mapping[int, str]] = ..., suspects: _Optional[_Iterable[int]] = ..., function_version: _Optional[str] = ..., explanation: _Optional[str] = ...) -> None: ...
 
 class ComputeRequest(_message.Message):
-    __slots__ = ("function", "options", "input", "interim", "inputs", "typed_params", "dataset", "with_item_errors", "chunk")
+    __slots__ = ("function", "options", "input", "interim", "inputs", "typed_params", "dataset", "with_item_errors", "with_lists", "from_frames", "chunk")
     FUNCTION_FIELD_NUMBER: _ClassVar[int]
     OPTIONS_FIELD_NUMBER: _ClassVar[int]
     INPUT_FIELD_NUMBER: _ClassVar[int]
@@ -110,6 +110,8 @@ class ComputeRequest(_message.Message):
     TYPED_PARAMS_FIELD_NUMBER: _ClassVar[int]
     DATASET_FIELD_NUMBER: _ClassVar[int]
     WITH_ITEM_ERRORS_FIELD_NUMBER: _ClassVar[int]
+    WITH_LISTS_FIELD_NUMBER: _ClassVar[int]
+    FROM_FRAMES_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
     function: str
     options: Options
@@ -119,8 +121,10 @@ class ComputeRequest(_message.Message):
     typed_params: _tensor_pb2.Tensor
     dataset: _dataset_pb2.DatasetReference
     with_item_errors: bool
+    with_lists: bool
+    from_frames: bool
     chunk: bytes
-    def __init__(self, function: _Optional[str] = ..., options: _Optional[_Union[Options, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., interim: bool = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., typed_params: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., dataset: _Optional[_Union[_dataset_pb2.DatasetReference, _Mapping]] = ..., with_item_errors: bool = ..., chunk: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, function: _Optional[str] = ..., options: _Optional[_Union[Options, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., interim: bool = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., typed_params: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., dataset: _Optional[_Union[_dataset_pb2.DatasetReference, _Mapping]] = ..., with_item_errors: bool = ..., with_lists: bool = ..., from_frames: bool = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class ComputeResponse(_message.Message):
     __slots__ = ("report", "output", "item_states", "outputs", "item_errors", "chunk")
@@ -139,20 +143,22 @@ class ComputeResponse(_message.Message):
     def __init__(self, report: _Optional[_Union[Report, _Mapping]] = ..., output: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., item_states: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., outputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., item_errors: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class ComputeUnaryRequest(_message.Message):
-    __slots__ = ("function", "options", "input", "inputs", "dataset", "with_item_errors")
+    __slots__ = ("function", "options", "input", "inputs", "dataset", "with_item_errors", "with_lists")
     FUNCTION_FIELD_NUMBER: _ClassVar[int]
     OPTIONS_FIELD_NUMBER: _ClassVar[int]
     INPUT_FIELD_NUMBER: _ClassVar[int]
     INPUTS_FIELD_NUMBER: _ClassVar[int]
     DATASET_FIELD_NUMBER: _ClassVar[int]
     WITH_ITEM_ERRORS_FIELD_NUMBER: _ClassVar[int]
+    WITH_LISTS_FIELD_NUMBER: _ClassVar[int]
     function: str
     options: Options
     input: _tensor_pb2.Tensor
     inputs: _containers.RepeatedCompositeFieldContainer[_tensor_pb2.Tensor]
     dataset: _dataset_pb2.DatasetReference
     with_item_errors: bool
-    def __init__(self, function: _Optional[str] = ..., options: _Optional[_Union[Options, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., dataset: _Optional[_Union[_dataset_pb2.DatasetReference, _Mapping]] = ..., with_item_errors: bool = ...) -> None: ...
+    with_lists: bool
+    def __init__(self, function: _Optional[str] = ..., options: _Optional[_Union[Options, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., dataset: _Optional[_Union[_dataset_pb2.DatasetReference, _Mapping]] = ..., with_item_errors: bool = ..., with_lists: bool = ...) -> None: ...
 
 class ComputeUnaryResponse(_message.Message):
     __slots__ = ("report", "output", "item_states", "outputs", "item_errors")
@@ -265,7 +271,7 @@ class DeleteDatasetResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class HeartbeatRequest(_message.Message):
-    __slots__ = ("name", "incarnation", "host", "port", "metrics_port", "functions", "models", "leaving", "function_versions", "model_versions", "busy", "affine_functions", "holdings", "stuck", "returning", "concurrency", "signatures", "max_batches", "slices_shares", "workers_elsewhere")
+    __slots__ = ("name", "incarnation", "host", "port", "metrics_port", "functions", "models", "leaving", "function_versions", "model_versions", "busy", "affine_functions", "holdings", "stuck", "returning", "concurrency", "signatures", "max_batches", "slices_shares", "workers_elsewhere", "takes_lists", "traits")
     class FunctionVersionsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -294,6 +300,13 @@ class HeartbeatRequest(_message.Message):
         key: str
         value: int
         def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
+    class TraitsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: Traits
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[Traits, _Mapping]] = ...) -> None: ...
     NAME_FIELD_NUMBER: _ClassVar[int]
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     HOST_FIELD_NUMBER: _ClassVar[int]
@@ -314,6 +327,8 @@ class HeartbeatRequest(_message.Message):
     MAX_BATCHES_FIELD_NUMBER: _ClassVar[int]
     SLICES_SHARES_FIELD_NUMBER: _ClassVar[int]
     WORKERS_ELSEWHERE_FIELD_NUMBER: _ClassVar[int]
+    TAKES_LISTS_FIELD_NUMBER: _ClassVar[int]
+    TRAITS_FIELD_NUMBER: _ClassVar[int]
     name: str
     incarnation: str
     host: str
@@ -334,7 +349,26 @@ class HeartbeatRequest(_message.Message):
     max_batches: _containers.ScalarMap[str, int]
     slices_shares: bool
     workers_elsewhere: int
-    def __init__(self, name: _Optional[str] = ..., incarnation: _Optional[str] = ..., host: _Optional[str] = ..., port: _Optional[int] = ..., metrics_port: _Optional[int] = ..., functions: _Optional[_Iterable[str]] = ..., models: _Optional[_Iterable[str]] = ..., leaving: bool = ..., function_versions: _Optional[_Mapping[str, str]] = ..., model_versions: _Optional[_Mapping[str, str]] = ..., busy: bool = ..., affine_functions: _Optional[_Iterable[str]] = ..., holdings: _Optional[_Union[_dataset_pb2.Holdings, _Mapping]] = ..., stuck: bool = ..., returning: bool = ..., concurrency: _Optional[int] = ..., signatures: _Optional[_Mapping[str, Signature]] = ..., max_batches: _Optional[_Mapping[str, int]] = ..., slices_shares: bool = ..., workers_elsewhere: _Optional[int] = ...) -> None: ...
+    takes_lists: bool
+    traits: _containers.MessageMap[str, Traits]
+    def __init__(self, name: _Optional[str] = ..., incarnation: _Optional[str] = ..., host: _Optional[str] = ..., port: _Optional[int] = ..., metrics_port: _Optional[int] = ..., functions: _Optional[_Iterable[str]] = ..., models: _Optional[_Iterable[str]] = ..., leaving: bool = ..., function_versions: _Optional[_Mapping[str, str]] = ..., model_versions: _Optional[_Mapping[str, str]] = ..., busy: bool = ..., affine_functions: _Optional[_Iterable[str]] = ..., holdings: _Optional[_Union[_dataset_pb2.Holdings, _Mapping]] = ..., stuck: bool = ..., returning: bool = ..., concurrency: _Optional[int] = ..., signatures: _Optional[_Mapping[str, Signature]] = ..., max_batches: _Optional[_Mapping[str, int]] = ..., slices_shares: bool = ..., workers_elsewhere: _Optional[int] = ..., takes_lists: bool = ..., traits: _Optional[_Mapping[str, Traits]] = ...) -> None: ...
+
+class Traits(_message.Message):
+    __slots__ = ("whole", "frame", "fixed_inputs")
+    class FixedInputsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: int
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
+    WHOLE_FIELD_NUMBER: _ClassVar[int]
+    FRAME_FIELD_NUMBER: _ClassVar[int]
+    FIXED_INPUTS_FIELD_NUMBER: _ClassVar[int]
+    whole: bool
+    frame: bool
+    fixed_inputs: _containers.ScalarMap[str, int]
+    def __init__(self, whole: bool = ..., frame: bool = ..., fixed_inputs: _Optional[_Mapping[str, int]] = ...) -> None: ...
 
 class Signature(_message.Message):
     __slots__ = ("inputs", "outputs")

@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Value(_message.Message):
-    __slots__ = ("none", "truth", "integer", "long_integer", "real", "complex_number", "text", "data", "list_of", "tuple_of", "mapping", "range_of", "array", "array_scalar", "torch_tensor", "masked_array", "other_array")
+    __slots__ = ("none", "truth", "integer", "long_integer", "real", "complex_number", "text", "data", "list_of", "tuple_of", "mapping", "range_of", "array", "array_scalar", "torch_tensor", "masked_array", "other_array", "plain", "text_with_surrogates")
     NONE_FIELD_NUMBER: _ClassVar[int]
     TRUTH_FIELD_NUMBER: _ClassVar[int]
     INTEGER_FIELD_NUMBER: _ClassVar[int]
@@ -25,6 +25,8 @@ class Value(_message.Message):
     TORCH_TENSOR_FIELD_NUMBER: _ClassVar[int]
     MASKED_ARRAY_FIELD_NUMBER: _ClassVar[int]
     OTHER_ARRAY_FIELD_NUMBER: _ClassVar[int]
+    PLAIN_FIELD_NUMBER: _ClassVar[int]
+    TEXT_WITH_SURROGATES_FIELD_NUMBER: _ClassVar[int]
     none: bool
     truth: bool
     integer: int
@@ -42,7 +44,9 @@ class Value(_message.Message):
     torch_tensor: _tensor_pb2.Tensor
     masked_array: Values
     other_array: Values
-    def __init__(self, none: bool = ..., truth: bool = ..., integer: _Optional[int] = ..., long_integer: _Optional[str] = ..., real: _Optional[float] = ..., complex_number: _Optional[_Union[Values, _Mapping]] = ..., text: _Optional[str] = ..., data: _Optional[bytes] = ..., list_of: _Optional[_Union[Values, _Mapping]] = ..., tuple_of: _Optional[_Union[Values, _Mapping]] = ..., mapping: _Optional[_Union[Values, _Mapping]] = ..., range_of: _Optional[_Union[Values, _Mapping]] = ..., array: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., array_scalar: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., torch_tensor: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., masked_array: _Optional[_Union[Values, _Mapping]] = ..., other_array: _Optional[_Union[Values, _Mapping]] = ...) -> None: ...
+    plain: _tensor_pb2.Tensor
+    text_with_surrogates: bytes
+    def __init__(self, none: bool = ..., truth: bool = ..., integer: _Optional[int] = ..., long_integer: _Optional[str] = ..., real: _Optional[float] = ..., complex_number: _Optional[_Union[Values, _Mapping]] = ..., text: _Optional[str] = ..., data: _Optional[bytes] = ..., list_of: _Optional[_Union[Values, _Mapping]] = ..., tuple_of: _Optional[_Union[Values, _Mapping]] = ..., mapping: _Optional[_Union[Values, _Mapping]] = ..., range_of: _Optional[_Union[Values, _Mapping]] = ..., array: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., array_scalar: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., torch_tensor: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., masked_array: _Optional[_Union[Values, _Mapping]] = ..., other_array: _Optional[_Union[Values, _Mapping]] = ..., plain: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., text_with_surrogates: _Optional[bytes] = ...) -> None: ...
 
 class Values(_message.Message):
     __slots__ = ("values",)

@@ -76,7 +76,7 @@ def test_an_audit_measures_the_error(client):
     [
         ("xsinz", X, {}, bacc.UnknownFunctionError, "'xsinz'.*polynomial.*xsinx"),
         (np.sin, X, {}, bacc.InputError, "names its function"),
-        ("xsinx", X[:0], {}, bacc.InputError, "empty"),
+        ("xsinx", np.zeros((3, 0)), {}, bacc.InputError, "empty"),
         ("xsinx", [1, 2, 3, np.nan], {}, bacc.InputError, "item 3 .* NaN"),
         ("xsinx", X, {"wait_for": 7}, bacc.InputError, "wait_for is 7, but there are only 6"),
         ("xsinx", X, {"params": {"a": object()}}, bacc.InputError, "parameter 'a'"),

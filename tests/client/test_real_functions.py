@@ -20,19 +20,6 @@ from tests.support.oracles import error
 X = np.random.default_rng(0).uniform(size=(60, 3))
 
 
-@pytest.fixture(params=["cluster", "simulate", "threads"])
-def run(request, client):
-    """Runs one of the shared functions, by name, on six workers."""
-    if request.param == "cluster":
-        yield client.compute
-        return
-    with ThreadPoolExecutor(6) as pool:
-        call = (
-            bacc.simulate if request.param == "simulate" else partial(bacc.coded_map, executor=pool)
-        )
-        yield lambda name, x, **options: call(functions.ALL[name], x, workers=6, **options)
-
-
 def test_a_reused_output_array_never_gives_one_job_anothers_values(run):
     def job(seed):
         x = np.random.default_rng(seed).normal(size=(60, 16))

@@ -36,13 +36,14 @@ def test_tensors_and_modules(dtype):
 @pytest.mark.parametrize(
     ("x", "options", "cause"),
     [
-        ([], {}, "empty"),
+        (np.zeros((3, 0)), {}, "empty"),
         (3.0, {}, "single number"),
         ([1, 2, np.nan], {}, "item 2 .* NaN"),
         ([[1, 2], [3, -np.inf]], {}, "item 1 .* infinity"),
         (np.ma.masked_equal([1, 2, 3], 2), {}, "item 1"),
-        ([[1], [2, 3]], {}, "equally shaped"),
-        (["a"], {}, "real numbers"),
+        ("text", {}, "a single item; pass a list"),
+        (iter("ab"), {}, "pass a list, an array or a DataFrame"),
+        (["a", {1}], {}, "item 1 of the input cannot be sent"),
         ([1j], {}, "real numbers"),
         (X, {"blocks": 0}, "blocks must be a whole number"),
         (X, {"blocks": 2.5}, "blocks must be a whole number"),

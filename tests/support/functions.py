@@ -72,7 +72,43 @@ def wide_and_uneven(x):
     return np.repeat(x[:, None], 6000, axis=1)
 
 
+def boxes(x, kind="arrays"):
+    """A detector: item i has as many hits as its first number says."""
+    hits = [np.full((int(item[0]), 4), item[1]) for item in x]
+    if kind == "records":
+        return [{"boxes": own, "label": "cat"} for own in hits]
+    return [own.tolist() for own in hits] if kind == "lists" else hits
+
+
+def lengths(items, slow=None):
+    time.sleep(2 * (slow in items))
+    return {"items": items, "length": np.array([float(len(item)) for item in items])}
+
+
+def rows(frame):
+    """All that a function can see of each row of a DataFrame."""
+    form = f"{frame.index.names} {frame.index.dtype} {frame.columns!r} {frame.dtypes.tolist()}"
+    return [f"{form} {row!r}" for row in frame.itertuples(name=None)]
+
+
+def centres(x):
+    return x - x.mean(axis=0)
+
+
 ALL = {
+    "boxes": boxes,
+    "captions": lambda x, texts: [texts[int(number)] for number in x],
+    "centres": centres,
+    "centres_whole": bacc.function(centres, split=False),
+    "echo": lambda x: x,
+    "echo_in_threes": bacc.function(lambda x: x, max_batch=3),
+    "first": lambda x: [x[0]] * len(x),
+    "lengths": lengths,
+    "pairs": lambda x: np.subtract.outer(x, x),
+    "rows": rows,
+    "rows_of_numbers": bacc.function(rows, frame=True),
+    "rows_of_table": lambda x: {"rows": rows(x["table"]), "weight": x["weight"]},
+    "summary": bacc.function(lambda x: {"n": len(x["a"]), "all": [*x["b"], "end"]}, split=False),
     "wide_and_uneven": wide_and_uneven,
     "squeezes": lambda x: x[:, :1].squeeze(),
     "affine": lambda x, scale=1.0: scale * x[:, :2] + 1,

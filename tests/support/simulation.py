@@ -5,7 +5,6 @@ from collections import namedtuple
 import numpy as np
 
 import bacc
-from bacc_common.data.batch import form_of, row_bytes
 from bacc_common.job.options import Options
 from bacc_common.scheduling.costs import CostModels
 from bacc_common.scheduling.policy import Terms
@@ -55,13 +54,13 @@ class Simulation:
         checked, workers = Options(scheme, **options), [*self.cluster.dispatcher.workers.values()]
         data = prepare(x, len(workers), checked)
         terms = Terms(
-            self.models[form_of(data.fields)],
+            self.models[data.cost_key],
             arrived=self.cluster.now(),
-            row_bytes=row_bytes(data.fields),
+            row_bytes=data.row_bytes,
             max_batch=max_batch,
             rejoin=10,
         )
-        return data, policy_for(data, checked, terms, workers, shared=True)
+        return data, policy_for(data, terms, workers, shared=True)
 
     async def run(self, x, **options):
         data, policy = self.policy(x, **options)

@@ -63,7 +63,7 @@ def naps(x):
 @bacc.function(warmup=["hello"])
 def warm(x, gate=None):
     if x[0] == "hello":
-        return _note("warm-ups")
+        _note("warm-ups")
     return _held(x, gate) if gate else x
 
 @bacc.function
@@ -336,3 +336,42 @@ def test_run_and_plan_keep_to_max_batch(tmp_path):
     assert json.loads(done.stdout)["values"] == (2 * X).tolist()
     done = bacc_command("plan", data, *flags, "--workers", 3, "--stragglers", 1, "--draws", 1)
     assert (done.returncode, "AssertionError" in done.stdout) == (0, False), done.stderr
+
+
+def test_no_split_covers_the_functions_that_state_nothing(services, tmp_path):
+    (tmp_path / "sizes.py").write_text(
+        "import bacc\n"
+        "def size(x): return [len(x)] * len(x)\n"
+        "cut = bacc.function(size, split=True)\n"
+    )
+    master = services.master()
+    services.workers(1, master, "--function", tmp_path / "sizes.py", "--no-split")
+    with bacc.Client(master.address) as client:
+        whole, cut = (client.compute(name, ["a"] * 99).values.max() for name in ("size", "cut"))
+    assert whole == 99 > cut
+
+
+def test_a_stated_version_never_stands_for_other_weights(services, tmp_path):
+    (tmp_path / "model.py").write_text(
+        "import os, pathlib, numpy\n"
+        "WEIGHT = numpy.load(pathlib.Path(__file__).with_name('weight.npy'))\n"
+        "def score(x): return x * WEIGHT if x[0] else os._exit(1)\n"
+    )
+    np.save(tmp_path / "weight.npy", 1)
+    master = services.master()
+    services.workers(1, master, "--function", tmp_path / "model.py", "--function-version", "v1")
+
+    def after_a_crash(weight):
+        np.save(tmp_path / "weight.npy", weight)
+        with pytest.raises(bacc.FunctionError):
+            client.compute("score", [0], scheme="auto")
+        eventually(
+            lambda: (client.status().workers[0].function_versions["score"] == "v1") == (weight == 1)
+        )
+        result = client.compute("score", [1], scheme="auto")
+        return result.values.item(), result.function_version
+
+    with bacc.Client(master.address) as client:
+        same, (value, version), restored = map(after_a_crash, [1, 2, 1])
+    assert same == restored == (1, "v1")
+    assert (value, version[:3], len(version)) == (2, "v1-", 15)

@@ -12,7 +12,7 @@ from bacc_common.errors import AccessError, InputError
 from bacc_common.service.server import Server
 from bacc_common.transport.channels import explain, open_aio_channel
 from bacc_common.transport.masters import Directory, Endpoint
-from bacc_common.wire.signatures import signature_to_message
+from bacc_common.wire.signatures import signature_to_message, traits_to_message
 from bacc_proto.master_pb2 import HeartbeatRequest, HeartbeatResponse
 from bacc_worker.runner.pool import RunnerPool
 from bacc_worker.store import Store
@@ -135,7 +135,9 @@ class Registration:
             holdings=self._store.holdings,
             signatures={name: signature_to_message(s) for name, s in inventory.signatures.items()},
             max_batches=inventory.max_batches,
+            traits={name: traits_to_message(own) for name, own in inventory.traits.items()},
             slices_shares=True,
+            takes_lists=True,
             workers_elsewhere=max(elsewhere, default=0),
         )
         heartbeat.MergeFrom(self._identity)

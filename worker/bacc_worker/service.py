@@ -158,8 +158,7 @@ class WorkerService:
                 return self._gradient_call(head.gradient.data_id, step, {"": request["input"]})
             self._latest = head, *self._describe(head.call)
         _, name, apply, reports, patient, data_id = self._latest
-        arrays = {} if data_id else fields_of(request.batch("input"))
-        _check_share(arrays)
+        arrays = {} if data_id else fields_of(request.unopened("input"))
         if PARAMS in request.tensors:
             arrays[TYPED] = request[PARAMS]
         data = (data_id, self.store.current(data_id, head.call).arrays) if data_id else None
@@ -190,6 +189,7 @@ class WorkerService:
             inputs,
             call.start,
             call.stop or None,
+            call.with_lists,
         )
         return call.function, pickle.dumps(apply), call.report_running, call.patient, data_id
 
@@ -199,9 +199,3 @@ class WorkerService:
             raise UnknownFunctionError(f"unknown model {held.recipe.model!r:.100}")
         request = Differentiate(data_id, held.recipe.SerializeToString(), held.parts, step)
         return RunnerCall(held.recipe.model, pickle.dumps(request), state, (data_id, held.arrays))
-
-
-def _check_share(arrays: Arrays) -> None:
-    counts = {array.shape[:1] for array in arrays.values()}
-    if () in counts or len(counts) > 1:
-        raise InputError("a share must be a batch, with the same number of items in each input")

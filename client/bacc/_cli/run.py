@@ -4,11 +4,12 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
+import typer
 
 from bacc._cli.flags import (
     Deadline,
@@ -26,7 +27,14 @@ from bacc._cli.output import error_text, print_json, say
 from bacc._cli.target import Cluster, cluster_flags
 from bacc._cli.upload_bar import showing_upload
 from bacc._files.contents import FileWarning
-from bacc._files.writing import as_text, check_output, with_kept, write_array, write_table
+from bacc._files.writing import (
+    as_columns,
+    as_text,
+    check_output,
+    with_kept,
+    write_array,
+    write_table,
+)
 from bacc_common.data.batch import each
 from bacc_common.errors import InputError
 from bacc_common.functions import Code, is_source, load_one
@@ -36,6 +44,7 @@ from bacc_common.schemes import SCHEMES
 
 
 def job_flags(
+    context: typer.Context,
     param: Params = None,
     scheme: Annotated[str, flag(", ".join([AUTO, *SCHEMES]) + ".", "Coding")] = "berrut",
     blocks: Annotated[int | None, flag("Items that are coded together.", "Coding")] = None,
@@ -56,6 +65,9 @@ def job_flags(
     robust: Annotated[int, flag("Drop up to this many outlying replies.", "Checks")] = 0,
 ) -> dict[str, Any]:
     options = dict(locals())
+    del options["context"]
+    if getattr(context.get_parameter_source("scheme"), "name", "") == "DEFAULT":
+        options["scheme"] = None  # so that a job which cannot be coded uses auto
     options["params"] = parse_params(options.pop("param"))
     Options.of(options)  # before a cluster is started for nothing
     return options
@@ -105,6 +117,7 @@ def run(
         raise InputError("--weights goes with --local and a --function like FILE.py:NAME")
     with cluster.connect(code) as client, showing_upload():
         result = client.compute(function, x, **options)
+    result = replace(result, values=as_columns(result.values))
 
     if output is not None:
         write_array(output, result.values, kept)

@@ -174,6 +174,14 @@ def worker(
             "Seconds until a call has hung, unless the function states it.", env="BACC_TASK_TIMEOUT"
         ),
     ] = None,
+    no_split: Annotated[
+        bool,
+        flag(
+            "Give each request whole to the functions that do not state `split`.",
+            env="BACC_NO_SPLIT",
+            names=["--no-split"],
+        ),
+    ] = False,
 ) -> None:
     """Serve as a worker, which registers with the master and computes shares."""
     from bacc_common.service.server import run_service
@@ -191,7 +199,7 @@ def worker(
         delay=parse_delay(delay),
         concurrency=concurrency,
         version=check_name("version", function_version) if function_version else None,
-        defaults=CallSettings(max_batch, task_timeout),
+        defaults=CallSettings(max_batch, task_timeout, split=False if no_split else None),
     )
     run_service(serve_worker(replace(config, port=port), settings))
 

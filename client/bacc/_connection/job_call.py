@@ -3,7 +3,8 @@
 import math
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
@@ -12,9 +13,11 @@ import numpy as np
 
 from bacc._connection.routing import Masters, Route
 from bacc._datasets import QueryOptions
-from bacc._values import as_input, deliver
+from bacc._values import deliver, has_frame_as_array
+from bacc_common.data.batch import is_unmixable
 from bacc_common.data.checks import check_choice, check_name
-from bacc_common.errors import InputError
+from bacc_common.data.packing import pack_input
+from bacc_common.errors import FrameWantedError, InputError
 from bacc_common.job.options import Options
 from bacc_common.job.result import Result
 from bacc_common.transport.access import Access, Tls
@@ -49,15 +52,20 @@ class JobCall:
             )
         self._x = x
         dataset = x if isinstance(x, DatasetReference) else None
-        tensors = {} if dataset else batch_fields("input", as_input(x))
-        checked = Options.of(options)
-        if checked.params:
-            tensors[PARAMS] = np.frombuffer(encode_params(checked.params), np.uint8)
-        self.tensors = tensors
-        self._options, self.is_done = checked, False
         self._head = ComputeRequest(
-            function=function, interim=interim, dataset=dataset, with_item_errors=True
+            function=function,
+            interim=interim,
+            dataset=dataset,
+            with_item_errors=True,
+            with_lists=True,
         )
+        self.tensors: dict[str, Any] = {}
+        self._is_numeric, self.is_done = True, False
+        if not dataset:
+            self._pack(frames=False)
+        self._options = checked = Options.of(options)
+        if checked.params:
+            self.tensors[PARAMS] = np.frombuffer(encode_params(checked.params), np.uint8)
 
     @property
     def progress(self) -> Listener | None:
@@ -76,9 +84,29 @@ class JobCall:
         self._head.options.CopyFrom(options_to_message(options))
         return self._head
 
+    @contextmanager
+    def offering_frames(self) -> Iterator[None]:
+        """Around an attempt, which is repeated if the master asks for a DataFrame as such.
+
+        Only the master knows whether a function wants that, and most want the array.
+        """
+        try:
+            yield
+        except FrameWantedError:
+            if not self._head.from_frames:
+                raise
+            self._pack(frames=True)
+            self._route.repeat()
+
     def result(self, response: Received[ComputeResponse]) -> Result:
         self.is_done = bool(response.head.report.stop_reason)
-        return deliver(result_from_message(response), self._x, self._began)
+        return deliver(result_from_message(response), self._x, self._is_numeric, self._began)
+
+    def _pack(self, frames: bool) -> None:
+        batch = pack_input(self._x, frames=frames)
+        self.tensors |= batch_fields("input", batch)
+        self._is_numeric = not is_unmixable(batch)
+        self._head.from_frames = has_frame_as_array(self._x, batch)
 
 
 class BaseClient:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bacc._connection.bidi_call import BidiCall, BidiRoute
-from bacc._values import as_input
+from bacc._values import as_arrays
 from bacc_common.coding.arrange import similar_order, some_columns
 from bacc_common.coding.grouping import Grouping, spans
 from bacc_common.coding.sample import sample_items, sample_size
@@ -18,7 +18,7 @@ from bacc_common.data.arrays import (
     float_type,
     non_finite_error,
 )
-from bacc_common.data.batch import called, count_items, fields_of, largest_integers
+from bacc_common.data.batch import called, count_items, largest_integers
 from bacc_common.data.checks import check_choice, check_name
 from bacc_common.errors import InputError, UnavailableError
 from bacc_common.job.options import Options
@@ -47,7 +47,7 @@ class PutCall:
         transpose: bool,
     ) -> None:
         check_choice("scheme for a dataset", scheme, datasets.SCHEMES)
-        self._fields = fields_of(as_input(x))
+        self._fields = as_arrays(x)
         self._raw = scheme in RAW_SCHEMES
         # An affine function, which is what parity is for, gains nothing from arranging.
         arrange = arrange or ("none" if scheme == "parity" or transpose else "similar")

@@ -131,6 +131,10 @@ class Route:
     def note_life(self) -> Callable[[], None]:
         return self.master.note_life
 
+    def repeat(self) -> None:
+        """Have `advance` turn to the present master once more, as if for the first time."""
+        self._next = self._tried.pop()
+
     def settle(self) -> None:
         """The present master has served, so those that failed before it may be tried again."""
         self._tried, self._decliners = [self.master], {}

@@ -1,13 +1,14 @@
 """Results as files. The suffix decides the format."""
 
 import csv
+import json
 import math
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 import safetensors.numpy
@@ -17,7 +18,7 @@ from bacc._files.contents import Kept, table_library
 from bacc._files.numbers import is_number
 from bacc._files.parquet import column_text, write_parquet
 from bacc_common.data.arrays import Array
-from bacc_common.data.batch import Batch, Fields, count_items, fields_of
+from bacc_common.data.batch import Batch, Fields, each, fields_of
 from bacc_common.errors import InputError
 
 KEY = "values"
@@ -35,10 +36,30 @@ def check_output(path: Path, keeps: bool = False) -> None:
     check_writable(path)
 
 
+def as_columns(values: Any) -> Batch:
+    """A result's values as arrays. An entry of a list becomes JSON, unless all entries are text."""
+
+    def plain(value: Any) -> Any:
+        return value.tolist() if hasattr(value, "tolist") else repr(value)
+
+    def column(output: Any) -> Array:
+        if isinstance(output, np.ndarray) and output.dtype != object:
+            return np.atleast_1d(output)
+        if all(entry is None or isinstance(entry, str) for entry in output):
+            return np.array([entry or "" for entry in output], str)
+        try:
+            return np.array([json.dumps(entry, default=plain) for entry in output], str)
+        except TypeError as error:
+            raise InputError(f"the function's results cannot be written as JSON: {error}") from None
+
+    return each(column, values)
+
+
 def write_array(path: Path, values: Batch, kept: Kept | None = None) -> None:
     check_output(path, bool(kept))
     with replacing(path) as file:
         if path.suffix.lower() == ".parquet":
+            _count_rows([*_named(values).values(), *(kept or {}).values()])
             write_parquet(file, _named(values), _apart(kept or {}, values))
         else:
             text = object if path.suffix.lower() in (".csv", ".tsv") else str
@@ -76,8 +97,8 @@ def write_table(file: BinaryIO, values: Batch, delimiter: str = ",") -> None:
 
     Named outputs get a header.
     """
-    count = count_items(values)
-    tables = {name: array.reshape(count, -1) for name, array in fields_of(values).items()}
+    count = _count_rows(fields_of(values).values())
+    tables = {name: a.reshape(count, -1 if count else 1) for name, a in fields_of(values).items()}
 
     def write(rows: list[list[str]]) -> None:
         # Some Pythons quote a carriage return only if it is in the line terminator.
@@ -91,6 +112,17 @@ def write_table(file: BinaryIO, values: Batch, delimiter: str = ",") -> None:
         write(
             np.hstack([_cells(table[start : start + 1024]) for table in tables.values()]).tolist()
         )
+
+
+def _count_rows(columns: Iterable[Any]) -> int:
+    """The outputs of a function that gets whole requests need not make a table."""
+    counts = set(map(len, columns))
+    if len(counts) > 1:
+        raise InputError(
+            f"the outputs and kept columns have {sorted(counts)} rows, which make no table; "
+            "write an .npz file"
+        )
+    return counts.pop()
 
 
 def _header(outputs: Fields) -> list[str]:
@@ -120,11 +152,11 @@ def _write_npy(file: BinaryIO, values: Batch) -> None:
     """Named outputs become the fields of one record for each item."""
     if isinstance(values, dict):
         record = [(name, array.dtype, array.shape[1:]) for name, array in values.items()]
-        records = np.empty(count_items(values), record)
+        records = np.empty(_count_rows(values.values()), record)
         for name, array in values.items():
             records[name] = array
         values = records
-    np.save(file, values, allow_pickle=False)
+    np.save(file, np.asarray(values), allow_pickle=False)
 
 
 def _write_npz(file: BinaryIO, values: Batch) -> None:

@@ -13,7 +13,7 @@ from bacc._client import Client
 from bacc._local.process import Child
 from bacc_common.data.checks import check_choice, check_count, check_name
 from bacc_common.errors import InputError
-from bacc_common.functions import Code, PickledCode, onnx_file
+from bacc_common.functions import Code, PickledCode, onnx_file, pickled
 from bacc_common.service.limits import Limits
 from bacc_common.service.resources import available_cpus
 from bacc_common.transport.access import Access
@@ -145,7 +145,7 @@ class LocalCluster:
         for module in hidden:
             cloudpickle.register_pickle_by_value(module)
         try:
-            return PickledCode(cloudpickle.dumps(both))
+            return PickledCode(pickled(both))
         except Exception as error:
             raise InputError(f"cannot hand the functions to the workers: {error}") from error
         finally:

@@ -12,7 +12,8 @@ import numpy as np
 
 from bacc._planning.profiles import Profile
 from bacc_common.data.arrays import Array
-from bacc_common.data.batch import Batch, each, row_bytes, worst_error
+from bacc_common.data.batch import Batch, each
+from bacc_common.data.comparing import worst_error
 from bacc_common.errors import DeadlineError
 from bacc_common.job.items import Items
 from bacc_common.job.options import Options
@@ -94,7 +95,7 @@ class ClusterModel:
 
         for _ in range(self._jobs):
             terms = Terms(CostModel(), arrived=cluster.now())
-            policy = policy_for(data, options, terms, cluster.workers)
+            policy = policy_for(data, terms, cluster.workers)
             cluster.complete(cluster.run(policy, behaviour, decode_once))
             times.append(cluster.now() - terms.arrived)
             cluster.settle()
@@ -116,8 +117,8 @@ class ClusterModel:
 
         behaviour = Behaviour(outcome, self._timer())
         for _ in range(_LEARNING + self._jobs // (3 if options.deadline else 1)):
-            terms = Terms(model, "", cluster.now(), _NO_END, row_bytes(items.fields))
-            policy = policy_for(items, options, terms, cluster.workers)
+            terms = Terms(model, "", cluster.now(), _NO_END, items.row_bytes)
+            policy = policy_for(items, terms, cluster.workers)
             try:
                 result = cluster.complete(cluster.run(policy, behaviour, timed))
                 error, explanation = worst_error(result.values, truth), result.explanation

@@ -13,8 +13,9 @@ from bacc._planning.forecast import ClusterModel, Forecast, time_function
 from bacc._planning.profiles import Profile
 from bacc._simulate import simulate
 from bacc_common.data.arrays import Array, as_items, first_non_finite
-from bacc_common.data.batch import Batch, fields_of, worst_error
+from bacc_common.data.batch import Batch, fields_of
 from bacc_common.data.checks import check_count
+from bacc_common.data.comparing import worst_error
 from bacc_common.errors import FunctionError, InputError
 from bacc_common.functions import Function
 from bacc_common.job.options import Options
@@ -68,6 +69,8 @@ def run_trials(
     if check_count("stragglers", lost, least=0) >= check_count("workers", workers):
         raise InputError(f"with {lost} stragglers among {workers} workers, none would reply")
     function, x = Function(f), as_items(x)
+    if function.traits.whole:
+        raise InputError("the function needs each request whole, so only auto can run it")
     truth, degree = function(x, params), 1 if function.is_affine else degree
     for output in fields_of(truth).values():
         if (bad := first_non_finite(output)) is not None:

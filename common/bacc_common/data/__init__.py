@@ -1,1 +1,1 @@
-"""Arrays and plain values, and what makes them usable."""
+"""Batches of arrays, lists and DataFrames: checking, counting, cutting and joining them."""

@@ -28,10 +28,14 @@ def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
 
 
-def check_batch(x: Array, what: str = "input") -> None:
-    """Check all about a batch that needs no look at its values."""
+def check_numbers(x: Array, what: str) -> None:
     if x.dtype.kind not in "biuf":
         raise InputError(f"the {what} must hold real numbers, but its type is {x.dtype}")
+
+
+def check_batch(x: Array, what: str = "input") -> None:
+    """Check all about a batch of numbers that needs no look at its values."""
+    check_numbers(x, what)
     if x.ndim == 0:
         raise InputError(f"the {what} is a single number; pass a batch of items, such as [{x}]")
     if x.size == 0:
@@ -70,8 +74,8 @@ def as_unmixed_items(x: Array, what: str = "input") -> Array:
 
 
 def largest_integer(x: Array) -> int:
-    """The largest magnitude in an array of integers, and 0 for one of floats."""
-    return 0 if x.dtype.kind == "f" else max(int(x.max()), -int(x.min()))
+    """The largest magnitude in an array of integers, and at least 1. For any other array, 0."""
+    return max(int(x.max(initial=1)), -int(x.min(initial=0))) if x.dtype.kind in "iu" else 0
 
 
 def holds_integers(floats: str, largest: int) -> bool:

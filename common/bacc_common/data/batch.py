@@ -1,26 +1,38 @@
-"""A batch is one array, or a dict of arrays with the same items along their first axis."""
+"""A batch is one column of items, or a dict of columns that have the same items.
+
+A column is an array whose first axis counts the items, a packed list or a packed DataFrame.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
-from bacc_common.data.arrays import Array, float_type, largest_integer, relative_error
+from bacc_common.data.arrays import Array, check_batch, float_type, largest_integer
+from bacc_common.data.lists import join_lists
+from bacc_common.data.packed import PackedFrame, PackedList, Unmixable
 from bacc_common.errors import BaccError, FunctionError, InputError
 
 T = TypeVar("T")
 U = TypeVar("U")
 
-Batch = Array | dict[str, Array]
-Fields = dict[str, Array]
-"""A batch as a dict in any case. A single array has the empty name."""
+Column = Array | PackedList | PackedFrame
+Fields = dict[str, Any]
+"""A batch as a dict of columns in any case. A single column has the empty name."""
+Batch = Column | Fields
+
+IF_ITEMS_INTERACT = (
+    "if an item's result depends on the other items of its call, declare the function with "
+    "split=False"
+)
 
 _MAX_FIELDS = 1024
 _MAX_NAME = 200
 _FLOATS = {np.dtype(np.float32), np.dtype(np.float64)}
+_FORMS = {"U": "text", "O": "list"}
 
 
-def fields_of(batch: T | dict[str, T]) -> dict[str, T]:
+def fields_of(batch: Any) -> Fields:
     return batch if isinstance(batch, dict) else {"": batch}
 
 
@@ -28,10 +40,10 @@ def batch_of(fields: dict[str, T]) -> T | dict[str, T]:
     return fields.get("", fields)
 
 
-def each(change: Callable[[T], U], batch: T | dict[str, T]) -> U | dict[str, U]:
-    """The batch of the same form that has `change` of each array."""
+def each(change: Callable[[Any], U], batch: Any) -> U | dict[str, U]:
+    """The batch of the same form that has `change` of each column."""
     if isinstance(batch, dict):
-        return {name: change(array) for name, array in batch.items()}
+        return {name: change(column) for name, column in batch.items()}
     return change(batch)
 
 
@@ -39,32 +51,63 @@ def count_items(batch: Batch) -> int:
     return len(next(iter(batch.values())) if isinstance(batch, dict) else batch)
 
 
+def is_empty(batch: Batch) -> bool:
+    """Whether a batch has no items."""
+    return all(column.shape[:1] == (0,) for column in fields_of(batch).values())
+
+
+def is_unmixable(batch: Batch) -> bool:
+    """Whether a batch holds more than arrays."""
+    return any(isinstance(column, Unmixable) for column in fields_of(batch).values())
+
+
 def rows_of(fields: Fields, index: slice | Array) -> Fields:
-    return {name: array[index] for name, array in fields.items()}
+    return {name: column[index] for name, column in fields.items()}
 
 
 def joined(parts: Sequence[Fields]) -> Batch:
-    """The items of all `parts` in turn. A single part is not copied."""
+    """The items of all `parts` in turn, which have one form. A single part is not copied."""
     if len(parts) == 1:
         return batch_of(parts[0])
-    return batch_of({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+    whole: Fields = {}
+    for name, first in parts[0].items():
+        join: Any = join_lists if isinstance(first, PackedList) else np.concatenate
+        whole[name] = join([part[name] for part in parts])
+    return batch_of(whole)
+
+
+def copied(batch: Batch) -> Batch:
+    """The batch with arrays of its own. Nothing writes to a packed column."""
+    return each(lambda own: np.copy(own) if isinstance(own, np.ndarray) else own, batch)
+
+
+def native(column: Any) -> Any:
+    """A column as a function gets it uncoded: contiguous, and with floats of 32 or 64 bits."""
+    if isinstance(column, Unmixable):
+        return column
+    dtype = float_type(column.dtype) if column.dtype.kind == "f" else column.dtype.newbyteorder("=")
+    return np.asarray(column, dtype, order="C")
 
 
 def row_bytes(fields: Fields) -> int:
-    """The size of one item."""
-    return sum(array[:1].nbytes for array in fields.values())
+    """The mean size of an item."""
+    return max(total_bytes(fields) // count_items(fields), 1)
+
+
+def total_bytes(fields: Fields) -> int:
+    return sum(column.nbytes for column in fields.values())
 
 
 def largest_integers(fields: Fields) -> dict[str, int]:
-    """For each array of integers, their largest magnitude."""
-    return {name: largest_integer(x) for name, x in fields.items() if x.dtype.kind != "f"}
+    """For each array of integers or booleans, its `largest_integer`."""
+    return {name: largest_integer(x) for name, x in fields.items() if x.dtype.kind in "biu"}
 
 
 def form_of(fields: Fields) -> frozenset[tuple[str, tuple[int, ...], str]]:
-    """What replies must share to be decoded together: names, item shapes, and numbers or text."""
+    """What replies must share to be joined: names, item shapes, and numbers, text or list."""
     return frozenset(
-        (name, array.shape[1:], "text" if array.dtype.kind == "U" else "numbers")
-        for name, array in fields.items()
+        (name, column.shape[1:], _FORMS.get(column.dtype.kind, "numbers"))
+        for name, column in fields.items()
     )
 
 
@@ -85,41 +128,46 @@ def check_names(batch: Mapping[Any, Any], what: str, kind: type[BaccError] = Inp
 
 
 def check_same_items(fields: Fields) -> None:
-    counts = {name: len(array) for name, array in fields.items()}
+    counts = {name: len(column) for name, column in fields.items()}
     if len(set(counts.values())) > 1:
-        raise InputError(f"the inputs must have the same number of items, not {counts!r:.300}")
+        raise InputError(
+            f"the inputs must have the same number of items, not {counts!r:.300}; if they count "
+            "different things, declare the function with split=False"
+        )
 
 
-def as_reply(reply: Batch, items: int) -> Batch:
-    """Check the form of what a function returned for `items` items."""
+def checked_fields(x: Batch) -> Fields:
+    """The inputs by name, after all checks that need no look at their values."""
+    given = fields_of(x)
+    for name, column in given.items():
+        if not isinstance(column, Unmixable):
+            check_batch(column, called("input", name))
+    check_same_items(given)
+    return given
+
+
+def as_reply(reply: Batch, items: int | None) -> Batch:
+    """Check the form of what a function returned for so many items, or None for a whole request."""
     if isinstance(reply, dict):
-        return {name: _as_output(array, items, f" as {name!r}") for name, array in reply.items()}
+        return {name: _as_output(column, items, f" as {name!r}") for name, column in reply.items()}
     return _as_output(reply, items, "")
 
 
-def worst_error(values: Batch, truth: Batch) -> float:
-    """The largest relative error of any output. That of labels is the part that differs."""
-    found = fields_of(values)
-    return max(
-        relative_error(found[name], true)
-        if true.dtype.kind == "f"
-        else float(np.mean(found[name] != true))
-        for name, true in fields_of(truth).items()
-    )
-
-
-def _as_output(array: Array, items: int, where: str) -> Array:
-    if array.ndim == 0 or len(array) != items or array.size == 0:
+def _as_output(column: Any, items: int | None, where: str) -> Column:
+    if items is not None and (column.shape[:1] != (items,) or not column.nbytes):
         raise FunctionError(
-            f"the function returned shape {array.shape}{where} for {items} items; "
-            "it must return one result for each item, along the first axis"
+            f"the function returned shape {column.shape}{where} for {items} items; it must return "
+            "one result for each item, along the first axis, or be declared with split=False"
         )
-    if array.dtype in _FLOATS or array.dtype.kind in "biuU":
-        return np.ascontiguousarray(array)
-    if array.dtype.kind == "f":
-        return np.ascontiguousarray(array, float_type(array.dtype))
-    if array.dtype.kind == "O" and all(isinstance(label, str) for label in array.flat):
-        return array.astype(str, order="C")
+    if isinstance(column, PackedList):
+        return column
+    if column.dtype in _FLOATS or column.dtype.kind in "biuU":
+        return np.asarray(column, order="C")
+    if column.dtype.kind == "f":
+        return np.asarray(column, float_type(column.dtype), order="C")
+    is_objects = isinstance(column, np.ndarray) and column.dtype == object
+    if is_objects and all(isinstance(label, str) for label in column.flat):
+        return np.asarray(column.astype(str, order="C"))
     raise FunctionError(
-        f"the function returned {array.dtype} values{where} instead of real numbers or labels"
+        f"the function returned {column.dtype} values{where} instead of real numbers or labels"
     )

@@ -1,5 +1,6 @@
 """The names, types and shapes of the tensors that a function declares, as an ONNX model does."""
 
+import math
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
@@ -20,9 +21,13 @@ class TensorSpec(NamedTuple):
     name: str
     datatype: str
     shape: tuple[int, ...]
-    """The first axis is that of the items, and has any size."""
+    """The first axis is that of the items, and has any size. A single value has none."""
 
     def check_shape(self, shape: Sequence[int]) -> None:
+        if not self.shape:
+            if math.prod(shape) != 1:
+                raise InputError(f"the input {self.name!r} is one value, not of shape {[*shape]}")
+            return
         if len(shape) != len(self.shape) or any(
             size not in (ANY, given) for size, given in zip(self.shape, shape, strict=True)
         ):
@@ -41,7 +46,7 @@ class Signature(NamedTuple):
             check_names({spec.name: spec for spec in specs}, what)
             for name, datatype, shape in specs:
                 known = datatype in _NUMBERS or datatype == TEXT
-                if not (known and 0 < len(shape) <= _MAX_RANK and min(shape) >= ANY):
+                if not (known and len(shape) <= _MAX_RANK and min(shape, default=0) >= ANY):
                     raise InputError(
                         f"the {what} {name!r} is {datatype!r:.40} of shape {shape!r:.200}"
                     )

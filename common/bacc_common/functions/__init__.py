@@ -5,8 +5,10 @@ from bacc_common.functions.calling import Function
 from bacc_common.functions.declaring import CallSettings, function, undeclared
 from bacc_common.functions.loading import build_model, is_source, load_one
 from bacc_common.functions.onnx_files import onnx_file
+from bacc_common.functions.pickling import pickled
+from bacc_common.functions.refusals import Refusal
 from bacc_common.functions.sources import Code, PickledCode, Versioned
-from bacc_common.functions.torch_modules import ModuleCaller, Refusal
+from bacc_common.functions.torch_modules import ModuleCaller
 
 __all__ = [
     "FUNCTIONS",
@@ -22,5 +24,6 @@ __all__ = [
     "is_source",
     "load_one",
     "onnx_file",
+    "pickled",
     "undeclared",
 ]

@@ -12,11 +12,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, ParamSpec, TypeVar, overload
 
+from bacc_common.data.batch import is_empty
 from bacc_common.data.checks import check_amount, check_count
+from bacc_common.data.packing import pack_input
 from bacc_common.errors import InputError
 from bacc_common.functions.onnx_files import OnnxFile, check_exists, onnx_file
 from bacc_common.functions.onnx_models import cached_model
-from bacc_common.functions.warmup import check_warmup
+from bacc_common.functions.torch_graphs import as_module
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -31,6 +33,8 @@ class CallSettings:
     max_batch: int | None = None
     timeout: float | None = None
     warmup: Any = None
+    split: bool | None = None
+    frame: bool | None = None
 
     def over(self, defaults: "CallSettings") -> "CallSettings":
         """These settings, with `defaults` for each that is not stated."""
@@ -52,6 +56,8 @@ def function(
     max_batch: int | None = None,
     timeout: float | None = None,
     warmup: Any = None,
+    split: bool | None = None,
+    frame: bool | None = None,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]: ...
 @overload
 def function(
@@ -61,6 +67,8 @@ def function(
     max_batch: int | None = None,
     timeout: float | None = None,
     warmup: Any = None,
+    split: bool | None = None,
+    frame: bool | None = None,
 ) -> Callable[P, R]: ...
 @overload
 def function(
@@ -70,6 +78,8 @@ def function(
     max_batch: int | None = None,
     timeout: float | None = None,
     warmup: Any = None,
+    split: bool | None = None,
+    frame: bool | None = None,
 ) -> Callable[..., Any]: ...
 def function(
     target: Any = None,
@@ -78,6 +88,8 @@ def function(
     max_batch: int | None = None,
     timeout: float | None = None,
     warmup: Any = None,
+    split: bool | None = None,
+    frame: bool | None = None,
 ) -> Any:
     """State how a function is to be called. Use it as a decorator, or to wrap a `target`.
 
@@ -89,6 +101,9 @@ def function(
       and the task fails with a `FunctionError`. `simulate` and `coded_map` cannot enforce it.
     - `warmup`: a batch that each of a worker's processes computes, with no `params` and no
       timeout, before the worker offers the function. If that fails, the worker does not start.
+    - `split`: False if an item's result depends on the other items, or the outputs have no row for
+      each. Every request then reaches the function whole, and is never mixed or merged.
+    - `frame`: True to get a pandas DataFrame even if all its columns are numbers.
 
     >>> import bacc, numpy as np
     >>> @bacc.function(max_batch=32, timeout=30, warmup=np.zeros((1, 3)))
@@ -101,7 +116,9 @@ def function(
     settings = CallSettings(
         None if max_batch is None else check_count("max_batch", max_batch),
         None if timeout is None else check_amount("timeout", timeout, zero=False),
-        None if warmup is None else check_warmup(warmup),
+        None if warmup is None else _check_warmup(warmup),
+        _check_switch("split", split),
+        _check_switch("frame", frame),
     )
     module = sys._getframe(1).f_globals.get("__name__", "")
 
@@ -124,7 +141,8 @@ def declare(
     """A new function that calls `target` and carries the `settings`."""
 
     def declared(*args: Any, **kwargs: Any) -> Any:
-        return (cached_model(target) if isinstance(target, OnnxFile) else target)(*args, **kwargs)
+        own = cached_model(target) if isinstance(target, OnnxFile) else as_module(target)
+        return own(*args, **kwargs)
 
     if callable(target):
         functools.update_wrapper(declared, target, updated=())
@@ -154,3 +172,19 @@ def undeclared(value: Any) -> Any:
             break
         value = declaration.target
     return value
+
+
+def _check_switch(name: str, value: object) -> bool | None:
+    if value is None or isinstance(value, bool):
+        return value
+    raise InputError(f"{name} must be True or False, not {value!r:.80}")
+
+
+def _check_warmup(warmup: Any) -> Any:
+    try:
+        batch = pack_input(warmup)
+    except InputError as error:
+        raise InputError(f"warmup must be a batch, as a job's input is, but {error}") from None
+    if is_empty(batch) or not getattr(batch, "ndim", 1):
+        raise InputError(f"warmup must be a batch of at least one item, not {warmup!r:.80}")
+    return warmup

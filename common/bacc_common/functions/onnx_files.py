@@ -5,6 +5,7 @@ import mmap
 import os
 import re
 import sys
+from collections.abc import Iterable
 from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import NamedTuple
@@ -29,13 +30,19 @@ class OnnxFile(NamedTuple):
                 digest.update(hashlib.file_digest(content, "sha256").digest())
         return digest.hexdigest()[:12]
 
+    def has_operator(self, names: Iterable[str]) -> bool:
+        """Whether the graph has any of these operators, by how protobuf writes a node's type."""
+        with self._mapped() as data:
+            return any(data.find(b"\x22%c%s" % (len(n), n.encode())) >= 0 for n in names)
+
+    def _mapped(self) -> mmap.mmap:
+        with self.path.open("rb") as file:
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+
     def _external_data(self) -> list[Path]:
         """ONNX Runtime does not tell, and parsing the model would take another package."""
         names = set()
-        with (
-            self.path.open("rb") as file,
-            mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data,
-        ):
+        with self._mapped() as data:
             for entry in _LOCATION.finditer(data):
                 low, high = entry[1], entry[2][0]
                 length = high << 7 | low[0] & 0x7F if low else high

@@ -1,22 +1,29 @@
 """Calling an ONNX model through ONNX Runtime, on any number of items."""
 
+import itertools
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from bacc_common.data.arrays import Array, holds_integers, largest_integer
-from bacc_common.data.batch import Batch, Fields, count_items, fields_of
+from bacc_common.data.arrays import Array
+from bacc_common.data.batch import Fields, count_items
+from bacc_common.data.packing import pack_input, unpack
 from bacc_common.data.signature import ANY, TEXT, Signature, TensorSpec
+from bacc_common.data.values import as_array
 from bacc_common.errors import InputError
+from bacc_common.functions.onnx_axes import is_fixed, read_traits
 from bacc_common.functions.onnx_files import OnnxFile, check_exists
-from bacc_common.functions.torch_modules import Refusal
+from bacc_common.functions.onnx_inputs import as_feed, by_input_name
+from bacc_common.functions.refusals import Refusal
 from bacc_common.service.resources import default_threads
 
 _DATATYPES = {
     "tensor(bool)": "BOOL",
+    "tensor(string)": TEXT,
     "tensor(float16)": "FP16",
     "tensor(float)": "FP32",
     "tensor(double)": "FP64",
@@ -24,10 +31,12 @@ _DATATYPES = {
 }
 # What a ZipMap makes of a classifier's scores: for each item, a dict by class.
 _SCORE_MAPS = ("seq(map(int64,tensor(float)))", "seq(map(string,tensor(float)))")
+_TRIAL_ITEMS = 3
+_TRIAL_SIZE = 32  # of each other free axis
 
 
 class OnnxModel:
-    """It takes an array if the model has one input, or else a dict. Outputs go likewise."""
+    """An ONNX model as a function. Several inputs or outputs are a dict, and one is an array."""
 
     def __init__(self, file: OnnxFile) -> None:
         self.file = file
@@ -37,56 +46,101 @@ class OnnxModel:
             outputs = _chosen(self._session.get_outputs(), file.outputs)
             self.signature = Signature(tuple(map(_input, inputs)), tuple(map(_output, outputs)))
             self.signature.check()
-            self._batch_size = _fixed_batch_size(inputs)
         except InputError as error:
             raise InputError(f"cannot serve {file.path}: {error}") from None
         self._names = [spec.name for spec in self.signature.outputs]
+        self._specs = {spec.name: spec for spec in self.signature.inputs}
+        self._sizes = {n.name: n.shape[0] for n in inputs if n.shape and is_fixed(n.shape[0])}
+        """The inputs whose first axes are fixed."""
+        self.traits = read_traits(file, inputs, outputs, self._has_row_for_each)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """An executor's processes read the file themselves, once."""
         return cached_model, (self.file,)
 
-    def __call__(self, batch: Batch, largest: Mapping[str, int] | None = None) -> Batch:
+    def __call__(self, x: Any, /, **params: Any) -> Any:
+        """Run the model outside a job."""
+        batch, constants, whole = self.traits.separate(pack_input(x, frames=self.traits.frame))
+        return self.run(unpack(batch, as_array), params | constants, {}, whole)
+
+    def run(
+        self, x: Any, params: Mapping[str, Any], largest: Mapping[str, int], whole: bool
+    ) -> Any:
+        """Run the model on items, with `params` for the inputs that have no axis for them."""
+        if unknown := [name for name in params if name not in self._specs]:
+            raise Refusal(f"an ONNX model takes no params but its inputs, and got {unknown!r:.200}")
+        fields = by_input_name(x, self.signature, dict(params))
+        if "" in largest:
+            largest = dict.fromkeys(fields, largest[""])
+
+        def feeds(columns: Mapping[str, Any]) -> Fields:
+            return {n: as_feed(own, self._specs[n], largest.get(n)) for n, own in columns.items()}
+
         try:
-            feeds = self._feeds(fields_of(batch), largest or {})
+            self.signature.check_input_names([*fields, *params])
+            if whole:
+                outputs: list[Any] = self._run(feeds({**fields, **params}))
+            elif any(self._is_ragged(name, column) for name, column in fields.items()):
+                rows, constants = range(count_items(fields)), feeds(params)
+                items = (
+                    feeds({n: own[row : row + 1] for n, own in fields.items()}) for row in rows
+                )
+                replies = [self._run_on_items(item, constants) for item in items]
+                outputs = [[own[0] for own in output] for output in zip(*replies, strict=True)]
+            else:
+                outputs = self._run_on_items(feeds(fields), feeds(params))
         except InputError as error:
             raise Refusal(str(error)) from None
-        size = self._batch_size
-        outputs = self._run(feeds) if size is None else self._run_in_batches(feeds, size)
         return outputs[0] if len(outputs) == 1 else dict(zip(self._names, outputs, strict=True))
 
-    def _feeds(self, fields: Fields, largest: Mapping[str, int]) -> Fields:
-        specs = self.signature.inputs
-        unnamed = "" in fields and len(specs) == 1
-        if not unnamed:
-            self.signature.check_input_names(fields)
-        feeds = {}
-        for spec in specs:
-            key = "" if unnamed else spec.name
-            spec.check_shape(fields[key].shape)
-            feeds[spec.name] = _cast(fields[key], spec, largest.get(key))
-        return feeds
+    def _is_ragged(self, name: str, column: Any) -> bool:
+        """Numbers come as a list only if the job's items differ in shape, so each runs alone."""
+        return isinstance(column, list) and self._specs[name].datatype != TEXT
 
     def _run(self, feeds: Fields) -> list[Array]:
-        outputs, items = (
-            [*map(_as_array, self._session.run(self._names, feeds))],
-            count_items(feeds),
-        )
+        return [*map(_as_array, self._session.run(self._names, feeds))]
+
+    def _run_on_items(self, feeds: Fields, constants: Fields) -> list[Array]:
+        """If the first axis is fixed, copies of the last item fill the last run: zeros may fail."""
+        items = count_items(feeds)
+        size = next((self._sizes[name] for name in feeds if name in self._sizes), items)
+        if size == items:
+            return self._with_row_for_each(self._run(feeds | constants), items)
+        parts = []
+        for start in range(0, items, size):
+            rows = np.minimum(np.arange(start, start + size), items - 1)
+            batch = {name: array[rows] for name, array in feeds.items()}
+            parts.append(self._with_row_for_each(self._run(batch | constants), size))
+        return [np.concatenate(output)[:items] for output in zip(*parts, strict=True)]
+
+    def _with_row_for_each(self, outputs: list[Array], items: int) -> list[Array]:
         for name, output in zip(self._names, outputs, strict=True):
             if output.shape[:1] != (items,):
                 raise Refusal(
                     f"the model's output {name!r} has shape {output.shape} for {items} items, and "
-                    f"needs a row for each; choose others as {self.file.path.name}:OUTPUT,..."
+                    f"needs a row for each; choose others as {self.file.path.name}:OUTPUT,..., or "
+                    "declare the model with split=False"
                 )
         return outputs
 
-    def _run_in_batches(self, feeds: Fields, size: int) -> list[Array]:
-        """Copies of the last item fill the last batch: the model might not take zeros."""
-        items, parts = count_items(feeds), []
-        for start in range(0, items, size):
-            rows = np.minimum(np.arange(start, start + size), items - 1)
-            parts.append(self._run({name: array[rows] for name, array in feeds.items()}))
-        return [np.concatenate(output)[:items] for output in zip(*parts, strict=True)]
+    def _has_row_for_each(self) -> bool | None:
+        """Whether a run on zeros gives a row for each item. None if the model rejects them."""
+        taken = {node.shape[0] for node in self._session.get_outputs() if node.shape}
+        free = [
+            name for name, spec in self._specs.items() if spec.shape and name not in self._sizes
+        ]
+        trial = next(count for count in itertools.count(_TRIAL_ITEMS) if count not in taken)
+        for items in [trial] * bool(free) + sorted(self._sizes.values(), reverse=True):
+            with suppress(Exception):
+                outputs = self._run({name: self._zeros(name, items) for name in self._specs})
+                return all(output.shape[:1] == (items,) for output in outputs)
+        return None
+
+    def _zeros(self, name: str, items: int) -> Array:
+        spec = self._specs[name]
+        others = [_TRIAL_SIZE if size == ANY else size for size in spec.shape[1:]]
+        shape = [self._sizes.get(name, items), *others] if spec.shape else []
+        return as_feed(np.full(shape, "" if spec.datatype == TEXT else 0), spec, None)
 
 
 def cached_model(file: OnnxFile) -> OnnxModel:
@@ -136,71 +190,25 @@ def _chosen(outputs: list[Any], names: tuple[str, ...]) -> list[Any]:
 def _input(node: Any) -> TensorSpec:
     if node.type not in _DATATYPES:
         raise InputError(
-            f"its input {node.name!r} is a {node.type}, and jobs carry only tensors of numbers; "
+            f"its input {node.name!r} is a {node.type}, not a tensor of numbers or text; "
             "export the model without the step that reads it"
         )
-    if not node.shape:
-        raise InputError(
-            f"its input {node.name!r} has no axis for the items; export the model with one, or "
-            "with that input as a constant"
-        )
-    return TensorSpec(node.name, _DATATYPES[node.type], _shape(node))
+    return TensorSpec(node.name, _DATATYPES[node.type], _shape(node) if node.shape else ())
 
 
 def _output(node: Any) -> TensorSpec:
     if node.type in _SCORE_MAPS:
         return TensorSpec(node.name, "FP32", (ANY, ANY))
-    datatype = TEXT if node.type == "tensor(string)" else _DATATYPES.get(node.type)
-    if datatype is None:
+    if node.type not in _DATATYPES:
         raise InputError(
             f"its output {node.name!r} is a {node.type}, not a tensor of numbers or text; "
             "choose others as FILE.onnx:OUTPUT,..."
         )
-    return TensorSpec(node.name, datatype, _shape(node))
+    return TensorSpec(node.name, _DATATYPES[node.type], _shape(node))
 
 
 def _shape(node: Any) -> tuple[int, ...]:
-    return ANY, *(size if _is_fixed(size) else ANY for size in node.shape[1:])
-
-
-def _is_fixed(size: object) -> bool:
-    return isinstance(size, int) and size > 0
-
-
-def _fixed_batch_size(inputs: list[Any]) -> int | None:
-    sizes = {node.name: node.shape[0] for node in inputs if _is_fixed(node.shape[0])}
-    if len(set(sizes.values())) > 1:
-        raise InputError(
-            f"the first axes of its inputs count the items, but are fixed at {sizes}; "
-            "export the model with one batch axis"
-        )
-    return next(iter(sizes.values()), None)
-
-
-def _cast(array: Array, spec: TensorSpec, largest: int | None) -> Array:
-    """`largest` is set if the user gave integers, even if coding has made floats of them."""
-    dtype = np.dtype(spec.datatype.lower().replace("fp", "float"))
-    if array.dtype == dtype and largest is None:
-        return array
-    what = f"the input {spec.name!r}"
-    if dtype.kind == "f":
-        largest = largest or largest_integer(array)
-        if not holds_integers(dtype.name, largest):
-            raise InputError(
-                f"{what} holds integers as large as {largest}, which the model's {dtype} would "
-                "round; convert them to floats yourself if that is all right"
-            )
-        return array.astype(dtype, copy=False)
-    cast = array.astype(dtype, copy=False)
-    if array.dtype.kind != "f":
-        if not np.array_equal(cast, array):
-            raise InputError(f"{what} holds integers that do not fit the model's {dtype}")
-    elif largest is not None or not np.array_equal(cast, array):
-        raise InputError(
-            f"the model takes {what} as {dtype}, and got other numbers; give it integers, and a "
-            "scheme that does not mix them, such as auto"
-        )
-    return cast
+    return ANY, *(size if is_fixed(size) else ANY for size in node.shape[1:])
 
 
 def _as_array(output: Any) -> Array:

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from bacc_common.data.batch import Batch, each, fields_of
+from bacc_common.data.batch import Batch, copied, fields_of
 from bacc_common.data.conversion import is_tensor
 from bacc_common.functions.declaring import undeclared
 
@@ -77,11 +77,11 @@ def _attempt(
     batch: Batch, invoke: Callable[[Batch], Any], convert: Callable[[Any], Batch]
 ) -> tuple[Batch, list[object]]:
     """A copy of the reply, and the owners of its memory that outlive the call."""
-    given: Batch = each(np.copy, batch)
-    inputs = [*fields_of(given).values()]
+    given = copied(batch)
+    inputs = [column for column in fields_of(given).values() if isinstance(column, np.ndarray)]
     returned = invoke(given)
     owners = [*_owners(returned, inputs)]
-    reply: Batch = each(np.copy, convert(returned))
+    reply = copied(convert(returned))
     del returned
     return reply, [memory for owner in owners if (memory := owner()) is not None]
 

@@ -1,39 +1,54 @@
-"""Computing a batch in pieces, for a function that takes at most `max_batch` items in a call."""
+"""Computing a batch in pieces, for a function that takes only so many items in a call."""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from bacc_common.data.batch import Batch, Fields, batch_of, count_items, fields_of, form_of, rows_of
+from bacc_common.data.arrays import Array
+from bacc_common.data.batch import (
+    IF_ITEMS_INTERACT,
+    Batch,
+    Fields,
+    batch_of,
+    copied,
+    count_items,
+    fields_of,
+    form_of,
+    joined,
+    rows_of,
+)
 from bacc_common.errors import FunctionError
 
 
-def in_pieces(batch: Batch, max_batch: int, compute: Callable[[Batch], Batch]) -> Batch:
-    """`compute` of each piece, joined. A reply is copied before the next call can overwrite it."""
-    fields, items = fields_of(batch), count_items(batch)
-    whole: Fields = {}
-    for start, stop in _bounds(items, max_batch):
+def in_pieces(
+    batch: Batch, most: int, compute: Callable[[Batch], Batch], *, padded: bool = False
+) -> Batch:
+    """`compute` of each piece of at `most` so many items, joined.
+
+    If they are `padded`, copies of a piece's last item fill it up to exactly that size.
+    """
+    fields, replies = fields_of(batch), list[Fields]()
+    for start, stop in _bounds(count_items(batch), most):
         # A function that ends in squeeze() fails on a single item, so that goes in twice.
-        doubled = stop - start == 1 and max_batch > 1
-        rows = np.array([start, start]) if doubled else slice(start, stop)
+        size = most if padded else max(stop - start, min(most, 2))
+        rows: slice | Array = slice(start, stop)
+        if size > stop - start:
+            rows = np.minimum(np.arange(start, start + size), stop - 1)
         reply = fields_of(compute(batch_of(rows_of(fields, rows))))
-        if not whole:
-            whole = {name: np.zeros((items, *a.shape[1:]), a.dtype) for name, a in reply.items()}
-        elif form_of(reply) != form_of(whole):
+        if replies and form_of(reply) != form_of(replies[0]):
             raise FunctionError(
-                f"with max_batch={max_batch}, the function returned {_described(whole)} in one "
-                f"call and {_described(reply)} in another; every item's result must have one form"
+                f"with max_batch={most}, the function returned {_described(replies[0])} in one "
+                f"call and {_described(reply)} in another; every item's result must have one "
+                f"form, so return a list, or {IF_ITEMS_INTERACT}"
             )
-        for name, array in reply.items():
-            # A later piece may have longer labels, or floats after integers.
-            whole[name] = whole[name].astype(np.result_type(whole[name], array), copy=False)
-            whole[name][start:stop] = array[: stop - start]
-    return batch_of(whole)
+        # The next call may write to the same array.
+        replies.append(fields_of(copied(rows_of(reply, slice(stop - start)))))
+    return joined(replies)
 
 
-def _bounds(items: int, max_batch: int) -> Iterator[tuple[int, int]]:
+def _bounds(items: int, most: int) -> Iterator[tuple[int, int]]:
     """As few pieces as possible, of nearly equal size, so that the last is no tiny remainder."""
-    count = -(-items // max_batch)
+    count = -(-items // most)
     return ((items * n // count, items * (n + 1) // count) for n in range(count))
 
 

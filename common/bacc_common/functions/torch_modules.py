@@ -1,26 +1,36 @@
 """Calling a PyTorch module: in the right mode, and with tensors of the right type."""
 
+import itertools
 import re
 import sys
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from bacc_common.data.arrays import Array, holds_integers
-from bacc_common.data.batch import Batch, batch_of, called, fields_of
+from bacc_common.data.batch import batch_of, called, fields_of
+from bacc_common.data.conversion import is_tensor
 from bacc_common.errors import describe
+from bacc_common.functions.hugging_face import tensors_of
+from bacc_common.functions.refusals import MixedItemsRefusal, Refusal
+from bacc_common.functions.torch_arguments import Arguments
+from bacc_common.functions.torch_graphs import frozen_weights, takes_indices
 
-_WANTS_INTEGERS = re.compile(r"\b(long|int|int32|int64|integers?|integral|indices|bool)\b", re.I)
+_ABOUT_TYPES = re.compile(
+    r"\b(long|int|int32|int64|integers?|integral|indices|bool|boolean)\b", re.I
+)
+_TYPE_ERRORS = RuntimeError, TypeError, IndexError
+_MOST_GUESSES = 16  # at which booleans a module wants as floats, before all become floats
 
 _modes: dict[int, tuple[int, list[Any]]] = {}
 _modes_lock = threading.Lock()
 
-
-class Refusal(Exception):
-    """Our own objection to a call, as opposed to whatever the function raises."""
+Names = frozenset[str]
+Run = Callable[[dict[str, Any], Names], Any]
+"""Calls the module on some inputs. Those that are named keep their types, and others are floats."""
 
 
 class ModuleCaller:
@@ -28,75 +38,158 @@ class ModuleCaller:
 
     Integers become such floats too, unless that would round them, or the module has an embedding
     or rejects floats. Then it gets int64 tensors, if the batch still holds the integers themselves.
+    Booleans stay as they are, unless the module rejects them.
     """
 
     def __init__(self, module: Any) -> None:
-        self._module = module
-        nn = sys.modules["torch"].nn
-        self._wants_integers = any(
-            isinstance(part, nn.Embedding | nn.EmbeddingBag) for part in module.modules()
-        )
+        self._module, self._arguments = module, Arguments(module)
+        self._wants_integers = takes_indices(module)
+        self._floated: Names = frozenset()
+        """The boolean inputs that it has rejected."""
+        self._may_mix: set[str] = set()
+        """The boolean inputs that have been seen to mean the same to it as floats."""
 
-    def __call__(self, batch: Batch, params: Mapping[str, Any], largest: Mapping[str, int]) -> Any:
-        fields: dict[str, Array] = fields_of(batch)
-        weight = next((p for p in self._module.parameters() if p.is_floating_point()), None)
+    def __call__(self, x: Any, params: Mapping[str, Any], largest: Mapping[str, int]) -> Any:
+        fields, weight = fields_of(x), self._weight()
+
+        def run(fields: dict[str, Any], kept: Names) -> Any:
+            tensors = {name: _converted(own, weight, name in kept) for name, own in fields.items()}
+            return tensors_of(self._arguments.call(batch_of(tensors), params))
+
         floats = "float64" if weight is None else str(weight.dtype).removeprefix("torch.")
-        integers = {name for name, array in fields.items() if array.dtype.kind != "f"}
-        rounded = {name for name, size in largest.items() if not holds_integers(floats, size)}
+        integers, booleans = _of_kind(fields, "iu"), _of_kind(fields, "b")
+        rounded = frozenset(n for n, size in largest.items() if not holds_integers(floats, size))
 
-        def run(kept: set[str]) -> Any:
-            tensors = {name: _tensor(x, weight, name in kept) for name, x in fields.items()}
-            return self._module(batch_of(tensors), **params)
-
-        def refusal(name: str, more: str) -> Refusal:
-            return Refusal(
+        def refusal(name: str, more: str) -> str:
+            return (
                 f"the {called('input', name)} holds integers as large as {largest[name]}, which "
                 f"the model's {floats} would round{more}; convert them to floats yourself if that "
                 "is all right"
             )
 
         if rounded - integers:
-            raise refusal(min(rounded - integers), "")
-        first, second = (integers, rounded) if self._wants_integers else (rounded, integers)
+            raise Refusal(refusal(min(rounded - integers), ""))
+        mixed = _of_kind(fields, "f").intersection(largest)
         try:
-            try:
-                return run(first)
-            except (RuntimeError, TypeError, IndexError) as error:
-                if first == second or not _WANTS_INTEGERS.search(str(error)):
-                    raise
-            outputs = run(second)
-            self._wants_integers = second is integers
-        except (RuntimeError, TypeError, IndexError) as error:
+            for name in sorted(mixed - self._may_mix):
+                if largest[name] == 0:
+                    self._check_may_mix(name, fields, run)
+            return self._run_with_best_types(fields, integers, rounded, booleans, run)
+        except _TYPE_ERRORS as error:
             if rounded:
                 more = f", and given the integers it raised {describe(error)}"
-                raise refusal(min(rounded), more) from error
-            if largest and not integers and _WANTS_INTEGERS.search(str(error)):
-                raise Refusal(
-                    f"the model raised {describe(error)}; it gets integers only where nothing is "
-                    "mixed or filled, so use the scheme uncoded or replication"
+                raise Refusal(refusal(min(rounded), more)) from error
+            if mixed and _ABOUT_TYPES.search(str(error)):
+                raise MixedItemsRefusal(
+                    f"the model raised {describe(error)}; it gets integers and booleans only where "
+                    "nothing is mixed or filled, so use the scheme auto, uncoded or replication"
                 ) from error
             raise
-        return outputs
+
+    def _weight(self) -> Any:
+        """A tensor with the module's device and floating-point type, if it has any."""
+        own = next((p for p in self._module.parameters() if p.is_floating_point()), None)
+        if own is None:
+            frozen = frozen_weights(self._module)
+            return next((w for w in frozen if w.is_floating_point() and w.ndim), None)
+        return own
+
+    def _run_with_best_types(
+        self, fields: dict[str, Any], integers: Names, rounded: Names, booleans: Names, run: Run
+    ) -> Any:
+        """Try the types that last worked, and then others for as long as it complains of types."""
+        choices = (integers, rounded) if self._wants_integers else (rounded, integers)
+        guesses = itertools.chain([self._floated & booleans], _subsets(booleans))
+        tried: list[Names] = []
+        for floated, whole_numbers in ((own, choice) for own in guesses for choice in choices):
+            if (kept := whole_numbers | (booleans - floated)) in tried:
+                continue
+            tried.append(kept)
+            try:
+                outputs = run(fields, kept)
+            except _TYPE_ERRORS as error:
+                if not _ABOUT_TYPES.search(str(error)):
+                    raise
+                failure = error
+                continue
+            if len(tried) > 1:
+                self._wants_integers, self._floated = whole_numbers is integers, floated
+            return outputs
+        raise failure
+
+    def _check_may_mix(self, name: str, fields: dict[str, Any], run: Run) -> None:
+        """Refuse to mix booleans that mean something else as floats, as an attention mask does."""
+        truths = fields[name] > 0.5
+        inputs = [{n: np.copy(own) for n, own in (fields | {name: truths}).items()} for _ in "ab"]
+        as_floats = run(inputs[0], frozenset())
+        try:
+            as_booleans = run(inputs[1], frozenset([name]))
+        except _TYPE_ERRORS:
+            self._may_mix.add(name)
+            return
+        try:
+            close = sys.modules["torch"].testing.assert_close
+            close(as_booleans, as_floats, equal_nan=True, check_dtype=False)
+        except AssertionError:
+            raise MixedItemsRefusal(
+                f"the {called('input', name)} holds booleans, and the model gives other results "
+                "for the floats that coding makes of them; use the scheme auto"
+            ) from None
+        if truths.any() and not truths.all():
+            self._may_mix.add(name)
 
 
-def _tensor(array: Array, weight: Any, integers: bool) -> Any:
-    if integers and array.dtype.kind != "b" and array.max() <= np.iinfo(np.int64).max:
+def _of_kind(fields: dict[str, Any], kinds: str) -> Names:
+    arrays = ((name, own) for name, own in fields.items() if isinstance(own, np.ndarray))
+    return frozenset(name for name, array in arrays if array.dtype.kind in kinds)
+
+
+def _subsets(names: Names) -> Iterator[Names]:
+    """The smallest first, and in any case all."""
+    by_size = (itertools.combinations(sorted(names), size) for size in range(len(names)))
+    yield from map(frozenset, itertools.islice(itertools.chain(*by_size), _MOST_GUESSES))
+    yield names
+
+
+def _converted(column: Any, weight: Any, kept: bool) -> Any:
+    """An array as a tensor, and likewise the arrays in a list, whose integers are kept."""
+    if isinstance(column, np.ndarray):
+        return _tensor(column, weight, kept)
+    if not isinstance(column, list):
+        return column
+    return [_list_entry(entry, weight) for entry in column]
+
+
+def _list_entry(entry: Any, weight: Any) -> Any:
+    if isinstance(entry, np.ndarray) and entry.dtype.kind in "biuf":
+        return _tensor(entry, weight, entry.dtype.kind != "f")
+    if is_tensor(entry) and weight is not None:
+        return entry.to(weight.device, weight.dtype if entry.is_floating_point() else None)
+    return entry
+
+
+def _tensor(array: Array, weight: Any, kept: bool) -> Any:
+    if kept and array.dtype.kind != "b" and array.max(initial=0) <= np.iinfo(np.int64).max:
         array = array.astype(np.int64)
-    elif not integers and array.dtype.kind != "f":
+    elif not kept and array.dtype.kind != "f":
         array = array.astype(np.float64)
     tensor = sys.modules["torch"].from_numpy(array)
     if weight is None:
         return tensor
-    return tensor.to(weight.device, None if integers else weight.dtype)
+    return tensor.to(weight.device, None if kept else weight.dtype)
 
 
 @contextmanager
 def evaluating(model: Any) -> Iterator[None]:
     """No gradients, and evaluation mode until the last thread that uses the model is done."""
     with _modes_lock:
-        users, training = _modes.get(id(model)) or (0, [m for m in model.modules() if m.training])
+        users, training = _modes.get(id(model)) or (0, _in_training(model))
         _modes[id(model)] = users + 1, training
-        model.eval()
+        try:
+            model.eval()
+        except NotImplementedError:  # an exported module, whose graph has the mode of its export
+            for module in training:
+                module.training = False
     try:
         with sys.modules["torch"].no_grad():
             yield
@@ -108,3 +201,8 @@ def evaluating(model: Any) -> Iterator[None]:
             else:
                 for module in training:
                     module.training = True
+
+
+def _in_training(model: Any) -> list[Any]:
+    """A frozen module may have no mode at all."""
+    return [module for module in model.modules() if getattr(module, "training", False)]

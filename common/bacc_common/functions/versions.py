@@ -21,6 +21,7 @@ from types import CodeType, FrameType, ModuleType
 from typing import Any
 
 from bacc_common.functions.declaring import undeclared
+from bacc_common.functions.torch_graphs import as_module, frozen_weights
 
 _WEIGHTS = {
     f".{suffix}"
@@ -69,7 +70,7 @@ def version_of(target: Any, module: ModuleType | None, more: bytes = b"") -> str
     files |= {read for source in files for read in _weights_read.get(source, ())}
     digest = hashlib.sha256(more + b"".join(sorted(map(_digest, files))))
     for model in _models(target, _DEPTH, set()):
-        for tensor in model.state_dict().values():
+        for tensor in *model.state_dict().values(), *frozen_weights(model):
             with suppress(AttributeError, RuntimeError, ValueError, TypeError):  # not plain numbers
                 flat = tensor.detach().cpu().contiguous().reshape(-1)
                 digest.update(flat.view(sys.modules["torch"].uint8).numpy().data)
@@ -165,7 +166,7 @@ def _is_installed(file: Path) -> bool:
 
 
 def _models(value: Any, depth: int, seen: set[int]) -> Iterator[Any]:
-    torch, value = sys.modules.get("torch"), undeclared(value)
+    torch, value = sys.modules.get("torch"), as_module(undeclared(value))
     if torch is None or id(value) in seen or isinstance(value, type | ModuleType):
         return
     seen.add(id(value))

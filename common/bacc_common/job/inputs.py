@@ -8,16 +8,19 @@ import numpy as np
 
 from bacc_common.coding.arrange import similar_order
 from bacc_common.coding.grouping import Grouping
-from bacc_common.data.arrays import Array, as_items, as_unmixed_items, check_batch
+from bacc_common.data.arrays import Array, as_items, as_unmixed_items
 from bacc_common.data.batch import (
     Batch,
     Fields,
     batch_of,
     called,
-    check_same_items,
+    checked_fields,
     count_items,
-    fields_of,
+    form_of,
+    is_unmixable,
     largest_integers,
+    native,
+    row_bytes,
     rows_of,
 )
 from bacc_common.job.options import Options
@@ -26,8 +29,39 @@ from bacc_common.schemes import make_scheme
 from bacc_common.schemes.base import Scheme
 
 
+class JobInput:
+    """A job's checked input, under any scheme."""
+
+    fields: Fields
+    options: Options
+    constants: Mapping[str, Array] = {}
+    """The inputs that have no axis for the items. Every call gets them among its `params`."""
+    largest_integers: Mapping[str, int] = {}
+    """The magnitudes of the integers that reach a plain function as floats."""
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        """Whether it is all arrays, so that items can be mixed, and guessed from similar ones."""
+        return not is_unmixable(self.fields)
+
+    @property
+    def row_bytes(self) -> int:
+        return row_bytes(self.fields)
+
+    @property
+    def cost_key(self) -> tuple[object, ...]:
+        """What jobs must share for a function's time on one to predict its time on another."""
+        size = 0 if self.is_numeric else self.row_bytes.bit_length() // 2
+        return form_of(self.fields), size
+
+
 class Coding:
     """All that decoding needs to know about some coded items, wherever they are."""
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether the items are all numbers."""
+        return True
 
     def __init__(
         self,
@@ -44,10 +78,11 @@ class Coding:
         """The shares that were rebuilt from others, and so differ from the items by rounding."""
 
 
-class Inputs(Coding):
-    """With `integers`, those of the input stay integers if the scheme allows it.
+class Inputs(JobInput, Coding):
+    """The input of a job under a fixed scheme.
 
-    `affine` says that the function is known to be.
+    With `integers`, those of the input stay integers if the scheme allows it. `affine` says that
+    the function is known to be.
     """
 
     def __init__(
@@ -59,21 +94,26 @@ class Inputs(Coding):
         integers: bool = True,
         affine: bool = False,
     ) -> None:
-        given = checked_fields(x)
+        self.options = options
+        self.fields = given = checked_fields(x)
         count = count_items(given)
         scheme = make_scheme(options, workers, count, affine=affine)
         unchanged = _keeps_values(scheme, options)
-        check = as_unmixed_items if unchanged and integers else as_items
-        self.fields = {name: check(array, called("input", name)) for name, array in given.items()}
-
-        tables = {name: array.reshape(count, -1) for name, array in self.fields.items()}
+        if self.is_numeric:
+            check = as_unmixed_items if unchanged and integers else as_items
+            self.fields = {name: check(own, called("input", name)) for name, own in given.items()}
+            tables = {name: array.reshape(count, -1) for name, array in self.fields.items()}
+        else:  # the scheme only moves items, and need not see them
+            self.fields = {name: native(column) for name, column in given.items()}
+            tables = {name: np.empty((count, 0)) for name in given}
         # Distances are taken over all inputs side by side.
         whole = len(tables) > 1 and not unchanged
         items = np.hstack([*tables.values()]) if whole else next(iter(tables.values()))
         arranged = options.arrange == "similar" and scheme.gains_from_arranging
         order = similar_order(items, scheme.blocks) if arranged else None
         grouping = Grouping(items, scheme.blocks, order)
-        super().__init__(scheme, grouping, options, largest_integers(given))
+        largest = largest_integers(given) if self.is_numeric else {}
+        Coding.__init__(self, scheme, grouping, options, largest)
         self.groupings = {name: Grouping(t, scheme.blocks, order) for name, t in tables.items()}
         if options.audit:
             self.audited = draw_audit(items, options.audit)
@@ -100,15 +140,6 @@ class Inputs(Coding):
         for block in self.scheme.sources([work.share]):
             return batch_of(rows_of(self.fields, self.grouping.block_index(block, rows)))
         return batch_of({name: shares[work.share, rows] for name, shares in self.shares.items()})
-
-
-def checked_fields(x: Batch) -> Fields:
-    """The inputs by name, after all checks that need no look at their values."""
-    given = fields_of(x)
-    for name, array in given.items():
-        check_batch(array, called("input", name))
-    check_same_items(given)
-    return given
 
 
 def draw_audit(items: Array, size: int) -> Array:

@@ -9,10 +9,12 @@ import numpy as np
 from bacc_common.coding.filling import fill_items
 from bacc_common.data.arrays import Array, empty_result, first_non_finite, missing_value, norm
 from bacc_common.data.batch import Fields, batch_of, fields_of, rows_of
+from bacc_common.data.packed import PackedList
 from bacc_common.job import ranges
 from bacc_common.job.items import Items
+from bacc_common.job.list_results import in_row_order, list_names, with_arrays
 from bacc_common.job.ranges import Ranges
-from bacc_common.job.replies import Decoder, Replies, Work, check_same_form, describe_items
+from bacc_common.job.replies import Decoder, Replies, Work, describe_items
 from bacc_common.job.result import AUTO, Result
 
 Pieces = list[tuple[Ranges, Fields]]
@@ -31,7 +33,7 @@ class ItemReplies(Replies):
         self._pieces: Pieces = []
 
     def add(self, work: Work, reply: Fields) -> None:
-        check_same_form(reply, self._pieces[0][1] if self._pieces else reply)
+        self._check_same_form(reply, self._pieces[0][1] if self._pieces else reply)
         if new := ranges.common(work.rows, self.todo):
             self.todo, self.left = ranges.minus(self.todo, new), self.left - ranges.size(new)
             self._pieces.append((work.rows, rows_of(reply, slice(1)) if work.doubled else reply))
@@ -41,20 +43,28 @@ class ItemReplies(Replies):
         pieces = self._pieces.copy()
         if self.todo and earlier and not thorough and not earlier.missing.any():
             return partial(self._updated, earlier, pieces)
-        if self.todo and (thorough or last):
+        if self.todo and self.items.width and (thorough or last):
             return partial(self._filled, pieces, thorough)
-        return lambda: _result(*self._joined(pieces))
+        return lambda: items_result(*self._joined(pieces))
 
     def describe(self, rows: Ranges) -> str:
         return describe_items(np.arange(self.rows)[self.items.numbers(rows)])
 
     def _joined(self, pieces: Pieces) -> tuple[Fields, Array]:
         """The results in input order, with the rest missing, and a mask of the former."""
-        exact, values = np.zeros(self.rows, bool), {}
+        exact, values = np.zeros(self.rows, bool), Fields()
+        if list_names(pieces[0][1]):
+            replies = with_arrays([reply for _, reply in pieces], self.items.is_numeric)
+            pieces = [(rows, reply) for (rows, _), reply in zip(pieces, replies, strict=True)]
         placed = [(self.items.numbers(rows), reply) for rows, reply in pieces]
         for numbers, _ in placed:
             exact[numbers] = True
         for name, typical in pieces[0][1].items():
+            if isinstance(typical, PackedList):
+                entries = in_row_order([(rows, own[name]) for rows, own in pieces], self.rows)
+                order = self.items.order
+                values[name] = entries if order is None else entries[np.argsort(order)]
+                continue
             dtype = np.result_type(*{reply[name].dtype for _, reply in placed})
             values[name] = empty_result((self.rows, *typical.shape[1:]), dtype)
             for numbers, reply in placed:
@@ -65,7 +75,9 @@ class ItemReplies(Replies):
     def _filled(self, pieces: Pieces, thorough: bool) -> Result:
         """Gaps are kriged from similar items, or else get the mean result, which nothing checks."""
         values, exact = self._joined(pieces)
-        result = _result(values, exact)
+        result = items_result(values, exact)
+        if list_names(values):
+            return result
         tables = [array.reshape(self.rows, -1) for array in values.values()]
         if not all(t.dtype.kind == "f" and first_non_finite(t[exact]) is None for t in tables):
             return result
@@ -80,6 +92,8 @@ class ItemReplies(Replies):
     def _updated(self, earlier: Result, pieces: Pieces) -> Result:
         """What has come, with the gaps as they were filled before. The estimate falls with them."""
         values, exact = self._joined(pieces)
+        if any(column.dtype.kind != "f" for column in values.values()):  # a list has turned ragged
+            return items_result(values, exact)
         for name, filled in fields_of(earlier.values).items():
             values[name][~exact] = filled[~exact]
         errors, estimate = np.where(exact, 0.0, earlier.item_errors), earlier.error_estimate
@@ -87,11 +101,12 @@ class ItemReplies(Replies):
             # Items' errors follow the output with the largest units, which need not be the worst.
             least = math.sqrt((~exact).sum() / (~earlier.exact).sum()) if len(values) > 1 else 0.0
             estimate *= max(norm(errors) / before, least)
-        result = replace(_result(values, exact), missing=np.zeros_like(exact))
+        result = replace(items_result(values, exact), missing=np.zeros_like(exact))
         return replace(result, item_errors=errors, error_estimate=estimate)
 
 
-def _result(values: Fields, exact: Array) -> Result:
+def items_result(values: Fields, exact: Array) -> Result:
+    """The result of an `auto` job in which every item is either exact or missing."""
     return Result(
         values=batch_of(values),
         error_estimate=0.0 if exact.all() else math.inf,

@@ -1,18 +1,27 @@
 """The input of a job under the scheme "auto": raw items, which are cut but never mixed."""
 
 import math
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 
 from bacc_common.data.arrays import Array, as_floats
-from bacc_common.data.batch import Batch, called, count_items, joined, rows_of
+from bacc_common.data.batch import (
+    Batch,
+    batch_of,
+    called,
+    checked_fields,
+    count_items,
+    native,
+    rows_of,
+)
 from bacc_common.errors import InputError
 from bacc_common.job import ranges
-from bacc_common.job.inputs import checked_fields, draw_audit
+from bacc_common.job.inputs import JobInput, draw_audit
 from bacc_common.job.options import Options
 from bacc_common.job.ranges import Ranges
 from bacc_common.job.replies import Work
+from bacc_common.job.result import AUTO
 
 _OWN_OPTIONS = ("scheme", "params", "deadline", "tolerance", "audit", "arrange", "degree")
 _DEFAULTS = Options()
@@ -20,44 +29,69 @@ _OTHER_OPTIONS = [option.name for option in fields(Options) if option.name not i
 _GOLDEN_RATIO = 0.618  # as a stride, it spreads any range of rows evenly over the batch
 
 
-class Items:
+class Items(JobInput):
     """The checked input of an `auto` job, as rows that tasks refer to by number.
 
-    If some may stay without a result, the rows are in scattered order, so that a lost slice leaves
+    If some may have to be filled in, the rows are in scattered order, so that a lost slice leaves
     no hole in sorted data. With `integers`, those of the input stay integers. NaN always stays.
     """
 
+    order: Array | None = None
+    """The item in each row, if they are scattered."""
+
     def __init__(self, x: Batch, options: Options, *, integers: bool = True) -> None:
-        _check_options(options)
+        self._check_options(options)
+        self.options = options
         self.fields = {
-            name: np.ascontiguousarray(array, array.dtype.newbyteorder("="))
-            if integers and array.dtype.kind != "f"
-            else as_floats(array, called("input", name))
-            for name, array in checked_fields(x).items()
+            name: native(own)
+            if integers or own.dtype == object
+            else as_floats(own, called("input", name))
+            for name, own in checked_fields(x).items()
         }
-        self.largest_integers: dict[str, int] = {}
-        """None are listed, because they reach the function as they are."""
         self.count = count_items(self.fields)
-        self.width: int = sum(array[:1].size for array in self.fields.values())
+        self.width: int = sum(own[:1].size for own in self.fields.values() if self.is_numeric)
+        """The numbers in an item, if gaps can be filled in from similar items, and otherwise 0."""
         self.audited = draw_audit(self.table, options.audit) if options.audit else np.arange(0)
         may_leave_gaps = options.deadline or options.tolerance is not None
-        self._order = _scattered(self.count) if may_leave_gaps and self.count > 2 else None
+        if may_leave_gaps and self.width and self.count > 2:
+            self.order = _scattered(self.count)
 
     @property
     def table(self) -> Array:
-        """All inputs side by side."""
+        """All inputs side by side, if they are numbers."""
+        if not self.width:
+            return np.empty((self.count, 0))
         tables = [array.reshape(self.count, -1) for array in self.fields.values()]
         return tables[0] if len(tables) == 1 else np.hstack(tables)
 
     def numbers(self, rows: Ranges) -> slice | Array:
         """Where those rows are in the input."""
         index = ranges.as_index(rows)
-        return index if self._order is None else self._order[index]
+        return index if self.order is None else self.order[index]
 
     def payload(self, work: Work) -> Batch:
         """What the function gets. It may be the job's own memory."""
-        index = self.audited if work.audit else self.numbers(work.rows)
-        return joined([rows_of(self.fields, index)] * (1 + work.doubled))
+        rows = work.rows * (1 + work.doubled)
+        return batch_of(rows_of(self.fields, self.audited if work.audit else self.numbers(rows)))
+
+    @staticmethod
+    def _check_options(options: Options) -> None:
+        for name in _OTHER_OPTIONS:
+            if getattr(options, name) != getattr(_DEFAULTS, name):
+                raise InputError(
+                    f"{name} does not apply to the auto scheme, which decides that for itself; "
+                    "give it a deadline or a tolerance, or choose another scheme"
+                )
+        if options.degree not in (None, 1):
+            raise InputError(f"degree is {options.degree}, and auto accepts only degree=1")
+
+
+def as_auto(options: Options) -> Options:
+    """The options for `auto` to stand in for another scheme, whose own options it drops."""
+    if options.scheme == AUTO:
+        return options
+    dropped = {name: getattr(_DEFAULTS, name) for name in _OTHER_OPTIONS}
+    return replace(options, scheme=AUTO, degree=None, **dropped)
 
 
 def _scattered(count: int) -> Array:
@@ -65,14 +99,3 @@ def _scattered(count: int) -> Array:
     while math.gcd(stride, count) != 1:
         stride += 1
     return np.arange(count) * stride % count
-
-
-def _check_options(options: Options) -> None:
-    for name in _OTHER_OPTIONS:
-        if getattr(options, name) != getattr(_DEFAULTS, name):
-            raise InputError(
-                f"{name} does not apply to the auto scheme, which decides that for itself; "
-                "give it a deadline or a tolerance, or choose another scheme"
-            )
-    if options.degree not in (None, 1):
-        raise InputError(f"degree is {options.degree}, and auto accepts only degree=1")

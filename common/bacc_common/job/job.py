@@ -6,18 +6,10 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from bacc_common.data.arrays import Array
-from bacc_common.data.batch import (
-    Batch,
-    Fields,
-    count_items,
-    each,
-    fields_of,
-    form_of,
-    row_bytes,
-    worst_error,
-)
+from bacc_common.data.batch import Batch, Fields, count_items, total_bytes
 from bacc_common.errors import OUT_OF_MEMORY, BaccError, FunctionError, LimitError
 from bacc_common.job import ranges
+from bacc_common.job.audit import audited, not_exact
 from bacc_common.job.options import Options
 from bacc_common.job.replies import Decoder, Replies, Work
 from bacc_common.job.result import Result, StopReason
@@ -39,8 +31,12 @@ class Job(Generic[R]):
         self.latest: Result | None = None
         """What the latest decoder gave. Whoever runs a decoder puts its result here."""
         self.audit: Fields | None = None
-        self.item_bytes = self._decoded = 0
-        """The size of one item's result, once there is a reply."""
+        self._decoded = self._replied_bytes = self._replied_rows = 0
+
+    @property
+    def item_bytes(self) -> int:
+        """The mean size of an item's result, once there is a reply."""
+        return self._replied_bytes // max(self._replied_rows, 1)
 
     @property
     def has_news(self) -> bool:
@@ -68,7 +64,8 @@ class Job(Generic[R]):
                 self.audit = checked
             else:
                 self.replies.add(work, checked)
-                self.item_bytes = self.item_bytes or row_bytes(checked)
+                self._replied_bytes += total_bytes(checked)
+                self._replied_rows += count
         except FunctionError as flaw:
             return flaw.with_traceback(None)  # which would keep the job's arrays alive
         except MemoryError:
@@ -81,17 +78,14 @@ class Job(Generic[R]):
 
     def result(self) -> Result:
         """The latest result, with why the job stopped and what its audit measured."""
-        assert self.latest is not None
-        met = None if self.options.tolerance is None else self.meets_tolerance
+        result = self.latest
+        assert result is not None
+        if self.audit is not None:
+            result = audited(result, self.audited, self.audit)
+        if self.replies.forms_differ:
+            result = not_exact(result, "the function's replies disagree in shape")
+        tolerance = self.options.tolerance
+        met = None if tolerance is None else result.error_estimate <= tolerance
         gave_up = self.stop_reason in ("exhausted", "deadline", "patience")
-        return replace(
-            self.latest,
-            stop_reason="tolerance" if met and gave_up else self.stop_reason,
-            audited_error=self._audited_error(self.latest.values),
-            tolerance_met=met,
-        )
-
-    def _audited_error(self, values: Batch) -> float | None:
-        if self.audit is None or form_of(self.audit) != form_of(fields_of(values)):
-            return None
-        return worst_error(each(lambda array: array[self.audited], values), self.audit)
+        reason: StopReason | None = "tolerance" if met and gave_up else self.stop_reason
+        return replace(result, stop_reason=reason, tolerance_met=met)

@@ -9,6 +9,7 @@ from bacc_common.coding.points import POINTS
 from bacc_common.data.checks import check_amount, check_choice, check_count
 from bacc_common.errors import InputError
 
+DEFAULT_SCHEME = "berrut"
 FILLS = ("none", "nearest", "kriging")
 MAX_BLOCKS = 2048
 DEFAULT_TIMEOUT = 600.0
@@ -19,7 +20,8 @@ _LEAST_COUNTS = {"blocks": 1, "wait_for": 1, "degree": 1, "audit": 0, "robust": 
 class Options:
     """How to code a job and when to stop waiting. docs/python.md describes each field."""
 
-    scheme: str = "berrut"
+    scheme: str = ""
+    """Empty for `DEFAULT_SCHEME` if the job can be coded, and "auto" if not."""
     blocks: int | None = None
     arrange: str = "similar"
     points: str = "chebyshev"

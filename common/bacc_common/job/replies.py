@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bacc_common.data.arrays import Array
-from bacc_common.data.batch import Batch, Fields, as_reply, fields_of, form_of
+from bacc_common.data.batch import IF_ITEMS_INTERACT, Batch, Fields, as_reply, fields_of, form_of
 from bacc_common.errors import FunctionError
 from bacc_common.job.ranges import Ranges
 from bacc_common.job.result import Result
 
+UNEQUAL_RESULTS = f"return a list for results of unequal shapes, or {IF_ITEMS_INTERACT}"
 _LISTED_ITEMS = 20
+_KINDS = {"U": "text of ", "O": "a list of "}
 
 Decoder = Callable[[], Result]
 """Makes a result from the replies that had come when it was made. It may run in any thread."""
@@ -36,6 +38,8 @@ class Replies(ABC):
         self.rows, self.count = rows, count
         self.revision = 0
         """It grows with each reply that would change the result, once there can be one."""
+        self.forms_differ = False
+        """Whether replies have disagreed in shape, so that they may depend on how items are cut."""
 
     def checked(self, work: Work, reply: Batch, count: int) -> Fields:
         """The reply for `count` rows as it is kept. Raises `FunctionError` if it is of no use."""
@@ -49,18 +53,18 @@ class Replies(ABC):
     def decoder(self, thorough: bool, earlier: Result | None, last: bool) -> Decoder:
         """Unless it may be `thorough`, it can build on an `earlier` result to save time."""
 
-
-def check_same_form(reply: Fields, earlier: Fields) -> None:
-    if form_of(reply) != form_of(earlier):
-        raise FunctionError(
-            f"the function's results differ in form: one reply has {describe_shapes(reply)}, "
-            f"and another {describe_shapes(earlier)}"
-        )
+    def _check_same_form(self, reply: Fields, earlier: Fields) -> None:
+        if form_of(reply) != form_of(earlier):
+            self.forms_differ = True
+            raise FunctionError(
+                f"the function's results differ in form: one reply has {describe_shapes(reply)}, "
+                f"and another {describe_shapes(earlier)}; {UNEQUAL_RESULTS}"
+            )
 
 
 def describe_shapes(reply: Fields) -> str:
     return ", ".join(
-        f"{name and f'{name!r} of '}{'text of ' * (array.dtype.kind == 'U')}shape {array.shape}"
+        f"{name and f'{name!r} of '}{_KINDS.get(array.dtype.kind, '')}shape {array.shape}"
         for name, array in reply.items()
     )
 

@@ -18,7 +18,10 @@ class Result:
     """The values of a job, how good they are, and how they came about."""
 
     values: Any = field(repr=False)
-    """A result for each item, in input order: an array, or a dict of them. Tensors if x had any."""
+    """A result for each item, in input order: an array, a list, or a dict of these.
+
+    Arrays are tensors if the input had any.
+    """
     error_estimate: float
     """The estimated relative L2 error. Infinite when the replies cannot tell.
 
@@ -41,7 +44,7 @@ class Result:
     exact: Array = field(repr=False)
     """A mask of the items that a worker computed uncoded, or that "parity" solved for."""
     missing: Array = field(repr=False)
-    """A mask of the items that a baseline lost. Their values are NaN, unless they are labels."""
+    """A mask of the items that have no result. Their values are NaN, or None in a list."""
     audited_error: float | None = None
     """The relative L2 error measured on the audited items, if an audit came back in time."""
     tolerance_met: bool | None = None
@@ -55,4 +58,4 @@ class Result:
     function_version: str | None = None
     """On a cluster, the version of the function that all of those workers had."""
     explanation: str = ""
-    """For the scheme "auto": what was done and why, in one line."""
+    """One line on what the scheme "auto" did and why, or on why a result is not called exact."""

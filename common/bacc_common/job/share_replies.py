@@ -4,21 +4,24 @@ import bisect
 import math
 from collections.abc import Collection, Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from bacc_common.data.arrays import Array, first_non_finite
 from bacc_common.data.batch import Batch, Fields, count_items, fields_of, form_of, joined
-from bacc_common.errors import FunctionError
+from bacc_common.data.stacking import stacked_as_numpy
+from bacc_common.errors import FunctionError, UnmixableError
 from bacc_common.job import ranges
 from bacc_common.job.decoding import decode
 from bacc_common.job.inputs import Coding
+from bacc_common.job.list_results import decode_by_numbers, list_names, with_arrays
 from bacc_common.job.replies import (
+    UNEQUAL_RESULTS,
     Decoder,
     Replies,
     Work,
-    check_same_form,
     describe_items,
     describe_shapes,
 )
@@ -69,7 +72,7 @@ class ShareReplies(Replies):
         assert work.share is not None
         if ranges.size(work.rows) < self.rows:
             slices = self._slices.setdefault(work.share, {})
-            check_same_form(reply, next(iter(slices.values()), reply))
+            self._check_same_form(reply, next(iter(slices.values()), reply))
             slices[work.rows[0][0]] = reply
             if sum(map(count_items, slices.values())) < self.rows:
                 return
@@ -77,6 +80,7 @@ class ShareReplies(Replies):
             del self._slices[work.share]
         self.whole[work.share] = reply
         bisect.insort(self._forms.setdefault(form_of(reply), []), work.share)
+        self.forms_differ |= len(self._forms) > 1
         if (commonest := max(self._forms.values(), key=len)) != self.survivors:
             self.survivors = commonest.copy()
             self.revision += len(commonest) >= self.layout.threshold
@@ -86,7 +90,7 @@ class ShareReplies(Replies):
         return {
             share: FunctionError(
                 f"the reply has {describe_shapes(self.whole[share])}, "
-                f"and most have {describe_shapes(self.whole[self.survivors[0]])}"
+                f"and most have {describe_shapes(self.whole[self.survivors[0]])}; {UNEQUAL_RESULTS}"
             )
             for share in self.whole.keys() - set(self.survivors)
         }
@@ -109,9 +113,13 @@ class CodedReplies(ShareReplies):
         """The errors of shares that left the range of the data, and gave NaN or infinity."""
         self._undefined: set[int] = set()
         """Blocks with an item at which the function may have no value."""
+        self._list_shapes: dict[str, tuple[int, ...]] = {}
+        """For each output that came as a list, the shape of its entries."""
 
     def checked(self, work: Work, reply: Batch, count: int) -> Fields:
         fields = super().checked(work, reply, count)
+        if not self._coding.unchanged:
+            fields = fields | {name: self._as_floats(name, fields) for name in list_names(fields)}
         for array in fields.values():
             if array.dtype.kind != "f" and not self._coding.unchanged:
                 raise FunctionError(
@@ -120,7 +128,7 @@ class CodedReplies(ShareReplies):
                     "the result (FILE.onnx:OUTPUT picks an ONNX model's), or use auto, or else "
                     "uncoded, replication or hedged without fill or robust"
                 )
-            if (row := first_non_finite(array)) is not None:
+            if self._coding.is_numeric and (row := first_non_finite(array)) is not None:
                 raise FunctionError(self._explain_non_finite(work, array, row))
         return fields
 
@@ -129,7 +137,9 @@ class CodedReplies(ShareReplies):
         undefined = self._undefined.copy()
 
         def decoded() -> Result:
-            result = decode(self._coding, replies, self._robust)
+            stacked = with_arrays([*replies.values()], self._coding.is_numeric)
+            by_share = dict(zip(replies, stacked, strict=True))
+            result = decode_by_numbers(by_share, partial(decode, self._coding, robust=self._robust))
             if undefined and undefined - self._scheme.sources(result.responded).keys():
                 unknown = np.where(result.exact, 0.0, math.inf)
                 return replace(result, error_estimate=math.inf, item_errors=unknown)
@@ -146,6 +156,18 @@ class CodedReplies(ShareReplies):
         if 2 * len(self._out_of_range) >= self._scheme.shares > 2:
             # What is left lies near a few anchors only, and would be confidently wrong.
             raise FunctionError(self._out_of_range[min(self._out_of_range)])
+
+    def _as_floats(self, name: str, reply: Fields) -> Array:
+        """An output that came as a list, which can be decoded only as floats of one shape."""
+        [array] = stacked_as_numpy([reply[name]]) or [np.empty(0, object)]
+        shape = self._list_shapes.setdefault(name, array.shape[1:])
+        if array.dtype.kind != "f" or array.shape[1:] != shape:
+            raise UnmixableError(
+                "the function returned a list of class labels, records or arrays of unequal "
+                "shapes, which cannot be interpolated; use the scheme auto, or return scores "
+                "(FILE.onnx:OUTPUT picks an ONNX model's)"
+            )
+        return array
 
     def _explain_non_finite(self, work: Work, reply: Array, row: int) -> str:
         message, share = "the function returned NaN or infinity", work.share

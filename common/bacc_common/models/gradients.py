@@ -9,6 +9,7 @@ import torch
 
 from bacc_common.data.arrays import Array
 from bacc_common.data.checks import check_choice, check_count
+from bacc_common.data.values import as_torch_tensor
 from bacc_common.errors import FunctionError, InputError, describe
 from bacc_common.functions import ModuleCaller, Refusal, build_model
 from bacc_common.models.likeness import check_alike, take_over
@@ -16,7 +17,7 @@ from bacc_common.models.losses import mean_loss
 from bacc_common.models.state import layout, unpack
 from bacc_common.training.batches import batch_groups
 from bacc_common.training.training_set import LOSSES
-from bacc_common.wire.params import as_torch_tensor, decode_params
+from bacc_common.wire.params import decode_params
 from bacc_common.wire.struct_params import params_from_struct
 from bacc_proto.training_pb2 import Recipe, Step
 

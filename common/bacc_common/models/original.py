@@ -62,7 +62,7 @@ class OriginalModel:
             raise InputError("the model's parameters or buffers have changed; open a new trainer")
         if make_up(model) != self._tried:
             samples = for_wire(self._x[self._trial_samples])
-            if mixes and self.largest_integer:
+            if mixes and samples.dtype.kind != "f":
                 samples = samples.astype(np.float64)
             trials = describe_trials(model, self._forward, samples)
             step.trial, self._unchecked = encode_params(trials), not trials["trials"]

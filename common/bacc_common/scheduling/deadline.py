@@ -37,6 +37,8 @@ class FillingTime:
     def seconds(self) -> float:
         """Twice the usual time, or the longest of late. It may grow a little faster than a job."""
         count, width = self._replies.rows, self._replies.items.width
+        if not width:
+            return 0.0
         times = sorted(s * max(count / n, (count / n) ** 0.5) for n, s in self._model.fillings)
         guess = 0.015 + count * (3e-6 + 2e-8 * min(width, 4096))
         usual = max(2 * times[len(times) // 2], times[-1]) if times else guess
@@ -47,7 +49,8 @@ class FillingTime:
     def due(self, running: Collection[Task], ends: float, now: float) -> float:
         """When to fill next: in time for the deadline, or to see if the tolerance is met."""
         options, replies = self._job.options, self._replies
-        if not (options.deadline or options.tolerance is not None) or not replies.revision:
+        may_fill = replies.items.width and (options.deadline or options.tolerance is not None)
+        if not (may_fill and replies.revision):
             return math.inf
         seconds = self.seconds
         if 2 * replies.left > self._filled or now > ends - seconds / 2:
@@ -60,7 +63,8 @@ class FillingTime:
 
     def begin(self, is_due: bool, left: float, now: float) -> bool:
         """Whether to fill properly in the decoding that begins now, with some seconds `left`."""
-        if not self._replies.left or self._job.stop_reason == "tolerance":
+        replies = self._replies
+        if not (replies.left and replies.items.width) or self._job.stop_reason == "tolerance":
             return False
         if self._job.stop_reason:
             fills = 2 * self._replies.left <= self._filled and self.seconds <= left

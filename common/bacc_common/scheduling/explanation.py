@@ -7,18 +7,20 @@ from bacc_common.job.result import Result
 from bacc_common.scheduling.tasks import Task
 
 
-def explain(result: Result, tasks: Sequence[Task], left_out: int) -> str:
+def explain(result: Result, tasks: Sequence[Task], left_out: int, is_whole: bool) -> str:
     """Such as "exact: 480 items on 12 workers; 40 late or lost items sent again"."""
     tasks = [task for task in tasks if not task.work.audit]
     how = f"{_many(len(result.exact), 'item')} on {_many(len({t.worker for t in tasks}), 'worker')}"
-    if any(task.repeat == "copy" for task in tasks):
+    if is_whole:
+        how += ", not split"
+    elif any(task.repeat == "copy" for task in tasks):
         how += ", with copies up front, as more items add little to a task's time"
     sent = [task.work.rows for task in tasks if task.repeat != "copy"]
     again = ranges.size(ranges.in_at_least(2, sent)) if any(t.repeat for t in tasks) else 0
     clauses = [
         f"{_state(result)}: {how}",
         left_out and f"{_many(left_out, 'slow or busy worker')} left out",
-        again and f"{_many(again, 'late or lost item')} sent again",
+        again and f"{'the request' if is_whole else _many(again, 'late or lost item')} sent again",
     ]
     return "; ".join(clause for clause in clauses if clause)
 

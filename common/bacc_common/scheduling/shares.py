@@ -5,7 +5,7 @@ import statistics
 from collections import deque
 from collections.abc import Sequence
 
-from bacc_common.errors import BaccError, FunctionError, UnavailableError
+from bacc_common.errors import BaccError, FunctionError, UnavailableError, UnmixableError
 from bacc_common.job import ranges
 from bacc_common.job.job import Job
 from bacc_common.job.ranges import Ranges
@@ -56,6 +56,8 @@ class SharePolicy(Policy):
         """Who computes each share that may still reply. None means whoever is free."""
         self._unsent: dict[int, Ranges] = dict.fromkeys(self._owners, ((0, job.replies.rows),))
         self._failures: dict[int, BaccError] = {}
+        self._unmixable: UnmixableError | None = None
+        """Why no share will do any better than one that has failed."""
         self._crashed: list[Task] = []
         self._losses: list[float] = []
         self._last_reply = 0.0
@@ -88,12 +90,15 @@ class SharePolicy(Policy):
 
     def close(self, now: float) -> None:
         super().close(now)
-        if self._replies.survivors and (self._barred or self._replies.misfits()):
+        has_failures = self._barred or self._replies.misfits()
+        if self._replies.survivors and has_failures and not self._unmixable:
             failed = (t for t in self.tasks if self.fate(t) == "failed" and not t.work.audit)
             for number in {task.worker for task in failed}:
                 self._used[number].strikes[self.terms.function] += 1
 
     def check(self) -> None:
+        if self._unmixable:
+            raise UnmixableError(str(self._unmixable)) from self._unmixable.__cause__
         self._replies.check()
         if (replies := len(self._replies.survivors)) < (threshold := self._layout.threshold):
             below = f"{replies} replies, below the recovery threshold of {threshold},"
@@ -220,6 +225,8 @@ class SharePolicy(Policy):
         assert share is not None
         if task.error:
             self._failures[share] = public_error(task)
+        if isinstance(task.error, UnmixableError):
+            self._unmixable = task.error
         if task.crashed:
             self._crashed.append(task)
         if any(other.work == task.work for other in self.running):
@@ -259,6 +266,8 @@ class SharePolicy(Policy):
                 self._queued_until = max(self._queued_until, until)
 
     def _stop_reason(self, now: float) -> StopReason | None:
+        if self._unmixable:
+            return "exhausted"
         self._find_orphans(now)
         self._note_queueing(now)
         arrived, last_reply = self.terms.arrived, self._last_reply

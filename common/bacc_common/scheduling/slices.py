@@ -11,6 +11,7 @@ from bacc_common.job.job import Job
 from bacc_common.job.ranges import Ranges
 from bacc_common.job.replies import Work
 from bacc_common.job.result import Result, StopReason
+from bacc_common.job.whole import WholeReply
 from bacc_common.scheduling.deadline import FillingTime, way_back
 from bacc_common.scheduling.explanation import explain
 from bacc_common.scheduling.policy import MOST_HARMED, Demand, Offer, Policy, Terms, public_error
@@ -89,13 +90,13 @@ class SlicePolicy(Policy):
         return {everyone.index(t.worker): public_error(t) for t in self.tasks if t.error}
 
     def annotate(self, result: Result) -> Result:
-        everyone = self._team | self._used
+        everyone, is_whole = self._team | self._used, isinstance(self._replies, WholeReply)
         return replace(
             super().annotate(result),
             responded=tuple(n for n, worker in enumerate(everyone) if worker in self._repliers),
             workers=len(everyone),
             blocks=len({task.work for task in self.tasks if task.started == self.tasks[0].started}),
-            explanation=explain(result, self.tasks, self._left_out),
+            explanation=result.explanation or explain(result, self.tasks, self._left_out, is_whole),
         )
 
     def result_workers(self) -> list[Worker | None]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from bacc_common.data.checks import check_choice
 from bacc_common.errors import InputError
-from bacc_common.job.options import Options
+from bacc_common.job.options import DEFAULT_SCHEME, Options
 from bacc_common.job.result import AUTO
 from bacc_common.schemes.base import Scheme
 from bacc_common.schemes.baselines import Hedged, Replication, Uncoded
@@ -37,8 +37,8 @@ def make_scheme(options: Options, workers: int, items: int, *, affine: bool = Fa
     """The scheme that `options` ask for. A job never has more blocks than items."""
     if proven := affine and options.scheme == Parity.name:
         options = replace(options, degree=1)
-    check_choice("scheme", options.scheme, [*SCHEMES, AUTO])
-    kind = SCHEMES[options.scheme]
+    check_choice("scheme", chosen := options.scheme or DEFAULT_SCHEME, [*SCHEMES, AUTO])
+    kind = SCHEMES[chosen]
     for name in _OWN_OPTIONS:
         if name not in kind.own_options and getattr(options, name) != getattr(_DEFAULTS, name):
             users = " or ".join(other.name for other in _KINDS if name in other.own_options)

@@ -8,7 +8,7 @@ import numpy as np
 from bacc_common.data.arrays import Array
 from bacc_common.data.checks import check_choice
 from bacc_common.errors import InputError
-from bacc_common.job.options import Options
+from bacc_common.job.options import DEFAULT_SCHEME, Options
 from bacc_common.schemes import RAW_SCHEMES, make_scheme
 from bacc_common.schemes.curve import CurveScheme
 
@@ -25,8 +25,8 @@ class GradientCode:
     threshold = 1
 
     def __init__(self, options: Options, workers: int) -> None:
-        check_choice("training scheme", options.scheme, TRAINING_SCHEMES)
-        self.name = options.scheme
+        self.name = options.scheme or DEFAULT_SCHEME
+        check_choice("training scheme", self.name, TRAINING_SCHEMES)
         self.workers = self.shares = workers
         self.blocks = options.blocks or workers
         self._curve: CurveScheme | None = None

@@ -16,9 +16,11 @@ import numpy as np
 from google.protobuf.message import DecodeError, Message
 
 from bacc_common.data.arrays import Array
-from bacc_common.data.batch import Batch, Fields, check_names
+from bacc_common.data.batch import Batch, check_names, each
+from bacc_common.data.packed import Unmixable
 from bacc_common.errors import InputError
 from bacc_common.transport.shared_memory.segments import Address, Lent
+from bacc_common.wire.packed import flat_pieces, is_flat, opened
 from bacc_common.wire.tensors import (
     NO_SHARING,
     Incoming,
@@ -62,22 +64,40 @@ class Received(Generic[M]):
     tensors: dict[str, Any]
 
     def __getitem__(self, field: str) -> Array:
-        if field not in self.tensors:
-            raise InputError(f"the message has no {field}")
-        array: Array = self.tensors[field]
+        """The tensor in a field that is meant for a dense array with some values."""
+        array: Array = self._single(field)
+        if is_flat(array) or not array.nbytes:
+            raise InputError(f"the {field} must be an array of numbers, and not empty")
         return array
 
     def batch(self, field: str) -> Batch:
         """What `batch_fields` has put in."""
-        named: Fields | None = self.tensors.get(f"{field}s")
+        return each(opened, self.unopened(field))
+
+    def unopened(self, field: str) -> Any:
+        """The tensors of a batch as they came, to be passed on."""
+        named = self.tensors.get(f"{field}s")
         if named and field in self.tensors:
             raise InputError(f"the message has both {field} and {field}s")
-        return named or self[field]
+        return named or self._single(field)
+
+    def _single(self, field: str) -> Any:
+        if field not in self.tensors:
+            raise InputError(f"the message has no {field}")
+        return self.tensors[field]
 
 
-def batch_fields(field: str, batch: Outgoing | Mapping[str, Outgoing]) -> dict[str, Any]:
-    """One tensor goes in a field such as `input`, and a dict of them in `inputs`."""
-    return {f"{field}s" if isinstance(batch, dict) else field: batch}
+def batch_fields(field: str, batch: Batch | Outgoing) -> dict[str, Any]:
+    """One column goes in a field such as `input`, and a dict of them in `inputs`."""
+    return {f"{field}s" if isinstance(batch, dict) else field: each(_outgoing, batch)}
+
+
+def _outgoing(column: Any) -> Any:
+    if not isinstance(column, Unmixable):
+        return column
+    dtype, pieces = flat_pieces(column)
+    size = sum(map(len, pieces))
+    return LazyTensor(dtype, (size,), size, [chunk for p in pieces for chunk in _chunks(p)])
 
 
 def is_one_frame(tensors: Tensors) -> bool:

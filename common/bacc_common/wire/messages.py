@@ -9,7 +9,7 @@ from google.protobuf.duration_pb2 import Duration
 
 from bacc_common.data.batch import count_items
 from bacc_common.job.options import Options
-from bacc_common.job.result import Result, StopReason
+from bacc_common.job.result import AUTO, Result, StopReason
 from bacc_common.wire.frames import Received, batch_fields
 from bacc_common.wire.struct_params import params_from_struct, params_to_struct
 from bacc_proto import master_pb2
@@ -73,7 +73,7 @@ def result_to_message(
     if result.tolerance_met is not None:
         report.tolerance_met = result.tolerance_met
     tensors = batch_fields("output", result.values)
-    if result.exact.any() or result.missing.any():
+    if result.exact.any() or result.missing.any() or result.scheme == AUTO:
         tensors["item_states"] = result.exact * np.uint8(_EXACT) + result.missing * np.uint8(
             _MISSING
         )
@@ -84,7 +84,8 @@ def result_to_message(
 
 def result_from_message(response: Received[master_pb2.ComputeResponse]) -> Result:
     report, values = response.head.report, response.batch("output")
-    states = response.tensors.get("item_states", np.zeros(count_items(values), np.uint8))
+    if (states := response.tensors.get("item_states")) is None:
+        states = np.zeros(count_items(values), np.uint8)
     if (item_errors := response.tensors.get("item_errors")) is None:
         # All are zero, unless the master is too old to tell.
         certain = report.HasField("error_estimate") and not report.error_estimate

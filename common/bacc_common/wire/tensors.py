@@ -10,6 +10,7 @@ import numpy as np
 from bacc_common.data.arrays import Array, float_type
 from bacc_common.errors import InputError, NotSharedError
 from bacc_common.transport.shared_memory.segments import Address, Lent, Segment
+from bacc_common.wire.packed import FLAT_TYPES
 from bacc_common.wire.recycling import empty
 from bacc_proto.tensor_pb2 import Segment as SegmentMessage
 from bacc_proto.tensor_pb2 import Tensor
@@ -20,8 +21,10 @@ DATATYPES: dict[str, np.dtype[Any]] = {
     **{f"UINT{8 * size}": np.dtype(f"<u{size}") for size in (1, 2, 4, 8)},
     **{f"FP{8 * size}": np.dtype(f"<f{size}") for size in (2, 4, 8)},
 }
-_NAMES = {dtype: name for name, dtype in DATATYPES.items()}
+_NAMES = {dtype: name for name, dtype in (DATATYPES | FLAT_TYPES).items()}
 DATATYPES["BF16"] = np.dtype("<u2")
+_TYPES = DATATYPES | FLAT_TYPES
+_MAX_AXIS = 2**31  # of an empty tensor, whose size bounds nothing
 _TEXT = re.compile(r"STR([1-9]\d{0,5})", re.ASCII)
 
 
@@ -54,7 +57,7 @@ def to_message(array: Array, name: str = "", *, as_values: bool = False) -> Tens
     """A tensor that holds its own data."""
     array = for_wire(array)
     tensor = declare(array.dtype, array.shape, name)
-    if as_values and array.dtype.kind != "U":
+    if as_values and array.dtype.kind in "biuf":
         tensor.values.extend(array.ravel().tolist())
     else:
         tensor.raw_data = array.tobytes()
@@ -102,10 +105,10 @@ class Incoming:
         count = len(tensor.values)
         datatype = tensor.datatype or ("FP64" if count else "")
         text = _TEXT.fullmatch(datatype)
-        if datatype not in DATATYPES and (count or not text):
-            raise InputError(
-                f"unknown datatype {datatype!r:.40}; use one of {', '.join(DATATYPES)}"
-            )
+        if datatype not in _TYPES and (count or not text):
+            raise InputError(f"unknown datatype {datatype!r:.40}; use one of {', '.join(_TYPES)}")
+        if datatype in FLAT_TYPES and (count or len(tensor.shape) != 1):
+            raise InputError(f"a list of {datatype} has raw bytes, and their number as its shape")
         if len(tensor.shape) > max_rank:
             raise InputError(
                 f"a tensor has rank {len(tensor.shape)}, over the limit max_rank = {max_rank}"
@@ -113,10 +116,14 @@ class Incoming:
         self._shape = tuple(tensor.shape) or ((count,) if count else ())
         if min(self._shape, default=0) < 0:
             raise InputError(f"a tensor has the negative shape {self._shape}")
-        self._dtype = np.dtype(f"<U{text[1]}") if text else DATATYPES[datatype]
+        self._dtype = np.dtype(f"<U{text[1]}") if text else _TYPES[datatype]
         self._elements = math.prod(self._shape)
-        if not self._elements:
-            raise InputError(f"a tensor is empty: its shape is {self._shape}")
+        if not self._elements and (
+            self.is_shared or math.prod(filter(None, self._shape)) > _MAX_AXIS
+        ):
+            raise InputError(
+                f"a tensor is empty, and is shared or has the huge shape {self._shape}"
+            )
         self.nbytes = self._elements * self._dtype.itemsize
 
     @property
@@ -126,6 +133,8 @@ class Incoming:
     @property
     def footprint(self) -> int:
         """The bytes that it takes as received, and again as the floats that it is coded in."""
+        if self._tensor.datatype in FLAT_TYPES:
+            return self.nbytes
         floats = float_type(self._dtype) if self._tensor.datatype != "BF16" else np.dtype("f4")
         return self.nbytes + (0 if floats == self._dtype else self._elements * floats.itemsize)
 

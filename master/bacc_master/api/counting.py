@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from bacc_common.errors import BaccError
+from bacc_common.errors import BaccError, FrameWantedError
 from bacc_common.service.limits import Reservation
 from bacc_master.metrics import Metrics
 
@@ -19,12 +19,14 @@ class Labels:
 
 @contextmanager
 def counted_job(metrics: Metrics, reservation: Reservation) -> Iterator[Labels]:
-    labels = Labels()
+    labels, comes_again = Labels(), False
     try:
         reservation.start_job()
         yield labels
     except Exception as error:
         labels.outcome = (error if isinstance(error, BaccError) else BaccError).status.lower()
+        comes_again = isinstance(error, FrameWantedError)
         raise
     finally:
-        metrics.note(metrics.jobs, 1, labels.function, labels.outcome)
+        if not comes_again:
+            metrics.note(metrics.jobs, 1, labels.function, labels.outcome)

@@ -10,10 +10,11 @@ from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
-from bacc_common.data.batch import fields_of
+from bacc_common.data.batch import each, fields_of
 from bacc_common.errors import (
     DeadlineError,
     DeclinedError,
+    FrameWantedError,
     InputError,
     LimitError,
 )
@@ -29,6 +30,7 @@ from bacc_common.wire.messages import (
     result_to_message,
     stop_reason_from_message,
 )
+from bacc_common.wire.packed import flattened
 from bacc_common.wire.tensors import to_message
 from bacc_master.api.counting import Labels, counted_job
 from bacc_master.api.inference.calls import Inference
@@ -44,6 +46,7 @@ from bacc_master.jobs.runner import Jobs
 from bacc_master.metrics import Metrics
 from bacc_master.training.training_run import TrainingRun
 from bacc_master.workers.registry import Registry
+from bacc_master.workers.teams import largest_team
 from bacc_proto import master_pb2 as pb
 
 
@@ -144,10 +147,13 @@ class MasterService:
             assembler.begin(request, partial(self._admit, labels, reservation))
             job = _job_request(assembler.finish(), arrived, reservation)
             result = await self._jobs.run(job)
+            result = replace(result, values=each(flattened, result.values))
             report, arrays = result_to_message(result, request.with_item_errors)
             as_values = not any(tensor.raw_data for tensor in (request.input, *request.inputs))
             every = [array for given in arrays.values() for array in fields_of(given).values()]
-            size = sum(array.size * 8 if as_values else array.nbytes for array in every)
+            size = sum(
+                a.size * 8 if as_values and a.dtype.kind in "biuf" else a.nbytes for a in every
+            )
             if size > MAX_MESSAGE_BYTES:
                 raise LimitError(
                     f"the result has {size} bytes, over ComputeUnary's limit of "
@@ -270,8 +276,12 @@ class MasterService:
         reservation.leave_room(size)
         if head.HasField("dataset") and not (self.registry.workers or self.registry.is_settled):
             return  # the job will wait for the workers to come back
-        self.registry.having("function", head.function)
+        workers = self.registry.having("function", head.function)
         labels.function = head.function
+        if getattr(head, "from_frames", False):
+            team = largest_team(workers, "function", head.function)
+            if team.traits(head.function).frame:
+                raise FrameWantedError
 
 
 def _job_request(request: Received[Any], arrived: float, reservation: Reservation) -> JobRequest:
@@ -282,4 +292,4 @@ def _job_request(request: Received[Any], arrived: float, reservation: Reservatio
     if head.HasField("dataset") and request.tensors.keys() - {PARAMS}:
         raise InputError("a job has either an input or a dataset, not both")
     x = head.dataset if head.HasField("dataset") else request.batch("input")
-    return JobRequest(head.function, x, options, typed, arrived, reservation)
+    return JobRequest(head.function, x, options, typed, arrived, reservation, head.with_lists)

@@ -12,7 +12,7 @@ from bacc_common.coding.grouping import Grouping
 from bacc_common.data.arrays import Array
 from bacc_common.errors import BaccError, InputError, UnavailableError
 from bacc_common.job.inputs import Coding
-from bacc_common.job.options import Options
+from bacc_common.job.options import DEFAULT_SCHEME, Options
 from bacc_common.schemes import RAW_SCHEMES, make_scheme
 from bacc_common.wire import datasets
 from bacc_master.workers.connection import Connection
@@ -65,6 +65,8 @@ class Copy:
     async def coding(self, options: Options, transposed: bool, affine: bool) -> Coding:
         """How a job with these options decodes its replies."""
         info, inputs = self.info, datasets.inputs_of(self.info, transposed)
+        if options.scheme == DEFAULT_SCHEME:  # which some clients always name
+            options = replace(options, scheme="")
         for name in _FIXED:
             value = getattr(options, name)
             if value not in (getattr(_DEFAULTS, name), getattr(info, name, None)):

@@ -3,15 +3,15 @@
 import bisect
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from bacc_common.coding.grouping import spans
 from bacc_common.data.arrays import Array
-from bacc_common.data.batch import batch_of
+from bacc_common.data.batch import Batch, batch_of
 from bacc_common.job.inputs import Inputs
 from bacc_common.job.replies import Work
-from bacc_common.wire.frames import CHUNK_BYTES, LazyTensor, Outgoing
+from bacc_common.wire.frames import CHUNK_BYTES, LazyTensor
 
 _ROUND_BYTES = 16 * 2**20  # one chunk of every share
 _ROUNDS_KEPT = 3
@@ -23,15 +23,16 @@ class ShareEncoder:
 
     def __init__(self, inputs: Inputs) -> None:
         self._inputs = inputs
-        self._fields = {name: _FieldEncoder(inputs, name) for name in inputs.fields}
+        names = inputs.fields if inputs.is_numeric else ()
+        self._fields = {name: _FieldEncoder(inputs, name) for name in names}
 
     @property
     def seconds(self) -> float:
         """The time spent encoding."""
         return sum(field.seconds for field in self._fields.values())
 
-    def payload(self, work: Work) -> Outgoing | Mapping[str, Outgoing]:
-        if work.share is None:
+    def payload(self, work: Work) -> Batch | LazyTensor:
+        if work.share is None or not self._fields:
             return self._inputs.payload(work)
         rows = range(*work.rows[0])
         return batch_of(

@@ -31,6 +31,8 @@ class JobRequest:
     typed_params: Array | None
     arrived: float
     reservation: Reservation
+    with_lists: bool = False
+    """Whether the client reads outputs that are lists."""
     interim: Callable[[Result], Awaitable[None]] | None = None
     failures: list[BaccError] = field(default_factory=list)
     """Once it has a result, the errors behind that result's `failures`."""

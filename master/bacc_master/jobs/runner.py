@@ -6,16 +6,23 @@ from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 
-from bacc_common.data.batch import Batch, form_of, row_bytes
-from bacc_common.errors import BaccError, InputError, UnavailableError, UnknownFunctionError
+from bacc_common.data.batch import Batch
+from bacc_common.errors import (
+    BaccError,
+    InputError,
+    UnavailableError,
+    UnknownFunctionError,
+    UnmixableError,
+)
 from bacc_common.job.inputs import Inputs
 from bacc_common.job.job import Job
 from bacc_common.job.replies import Decoder
 from bacc_common.job.result import Result
 from bacc_common.job.share_replies import CodedReplies
+from bacc_common.job.whole import WholeRequest
 from bacc_common.scheduling.costs import CostModels
 from bacc_common.scheduling.policy import Policy, Terms
-from bacc_common.scheduling.presets import policy_for, prepare
+from bacc_common.scheduling.presets import fall_back, policy_for, prepare
 from bacc_common.scheduling.shares import SharePolicy
 from bacc_common.scheduling.tasks import Task
 from bacc_common.schemes import RAW_SCHEMES
@@ -55,7 +62,11 @@ class Jobs:
     async def run(self, request: JobRequest) -> Result:
         received, wanted = time.monotonic(), request.x
         if not isinstance(wanted, DatasetReference):
-            return await self._on_batch(request, wanted, received)
+            try:
+                return await self._on_batch(request, wanted, received)
+            except UnmixableError as error:
+                request = replace(request, options=fall_back(request.options, error))
+            return await self._on_batch(request, wanted, time.monotonic())
         ends = request.arrived + min(request.options.deadline or math.inf, self._limits.job_timeout)
         attempt = partial(self._on_dataset, request, wanted, received)
         return await run_query(self._catalogue, wanted.name, attempt, ends)
@@ -68,17 +79,26 @@ class Jobs:
         affine = name in team.workers[0].affine
         small = request.is_small(max(count, options.blocks or 0))
         data = await request.compute(
-            partial(prepare, x, count, options, integers=integers, affine=affine), small
+            partial(
+                prepare, x, count, options, team.traits(name), integers=integers, affine=affine
+            ),
+            small,
         )
-        terms = self._terms(request, team, form_of(data.fields), row_bytes(data.fields))
-        policy = policy_for(data, options, terms, [w.record for w in team.workers], shared=True)
+        terms = self._terms(request, team, data.cost_key, data.row_bytes)
+        policy = policy_for(data, terms, [w.record for w in team.workers], shared=True)
         head = Call(function=name, version=team.version, report_running=True, patient=True)
+        # All replies of a job must have one form, so lists need all workers that take part.
+        needs_lists = not data.is_numeric or isinstance(data, WholeRequest)
+        head.with_lists = not data.is_numeric or (
+            request.with_lists and (needs_lists or all(w.takes_lists for w in team.workers))
+        )
         encoder = None
         if isinstance(data, Inputs):
             head.largest_integers.update(data.largest_integers)
             head.report_running, head.patient = data.scheme.hedges, False
             encoder = ShareEncoder(data)
-        function = FunctionCall(head, options.params, request.typed_params)
+        typed = request.typed_params
+        function = FunctionCall(head, options.params, typed, data.constants, needs_lists)
 
         def message(task: Task, worker: Connection) -> tuple[WorkRequest, Tensors]:
             payload = (encoder or data).payload(task.work)
@@ -138,6 +158,11 @@ class Jobs:
         if not able:
             raise UnknownFunctionError(f"no worker that holds {info.name} has the function {name}")
         team = largest_team(able, "function", name)
+        if team.traits(name).whole:
+            raise InputError(
+                f"{name} needs each request whole, as with split=False, and no worker holds the "
+                f"whole of {info.name}"
+            )
         holders = {share: w for share, w in copy.holders.items() if w in team.workers}
         if info.scheme == "parity" and spare_shares(info, [*holders]) < 0:
             raise UnavailableError(

@@ -24,8 +24,8 @@ class GradientReplies(ShareReplies):
 
     def checked(self, work: Work, reply: Batch, count: int) -> Fields:
         assert work.share is not None
-        if isinstance(reply, dict):
-            raise FunctionError("a worker returned named outputs instead of gradients")
+        if not isinstance(reply, np.ndarray):
+            raise FunctionError("a worker returned named outputs or a list instead of gradients")
         parts = len(self._code.parts(work.share))
         if reply.ndim != 2 or len(reply) != parts or reply.dtype.kind != "f":
             raise FunctionError(

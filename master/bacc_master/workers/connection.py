@@ -12,6 +12,7 @@ from bacc_common.service.server import ServerConfig
 from bacc_common.transport.stream import ByteCounter, MessageStream
 from bacc_common.transport.worker_link import WorkerLink
 from bacc_common.wire.frames import M, Tensors
+from bacc_common.wire.signatures import traits_from_message
 from bacc_proto.dataset_pb2 import Holdings
 from bacc_proto.master_pb2 import HeartbeatRequest
 from bacc_proto.worker_pb2 import (
@@ -83,6 +84,8 @@ class Connection:
         }
         self.states_versions = bool(heartbeat.function_versions)
         """Those of release 4b042c9 do not. They take no dicts, integers or typed parameters."""
+        self.takes_lists = heartbeat.takes_lists
+        self.traits = {name: traits_from_message(own) for name, own in heartbeat.traits.items()}
         self.affine = set(heartbeat.affine_functions)
         if heartbeat.HasField("holdings"):
             self.revise(heartbeat.holdings)

@@ -4,28 +4,46 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from bacc_common.data.arrays import Array
 from bacc_common.errors import UnavailableError
 from bacc_common.job.replies import Work
 from bacc_common.wire.frames import PARAMS, Tensors
-from bacc_common.wire.params import decode_params
+from bacc_common.wire.params import decode_params, encode_params
 from bacc_common.wire.struct_params import params_to_struct
 from bacc_master.workers.connection import Connection
 from bacc_proto.worker_pb2 import Call, WorkRequest
 
 
 class FunctionCall:
-    """The client's parameters go on as they came: `typed`, or as JSON in `params`."""
+    """The requests for one job's tasks.
 
-    def __init__(self, call: Call, params: Mapping[str, Any], typed: Array | None) -> None:
-        if params:
+    The client's parameters go on as they came, `typed` or as JSON in `params`, unless `constants`
+    have to join them. With `needs_lists`, released workers cannot take part.
+    """
+
+    def __init__(
+        self,
+        call: Call,
+        params: Mapping[str, Any],
+        typed: Array | None,
+        constants: Mapping[str, Array] | None = None,
+        needs_lists: bool = False,
+    ) -> None:
+        if constants:
+            given = params if typed is None else decode_params(typed.tobytes())
+            typed = np.frombuffer(encode_params({**given, **constants}), np.uint8)
+        elif params:
             call.params.CopyFrom(params_to_struct(params))
         self._request = WorkRequest(call=call)
-        self._typed = typed
+        self._typed, self._needs_lists = typed, needs_lists
 
     def for_worker(self, worker: Connection, inputs: Tensors) -> tuple[WorkRequest, Tensors]:
         if "inputs" in inputs and not worker.states_versions:
             raise UnavailableError(f"worker {worker.name} is too old for named inputs; upgrade it")
+        if self._needs_lists and not worker.takes_lists:
+            raise UnavailableError(f"worker {worker.name} is too old for this input; upgrade it")
         if self._typed is None:
             return self._request, inputs
         if worker.states_versions:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Literal, NamedTuple
 
 from bacc_common.data.checks import BUILT_IN
+from bacc_common.data.traits import NO_TRAITS, Traits
 from bacc_common.job.options import Options
 from bacc_master.workers.connection import Connection
 
@@ -18,6 +19,11 @@ class Team(NamedTuple):
     workers: list[Connection]
     among: int
     """The workers that have any version."""
+
+    def traits(self, function: str) -> Traits:
+        """The function's traits. If the workers' flags differ, it is whole if any says so."""
+        stated = [worker.traits[function] for worker in self.workers if function in worker.traits]
+        return max(stated, key=lambda traits: traits.whole, default=NO_TRAITS)
 
     def fit(self, options: Options) -> Options:
         """Shrink the counts that were meant for the whole cluster, for a rollout to fail no job."""

@@ -53,7 +53,8 @@ def test_the_wrapped_object_is_left_as_it_is():
         *(("max_batch", value) for value in (0, -1, 2.5, "8", True, 2**31)),
         *(("timeout", value) for value in (0, -1, "30", float("nan"), float("inf"))),
         *(("warmup", value) for value in (True, 3, "hello", [], {}, {1}, np.array(1.0))),
-        ("warmup", {"a": [1], "b": [1, 2]}),
+        ("split", 0),
+        ("frame", "yes"),
     ],
 )
 def test_a_bad_setting_is_refused_by_name(name, value):
@@ -73,7 +74,13 @@ def test_a_bad_target_is_refused(target, message):
 def test_each_setting_comes_from_the_nearest_that_states_it():
     twice = bacc.function(bacc.function(np.sin, max_batch=2, warmup=[1]), max_batch=3)
     settings = Function(twice, CallSettings(max_batch=9, timeout=5)).settings
-    assert vars(settings) == {"max_batch": 3, "timeout": 5, "warmup": [1]}
+    assert vars(settings) == {
+        "max_batch": 3,
+        "timeout": 5,
+        "warmup": [1],
+        "split": None,
+        "frame": None,
+    }
 
 
 def test_settings_survive_binding_and_further_decorators():
@@ -176,12 +183,12 @@ def test_a_wrapped_module_or_onnx_file_is_still_called_as_one(tmp_path):
         ([[1.5], [2]], ["array([[1.5], [2. ]])"]),
         (torch.ones(1, dtype=torch.float16), ["array([1.], dtype=float32)"]),
         ({"ids": [1, 2, 3, 4]}, ["{'ids': array([1, 2])}", "{'ids': array([3, 4])}"]),
-        (["a", "b", "c"], ["['a', 'b']", "['c']"]),
-        ({"text": ["a"], "weight": [1]}, ["{'text': ['a'], 'weight': [1]}"]),
+        (["a", "b", "c"], ["['a', 'a']", "['b', 'c']"]),
+        ({"text": ["a"], "weight": [1]}, ["{'text': ['a'], 'weight': array([1])}"]),
         ([[1], [2, 3]], ["[[1], [2, 3]]"]),
     ],
 )
-def test_a_warm_up_gets_numbers_as_arrays_and_other_items_as_given(warmup, calls):
+def test_a_warm_up_gets_its_items_as_a_job_does(warmup, calls):
     seen = []
 
     def note(batch):

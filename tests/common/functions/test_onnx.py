@@ -83,15 +83,10 @@ def test_calls_that_do_not_fit_the_model(file):
         exactly(models.linear(file), X[:, :3])
     with pytest.raises(bacc.FunctionError, match="takes no params"):
         exactly(file, X, params={"scale": 2})
-    nodes = [helper.make_node("ReduceMean", "x", "y")]
-    models.save(file, nodes, [("x", "FLOAT", [4])], [("y", "FLOAT", [1])])
-    with pytest.raises(bacc.FunctionError, match="needs a row for each"):
-        exactly(file, X[:2, 0])
-
-
-def two_batch_sizes(file):
-    inputs = [("a", "FLOAT", [1]), ("b", "FLOAT", [2])]
-    models.save(file, [helper.make_node("Add", "ab", "c")], inputs, [("c", "FLOAT", [2])])
+    nodes = [helper.make_node("Concat", "xx", "y", axis=0)]
+    models.save(file, nodes, [("x", "FLOAT", [None])], [("y", "FLOAT", [None])])
+    with pytest.raises(bacc.FunctionError, match=r"needs a row for each.*split=False"):
+        exactly(file, X[:, 0])
 
 
 @pytest.mark.parametrize(
@@ -100,9 +95,6 @@ def two_batch_sizes(file):
         (lambda file: None, "model.onnx does not exist"),
         (lambda file: file.touch(), "cannot load .*model.onnx"),
         (lambda file: file.write_bytes(b"not a model"), "cannot load .*model.onnx"),
-        (lambda file: models.identity(file, "STRING"), r"'x' is a tensor\(string\)"),
-        (lambda file: models.identity(file, "FLOAT", []), "no axis for the items"),
-        (two_batch_sizes, "fixed at {'a': 1, 'b': 2}"),
     ],
 )
 def test_a_model_that_cannot_be_served_is_refused_as_it_loads(file, make, why):

@@ -9,10 +9,19 @@ from google.protobuf.struct_pb2 import Struct
 
 from bacc_common.data.batch import Fields, batch_of, fields_of, rows_of
 from bacc_common.data.checks import BUILT_IN
-from bacc_common.errors import BaccError, FunctionError, UnavailableError, UnknownFunctionError
+from bacc_common.data.traits import NO_TRAITS
+from bacc_common.data.values import as_torch_tensor
+from bacc_common.errors import (
+    BaccError,
+    FunctionError,
+    InputError,
+    UnavailableError,
+    UnknownFunctionError,
+)
 from bacc_common.functions import FUNCTIONS, Function, Versioned
 from bacc_common.service.resources import loading_for_good
-from bacc_common.wire.params import as_torch_tensor, decode_params
+from bacc_common.wire.packed import flattened, opened
+from bacc_common.wire.params import decode_params
 from bacc_common.wire.struct_params import params_from_struct
 from bacc_proto.training_pb2 import Recipe, Step
 from bacc_worker.runner.call_state import CallState
@@ -21,6 +30,8 @@ from bacc_worker.runner.requests import TYPED, Apply, Differentiate, Inventory, 
 
 if TYPE_CHECKING:
     from bacc_common.models.gradients import HeldShare
+
+_STATED_CHARACTERS = 87  # so that with a digest it is still a name
 
 
 class _AbandonedError(Exception):
@@ -34,9 +45,11 @@ class Executor:
         sys.path[:] = load.path
         with loading_for_good():
             functions, models = load.code.load()
-        if load.version:
-            for own in functions, models:
-                own.update({name: Versioned(f, load.version) for name, (f, _) in own.items()})
+        self.digests = {}
+        for kind, own in ("function", functions), ("model", models):
+            for name, (target, digest) in own.items():
+                self.digests[kind, name] = digest
+                own[name] = Versioned(target, _version(load, (kind, name), digest))
         functions = {name: Versioned(f, BUILT_IN) for name, f in FUNCTIONS.items()} | functions
         if importlib.util.find_spec("torch"):
             models = {"lenet": Versioned(_lenet, BUILT_IN)} | models
@@ -54,6 +67,7 @@ class Executor:
             {name: stated.max_batch for name, stated in settings.items() if stated.max_batch},
             {name: stated.timeout for name, stated in settings.items() if stated.timeout},
             [name for name, stated in settings.items() if stated.warmup is not None],
+            {name: f.traits for name, f in self._functions.items() if f.traits != NO_TRAITS},
         )
         for name in self.inventory.warmed_up:
             try:
@@ -90,11 +104,16 @@ class Executor:
             arrays = dict(zip(request.inputs, data.arrays(request.inputs.values()), strict=True))
             arrays = rows_of(arrays, slice(request.start, request.stop))
             self._lent = None if version == BUILT_IN else data
-        function, batch = self._functions[name], batch_of(arrays)
+        function, batch = self._functions[name], {n: opened(own) for n, own in arrays.items()}
+        if not function.traits.whole:
+            _check_share(batch)
         try:
-            return fields_of(function.in_place(batch, params, request.largest, self._check_wanted))
+            reply = function.in_place(
+                batch_of(batch), params, request.largest, request.with_lists, self._check_wanted
+            )
         except _AbandonedError:
             return {}
+        return {name: flattened(column) for name, column in fields_of(reply).items()}
 
     def _check_wanted(self) -> None:
         if self._call_state.abandoned:
@@ -124,6 +143,20 @@ class Executor:
             return {}
         step = Step.FromString(request.step)
         return fields_of(self._training[request.data_id].gradients(step, arrays[""]))
+
+
+def _version(load: Load, key: tuple[str, str], digest: str) -> str:
+    """A stated version stands for what was loaded first. Anything else gets its digest added."""
+    if not load.version:
+        return digest
+    is_same = (load.first_digests or {}).get(key, digest) == digest
+    return load.version if is_same else f"{load.version[:_STATED_CHARACTERS]}-{digest}"
+
+
+def _check_share(batch: Fields) -> None:
+    counts = {column.shape[:1] for column in batch.values()}
+    if () in counts or len(counts) > 1:
+        raise InputError("a share must be a batch, with the same number of items in each input")
 
 
 def _lenet(**params: Any) -> Any:

@@ -62,7 +62,7 @@ def parse(description: bytes, data: Any) -> tuple[Any, Arrays]:
 def _layout(value: bytes, *forms: Form) -> tuple[bytes, list[bytes], int]:
     places, paddings, size = [], [], 0
     for name, dtype, shape, address in forms:
-        places.append((name, dtype.str, shape, address or size))
+        places.append((name, dtype if dtype.names else dtype.str, shape, address or size))
         size += 0 if address else dtype.itemsize * math.prod(shape)
         paddings.append(bytes(-size % _ALIGNMENT))
         size += len(paddings[-1])

@@ -253,6 +253,11 @@ class RunnerPool:
                 "the functions get other weights each time they are loaded; seed or load them, "
                 "or state a --function-version"
             )
+        for name, version in self.inventory.functions.items():
+            if (new := inventory.functions.get(name)) != version:
+                log.warning(
+                    "%s has changed since it was loaded as %s, and is %s", name, version, new
+                )
         self.inventory = inventory
         for runner in others:
             self._end_call(runner, UnavailableError("the worker changed to a new version"))
@@ -288,8 +293,11 @@ class RunnerPool:
                 await asyncio.wait([loaded], timeout=_BUSY)  # its reason may still be on the way
             if not loaded.done():
                 raise BaccError(f"the process that loads the functions {process.ended.result()}")
-            if isinstance(inventory := loaded.result(), BaccError):
-                raise inventory
+            if isinstance(loaded.result(), BaccError):
+                raise loaded.result()
+            inventory, digests = loaded.result()
+            if not self._load.first_digests:
+                self._load = self._load._replace(first_digests=digests)
             if inventory != self.inventory:
                 self._adopt(inventory, runner)
             runner.process, runner.killed_for, self._broken = process, None, None

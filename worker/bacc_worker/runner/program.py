@@ -48,7 +48,7 @@ def main() -> None:
         except BaseException as error:
             _send(answers, pickle.dumps(_plain(error, BaccError)), {})
             return
-        _send(answers, pickle.dumps(executor.inventory), {})
+        _send(answers, pickle.dumps((executor.inventory, executor.digests)), {})
         while True:
             _serve(executor, *_receive(requests), answers, files)
 

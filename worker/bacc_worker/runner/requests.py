@@ -4,14 +4,18 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from bacc_common.data.signature import Signature
+from bacc_common.data.traits import Traits
 from bacc_common.functions import CallSettings, Code, PickledCode
 from bacc_worker.runner.memory import Extent
 
 TYPED = "\0"  # no input has such a name
 
+Digests = Mapping[tuple[str, str], str]
+"""Of code and weights, by "function" or "model" and then by name."""
+
 
 class Load(NamedTuple):
-    """The first request. Its answer is an `Inventory`."""
+    """The first request. Its answer is an `Inventory` and the `Digests`."""
 
     code: Code | PickledCode
     path: Sequence[str]
@@ -19,6 +23,8 @@ class Load(NamedTuple):
     """Stated by the operator, for all of that code."""
     defaults: CallSettings
     """For each setting that a function does not state."""
+    first_digests: Digests | None = None
+    """What `version` stands for, once a runner has loaded the code."""
 
 
 class Inventory(NamedTuple):
@@ -32,6 +38,7 @@ class Inventory(NamedTuple):
     max_batches: Mapping[str, int] = {}
     timeouts: Mapping[str, float] = {}
     warmed_up: Sequence[str] = ()
+    traits: Mapping[str, Traits] = {}
 
 
 class Apply(NamedTuple):
@@ -47,6 +54,7 @@ class Apply(NamedTuple):
     start: int = 0
     stop: int | None = None
     """Only these rows of that data."""
+    with_lists: bool = False
 
 
 class Differentiate(NamedTuple):

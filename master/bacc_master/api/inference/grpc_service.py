@@ -94,7 +94,8 @@ def _values(parameters: Mapping[str, pb.InferParameter]) -> dict[str, Any]:
 
 def _fill_from_bytes(tensor: Input, data: bytes) -> None:
     tensor.check_bytes(len(data))
-    tensor.incoming.add(data)
+    if data:
+        tensor.incoming.add(data)
 
 
 async def _fill_from_contents(tensor: Input, contents: pb.InferTensorContents) -> None:

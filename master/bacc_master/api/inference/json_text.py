@@ -93,6 +93,8 @@ async def _fill(tensor: Input, text: bytes | bytearray, start: int, end: int) ->
     depth = opening[0].count(b"[") if opening else 0
     if depth > len(tensor.shape):
         raise InputError(f"the data of {tensor.what} is nested deeper than its shape")
+    if not tensor.size and not text[start:end].translate(None, _SPACE + b"[],"):
+        return
     punctuation = bytearray()
     while start < end:
         stop = _find(text, b",", start + _SLICE_BYTES, end)

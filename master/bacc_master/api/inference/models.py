@@ -29,7 +29,7 @@ class Model(NamedTuple):
             "name": self.name,
             "versions": [self.version] if self.version else [],
             "platform": "onnx_onnxv1" if self.signature else "python",
-            "inputs": [spec._asdict() for spec in inputs],
+            "inputs": [spec._replace(shape=spec.shape or (1,))._asdict() for spec in inputs],
             "outputs": [spec._asdict() for spec in outputs],
         }
 

@@ -144,7 +144,7 @@ def test_parameters_carry_options_and_the_functions_own(master):
         ({"inputs": [{**ONE, "shape": []}]}, "no axes"),
         ({"inputs": [tensor([1], [1.5])]}, "whole numbers"),
         ({"inputs": [tensor([1], [-1])]}, "negative"),
-        ({"inputs": [tensor([], [0])]}, "empty"),
+        ({"inputs": [tensor([], [2, 0])]}, "empty"),
         ({"inputs": [tensor([1], [1] * 17)]}, "max_rank"),
         ({"inputs": [tensor([1], [2])]}, "takes 2 values, but it has 1"),
         ({"inputs": [tensor(["a"], datatype="BYTES")]}, "jobs carry numbers"),

@@ -1,0 +1,169 @@
+"""pandas DataFrames as `PackedFrame`s, and back. Only a process that has one imports pandas.
+
+Columns of fixed size lie side by side in the first list, and each other column has a list of its
+own. The layout is a serialised `Value`, which has the type of each and the frame's labels.
+"""
+
+import importlib
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from bacc_common.data.arrays import Array
+from bacc_common.data.lists import pack_list, unpack_list
+from bacc_common.data.packed import PackedFrame, PackedList
+from bacc_common.data.values import ENCODING_ERRORS, as_array, decode_value, encode_value
+from bacc_common.errors import InputError, describe
+
+Description = dict[str, Any]
+"""What it takes to make a column from its stored values."""
+
+
+def is_frame(value: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.DataFrame)
+
+
+def table_of_numbers(frame: Any) -> Array | None:
+    """The frame as one array, if NumPy reads it as numbers. Its first row mostly shows that."""
+    if np.asarray(frame.iloc[:1]).dtype.kind not in "biuf":
+        return None
+    table = np.asarray(frame)
+    return table if table.dtype.kind in "biuf" else None
+
+
+def as_frame(x: Any) -> Any:
+    """An array, a list or a dict of columns as a frame, unless it is or holds one already."""
+    columns = x if isinstance(x, dict) else {}
+    if is_frame(x) or any(map(is_frame, columns.values())):
+        return x
+    vectors = {n: c[:, 0] for n, c in columns.items() if getattr(c, "shape", ())[1:] == (1,)}
+    return _import_pandas().DataFrame(columns | vectors or x)
+
+
+def pack_frame(frame: Any, what: str) -> PackedFrame:
+    """Pack a frame with its index, labels and types. An error speaks of it as `what`."""
+    fixed, lists, described = [np.empty((len(frame), 0), np.uint8)], [], []
+    levels = [(f"the index of the {what}", level) for level in _levels(frame.index)]
+    columns = [(f"column {label!r:.80} of the {what}", own) for label, own in frame.items()]
+    for place, column in levels + columns:
+        description, values = _store(column, place)
+        if isinstance(values, list):
+            lists.append(pack_list(values, place.removeprefix("the ")))
+            described.append(description | {"list": lists[-1].kind})
+        else:
+            fixed.append(np.ascontiguousarray(values).reshape(-1, 1).view(np.uint8))
+            described.append(description | {"fixed": values.dtype.str})
+    layout = {
+        "stored": described,
+        "index": list(frame.index.names),
+        "labels": [_store(level, f"the labels of the {what}") for level in _levels(frame.columns)],
+        "label_names": list(frame.columns.names),
+    }
+    try:
+        message = encode_value(layout).SerializeToString()
+    except ENCODING_ERRORS as error:
+        raise InputError(
+            f"the labels or categories of the {what} cannot be sent: {error}"
+        ) from None
+    return PackedFrame(message, [PackedList.of_rows("BYTES", *fixed), *lists])
+
+
+def unpack_frame(packed: PackedFrame) -> Any:
+    """The frame that was packed, in memory of its own."""
+    pandas = _import_pandas()
+    try:
+        layout = decode_value(packed.layout, as_array)
+        stored = zip(layout["stored"], _stored(packed, layout["stored"]), strict=True)
+        columns, depth = [_restore(*column) for column in stored], len(layout["index"])
+        frame = pandas.DataFrame(dict(enumerate(columns[depth:])), pandas.RangeIndex(len(packed)))
+        frame.index = _index(columns[:depth], layout["index"])
+        labels = [_restore(*level) for level in layout["labels"]]
+        frame.columns = _index(labels, layout["label_names"])
+    except (TypeError, ValueError, LookupError, AttributeError, ImportError) as error:
+        raise InputError(f"a DataFrame cannot be rebuilt: {describe(error):.300}") from None
+    return frame
+
+
+def column_values(column: Any) -> Array | list[Any]:
+    """A Series or an Index as an array if NumPy has its type, or as a list with None for NA."""
+    if isinstance(column.dtype, np.dtype) and column.dtype != object:
+        array: Array = column.to_numpy()
+        return array
+    if column.dtype == object:
+        pandas = sys.modules["pandas"]
+        return [None if v is pandas.NA or v is pandas.NaT else v for v in column.tolist()]
+    values: list[Any] = column.astype(object).tolist()
+    for row in np.flatnonzero(column.isna()).tolist():
+        values[row] = None
+    return values
+
+
+def _import_pandas() -> Any:
+    try:
+        return importlib.import_module("pandas")
+    except ImportError:
+        raise InputError("the function is to get a DataFrame; install pandas beside it") from None
+
+
+def _levels(index: Any) -> list[Any]:
+    return [index.get_level_values(level) for level in range(index.nlevels)]
+
+
+def _index(levels: list[Any], names: list[Any]) -> Any:
+    pandas = sys.modules["pandas"]
+    if len(levels) > 1:
+        return pandas.MultiIndex.from_arrays(levels, names=names)
+    return pandas.Index(levels[0], levels[0].dtype, name=names[0], tupleize_cols=False)
+
+
+def _store(column: Any, place: str) -> tuple[Description, Array | list[Any]]:
+    pandas, dtype = sys.modules["pandas"], column.dtype
+    if isinstance(dtype, pandas.CategoricalDtype):
+        categories = _store(dtype.categories, place)
+        return {"categories": categories, "ordered": dtype.ordered}, column.array.codes
+    if isinstance(dtype, pandas.IntervalDtype):  # as `pandas.cut` has for its categories
+        ends = np.asarray(column.array.left), np.asarray(column.array.right)
+        return {"closed": dtype.closed}, [*zip(*ends, strict=True)]
+    try:
+        pandas.api.types.pandas_dtype(name := str(dtype))
+    except (TypeError, NotImplementedError):
+        raise InputError(f"{place} is {dtype}, which cannot be sent; convert it") from None
+    if isinstance(dtype, pandas.DatetimeTZDtype | pandas.PeriodDtype):
+        return {"type": name, "ticks": True}, column.array.asi8
+    return {"type": name}, column_values(column)
+
+
+def _restore(description: Description, values: Array | list[Any]) -> Any:
+    """The inverse of `_store`, as a Series."""
+    pandas = sys.modules["pandas"]
+    if "categories" in description:
+        categories = _index([_restore(*description["categories"])], [None])
+        return pandas.Series(
+            pandas.Categorical.from_codes(values, categories, description["ordered"])
+        )
+    if "closed" in description:
+        return pandas.Series(pandas.arrays.IntervalArray.from_tuples(values, description["closed"]))
+    dtype = pandas.api.types.pandas_dtype(description["type"])
+    if isinstance(dtype, pandas.PeriodDtype):
+        return pandas.Series(pandas.arrays.PeriodArray(values, dtype=dtype))
+    if "ticks" in description:
+        moments = pandas.Series(np.asarray(values).view(f"M8[{dtype.unit}]"))
+        return moments.dt.tz_localize("UTC").dt.tz_convert(dtype.tz)
+    return pandas.Series(values, dtype=dtype)
+
+
+def _stored(packed: PackedFrame, described: list[Description]) -> Iterator[Array | list[Any]]:
+    fixed, *lists = packed.parts
+    table, start = fixed.rows(), 0
+    for description in described:
+        if "list" in description:
+            part = lists.pop(0)
+            yield unpack_list(PackedList(description["list"], part.offsets, part.data))
+            continue
+        dtype = np.dtype(description["fixed"])
+        data = b"" if table is None else table[:, start : start + dtype.itemsize].tobytes()
+        yield np.frombuffer(data, dtype, len(packed)).copy()
+        start += dtype.itemsize

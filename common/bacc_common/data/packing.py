@@ -1,0 +1,79 @@
+"""From what users pass as a job's input to a batch, and from a batch to what they work with."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from bacc_common.data.arrays import Array, check_numbers
+from bacc_common.data.batch import Batch, Column, called, check_names, each
+from bacc_common.data.conversion import to_numpy
+from bacc_common.data.dataframes import (
+    column_values,
+    is_frame,
+    pack_frame,
+    table_of_numbers,
+    unpack_frame,
+)
+from bacc_common.data.lists import pack_list, unpack_list
+from bacc_common.data.packed import PackedFrame, PackedList
+from bacc_common.data.values import AsTensor
+from bacc_common.errors import InputError
+
+_LISTED_KINDS = "OSTU"  # NumPy's objects, bytes and text
+
+
+def pack_input(x: Any, *, frames: bool = False) -> Batch:
+    """The batch for an input. With `frames`, a DataFrame of numbers does not become an array."""
+    if not isinstance(x, Mapping):
+        return _pack_column(x, "input", frames)
+    check_names(x, "input")
+    return {name: _pack_column(own, called("input", name), frames) for name, own in x.items()}
+
+
+def unpack(batch: Batch, as_tensor: AsTensor) -> Any:
+    """The batch with Python lists and DataFrames in place of packed ones."""
+
+    def unpacked(column: Column) -> Any:
+        if isinstance(column, PackedList):
+            return unpack_list(column, as_tensor)
+        return unpack_frame(column) if isinstance(column, PackedFrame) else column
+
+    return each(unpacked, batch)
+
+
+def _pack_column(x: Any, what: str, frames: bool) -> Column:
+    if is_frame(x):
+        table = None if frames else table_of_numbers(x)
+        return pack_frame(x, what) if table is None else table
+    if isinstance(x, list | tuple):
+        numbers = _nested_numbers(x)
+        if numbers is None:
+            return pack_list(x, what)
+        x = numbers
+    if isinstance(x, str | bytes):
+        raise InputError(f"the {what} is a single item; pass a list of them, such as [{x!r:.40}]")
+    try:
+        array = to_numpy(x)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"the {what} is not an array or a list of items: {error}") from None
+    if array.dtype.kind not in _LISTED_KINDS:
+        check_numbers(array, what)
+        return array
+    if array.ndim == 0:
+        raise InputError(f"the {what} is {x!r:.80}; pass a list, an array or a DataFrame of items")
+    if hasattr(x, "to_pandas") and array.ndim > 1:
+        raise InputError(f"the {what} is a table with more than numbers; pass its .to_pandas()")
+    is_series = hasattr(x, "isna") and array.ndim == 1
+    return pack_list(list(column_values(x)) if is_series else array.tolist(), what)
+
+
+def _nested_numbers(items: list[Any] | tuple[Any, ...]) -> Array | None:
+    """The items as one array, if they are numbers of one shape. NumPy would pad any text."""
+    first: Any = items
+    while isinstance(first, list | tuple) and first:
+        first = first[0]
+    if not isinstance(first, str | bytes | Mapping):
+        with suppress(TypeError, ValueError, RuntimeError):
+            array = to_numpy(items)
+            return array if array.dtype.kind in "biufc" and array.size else None
+    return None

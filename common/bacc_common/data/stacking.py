@@ -1,0 +1,89 @@
+"""Whether a function's list of results becomes an array.
+
+That is decided over all parts of a job, because one part of a ragged list can look rectangular.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+from google.protobuf.message import DecodeError
+
+from bacc_common.data.arrays import Array, float_type
+from bacc_common.data.lists import unpack_list
+from bacc_common.data.packed import PackedList
+from bacc_common.data.values import array_of
+from bacc_proto.params_pb2 import Value
+
+_FREE_PADDING = 2**20  # characters
+_MOST_PADDING = 16  # times the text itself, beyond that
+
+
+def stacked_unchanged(parts: Sequence[PackedList]) -> list[Array] | None:
+    """An array for each part, if all entries are numbers or NumPy arrays of one type and shape."""
+    found = []
+    for part in parts:
+        if (alike := _alike(part)) is None or (alike[0] == "plain" and alike[1].ndim > 1):
+            return None
+        found.append(alike[1])
+    return found if len({(array.dtype, array.shape[1:]) for array in found}) == 1 else None
+
+
+def stacked_as_numpy(parts: Sequence[PackedList]) -> list[Array] | None:
+    """An array for each part, if NumPy reads all entries as numbers, or as labels, of one shape."""
+    if not any(map(len, parts)):
+        return [np.empty(0) for _ in parts]
+    found: list[Array] = []
+    for part in parts:
+        array = alike[1] if (alike := _alike(part)) else _read(part)
+        if array is None or (found and _form(array) != _form(found[0])):
+            return None
+        found.append(array)
+    if found[0].dtype == object:
+        return _as_labels(found)
+    return [a.astype(float_type(a.dtype), copy=False) if a.dtype.kind == "f" else a for a in found]
+
+
+def _alike(part: PackedList) -> tuple[str, Array] | None:
+    """The kind of `Value` and the stack of items whose messages differ only in their numbers."""
+    if part.kind != "VALUES" or (rows := part.rows()) is None:
+        return None
+    with suppress(DecodeError, ValueError, TypeError):
+        value = Value.FromString(message := rows[0].tobytes())
+        if (kind := value.WhichOneof("kind")) in ("array", "array_scalar", "plain"):
+            first = array_of(getattr(value, kind))
+            start = len(message) - first.nbytes
+            is_stack = first.size and first.dtype.kind in "biuf" and first.dtype.isnative
+            if is_stack and (rows[:, :start] == rows[0, :start]).all():
+                numbers = rows[:, start:].copy().view(first.dtype)
+                return kind, numbers.reshape(len(rows), *first.shape)
+    return None
+
+
+def _read(part: PackedList) -> Array | None:
+    """The entries as an array of numbers, or of `str` objects."""
+    if part.kind == "BYTES" or isinstance(unpack_list(part[:1])[0], dict):
+        return None
+    entries = unpack_list(part)
+    with suppress(ValueError, TypeError):
+        objects = np.array(entries, object)
+        kinds = {issubclass(kind, str) for kind in set(map(type, objects.flat))}
+        if kinds == {True}:
+            return objects
+        if kinds == {False} and (numbers := np.asarray(entries)).dtype.kind in "biuf":
+            return numbers if numbers.size else None
+    return None
+
+
+def _form(array: Array) -> tuple[tuple[int, ...], bool]:
+    return array.shape[1:], array.dtype == object
+
+
+def _as_labels(parts: list[Array]) -> list[Array] | None:
+    """NumPy's text type drops trailing NULs, and pads every label to the longest."""
+    labels = [label for part in parts for label in part.flat]
+    lengths = np.fromiter(map(len, labels), np.int64, len(labels))
+    padded = int(lengths.max()) * len(labels)
+    if padded > max(_FREE_PADDING, _MOST_PADDING * int(lengths.sum())):
+        return None
+    return None if any(s.endswith("\0") for s in labels) else [p.astype(str) for p in parts]

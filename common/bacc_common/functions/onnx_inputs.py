@@ -1,0 +1,84 @@
+"""From arrays, lists and DataFrames to the tensors that an ONNX model declares."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from bacc_common.data.arrays import Array, holds_integers, largest_integer
+from bacc_common.data.batch import Fields
+from bacc_common.data.conversion import to_numpy
+from bacc_common.data.dataframes import column_values, is_frame
+from bacc_common.data.signature import TEXT, Signature, TensorSpec
+from bacc_common.functions.refusals import MixedItemsRefusal, Refusal
+
+
+def by_input_name(x: Any, signature: Signature, given: Fields) -> Fields:
+    """The columns of `x` under the names of the model's inputs, apart from those `given`."""
+    names = [spec.name for spec in signature.inputs if spec.name not in given]
+    if is_frame(x):
+        # skl2onnx names an input after its column, with underscores for all but letters and digits.
+        labels = {re.sub(r"\W", "_", str(label)): label for label in x.columns}
+        labels |= {str(label): label for label in x.columns}
+        if len(names) == 1 and names[0] not in labels:
+            return {names[0]: x.to_numpy()}
+        if absent := [name for name in names if name not in labels]:
+            raise Refusal(f"the DataFrame has no column for the model's inputs {absent!r:.300}")
+        return {name: _from_series(x[labels[name]]) for name in names}
+    if isinstance(x, dict):
+        return x
+    return {names[0] if len(names) == 1 else "": x}
+
+
+def as_feed(column: Any, spec: TensorSpec, largest: int | None) -> Array:
+    """`largest` is set if the user gave integers, even if coding has made floats of them."""
+    array = _as_text(column, spec) if spec.datatype == TEXT else _as_numbers(column, spec, largest)
+    if array.size == 1 and (not spec.shape or not array.ndim):
+        array = array.reshape((1,) * len(spec.shape))
+    elif array.ndim == 1 and spec.shape[1:] == (1,):
+        array = array[:, None]
+    spec.check_shape(array.shape)
+    return array
+
+
+def _from_series(series: Any) -> Array:
+    values = column_values(series)
+    return np.array(values, object) if isinstance(values, list) else values
+
+
+def _as_text(column: Any, spec: TensorSpec) -> Array:
+    array = np.array(column, object)
+    for entry in array.flat:
+        if not isinstance(entry, str):
+            raise Refusal(f"the model takes the input {spec.name!r} as text, and got {entry!r:.40}")
+    return array
+
+
+def _as_numbers(column: Any, spec: TensorSpec, largest: int | None) -> Array:
+    array, what = to_numpy(column), f"the input {spec.name!r}"
+    dtype = np.dtype(spec.datatype.lower().replace("fp", "float"))
+    if array.dtype == dtype and (largest is None or dtype.kind != "f"):
+        return array
+    if array.dtype == object:  # a column of pandas, in which None is a missing number
+        entries = [np.nan if entry is None else entry for entry in array.flat]
+        array = np.array(entries).reshape(array.shape)
+    if array.dtype.kind not in "biuf":
+        raise Refusal(f"the model takes {what} as {dtype}, and got values that are not numbers")
+    if dtype.kind == "f":
+        largest = largest or largest_integer(array)
+        if not holds_integers(dtype.name, largest):
+            raise Refusal(
+                f"{what} holds integers as large as {largest}, which the model's {dtype} would "
+                "round; convert them to floats yourself if that is all right"
+            )
+        return array.astype(dtype, copy=False)
+    cast = array.astype(dtype, copy=False)
+    if array.dtype.kind != "f":
+        if not np.array_equal(cast, array):
+            raise Refusal(f"{what} holds integers that do not fit the model's {dtype}")
+    elif largest is not None or not np.array_equal(cast, array):
+        raise (Refusal if largest is None else MixedItemsRefusal)(
+            f"the model takes {what} as {dtype}, and got other numbers; give it integers, and a "
+            "scheme that does not mix them, such as auto"
+        )
+    return cast

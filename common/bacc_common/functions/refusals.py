@@ -1,0 +1,9 @@
+"""Our own objections to a call, as opposed to whatever the function raises."""
+
+
+class Refusal(Exception):
+    """The call cannot be made as it was asked for."""
+
+
+class MixedItemsRefusal(Refusal):
+    """The call could be made on the items themselves, but not on mixes of them."""

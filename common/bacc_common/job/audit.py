@@ -1,0 +1,46 @@
+"""What an audit, which computes a sample of raw items again, says about a result."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bacc_common.data.arrays import Array
+from bacc_common.data.batch import IF_ITEMS_INTERACT, Fields, fields_of, form_of, rows_of
+from bacc_common.data.comparing import ROUNDING, differing, worst_error
+from bacc_common.data.packed import PackedList
+from bacc_common.data.stacking import stacked_as_numpy
+from bacc_common.job.list_results import list_names
+from bacc_common.job.result import Result
+
+_ESTIMATE_MARGIN = 10  # on the estimate of a result that is exact but for a scheme's rounding
+
+
+def audited(result: Result, sample: Array, truth: Fields) -> Result:
+    """The result with the error measured on a `sample`, and not exact if that has disproved it."""
+    values, truth = rows_of(fields_of(result.values), sample), dict(truth)
+    for name in list_names(truth):
+        if not isinstance(values.get(name), PackedList):
+            [truth[name]] = stacked_as_numpy([truth[name]]) or [truth[name]]
+    if form_of(truth) != form_of(values):
+        return not_exact(result, "the audit's results have another shape than the job's")
+    result = replace(result, audited_error=worst_error(values, truth))
+    if not (claimed := result.exact[sample]).any():
+        return result
+    rounding = ROUNDING + (_ESTIMATE_MARGIN * result.error_estimate if result.exact.all() else 0)
+    if wrong := int((differing(values, truth, rounding) & claimed).sum()):
+        return not_exact(result, f"{wrong} of {claimed.sum()} audited items came out differently")
+    return result
+
+
+def not_exact(result: Result, evidence: str) -> Result:
+    """Withdraw a result's claim that items are exact. Nothing then tells how wrong they are."""
+    if not result.exact.any():
+        return result
+    return replace(
+        result,
+        exact=np.zeros_like(result.exact),
+        item_errors=np.full(len(result.exact), math.inf),
+        error_estimate=math.inf,
+        explanation=f"not exact: {evidence}; {IF_ITEMS_INTERACT}",
+    )

@@ -1,0 +1,63 @@
+"""Outputs that a function has returned as lists, on their way from replies to a result."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bacc_common.data.batch import Fields, batch_of, fields_of
+from bacc_common.data.lists import join_lists
+from bacc_common.data.packed import PackedList
+from bacc_common.data.stacking import stacked_as_numpy, stacked_unchanged
+from bacc_common.job.ranges import Ranges, common, minus
+from bacc_common.job.result import Result
+
+
+def with_arrays(replies: Sequence[Fields], numeric_input: bool) -> list[Fields]:
+    """The replies, with arrays for each output whose lists can be stacked in all of them.
+
+    In a job on arrays that is whatever NumPy can stack. In any other, no entry changes its type.
+    """
+    stack = stacked_as_numpy if numeric_input else stacked_unchanged
+    for name in list_names(replies[0]):
+        if arrays := stack([reply[name] for reply in replies]):
+            replies = [own | {name: array} for own, array in zip(replies, arrays, strict=True)]
+    return [*replies]
+
+
+def list_names(reply: Fields) -> list[str]:
+    return [name for name, column in reply.items() if isinstance(column, PackedList)]
+
+
+def in_row_order(pieces: Sequence[tuple[Ranges, PackedList]], count: int) -> PackedList:
+    """One list of `count` rows from pieces that may overlap. Rows that none has are absent."""
+    todo: Ranges = ((0, count),)
+    runs = []
+    for rows, part in pieces:
+        at = 0
+        for start, stop in rows:
+            new = common(((start, stop),), todo)
+            runs += [(a, part[at + a - start : at + b - start]) for a, b in new]
+            at += stop - start
+        todo = minus(todo, rows)
+    runs += [(a, PackedList.absent(pieces[0][1].kind, b - a)) for a, b in todo]
+    return join_lists([part for _, part in sorted(runs, key=lambda run: run[0])])
+
+
+def decode_by_numbers(
+    replies: Mapping[int, Fields], decode: Callable[[Mapping[int, Fields]], Result]
+) -> Result:
+    """Let a scheme that only moves items move the entries of lists, whose numbers stand in."""
+    names = list_names(first := next(iter(replies.values())))
+    if not names:
+        return decode(replies)
+    rows = len(first[names[0]])
+    numbers = np.arange(len(replies) * rows).reshape(-1, rows)
+    numbered = zip(replies.items(), numbers, strict=True)
+    result = decode({share: own | dict.fromkeys(names, n) for (share, own), n in numbered})
+    values = fields_of(result.values)
+    for name in names:
+        parts = [reply[name] for reply in replies.values()]
+        entries = join_lists([*parts, PackedList.absent(parts[0].kind, 1)])
+        values[name] = entries[np.where(result.missing, numbers.size, values[name])]
+    return replace(result, values=batch_of(values))

@@ -1,0 +1,46 @@
+"""A request that goes to its function in one call, and whose outputs may have any shapes."""
+
+import numpy as np
+
+from bacc_common.data.batch import Batch, Fields, as_reply, batch_of, fields_of, native, total_bytes
+from bacc_common.job.item_replies import ItemReplies, items_result
+from bacc_common.job.items import Items
+from bacc_common.job.list_results import with_arrays
+from bacc_common.job.options import Options
+from bacc_common.job.replies import Decoder, Work
+from bacc_common.job.result import Result
+
+
+class WholeRequest(Items):
+    """The input of a job that is not cut. To the scheduler it is a single row."""
+
+    def __init__(self, x: Batch, options: Options) -> None:
+        self._check_options(options)
+        self.options, self.count, self.width = options, 1, 0
+        self.fields = {name: native(column) for name, column in fields_of(x).items()}
+        self.audited = np.arange(0)  # a sample would be a part of the request
+
+    @property
+    def row_bytes(self) -> int:
+        return max(total_bytes(self.fields), 1)
+
+    @property
+    def cost_key(self) -> tuple[object, ...]:
+        return "whole", self.row_bytes.bit_length()
+
+    def payload(self, work: Work) -> Batch:
+        return batch_of(self.fields)
+
+
+class WholeReply(ItemReplies):
+    """The one reply that a `WholeRequest` needs."""
+
+    def checked(self, work: Work, reply: Batch, count: int) -> Fields:
+        return fields_of(as_reply(reply, None))
+
+    def decoder(self, thorough: bool, earlier: Result | None, last: bool) -> Decoder:
+        """The result's masks count the items of the first input that has any."""
+        columns = self.items.fields.values()
+        items = next((len(own) for own in columns if own.ndim and own.nbytes), 0)
+        reply, is_numeric = self._pieces[0][1], self.items.is_numeric
+        return lambda: items_result(with_arrays([reply], is_numeric)[0], np.ones(items, bool))

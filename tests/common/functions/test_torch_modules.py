@@ -1,0 +1,120 @@
+"""PyTorch modules as people ship them. The module's own result is the oracle."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import bacc
+from bacc_common.functions import pickled
+from bacc_common.functions.versions import version_of
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore::FutureWarning")
+
+RANDOM = np.random.default_rng(0)
+X = RANDOM.normal(size=(9, 5, 4)).astype("f4")
+PADDING = np.arange(5) > RANDOM.integers(1, 4, (9, 1))
+IDS = RANDOM.integers(7, size=(9, 5))
+
+
+def own_result(module, **inputs):
+    with torch.no_grad():
+        return module(**{name: torch.from_numpy(array) for name, array in inputs.items()}).numpy()
+
+
+def check(module, x, expected, **options):
+    result = bacc.simulate(module, x, workers=4, **options)
+    np.testing.assert_allclose(result.values, expected, atol=1e-5)
+    assert result.exact.all()
+
+
+class Attention(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.query, self.gate = nn.Linear(4, 4), nn.Linear(5, 1)
+        self.attention = nn.MultiheadAttention(4, 2, batch_first=True)
+
+    def forward(self, x, padding, flags=None):
+        y = self.attention(self.query(x), x, x, key_padding_mask=padding)[0]
+        return y if flags is None else y * self.gate(flags)[:, None]
+
+
+@pytest.mark.parametrize("scheme", [None, "auto", "uncoded"])
+def test_a_boolean_mask_stays_boolean(scheme):
+    model, x = Attention().eval(), {"x": X, "padding": PADDING}
+    check(model, x, own_result(model, **x), scheme=scheme)
+
+
+@pytest.mark.parametrize(
+    "options", [{"scheme": "systematic"}, {"scheme": "hedged", "fill": "nearest"}]
+)
+def test_a_mask_is_never_made_floats_for_coding(options):
+    with pytest.raises(bacc.FunctionError, match=r"'padding' holds booleans.*auto"):
+        bacc.simulate(Attention(), {"x": X, "padding": PADDING}, workers=4, **options)
+
+
+def test_only_the_booleans_that_a_module_rejects_become_floats():
+    model, x = Attention().eval(), {"x": X, "padding": PADDING, "flags": IDS > 3}
+    check(model, x, own_result(model, **x | {"flags": x["flags"].astype("f4")}), scheme="auto")
+    expected = own_result(model.gate, input=PADDING.astype("f4"))
+    check(model.gate, PADDING, expected, scheme="systematic", blocks=4)
+
+
+class Encoder(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.words, self.linear = nn.Embedding(7, 2), nn.Linear(4, 2)
+
+    def forward(self, x, ids):
+        return self.words(ids) + self.linear(x)
+
+
+class Lenient(Encoder):
+    def forward(self, ids=None, x=None, scale=1, **unused):
+        return scale * super().forward(x, ids)
+
+
+class TakesDict(nn.Module):
+    def forward(self, x, scale=2):
+        return x["x"] * scale
+
+
+def test_keys_that_name_parameters_are_keywords_and_other_dicts_stay_whole():
+    model, x = Lenient(), {"x": X, "ids": IDS}
+    check(model, x | {"extra": X}, 3 * own_result(model, **x), params={"scale": 3})
+    check(nn.DataParallel(model), x, own_result(model, **x))
+    for x in {"x": X}, {"x": X, "other": X}:
+        check(TakesDict(), x, 2 * X, scheme="auto")
+
+
+class Detector(nn.Linear):
+    def forward(self, images):
+        return [{"rows": nn.Linear.forward(self, image)} for image in images]
+
+
+def test_ragged_items_are_a_list_of_tensors():
+    model, images = Detector(4, 1), [X[0, :size].astype("f8") for size in (2, 5, 1)]
+    for image, record in zip(images, bacc.simulate(model, images, workers=2).values, strict=True):
+        torch.testing.assert_close(record["rows"], model([torch.tensor(image).float()])[0]["rows"])
+
+
+def recorded(model, how):
+    x, ids, free = torch.from_numpy(X[:4]), torch.from_numpy(IDS[:4]), {0: torch.export.Dim("n")}
+    return {
+        "program": lambda: torch.export.export(model, (x, ids), dynamic_shapes=(free, free)),
+        "free": lambda: torch.export.export(model, (x, ids), dynamic_shapes=(free, free)).module(),
+        "fixed": lambda: torch.export.export(model, (x,), {"ids": ids}).module(),
+        "scripted": lambda: torch.jit.freeze(torch.jit.script(model)),
+        "traced": lambda: torch.jit.freeze(torch.jit.trace(model, (x, ids))),
+    }[how]()
+
+
+@pytest.mark.parametrize("how", ["program", "free", "fixed", "scripted", "traced"])
+def test_recorded_graphs_run_here_and_in_other_processes(how):
+    model, x = Encoder().eval(), {"ids": IDS, "x": X.astype("f8")}
+    graph, expected = recorded(model, how), own_result(model, ids=IDS, x=X)
+    for module in graph, pickle.loads(pickled(bacc.function(graph, max_batch=8))):
+        check(module, x, expected, scheme="auto")
+    assert version_of(graph, None) != version_of(recorded(Encoder().eval(), how), None)
