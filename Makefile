@@ -4,6 +4,7 @@ DEMO := .venv-demo
 STUBS := .venv-stubs
 LOWEST := .venv-lowest
 CLIENTS := .venv-clients
+MODELS := .venv-models
 # Tools are named by their paths: make 3.81 does not look for a command in an exported PATH.
 BIN := $(DEV)/bin
 CORE_TESTS := tests/common tests/worker tests/master/test_limits.py \
@@ -13,8 +14,8 @@ CORE_TESTS := tests/common tests/worker tests/master/test_limits.py \
 WITH_SLOW := -m 'slow or not slow'
 SOURCE := proto common master worker client
 
-.PHONY: demo test test-clients test-containers test-docs test-lowest test-packaging \
-	test-release test-slow test-streams lint stubs install
+.PHONY: demo test test-clients test-containers test-docs test-lowest test-models \
+	test-packaging test-release test-slow test-streams lint stubs install
 
 demo: $(DEMO)/ready
 	@$(DEMO)/bin/bacc demo
@@ -33,11 +34,15 @@ test-clients: $(CLIENTS)/ready
 	$(CLIENTS)/bin/pytest -m clients tests/clients --ignore tests/clients/test_kserve.py
 	$(CLIENTS)/bin/pytest -m clients tests/clients/test_kserve.py
 
+# The examples of docs/models.md. They download about 500 MB from Hugging Face.
+test-models: $(MODELS)/ready
+	$(MODELS)/bin/pytest -m models tests/models
+
 # What moves large tensors, with gRPC's streams in the place of shared memory, as between hosts.
 test-streams: install
 	BACC_SHARED_MEMORY=0 $(BIN)/pytest --numprocesses 2 --dist loadfile $(WITH_SLOW) \
 		tests/master/test_faults.py tests/master/test_limits.py tests/client/test_client.py \
-		tests/test_benchmarks.py::test_a_short_soak
+		tests/client/test_any_items.py tests/test_benchmarks.py::test_a_short_soak
 
 # The manual's snippets, the examples, and the simulations behind its figures.
 test-docs: install
@@ -88,6 +93,11 @@ $(CLIENTS)/ready: pyproject.toml tests/clients/requirements.txt
 	$(CLIENTS)/bin/pip install --quiet -e '.[onnx,serve]' -r tests/clients/requirements.txt
 	touch $@
 
+$(MODELS)/ready: pyproject.toml constraints-dev.txt tests/models/requirements.txt
+	$(PYTHON) -m venv $(MODELS)
+	$(MODELS)/bin/pip install --quiet -e '.[onnx,torch]' -r tests/models/requirements.txt -c constraints-dev.txt
+	touch $@
+
 # Stubs run on no protobuf older than their generator's, so its version sets our lower bound.
 $(STUBS)/ready: Makefile
 	$(PYTHON) -m venv $(STUBS)
@@ -101,5 +111,5 @@ $(LOWEST)/ready: pyproject.toml constraints-dev.txt
 	sed -nE 's/^(onnx|serve) = \["(.*)>=(.*)"\]/\2==\3/p' pyproject.toml >> $(LOWEST)/bounds.txt
 	grep '^torch==' constraints-dev.txt >> $(LOWEST)/bounds.txt
 	$(LOWEST)/bin/pip install --quiet -r $(LOWEST)/bounds.txt -e '.[demo,plot]' \
-		hypothesis onnx psutil pytest pytest-timeout pytest-xdist
+		hypothesis onnx pandas psutil pytest pytest-timeout pytest-xdist
 	touch $@

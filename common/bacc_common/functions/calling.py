@@ -89,6 +89,7 @@ class Function:
         self._module = ModuleCaller(target) if is_module else None
         self._fixed_size = fixed_batch_size(target) if is_module else None
         self._onnx = target if isinstance(target, OnnxModel) else None
+        self._is_pipeline = is_pipeline(target)
         self.signature = self._onnx.signature if self._onnx else None
         own = self._onnx.traits if self._onnx else NO_TRAITS
         self.traits = own._replace(
@@ -178,7 +179,7 @@ class Function:
 
     @np.errstate(all="ignore")  # warnings add nothing: a reply that is not finite is reported
     def _invoke(self, batch: Batch, items: int | None, task: _Task) -> Any:
-        if task.largest and not (self._module or self._onnx):
+        if task.largest and not (self._module or self._onnx or self._is_pipeline):
             for name, magnitude in task.largest.items():
                 check_unrounded(magnitude, "float64", called("input", name))
             batch = each(lambda x: x.astype(np.float64) if x.dtype.kind in "biu" else x, batch)
@@ -207,8 +208,8 @@ class Function:
             if self._module is not None:
                 with evaluating(self._target):
                     return self._module(x, task.params, task.largest)
-            if is_pipeline(self._target):
-                return run_pipeline(self._target, x, task.params)
+            if self._is_pipeline:
+                return run_pipeline(self._target, x, task.params, bool(task.largest))
             if self.settings.frame or (is_unmixable(batch) and not isinstance(batch, dict)):
                 return self._target(x, **task.params)
             return self._call_with_arrays(x, batch, task.params)

@@ -4,7 +4,11 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from bacc_common.data.batch import fields_of
 from bacc_common.data.conversion import is_tensor
+from bacc_common.functions.refusals import MixedItemsRefusal
 
 
 def is_pipeline(target: object) -> bool:
@@ -12,15 +16,19 @@ def is_pipeline(target: object) -> bool:
     return base is not None and isinstance(target, base.Pipeline)
 
 
-def run_pipeline(pipeline: Any, x: Any, params: Mapping[str, Any]) -> Any:
-    """Call a pipeline. Some answer a list of one item with that item's result, and not a list."""
-    results = pipeline(x, **params)
-    if not (isinstance(x, list) and len(x) == 1):
+def run_pipeline(pipeline: Any, x: Any, params: Mapping[str, Any], were_integers: bool) -> Any:
+    """Call a pipeline with a list of items. It would take an array or a dict for a single item."""
+    if were_integers and any(getattr(c, "dtype", "") == np.float64 for c in fields_of(x).values()):
+        raise MixedItemsRefusal("a pipeline takes the items themselves; use the scheme auto")
+    if isinstance(x, dict):
+        x = [dict(zip(x, item, strict=True)) for item in zip(*x.values(), strict=True)]
+    items = [*x] if isinstance(x, np.ndarray) else x
+    results = pipeline(items, **params)
+    if len(items) != 1:
         return results
-    is_bare = not isinstance(results, list) or len(results) != 1
-    if type(pipeline).__name__ == "FillMaskPipeline":  # whose one item may have one candidate
-        is_bare = True
-    return [results] if is_bare else results
+    # Some answer a list of one item with that item's result, which may itself be a list of one.
+    is_bare = type(pipeline).__name__ == "FillMaskPipeline" or not isinstance(results, list)
+    return [results] if is_bare or len(results) != 1 else results
 
 
 def tensors_of(outputs: Any) -> Any:
