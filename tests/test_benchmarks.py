@@ -46,3 +46,8 @@ def test_a_replayed_trace(tmp_path):
     rows = [f"{worker},{1 + worker * step % 3}" for worker in range(3) for step in range(30)]
     (trace := tmp_path / "steps.csv").write_text("\n".join(["worker,batch_time_norm", *rows]))
     assert "| steps | 5 |" in quick("replay", tmp_path, trace)
+
+
+@pytest.mark.docs
+def test_strings(tmp_path):
+    assert "| gRPC streams | 64 | numbers |" in quick("strings", tmp_path)

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from bacc_common.data.batch import (
 from bacc_common.data.conversion import is_tensor
 from bacc_common.data.dataframes import as_frame
 from bacc_common.data.lists import pack_list
+from bacc_common.data.packed import Unmixable
 from bacc_common.data.packing import pack_input, unpack
 from bacc_common.data.traits import NO_TRAITS
 from bacc_common.data.values import as_torch_tensor
@@ -57,12 +58,8 @@ A plain function then gets floats. Integers that are not listed here reach it as
 """
 
 
-class _Task(NamedTuple):
-    """What all calls for one batch have in common."""
-
-    params: Params
-    largest: Largest
-    with_lists: bool
+_Compute = Callable[[Batch, int | None], Batch]
+"""Makes one call, which owes so many results, or any if that is None."""
 
 
 class Function:
@@ -103,11 +100,11 @@ class Function:
         self, batch: Batch, params: Params, largest: Largest | None = None, with_lists: bool = False
     ) -> Batch:
         """Safe in any thread: the arguments stay as they are, and no call can touch the reply."""
-        task = _Task(params, largest or self._magnitudes(batch), with_lists)
+        largest = largest or self._magnitudes(batch)
 
         def compute(piece: Batch, items: int | None) -> Batch:
             def invoke(given: Batch) -> Any:
-                return self._invoke(given, items, _with_own_params(task))
+                return self._invoke(given, items, _copied(dict(params)), largest)
 
             convert = partial(as_batch, items=items, with_lists=with_lists)
             return self._guard.call(piece, invoke, convert)
@@ -126,13 +123,13 @@ class Function:
 
         If the batch is computed in pieces, `after_piece` can stop that by raising.
         """
-        task = _Task(params, largest or self._magnitudes(batch), with_lists)
+        largest = largest or self._magnitudes(batch)
 
-        def compute(batch: Batch, items: int | None, task: _Task = task) -> Batch:
-            return as_batch(self._invoke(batch, items, task), items, with_lists)
+        def compute(batch: Batch, items: int | None, params: Params = params) -> Batch:
+            return as_batch(self._invoke(batch, items, params, largest), items, with_lists)
 
         def compute_piece(piece: Batch, items: int | None) -> Batch:
-            reply = compute(piece, items, _with_own_params(task))
+            reply = compute(piece, items, _copied(dict(params)))
             after_piece()
             return reply
 
@@ -146,73 +143,70 @@ class Function:
             checked_fields(batch)
         self.in_place(batch, constants, {}, with_lists=True)
 
-    def _compute(
-        self,
-        batch: Batch,
-        at_once: Callable[[Batch, int | None], Batch],
-        piece: Callable[[Batch, int | None], Batch],
-    ) -> Batch:
-        """Make one call or several. Each is told how many results it owes, unless any will do."""
-        limit = self.settings.max_batch
+    def _compute(self, batch: Batch, at_once: _Compute, piece: _Compute) -> Batch:
+        """Make one call, or one for each piece."""
+        if self.traits.whole or not (items := count_items(batch)):
+            return self._compute_whole(batch, at_once)
+        size, padded = self._fixed_size or self.settings.max_batch, bool(self._fixed_size)
+        if size is None or (items <= size and not padded):
+            return at_once(batch, items)
+        return in_pieces(batch, size, lambda own: piece(own, count_items(own)), padded=padded)
+
+    def _compute_whole(self, batch: Batch, at_once: _Compute) -> Batch:
+        """One call on a request that may not be cut, or that has no items to cut."""
         if is_empty(batch):
             with suppress(FunctionError):  # many functions cannot do without items
                 if is_empty(reply := at_once(batch, None)) or self.traits.whole:
                     return reply
             return pack_list([], "result") if is_unmixable(batch) else np.empty(0)
-        if self.traits.whole:
-            items = next((len(own) for own in fields_of(batch).values() if own.ndim), 0)
-            if limit is not None and items > limit:
-                raise InputError(
-                    f"the request has {items} items, and the function has max_batch={limit}; it "
-                    "needs each request whole, so send smaller ones"
-                )
-            return at_once(batch, None)
-        if self._fixed_size is None and (limit is None or count_items(batch) <= limit):
-            return at_once(batch, count_items(batch))
-        size = self._fixed_size or limit or 0
-        padded = self._fixed_size is not None
-        return in_pieces(batch, size, lambda own: piece(own, count_items(own)), padded=padded)
+        items = next((len(own) for own in fields_of(batch).values() if own.ndim), 0)
+        if items > (limit := self.settings.max_batch or items):
+            raise InputError(
+                f"the request has {items} items, and the function has max_batch={limit}; it needs "
+                "each request whole, so send smaller ones"
+            )
+        return at_once(batch, None)
 
     def _magnitudes(self, batch: Batch) -> Largest:
         """Those of the integers that may have to become floats, alike in every piece."""
         return largest_integers(fields_of(batch)) if self._module or self._needs_floats else {}
 
     @np.errstate(all="ignore")  # warnings add nothing: a reply that is not finite is reported
-    def _invoke(self, batch: Batch, items: int | None, task: _Task) -> Any:
-        if task.largest and not (self._module or self._onnx or self._is_pipeline):
-            for name, magnitude in task.largest.items():
+    def _invoke(self, batch: Batch, items: int | None, params: Params, largest: Largest) -> Any:
+        if largest and not (self._module or self._onnx or self._is_pipeline):
+            for name, magnitude in largest.items():
                 check_unrounded(magnitude, "float64", called("input", name))
             batch = each(lambda x: x.astype(np.float64) if x.dtype.kind in "biu" else x, batch)
-        returned = self._call(batch, task)
+        returned = self._call(batch, params, largest)
         if items and type(returned) is not np.ndarray and has_square_list(returned, items):
             returned = _copied(returned)
-            self._check_rows(batch, items, task)
+            self._check_rows(batch, items, params, largest)
         return returned
 
-    def _check_rows(self, batch: Batch, items: int, task: _Task) -> None:
+    def _check_rows(self, batch: Batch, items: int, params: Params, largest: Largest) -> None:
         """Has a list a row for each item, or an output in each row? Another batch size tells."""
         rows = [0, 1]
         if items == 2:  # a single item is the last resort, because of squeeze()
             rows = [0] if self.settings.max_batch == 2 else [0, 1, 0]
-        returned = self._call(each(lambda column: column[np.array(rows)], batch), task)
+        returned = self._call(each(lambda column: column[np.array(rows)], batch), params, largest)
         if any(isinstance(part, list) and len(part) != len(rows) for part in outputs_of(returned)):
             raise FunctionError(f"the function returned a list of outputs; {USE_A_DICT}")
 
-    def _call(self, batch: Batch, task: _Task) -> Any:
-        x = unpack(batch, as_torch_tensor)
+    def _call(self, batch: Batch, params: Params, largest: Largest) -> Any:
+        x: Any = batch if type(batch) is np.ndarray else unpack(batch, as_torch_tensor)
         with _as_function_error(), self._timer:
             if self._onnx is not None:
-                return self._onnx.run(x, task.params, task.largest, self.traits.whole)
+                return self._onnx.run(x, params, largest, self.traits.whole)
             if self.settings.frame:
                 x = as_frame(x)
             if self._module is not None:
                 with evaluating(self._target):
-                    return self._module(x, task.params, task.largest)
+                    return self._module(x, params, largest)
             if self._is_pipeline:
-                return run_pipeline(self._target, x, task.params, bool(task.largest))
-            if self.settings.frame or (is_unmixable(batch) and not isinstance(batch, dict)):
-                return self._target(x, **task.params)
-            return self._call_with_arrays(x, batch, task.params)
+                return run_pipeline(self._target, x, params, bool(largest))
+            if self.settings.frame or isinstance(batch, Unmixable):
+                return self._target(x, **params)
+            return self._call_with_arrays(x, batch, params)
 
     def _call_with_arrays(self, x: Any, batch: Batch, params: Params) -> Any:
         """Call a plain function with arrays, or with tensors if it has been seen to want those."""
@@ -271,10 +265,6 @@ def _in_main_thread() -> bool:
 
 def _as_tensor(column: Any) -> Any:
     return sys.modules["torch"].from_numpy(column) if isinstance(column, np.ndarray) else column
-
-
-def _with_own_params(task: _Task) -> _Task:
-    return task._replace(params=_copied(dict(task.params)))
 
 
 def _copied(value: Any) -> Any:

@@ -32,17 +32,15 @@ from bacc_common.schemes.base import Scheme
 class JobInput:
     """A job's checked input, under any scheme."""
 
-    fields: Fields
-    options: Options
     constants: Mapping[str, Array] = {}
     """The inputs that have no axis for the items. Every call gets them among its `params`."""
     largest_integers: Mapping[str, int] = {}
     """The magnitudes of the integers that reach a plain function as floats."""
 
-    @cached_property
-    def is_numeric(self) -> bool:
+    def __init__(self, fields: Fields, options: Options) -> None:
+        self.fields, self.options = fields, options
+        self.is_numeric = not is_unmixable(fields)
         """Whether it is all arrays, so that items can be mixed, and guessed from similar ones."""
-        return not is_unmixable(self.fields)
 
     @property
     def row_bytes(self) -> int:
@@ -58,10 +56,8 @@ class JobInput:
 class Coding:
     """All that decoding needs to know about some coded items, wherever they are."""
 
-    @property
-    def is_numeric(self) -> bool:
-        """Whether the items are all numbers."""
-        return True
+    is_numeric = True
+    """Whether the items are all numbers."""
 
     def __init__(
         self,
@@ -94,8 +90,7 @@ class Inputs(JobInput, Coding):
         integers: bool = True,
         affine: bool = False,
     ) -> None:
-        self.options = options
-        self.fields = given = checked_fields(x)
+        JobInput.__init__(self, given := checked_fields(x), options)
         count = count_items(given)
         scheme = make_scheme(options, workers, count, affine=affine)
         unchanged = _keeps_values(scheme, options)

@@ -41,13 +41,13 @@ class Items(JobInput):
 
     def __init__(self, x: Batch, options: Options, *, integers: bool = True) -> None:
         self._check_options(options)
-        self.options = options
-        self.fields = {
+        given = {
             name: native(own)
             if integers or own.dtype == object
             else as_floats(own, called("input", name))
             for name, own in checked_fields(x).items()
         }
+        super().__init__(given, options)
         self.count = count_items(self.fields)
         self.width: int = sum(own[:1].size for own in self.fields.values() if self.is_numeric)
         """The numbers in an item, if gaps can be filled in from similar items, and otherwise 0."""

@@ -44,12 +44,15 @@ def in_row_order(pieces: Sequence[tuple[Ranges, PackedList]], count: int) -> Pac
     return join_lists([part for _, part in sorted(runs, key=lambda run: run[0])])
 
 
-def decode_by_numbers(
-    replies: Mapping[int, Fields], decode: Callable[[Mapping[int, Fields]], Result]
+def decode_with_lists(
+    replies: Mapping[int, Fields],
+    numeric_input: bool,
+    decode: Callable[[Mapping[int, Fields]], Result],
 ) -> Result:
     """Let a scheme that only moves items move the entries of lists, whose numbers stand in."""
-    names = list_names(first := next(iter(replies.values())))
-    if not names:
+    if list_names(next(iter(replies.values()))):
+        replies = dict(zip(replies, with_arrays([*replies.values()], numeric_input), strict=True))
+    if not (names := list_names(first := next(iter(replies.values())))):
         return decode(replies)
     rows = len(first[names[0]])
     numbers = np.arange(len(replies) * rows).reshape(-1, rows)

@@ -11,12 +11,13 @@ import numpy as np
 
 from bacc_common.data.arrays import Array, first_non_finite
 from bacc_common.data.batch import Batch, Fields, count_items, fields_of, form_of, joined
+from bacc_common.data.packed import PackedList
 from bacc_common.data.stacking import stacked_as_numpy
 from bacc_common.errors import FunctionError, UnmixableError
 from bacc_common.job import ranges
 from bacc_common.job.decoding import decode
 from bacc_common.job.inputs import Coding
-from bacc_common.job.list_results import decode_by_numbers, list_names, with_arrays
+from bacc_common.job.list_results import decode_with_lists
 from bacc_common.job.replies import (
     UNEQUAL_RESULTS,
     Decoder,
@@ -118,9 +119,9 @@ class CodedReplies(ShareReplies):
 
     def checked(self, work: Work, reply: Batch, count: int) -> Fields:
         fields = super().checked(work, reply, count)
-        if not self._coding.unchanged:
-            fields = fields | {name: self._as_floats(name, fields) for name in list_names(fields)}
-        for array in fields.values():
+        for name, array in fields.items():
+            if isinstance(array, PackedList) and not self._coding.unchanged:
+                array = fields[name] = self._as_floats(name, array)
             if array.dtype.kind != "f" and not self._coding.unchanged:
                 raise FunctionError(
                     f"the function returned {array.dtype} values, which look like class labels and "
@@ -137,9 +138,8 @@ class CodedReplies(ShareReplies):
         undefined = self._undefined.copy()
 
         def decoded() -> Result:
-            stacked = with_arrays([*replies.values()], self._coding.is_numeric)
-            by_share = dict(zip(replies, stacked, strict=True))
-            result = decode_by_numbers(by_share, partial(decode, self._coding, robust=self._robust))
+            scheme_decodes = partial(decode, self._coding, robust=self._robust)
+            result = decode_with_lists(replies, self._coding.is_numeric, scheme_decodes)
             if undefined and undefined - self._scheme.sources(result.responded).keys():
                 unknown = np.where(result.exact, 0.0, math.inf)
                 return replace(result, error_estimate=math.inf, item_errors=unknown)
@@ -157,9 +157,9 @@ class CodedReplies(ShareReplies):
             # What is left lies near a few anchors only, and would be confidently wrong.
             raise FunctionError(self._out_of_range[min(self._out_of_range)])
 
-    def _as_floats(self, name: str, reply: Fields) -> Array:
+    def _as_floats(self, name: str, entries: PackedList) -> Array:
         """An output that came as a list, which can be decoded only as floats of one shape."""
-        [array] = stacked_as_numpy([reply[name]]) or [np.empty(0, object)]
+        [array] = stacked_as_numpy([entries]) or [np.empty(0, object)]
         shape = self._list_shapes.setdefault(name, array.shape[1:])
         if array.dtype.kind != "f" or array.shape[1:] != shape:
             raise UnmixableError(

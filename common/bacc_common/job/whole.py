@@ -2,7 +2,17 @@
 
 import numpy as np
 
-from bacc_common.data.batch import Batch, Fields, as_reply, batch_of, fields_of, native, total_bytes
+from bacc_common.data.batch import (
+    Batch,
+    Fields,
+    as_reply,
+    batch_of,
+    each,
+    fields_of,
+    native,
+    total_bytes,
+)
+from bacc_common.job.inputs import JobInput
 from bacc_common.job.item_replies import ItemReplies, items_result
 from bacc_common.job.items import Items
 from bacc_common.job.list_results import with_arrays
@@ -16,8 +26,8 @@ class WholeRequest(Items):
 
     def __init__(self, x: Batch, options: Options) -> None:
         self._check_options(options)
-        self.options, self.count, self.width = options, 1, 0
-        self.fields = {name: native(column) for name, column in fields_of(x).items()}
+        JobInput.__init__(self, fields_of(each(native, x)), options)
+        self.count, self.width = 1, 0
         self.audited = np.arange(0)  # a sample would be a part of the request
 
     @property

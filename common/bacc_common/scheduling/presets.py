@@ -37,12 +37,11 @@ def prepare(
 ) -> Items | Inputs:
     """Choose the scheme, and check and arrange the input. That can take long, in any thread."""
     x, constants, is_whole = traits.separate(x)
-    if options.scheme:
-        check_choice("scheme", options.scheme, [*SCHEMES, AUTO])
     data: Items | Inputs
     if is_whole:
         _refuse_mixing(options, "the function needs each request whole, as with split=False")
     if is_whole or is_empty(x):
+        check_choice("scheme", options.scheme or AUTO, [*SCHEMES, AUTO])
         data = WholeRequest(x, as_auto(options))
     else:
         if reason := _why_unmixable(x):

@@ -11,7 +11,7 @@ import numpy as np
 
 from bacc_common.data.arrays import Array
 from bacc_common.data.batch import Column
-from bacc_common.data.packed import PackedFrame, PackedList, Unmixable
+from bacc_common.data.packed import PackedFrame, PackedList
 from bacc_common.errors import InputError
 
 FLAT_TYPES: dict[str, np.dtype[Any]] = {
@@ -39,8 +39,8 @@ def flat_pieces(column: Any) -> tuple[np.dtype[Any], list[Array]]:
 
 def flattened(column: Any) -> Array:
     """The array that stands for a column."""
-    if not isinstance(column, Unmixable):
-        return np.asarray(column)
+    if isinstance(column, np.ndarray):
+        return column
     dtype, pieces = flat_pieces(column)
     return np.concatenate(pieces).view(dtype)
 

@@ -218,7 +218,8 @@ class Jobs:
         offer = request.interim
         interim = offer and (lambda result: offer(signed(result)))
         result = signed(await run_recorded(self._engine, metrics, policy, sender, decode, interim))
-        request.failures[:] = policy.failures().values()
+        if result.failures:
+            request.failures[:] = policy.failures().values()
         encoding = encoder.seconds if encoder else 0.0
         stages = {
             "receive": received - request.arrived,

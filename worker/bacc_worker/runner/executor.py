@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from google.protobuf.struct_pb2 import Struct
 
-from bacc_common.data.batch import Fields, batch_of, fields_of, rows_of
+from bacc_common.data.batch import Fields, batch_of, each, fields_of, rows_of
 from bacc_common.data.checks import BUILT_IN
 from bacc_common.data.traits import NO_TRAITS
 from bacc_common.data.values import as_torch_tensor
@@ -104,16 +104,16 @@ class Executor:
             arrays = dict(zip(request.inputs, data.arrays(request.inputs.values()), strict=True))
             arrays = rows_of(arrays, slice(request.start, request.stop))
             self._lent = None if version == BUILT_IN else data
-        function, batch = self._functions[name], {n: opened(own) for n, own in arrays.items()}
-        if not function.traits.whole:
-            _check_share(batch)
+        function, batch = self._functions[name], each(opened, batch_of(arrays))
+        if not function.traits.whole and (isinstance(batch, dict) or not batch.ndim):
+            _check_share(fields_of(batch))
         try:
             reply = function.in_place(
-                batch_of(batch), params, request.largest, request.with_lists, self._check_wanted
+                batch, params, request.largest, request.with_lists, self._check_wanted
             )
         except _AbandonedError:
             return {}
-        return {name: flattened(column) for name, column in fields_of(reply).items()}
+        return fields_of(each(flattened, reply))
 
     def _check_wanted(self) -> None:
         if self._call_state.abandoned:

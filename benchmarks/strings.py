@@ -1,0 +1,77 @@
+"""A million short strings, beside a million vectors of as many bytes, on four workers."""
+
+import os
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+import bacc
+from benchmarks import harness
+
+WORKERS = 4
+MEAN_BYTES = 16, 64
+FUNCTIONS = {
+    "items": lambda items: items,
+    "numbers": lambda items: np.zeros(len(items), np.float32),
+}
+TRANSPORTS = {"shared memory": "1", "gRPC streams": "0"}
+
+
+def words(count: int, mean: int) -> list[str]:
+    """Random letters, from half to one and a half times the `mean` number of them."""
+    random = np.random.default_rng(0)
+    sizes = random.integers(mean // 2, mean * 3 // 2, count, endpoint=True)
+    letters = random.integers(ord("a"), ord("z"), sizes.sum(), np.uint8).tobytes().decode()
+    ends = sizes.cumsum().tolist()
+    return [letters[end - size : end] for end, size in zip(ends, sizes.tolist(), strict=True)]
+
+
+def measure(client: bacc.Client, count: int, mean: int, rounds: int) -> Iterator[list[object]]:
+    texts = words(count, mean)
+    numbers = np.random.default_rng(0).random((count, mean // 4), np.float32)
+    assert client.compute("items", texts).values == texts
+    for name in FUNCTIONS:
+        job = partial(client.compute, name)
+        times = harness.race(
+            {
+                "strings": partial(job, texts),
+                "auto": partial(job, numbers, scheme="auto"),
+                "default": partial(job, numbers),
+                "python": lambda: "\0".join(texts).split("\0"),
+            },
+            rounds,
+        )
+        strings = times["strings"]
+        beside = [
+            f"{harness.milliseconds(times[other])} ({harness.ratio(strings, times[other])})"
+            for other in ("auto", "default")
+        ]
+        yield [
+            mean,
+            name,
+            harness.milliseconds(strings),
+            *beside,
+            harness.milliseconds(times["python"]),
+        ]
+
+
+def main() -> None:
+    flags = harness.parser(__doc__).parse_args()
+    count, rounds = (10_000, 1) if flags.quick else (1_000_000, 15)
+    rows = []
+    for transport, switch in TRANSPORTS.items():
+        os.environ["BACC_SHARED_MEMORY"] = switch
+        with (
+            bacc.LocalCluster(WORKERS, functions=FUNCTIONS) as cluster,
+            bacc.Client(cluster.address) as client,
+        ):
+            for mean in MEAN_BYTES:
+                rows += ([transport, *row] for row in measure(client, count, mean, rounds))
+    columns = ["Transport", "Bytes an item", "Returns", "Strings, ms", "Numbers, `auto`"]
+    columns += ["Numbers, default scheme", "Python's `join` and `split`"]
+    harness.table(flags.out, "strings", columns, rows)
+
+
+if __name__ == "__main__":
+    main()
