@@ -1,3 +1,4 @@
+import csv
 import json
 
 import numpy as np
@@ -160,3 +161,10 @@ def test_run_says_what_auto_did(cluster):
     report = json.loads(done.stdout)
     assert (report["explanation"][:6], set(report["item_errors"])) == ("exact:", {0})
     assert report["explanation"] in done.stderr
+
+
+def test_run_writes_records_as_json_and_needs_no_scheme_for_them(cluster):
+    flags = ["--function", "boxes", "--param", "kind=records", "--master", cluster.address]
+    done = bacc_command("run", "-", *flags, input="0,1\n1,0.5\n")
+    records = [json.loads(cell) for [cell] in csv.reader(done.stdout.splitlines())]
+    assert records == [{"boxes": boxes, "label": "cat"} for boxes in ([], [[0.5] * 4])]

@@ -18,7 +18,15 @@ def scale(x, factors, axis=None):
     return x * np.array(factors)
 
 
+def listed(x):
+    return [2 * row for row in x]
+
+
 def jobs(client):
+    for scheme in "berrut", "uncoded":
+        values = client.compute("listed", np.ones((9, 2)), scheme=scheme).values
+        np.testing.assert_allclose(values, np.full((9, 2), 2.0), strict=True)
+
     for items in 30, 200_000:  # in one message, and in chunks
         x = np.random.default_rng(0).normal(size=(items, 3))
         result = client.compute("tanh", x, blocks=3, arrange="none", wait_for=2, audit=5)

@@ -29,7 +29,8 @@ COMMITS = sorted(wheel.parent.name for wheel in HERE.glob("*/*.whl"))
 FIRST = "4b042c9"
 """The release that has neither datasets nor the inference routes."""
 BUF = Path(sys.executable).with_name("buf")
-CODE = ["--function", f"{HERE}/job_program.py:scale", "--model", f"{HERE}/job_program.py:build"]
+CODE = [f"--function={HERE}/job_program.py:{name}" for name in ("scale", "listed")]
+CODE += ["--model", f"{HERE}/job_program.py:build"]
 VARYING = {"version", "latency", "explanation"}
 """The fields of an inference answer that differ between releases, or between requests."""
 
@@ -142,6 +143,14 @@ def test_metrics_remain(release, commit, cluster, tmp_path):
 
 def test_todays_client_uses_released_workers(release, master_with):
     job_program.main(master_with(release).address)
+
+
+def test_released_workers_are_not_sent_lists(release, master_with):
+    with (
+        bacc.Client(master_with(release).address) as client,
+        pytest.raises(bacc.UnavailableError, match="too old for this input"),
+    ):
+        client.compute("identity", ["text"])
 
 
 def test_the_released_client_uses_todays_master(release, master_with):

@@ -52,3 +52,14 @@ def classifier(file):
     maps = helper.make_sequence_type_proto(helper.make_map_type_proto(TensorProto.STRING, number))
     outputs = [("label", "STRING", ["n"]), helper.make_value_info("scores", maps)]
     return save(file, nodes, [("x", "FLOAT", ["n", 4])], outputs)
+
+
+def hits_above(file):
+    """The places of the numbers that exceed a threshold."""
+    nodes = [
+        helper.make_node("Greater", ["x", "threshold"], ["above"]),
+        helper.make_node("NonZero", ["above"], ["places"]),
+        helper.make_node("Transpose", ["places"], ["y"]),
+    ]
+    inputs = [("x", "FLOAT", ["n"]), ("threshold", "FLOAT", [])]
+    return save(file, nodes, inputs, [("y", "INT64", ["hits", 1])])

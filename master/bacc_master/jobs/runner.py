@@ -89,6 +89,10 @@ class Jobs:
         head = Call(function=name, version=team.version, report_running=True, patient=True)
         # All replies of a job must have one form, so lists need all workers that take part.
         needs_lists = not data.is_numeric or isinstance(data, WholeRequest)
+        if needs_lists and not any(worker.takes_lists for worker in team.workers):
+            raise UnavailableError(
+                f"the workers of {name} are too old for this input; upgrade them"
+            )
         head.with_lists = not data.is_numeric or (
             request.with_lists and (needs_lists or all(w.takes_lists for w in team.workers))
         )

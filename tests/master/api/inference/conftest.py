@@ -41,6 +41,7 @@ def master(tmp_path_factory, functions):
         functions,
         onnx_models.classifier(folder / "classify.onnx"),
         onnx_models.identity(folder / "half.onnx", "FLOAT16"),
+        onnx_models.hits_above(folder / "hits.onnx"),
     ]
     with Services(folder) as services:
         started = serving_master(services, "--max-job-bytes", "4MiB")

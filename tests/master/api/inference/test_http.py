@@ -243,3 +243,16 @@ def test_a_timeout_or_hanging_up_cancels_the_job(master, gate):
     eventually(lambda: gauge("bacc_jobs_in_flight") == gauge("bacc_buffered_bytes") == 0)
     assert metric(master.metrics_url, "bacc_jobs_total", function="gated", outcome="cancelled")
     assert "Traceback" not in master.log.read_text()
+
+
+def test_an_empty_batch_gives_an_empty_output(master):
+    [output] = ask(master, SQUARE, {"inputs": [tensor([], [0, 3])]}).json["outputs"]
+    assert (output["shape"], output["data"]) == ([0, 3], [])
+
+
+@pytest.mark.parametrize(("threshold", "places"), [(1.5, [1, 2]), (9, [])])
+def test_a_model_with_a_threshold_and_a_row_for_each_hit(master, threshold, places):
+    assert [own["shape"] for own in ask(master, "/v2/models/hits").json["inputs"]] == [[-1], [1]]
+    inputs = [tensor([1, 2, 3]) | {"name": "x"}, tensor([threshold]) | {"name": "threshold"}]
+    answer = ask(master, "/v2/models/hits/infer", {"inputs": inputs}).json
+    assert (answer["outputs"][0]["data"], answer["parameters"]["exact"]) == (places, True)
