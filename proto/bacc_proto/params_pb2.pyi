@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Value(_message.Message):
-    __slots__ = ("none", "truth", "integer", "long_integer", "real", "complex_number", "text", "data", "list_of", "tuple_of", "mapping", "range_of", "array", "array_scalar", "torch_tensor", "masked_array", "other_array", "plain", "text_with_surrogates")
+    __slots__ = ("none", "truth", "integer", "long_integer", "real", "complex_number", "text", "data", "list_of", "tuple_of", "mapping", "range_of", "array", "array_scalar", "torch_tensor", "masked_array", "other_array", "plain", "text_with_surrogates", "date", "decimal")
     NONE_FIELD_NUMBER: _ClassVar[int]
     TRUTH_FIELD_NUMBER: _ClassVar[int]
     INTEGER_FIELD_NUMBER: _ClassVar[int]
@@ -27,6 +27,8 @@ class Value(_message.Message):
     OTHER_ARRAY_FIELD_NUMBER: _ClassVar[int]
     PLAIN_FIELD_NUMBER: _ClassVar[int]
     TEXT_WITH_SURROGATES_FIELD_NUMBER: _ClassVar[int]
+    DATE_FIELD_NUMBER: _ClassVar[int]
+    DECIMAL_FIELD_NUMBER: _ClassVar[int]
     none: bool
     truth: bool
     integer: int
@@ -46,7 +48,9 @@ class Value(_message.Message):
     other_array: Values
     plain: _tensor_pb2.Tensor
     text_with_surrogates: bytes
-    def __init__(self, none: bool = ..., truth: bool = ..., integer: _Optional[int] = ..., long_integer: _Optional[str] = ..., real: _Optional[float] = ..., complex_number: _Optional[_Union[Values, _Mapping]] = ..., text: _Optional[str] = ..., data: _Optional[bytes] = ..., list_of: _Optional[_Union[Values, _Mapping]] = ..., tuple_of: _Optional[_Union[Values, _Mapping]] = ..., mapping: _Optional[_Union[Values, _Mapping]] = ..., range_of: _Optional[_Union[Values, _Mapping]] = ..., array: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., array_scalar: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., torch_tensor: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., masked_array: _Optional[_Union[Values, _Mapping]] = ..., other_array: _Optional[_Union[Values, _Mapping]] = ..., plain: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., text_with_surrogates: _Optional[bytes] = ...) -> None: ...
+    date: str
+    decimal: str
+    def __init__(self, none: bool = ..., truth: bool = ..., integer: _Optional[int] = ..., long_integer: _Optional[str] = ..., real: _Optional[float] = ..., complex_number: _Optional[_Union[Values, _Mapping]] = ..., text: _Optional[str] = ..., data: _Optional[bytes] = ..., list_of: _Optional[_Union[Values, _Mapping]] = ..., tuple_of: _Optional[_Union[Values, _Mapping]] = ..., mapping: _Optional[_Union[Values, _Mapping]] = ..., range_of: _Optional[_Union[Values, _Mapping]] = ..., array: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., array_scalar: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., torch_tensor: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., masked_array: _Optional[_Union[Values, _Mapping]] = ..., other_array: _Optional[_Union[Values, _Mapping]] = ..., plain: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., text_with_surrogates: _Optional[bytes] = ..., date: _Optional[str] = ..., decimal: _Optional[str] = ...) -> None: ...
 
 class Values(_message.Message):
     __slots__ = ("values",)

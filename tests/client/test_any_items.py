@@ -1,8 +1,10 @@
 """Text, bytes, ragged arrays, records and DataFrames go in and come out, in every engine."""
 
 import asyncio
+import collections
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -197,3 +199,35 @@ def test_an_empty_batch_gives_an_empty_result(run, scheme):
 def test_a_result_that_cannot_travel_is_named():
     with pytest.raises(bacc.FunctionError, match="of the function's result cannot be sent"):
         bacc.simulate(lambda texts: [{*text} for text in texts], WORDS, workers=2)
+
+
+def test_a_frame_of_results_has_one_form_and_keeps_its_integers():
+    def flagged(frame):
+        return frame[["id"]].assign(score=0.5, note=frame["flag"].map({True: "high"}))
+
+    frame = FRAMES["columns"]
+    values = bacc.simulate(bacc.function(flagged, max_batch=2), frame, workers=2).values
+    assert (values["id"].tolist(), values["note"][-1]) == (frame["id"].tolist(), "high")
+    ids = pd.Series([None, 2**62 + 1], dtype="Int64")
+    whole = partial(bacc.simulate, workers=1, scheme="uncoded")
+    assert whole(lambda x: ids, ["a", "b"]).values == [None, 2**62 + 1]
+    for result in ids, flagged(frame[:2])[["id", "score"]]:
+        with pytest.raises(bacc.FunctionError, match="would round them"):
+            whole(lambda x, result=result: result, [1.0, 2.0])
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x: [pd.Series(row, dtype="f4") for row in x],
+        lambda x: [bytearray(row.astype("u1")) for row in x],
+        lambda x: [collections.deque(row) for row in x],
+        lambda x: pd.DataFrame(x).assign(n=1),
+        lambda x: pd.DataFrame(x.astype(str)),
+    ],
+)
+def test_for_numbers_a_result_is_what_numpy_makes_of_it(f):
+    x = np.arange(27.0).reshape(9, 3)
+    values, expected = bacc.simulate(f, x, workers=2, scheme="auto").values, np.asarray(f(x))
+    assert values.tolist() == expected.tolist()
+    assert values.dtype == expected.dtype or (values.dtype.kind, expected.dtype) == ("U", object)

@@ -165,6 +165,6 @@ def test_run_says_what_auto_did(cluster):
 
 def test_run_writes_records_as_json_and_needs_no_scheme_for_them(cluster):
     flags = ["--function", "boxes", "--param", "kind=records", "--master", cluster.address]
-    done = bacc_command("run", "-", *flags, input="0,1\n1,0.5\n")
+    done = bacc_command("run", "-", *flags, input="hits,size\n0,1\n1,0.5\n")
     records = [json.loads(cell) for [cell] in csv.reader(done.stdout.splitlines())]
     assert records == [{"boxes": boxes, "label": "cat"} for boxes in ([], [[0.5] * 4])]

@@ -1,5 +1,8 @@
 """Every kind of item, as strategies and as DataFrames, and a strict comparison of them."""
 
+from datetime import date
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 from hypothesis import strategies as st
@@ -53,6 +56,7 @@ def frames():
             "text": words,
             "string": pd.array(words, "string"),
             "objects": pd.Series([1, "a", None, np.nan, (1, 2), b"", [2.5]], dtype=object),
+            "dates": [date(2020, 2, 29), Decimal("19.90"), None] * 2 + [date.min],
             "category": pd.Categorical(words, ["unused", "b", "", "é😀", "a\0", "c" * 99], True),
             "bins": pd.cut(n, 3),
             "optional": pd.array([1, None, 2**62, 4, 5, 6, 7], "Int64"),

@@ -26,6 +26,11 @@ def is_frame(value: object) -> bool:
     return pandas is not None and isinstance(value, pandas.DataFrame)
 
 
+def is_series(value: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.Index)
+
+
 def table_of_numbers(frame: Any) -> Array | None:
     """The frame as one array, if NumPy reads it as numbers. Its first row mostly shows that."""
     if np.asarray(frame.iloc[:1]).dtype.kind not in "biuf":

@@ -10,6 +10,7 @@ from bacc_common.data.conversion import to_numpy
 from bacc_common.data.dataframes import (
     column_values,
     is_frame,
+    is_series,
     pack_frame,
     table_of_numbers,
     unpack_frame,
@@ -63,8 +64,7 @@ def _pack_column(x: Any, what: str, frames: bool) -> Column:
         raise InputError(f"the {what} is {x!r:.80}; pass a list, an array or a DataFrame of items")
     if hasattr(x, "to_pandas") and array.ndim > 1:
         raise InputError(f"the {what} is a table with more than numbers; pass its .to_pandas()")
-    is_series = hasattr(x, "isna") and array.ndim == 1
-    return pack_list(list(column_values(x)) if is_series else array.tolist(), what)
+    return pack_list(list(column_values(x)) if is_series(x) else array.tolist(), what)
 
 
 def _nested_numbers(items: list[Any] | tuple[Any, ...]) -> Array | None:

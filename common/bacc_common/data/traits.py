@@ -35,7 +35,7 @@ class Traits(NamedTuple):
             if not isinstance(column := x.get(name), np.ndarray):
                 continue
             if size != NO_AXIS and column.ndim and len(column) in counts:
-                if len(column) == size:
+                if len(column) == size > 1:
                     return x, {}, True
             else:
                 constants[name] = column

@@ -5,6 +5,8 @@ import importlib.util
 import itertools
 import re
 from collections.abc import Callable, Iterable, Mapping
+from datetime import date
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -74,6 +76,10 @@ def encode_value(value: Any, *, compact: bool = False, depth: int = 0) -> Value:
         return Value(other_array=several([described, value.shape, value.ravel().tolist()]))
     if isinstance(value, complex):
         return Value(complex_number=several([value.real, value.imag]))
+    if type(value) is date:
+        return Value(date=value.isoformat())
+    if isinstance(value, Decimal):
+        return Value(decimal=str(value))
     if isinstance(value, range):
         return Value(range_of=several([value.start, value.stop, value.step]))
     if hasattr(value, "tolist"):
@@ -89,7 +95,7 @@ def decode_value(data: bytes | memoryview, as_tensor: AsTensor) -> Any:
         return _decode(Value.FromString(bytes(data)), as_tensor)
     except InputError:
         raise
-    except (DecodeError, TypeError, OverflowError, IndexError) as error:
+    except (DecodeError, TypeError, ArithmeticError, IndexError) as error:
         raise ValueError(str(error)) from None
 
 
@@ -163,9 +169,7 @@ def _decode(value: Value, as_tensor: AsTensor) -> Any:
         if kind == "plain" and not array.size:  # a few bytes could stand for very many lists
             raise ValueError("a list of numbers has none")
         return array if kind == "array" else array.tolist() if kind == "plain" else array[()]
-    if kind == "text_with_surrogates":
-        return content.decode(errors="surrogatepass")
-    return int(content, 16) if kind == "long_integer" else None if kind == "none" else content
+    return _SPELLED[kind](content) if kind in _SPELLED else content
 
 
 def _other_array(described: Any, shape: tuple[int, ...], values: list[Any]) -> Array:
@@ -174,6 +178,13 @@ def _other_array(described: Any, shape: tuple[int, ...], values: list[Any]) -> A
     return np.fromiter(values, np.lib.format.descr_to_dtype(described)).reshape(shape)
 
 
+_SPELLED: dict[str, Callable[[Any], Any]] = {
+    "none": lambda _: None,
+    "long_integer": lambda digits: int(digits, 16),
+    "text_with_surrogates": lambda data: data.decode(errors="surrogatepass"),
+    "date": date.fromisoformat,
+    "decimal": Decimal,
+}
 _CONTAINERS: dict[str, Callable[[list[Any]], Any]] = {
     "list_of": list,
     "tuple_of": tuple,

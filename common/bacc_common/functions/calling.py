@@ -29,7 +29,7 @@ from bacc_common.data.dataframes import as_frame
 from bacc_common.data.lists import pack_list
 from bacc_common.data.packed import Unmixable
 from bacc_common.data.packing import pack_input, unpack
-from bacc_common.data.traits import NO_TRAITS
+from bacc_common.data.traits import Traits
 from bacc_common.data.values import as_torch_tensor
 from bacc_common.errors import (
     FunctionError,
@@ -47,7 +47,7 @@ from bacc_common.functions.outputs import USE_A_DICT, as_batch, has_square_list,
 from bacc_common.functions.overlap import OverlapGuard
 from bacc_common.functions.pieces import in_pieces
 from bacc_common.functions.refusals import MixedItemsRefusal, Refusal
-from bacc_common.functions.torch_graphs import as_module, fixed_batch_size
+from bacc_common.functions.torch_graphs import as_module, fixed_batch_size, uses_batch_statistics
 from bacc_common.functions.torch_modules import ModuleCaller, evaluating
 
 Params = Mapping[str, Any]
@@ -88,7 +88,7 @@ class Function:
         self._onnx = target if isinstance(target, OnnxModel) else None
         self._is_pipeline = is_pipeline(target)
         self.signature = self._onnx.signature if self._onnx else None
-        own = self._onnx.traits if self._onnx else NO_TRAITS
+        own = self._onnx.traits if self._onnx else Traits(whole=uses_batch_statistics(target))
         self.traits = own._replace(
             whole=own.whole if settings.split is None else not settings.split,
             frame=own.frame or bool(settings.frame),
@@ -106,7 +106,7 @@ class Function:
             def invoke(given: Batch) -> Any:
                 return self._invoke(given, items, _copied(dict(params)), largest)
 
-            convert = partial(as_batch, items=items, with_lists=with_lists)
+            convert = partial(as_batch, given=piece, items=items, with_lists=with_lists)
             return self._guard.call(piece, invoke, convert)
 
         return self._compute(batch, compute, compute)
@@ -126,7 +126,7 @@ class Function:
         largest = largest or self._magnitudes(batch)
 
         def compute(batch: Batch, items: int | None, params: Params = params) -> Batch:
-            return as_batch(self._invoke(batch, items, params, largest), items, with_lists)
+            return as_batch(self._invoke(batch, items, params, largest), batch, items, with_lists)
 
         def compute_piece(piece: Batch, items: int | None) -> Batch:
             reply = compute(piece, items, _copied(dict(params)))

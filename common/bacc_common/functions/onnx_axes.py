@@ -2,39 +2,55 @@
 
 import re
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any
 
+from bacc_common.data.arrays import Array
+from bacc_common.data.batch import Fields
 from bacc_common.data.traits import NO_AXIS, Traits
 from bacc_common.functions.onnx_files import OnnxFile
+from bacc_common.functions.onnx_trial import Findings, is_fixed, try_model
 
 # What exporters call an axis that the author has not named.
 _UNNAMED = re.compile(r"\W*|none|unk\w*|.*_dim_\d+|.*dynamic_?(dimension|axes).*|-1|d\d+", re.I)
-_ITEMS = re.compile(r".*batch.*|bsz?|b|n|(n|num)_?(samples|rows|items)", re.I)
+_ITEMS = re.compile(
+    r"(dynamic|n|num)?_?batch(es|_?size|_?dim)?|bsz?|b|n|(n|num)_?(samples|rows|items)", re.I
+)
 _TIME = re.compile(r"(.*[\W_])?(seq|time)\w*|t|(n_?|num_)?(steps|frames)|(src|tgt)_?len\w*", re.I)
 _SELECTING = "NonZero", "NonMaxSuppression", "Compress", "Unique"
 """The operators whose output has a row for each hit."""
+_VARYING = (
+    "DynamicQuantizeLinear",
+    "DynamicQuantizeMatMul",
+    "RandomNormalLike",
+    "RandomUniformLike",
+    "RandomNormal",
+    "RandomUniform",
+    "Multinomial",
+    "Bernoulli",
+)
+"""Those with which a trial would see items change, although each stands alone but for noise."""
 
 Nodes = Sequence[Any]
+Trial = Callable[[], Findings | None]
 
 
 def read_traits(
-    file: OnnxFile, inputs: Nodes, outputs: Nodes, has_row_for_each: Callable[[], bool | None]
+    file: OnnxFile, inputs: Nodes, outputs: Nodes, run: Callable[[Fields], list[Array]]
 ) -> Traits:
-    """`has_row_for_each` tries the model, and returns None if that has shown nothing."""
+    """The model's traits. It is `run` on made-up items if its axes leave them in doubt."""
     fixed = {node.name: _first_size(node) for node in inputs if _may_be_constant(node, inputs)}
     counting = [node for node in inputs if node.name not in fixed]
+    trial = cache(partial(try_model, run, inputs, outputs, fixed))
     whole = (
         not counting
         or _count_different_things(counting)
         or any(map(_is_time_first, counting))
         or _has_items_on_other_axes(counting, outputs)
-        or _has_rows_of_its_own(file, counting, outputs, has_row_for_each)
+        or _has_rows_of_its_own(file, counting, outputs, trial)
+        or _mixes_unnamed_axis(file, counting, trial)
     )
     return Traits(whole, frame=len(inputs) > 1, fixed_inputs=fixed)
-
-
-def is_fixed(size: object) -> bool:
-    return isinstance(size, int) and size > 0
 
 
 def _first_size(node: Any) -> int:
@@ -68,7 +84,11 @@ def _count_different_things(inputs: Nodes) -> bool:
 
 def _is_time_first(node: Any) -> bool:
     first, *others = map(_name, node.shape)
-    return first != "batch" and ("batch" in others or bool(first and _TIME.fullmatch(first)))
+    if "batch" in (first or "").lower():
+        return False
+    return any("batch" in (name or "").lower() for name in others) or bool(
+        _TIME.fullmatch(first or "")
+    )
 
 
 def _has_items_on_other_axes(inputs: Nodes, outputs: Nodes) -> bool:
@@ -79,18 +99,28 @@ def _has_items_on_other_axes(inputs: Nodes, outputs: Nodes) -> bool:
     return any(size in firsts for node in (*inputs, *outputs) for size in node.shape[1:])
 
 
-def _has_rows_of_its_own(
-    file: OnnxFile, inputs: Nodes, outputs: Nodes, has_row_for_each: Callable[[], bool | None]
-) -> bool:
+def _has_rows_of_its_own(file: OnnxFile, inputs: Nodes, outputs: Nodes, trial: Trial) -> bool:
     """Whether some output has a row for each hit, or as many rows whatever the input has."""
-    firsts = {node.shape[0] for node in inputs} - {None}
-    unlike = [n for n in outputs if n.type[:6] == "tensor" and not firsts & {*n.shape[:1]}]
-    if _first_names(unlike) - _first_names(inputs) - {"batch"}:
+    known = {node.shape[0] for node in inputs if is_fixed(node.shape[0])} | _first_names(inputs)
+    firsts = [node.shape[:1] for node in outputs if node.type.startswith("tensor")]
+    unlike = [own for own in firsts if not (own and {own[0], _name(own[0])} & known)]
+    if not unlike:
+        return False
+    stated = [own for own in unlike if own and (is_fixed(own[0]) or _name(own[0]))]
+    if file.has_operator(_SELECTING) and any(not own or not is_fixed(own[0]) for own in unlike):
         return True
-    unnamed = [n for n in unlike if not (n.shape and (is_fixed(n.shape[0]) or _name(n.shape[0])))]
-    if unnamed and file.has_operator(_SELECTING):
-        return True
-    # An axis is often left fixed by mistake, and a single value looks like an unknown shape.
-    if any(node.shape and is_fixed(node.shape[0]) for node in unlike):
-        return not has_row_for_each()
-    return not all(node.shape for node in unlike) and has_row_for_each() is False
+    # Axes are often misnamed or left fixed, and a single value looks like an unknown shape.
+    if (findings := trial()) is None:
+        return any(_name(own[0]) != "batch" for own in stated)
+    return not findings.has_row_for_each
+
+
+def _mixes_unnamed_axis(file: OnnxFile, inputs: Nodes, trial: Trial) -> bool:
+    """Whether a first axis that is not called a batch is seen to be none, as time is not."""
+    if all(node.shape[0] == 1 or _name(node.shape[0]) == "batch" for node in inputs):
+        return False
+    return (
+        not file.has_operator(_VARYING)
+        and (findings := trial()) is not None
+        and findings.items_interact
+    )

@@ -1,5 +1,6 @@
 """From arrays, lists and DataFrames to the tensors that an ONNX model declares."""
 
+import math
 import re
 from typing import Any
 
@@ -17,10 +18,13 @@ def by_input_name(x: Any, signature: Signature, given: Fields) -> Fields:
     """The columns of `x` under the names of the model's inputs, apart from those `given`."""
     names = [spec.name for spec in signature.inputs if spec.name not in given]
     if is_frame(x):
-        # skl2onnx names an input after its column, with underscores for all but letters and digits.
-        labels = {re.sub(r"\W", "_", str(label)): label for label in x.columns}
+        # skl2onnx names an input after its column, with underscores to make an identifier.
+        labels = {re.sub(r"\W|^(?=\d)", "_", str(label)): label for label in x.columns}
         labels |= {str(label): label for label in x.columns}
-        if len(names) == 1 and names[0] not in labels:
+        is_wide = any(
+            math.prod(own.shape[1:]) != 1 for own in signature.inputs if own.name in names
+        )
+        if len(names) == 1 and (is_wide or names[0] not in labels):
             return {names[0]: x.to_numpy()}
         if absent := [name for name in names if name not in labels]:
             raise Refusal(f"the DataFrame has no column for the model's inputs {absent!r:.300}")

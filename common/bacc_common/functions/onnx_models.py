@@ -1,9 +1,7 @@
 """Calling an ONNX model through ONNX Runtime, on any number of items."""
 
-import itertools
 import os
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -15,9 +13,10 @@ from bacc_common.data.packing import pack_input, unpack
 from bacc_common.data.signature import ANY, TEXT, Signature, TensorSpec
 from bacc_common.data.values import as_array
 from bacc_common.errors import InputError
-from bacc_common.functions.onnx_axes import is_fixed, read_traits
+from bacc_common.functions.onnx_axes import read_traits
 from bacc_common.functions.onnx_files import OnnxFile, check_exists
 from bacc_common.functions.onnx_inputs import as_feed, by_input_name
+from bacc_common.functions.onnx_trial import is_fixed
 from bacc_common.functions.refusals import Refusal
 from bacc_common.service.resources import default_threads
 
@@ -31,8 +30,6 @@ _DATATYPES = {
 }
 # What a ZipMap makes of a classifier's scores: for each item, a dict by class.
 _SCORE_MAPS = ("seq(map(int64,tensor(float)))", "seq(map(string,tensor(float)))")
-_TRIAL_ITEMS = 3
-_TRIAL_SIZE = 32  # of each other free axis
 
 
 class OnnxModel:
@@ -52,7 +49,7 @@ class OnnxModel:
         self._specs = {spec.name: spec for spec in self.signature.inputs}
         self._sizes = {n.name: n.shape[0] for n in inputs if n.shape and is_fixed(n.shape[0])}
         """The inputs whose first axes are fixed."""
-        self.traits = read_traits(file, inputs, outputs, self._has_row_for_each)
+        self.traits = read_traits(file, inputs, outputs, self._run_copy)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """An executor's processes read the file themselves, once."""
@@ -123,24 +120,11 @@ class OnnxModel:
                 )
         return outputs
 
-    def _has_row_for_each(self) -> bool | None:
-        """Whether a run on zeros gives a row for each item. None if the model rejects them."""
-        taken = {node.shape[0] for node in self._session.get_outputs() if node.shape}
-        free = [
-            name for name, spec in self._specs.items() if spec.shape and name not in self._sizes
-        ]
-        trial = next(count for count in itertools.count(_TRIAL_ITEMS) if count not in taken)
-        for items in [trial] * bool(free) + sorted(self._sizes.values(), reverse=True):
-            with suppress(Exception):
-                outputs = self._run({name: self._zeros(name, items) for name in self._specs})
-                return all(output.shape[:1] == (items,) for output in outputs)
-        return None
-
-    def _zeros(self, name: str, items: int) -> Array:
-        spec = self._specs[name]
-        others = [_TRIAL_SIZE if size == ANY else size for size in spec.shape[1:]]
-        shape = [self._sizes.get(name, items), *others] if spec.shape else []
-        return as_feed(np.full(shape, "" if spec.datatype == TEXT else 0), spec, None)
+    def _run_copy(self, columns: Fields) -> list[Array]:
+        """Run the model for a trial, which goes on to change the inputs."""
+        return self._run(
+            {n: as_feed(own.copy(), self._specs[n], None) for n, own in columns.items()}
+        )
 
 
 def cached_model(file: OnnxFile) -> OnnxModel:

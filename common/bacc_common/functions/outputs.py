@@ -1,35 +1,38 @@
 """From whatever a function has returned to a batch of results."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from bacc_common.data.batch import Batch, Column, as_reply, called, check_names
+from bacc_common.data.arrays import holds_integers, largest_integer
+from bacc_common.data.batch import Batch, Column, as_reply, called, check_names, is_unmixable
 from bacc_common.data.conversion import to_numpy
-from bacc_common.data.dataframes import column_values, is_frame, table_of_numbers
+from bacc_common.data.dataframes import column_values, is_frame, is_series
 from bacc_common.data.lists import pack_list
 from bacc_common.errors import FunctionError, InputError, describe
 
 USE_A_DICT = "for several outputs, return a dict of arrays such as {'mean': m, 'spread': s}"
-_LISTED_KINDS = "OST"  # NumPy's objects, bytes and text of any length
+_LISTED_KINDS = "OSTmM"  # NumPy's objects, bytes, text of any length, and times
+_CARRIED = type(None), int, float, str, bytes, list, tuple, dict, np.ndarray, np.generic
 
 
-def as_batch(returned: Any, items: int | None, with_lists: bool) -> Batch:
-    """The reply for so many `items`, or for a whole request if that is None.
+def as_batch(returned: Any, given: Batch, items: int | None, with_lists: bool) -> Batch:
+    """The reply to the `given` batch of so many `items`, or to a whole request if that is None.
 
     Lists stay lists only `with_lists`. Otherwise they must be such that NumPy can stack them.
     """
     if type(returned) is np.ndarray and returned.dtype.kind == "f":
         return as_reply(returned, items)
-    if is_frame(returned):
-        returned = _from_frame(returned)
+    adapt = _as_python_has_it if is_unmixable(given) else _as_numpy_reads_it
+    if is_frame(returned) and (is_unmixable(given) or not _is_table(returned)):
+        returned = _columns_of(returned)
     if not isinstance(returned, Mapping):
-        return as_reply(_as_column(returned, "", items, with_lists), items)
+        return as_reply(_as_column(adapt(returned), "", items, with_lists), items)
     check_names(returned, "function's result", FunctionError)
-    return as_reply(
-        {n: _as_column(own, n, items, with_lists) for n, own in returned.items()}, items
-    )
+    columns = {n: _as_column(adapt(own), n, items, with_lists) for n, own in returned.items()}
+    return as_reply(columns, items)
 
 
 def outputs_of(returned: Any) -> Iterable[Any]:
@@ -54,13 +57,61 @@ def _length(part: Any) -> int | None:
     return part.shape[0] if getattr(part, "ndim", 0) else None
 
 
-def _from_frame(frame: Any) -> Any:
-    if (table := table_of_numbers(frame)) is not None:
-        return table
-    columns = {str(label): column_values(column) for label, column in frame.items()}
+def _is_table(frame: Any) -> bool:
+    """Whether NumPy reads a DataFrame as numbers, or as labels."""
+    table = np.asarray(frame)
+    return table.dtype.kind in "biuf" or all(isinstance(cell, str) for cell in table.flat)
+
+
+def _columns_of(frame: Any) -> dict[str, list[Any]]:
+    """Each column as a list, because pandas may infer another type for it in another call."""
+    columns = {str(label): [*column_values(column)] for label, column in frame.items()}
     if len(columns) < frame.shape[1]:
         raise FunctionError("the function returned a DataFrame in which two columns have one name")
     return columns
+
+
+def _as_python_has_it(output: Any) -> Any:
+    """An output of a job that is not on arrays. NumPy would make floats of optional integers."""
+    if is_series(output):
+        return column_values(output)
+    return _as_numpy_reads_it(output) if is_frame(output) else output
+
+
+def _as_numpy_reads_it(output: Any) -> Any:
+    """An output of a job on arrays, in which whatever NumPy reads as numbers is numbers."""
+    if is_frame(output) or is_series(output):
+        array = np.asarray(output)
+        if array.dtype.kind == "f":
+            for column in [own for _, own in output.items()] if is_frame(output) else [output]:
+                _check_not_rounded(column, array.dtype)
+        return column_values(output) if array.dtype == object and is_series(output) else array
+    if isinstance(output, list) and (kinds := _foreign_kinds(output)):
+        return [_numbers_in(entry) if type(entry) in kinds else entry for entry in output]
+    return output
+
+
+def _check_not_rounded(column: Any, floats: np.dtype[Any]) -> None:
+    if column.dtype.kind in "iu" and len(known := column.dropna()):
+        largest = largest_integer(np.asarray(known))
+        if not holds_integers(floats.name, largest):
+            raise FunctionError(
+                f"the function returned integers as large as {largest} in a column that NumPy "
+                f"reads as {floats}, which would round them; return a dict of arrays, or a list"
+            )
+
+
+def _foreign_kinds(entries: list[Any]) -> set[type]:
+    """The types among them that would not come back as they are, such as that of a Series."""
+    kinds = {kind for kind in set(map(type, entries)) if not issubclass(kind, _CARRIED)}
+    return {kind for kind in kinds if kind.__module__ != "torch"}
+
+
+def _numbers_in(entry: Any) -> Any:
+    with suppress(TypeError, ValueError, RuntimeError):
+        if (array := to_numpy(entry)).dtype.kind in "biuf":
+            return array
+    return entry
 
 
 def _as_column(output: Any, name: str, items: int | None, with_lists: bool) -> Column:
@@ -71,6 +122,8 @@ def _as_column(output: Any, name: str, items: int | None, with_lists: bool) -> C
                 f"the function returned a {type(output).__name__} of {len(output)} arrays "
                 f"with a row for each item; {USE_A_DICT}"
             )
+    if isinstance(output, str) and output.endswith("\0"):
+        raise FunctionError("the function returned one text, which ends in NUL; put it in a list")
     if not (with_lists and isinstance(output, tuple | list)):
         try:
             array = to_numpy(output)
@@ -78,10 +131,9 @@ def _as_column(output: Any, name: str, items: int | None, with_lists: bool) -> C
             raise FunctionError(
                 f"the function's result is not an array ({describe(error)}); {USE_A_DICT}"
             ) from None
-        if not (with_lists and array.ndim and array.dtype.kind in _LISTED_KINDS + "mM"):
+        if not (with_lists and array.ndim and array.dtype.kind in _LISTED_KINDS):
             return array
-        entries = column_values(output) if hasattr(output, "isna") and array.ndim == 1 else array
-        output = array.tolist() if entries is array and array.dtype.kind not in "mM" else [*entries]
+        output = [*array] if array.dtype.kind in "mM" else array.tolist()
     try:
         return pack_list(output, called("function's result", name))
     except InputError as error:

@@ -4,6 +4,8 @@ import io
 import sys
 from typing import Any
 
+from bacc_common.data.conversion import is_tensor
+
 
 def as_module(target: Any) -> Any:
     """The module of an exported program, and anything else as it is."""
@@ -35,12 +37,23 @@ def fixed_batch_size(module: object) -> int | None:
     return sizes[0] if sizes and isinstance(sizes[0], int) else None
 
 
+def uses_batch_statistics(module: Any) -> bool:
+    """Whether a module was exported with a batch norm in training mode, which it cannot leave."""
+    for node in module.graph.nodes if exported_inputs(module) is not None else ():
+        if "batch_norm" in str(node.target) and hasattr(node.target, "_schema"):
+            names = (argument.name for argument in node.target._schema.arguments)
+            if dict(zip(names, node.args, strict=False)).get("training"):
+                return True
+    return False
+
+
 def frozen_weights(module: Any) -> list[Any]:
     """The tensors that `torch.jit.freeze` has made constants of, so that they are no parameters."""
     if not is_scripted(module) or not hasattr(module, "forward"):
         return []
     outputs = (node.output() for node in module.graph.findAllNodes("prim::Constant"))
-    return [own.toIValue() for own in outputs if own.type().kind() == "TensorType"]
+    constants = (own.toIValue() for own in outputs if own.type().kind() == "TensorType")
+    return [*filter(is_tensor, constants)]
 
 
 def takes_indices(module: Any) -> bool:

@@ -19,11 +19,10 @@ from bacc_common.functions.refusals import MixedItemsRefusal, Refusal
 from bacc_common.functions.torch_arguments import Arguments
 from bacc_common.functions.torch_graphs import frozen_weights, takes_indices
 
-_ABOUT_TYPES = re.compile(
-    r"\b(long|int|int32|int64|integers?|integral|indices|bool|boolean)\b", re.I
-)
-_TYPE_ERRORS = RuntimeError, TypeError, IndexError
-_MOST_GUESSES = 16  # at which booleans a module wants as floats, before all become floats
+_WANTS_INTEGERS = re.compile(r"\b(long|int(32|64|egers?|egral)?|indices|bool(ean)?)\b", re.I)
+_ABOUT_TYPES = re.compile(rf"{_WANTS_INTEGERS.pattern}|\b(d|data|scalar )type", re.I)
+_TYPE_ERRORS = RuntimeError, TypeError, IndexError, ValueError
+_MOST_GUESSES = 8  # at which of several inputs a module wants as floats
 
 _modes: dict[int, tuple[int, list[Any]]] = {}
 _modes_lock = threading.Lock()
@@ -44,8 +43,8 @@ class ModuleCaller:
     def __init__(self, module: Any) -> None:
         self._module, self._arguments = module, Arguments(module)
         self._wants_integers = takes_indices(module)
-        self._floated: Names = frozenset()
-        """The boolean inputs that it has rejected."""
+        self._floated: dict[tuple[Names, Names], Names] = {}
+        """For some inputs of integers and of booleans, those that it has wanted as floats."""
         self._may_mix: set[str] = set()
         """The boolean inputs that have been seen to mean the same to it as floats."""
 
@@ -79,7 +78,7 @@ class ModuleCaller:
             if rounded:
                 more = f", and given the integers it raised {describe(error)}"
                 raise Refusal(refusal(min(rounded), more)) from error
-            if mixed and _ABOUT_TYPES.search(str(error)):
+            if mixed and _WANTS_INTEGERS.search(str(error)):
                 raise MixedItemsRefusal(
                     f"the model raised {describe(error)}; it gets integers and booleans only where "
                     "nothing is mixed or filled, so use the scheme auto, uncoded or replication"
@@ -98,24 +97,30 @@ class ModuleCaller:
         self, fields: dict[str, Any], integers: Names, rounded: Names, booleans: Names, run: Run
     ) -> Any:
         """Try the types that last worked, and then others for as long as it complains of types."""
-        choices = (integers, rounded) if self._wants_integers else (rounded, integers)
-        guesses = itertools.chain([self._floated & booleans], _subsets(booleans))
-        tried: list[Names] = []
-        for floated, whole_numbers in ((own, choice) for own in guesses for choice in choices):
-            if (kept := whole_numbers | (booleans - floated)) in tried:
+        failures: dict[Names, Exception] = {}
+        for floated in self._guesses(integers - rounded, booleans):
+            if floated in failures:
                 continue
-            tried.append(kept)
             try:
-                outputs = run(fields, kept)
+                outputs = run(fields, (integers | booleans) - floated)
             except _TYPE_ERRORS as error:
                 if not _ABOUT_TYPES.search(str(error)):
                     raise
-                failure = error
+                failures[floated] = error
                 continue
-            if len(tried) > 1:
-                self._wants_integers, self._floated = whole_numbers is integers, floated
+            if failures:
+                self._floated[integers - rounded, booleans] = floated
             return outputs
-        raise failure
+        raise next(iter(failures.values()))
+
+    def _guesses(self, integers: Names, booleans: Names) -> Iterator[Names]:
+        """Which of these inputs to make floats, with as few of the booleans as possible."""
+        if (known := self._floated.get((integers, booleans))) is not None:
+            yield known
+        for some_booleans in _subsets(booleans):
+            if not self._wants_integers:
+                yield integers | some_booleans
+            yield from (some_integers | some_booleans for some_integers in _subsets(integers))
 
     def _check_may_mix(self, name: str, fields: dict[str, Any], run: Run) -> None:
         """Refuse to mix booleans that mean something else as floats, as an attention mask does."""

@@ -1,17 +1,18 @@
 """A digest of a function's code and weights, the same wherever its files lie.
 
 It covers the module's source and that of the user's modules which it imports, the files of weights
-that they name or read while they are imported, and the PyTorch modules that the function is or
-refers to. Other state is left out on purpose: one host name or time in it would give each worker a
-version of its own.
+that they name or read while they are imported, and the PyTorch modules and paths of weights that
+the function refers to. Other state is left out on purpose: one host name or time in it would give
+each worker a version of its own.
 """
 
 import ast
 import hashlib
 import inspect
+import os
 import sys
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from importlib.machinery import PathFinder
@@ -28,6 +29,7 @@ _WEIGHTS = {
     for suffix in [
         "bin",
         "ckpt",
+        "gguf",
         "h5",
         "joblib",
         "keras",
@@ -40,8 +42,11 @@ _WEIGHTS = {
         "pth",
         "safetensors",
         "skops",
+        "tflite",
+        "ubj",
     ]
 }
+_SUFFIXES, _LONGEST_SUFFIX = tuple(_WEIGHTS), max(map(len, _WEIGHTS))
 _TABLES = {".csv", ".json", ".tsv", ".txt", ".yaml", ".yml"}  # only if they lie beside the source
 _OURS = {"bacc", "bacc_common", "bacc_master", "bacc_proto", "bacc_worker", "__main__"}
 _DEPTH = 4  # references that are followed in search of weights
@@ -68,8 +73,10 @@ def version_of(target: Any, module: ModuleType | None, more: bytes = b"") -> str
     if module and file and module.__name__.partition(".")[0] not in _OURS:
         _add_sources(Path(file).resolve(), module.__name__, files)
     files |= {read for source in files for read in _weights_read.get(source, ())}
+    held = [*_reachable(target, _DEPTH, set())]
+    files.update(_existing_weights(str(own) for own in held if isinstance(own, str | Path)))
     digest = hashlib.sha256(more + b"".join(sorted(map(_digest, files))))
-    for model in _models(target, _DEPTH, set()):
+    for model in filter(_is_model, held):
         for tensor in *model.state_dict().values(), *frozen_weights(model):
             with suppress(AttributeError, RuntimeError, ValueError, TypeError):  # not plain numbers
                 flat = tensor.detach().cpu().contiguous().reshape(-1)
@@ -141,13 +148,23 @@ def _imports(nodes: list[ast.AST], package: str) -> Iterator[str]:
 
 
 def _weights_named(nodes: list[ast.AST], folder: Path) -> Iterator[Path]:
-    """These may be read by native code, or only at the first call."""
-    texts = {node.value for node in nodes if isinstance(node, ast.Constant)}
+    """The files of weights that a source spells out, or finds through the environment.
+
+    They may be read by native code, or only at the first call.
+    """
+    constants = (node.value for node in nodes if isinstance(node, ast.Constant))
+    texts = {text for text in constants if isinstance(text, str)}
+    variables = {os.environ[text] for text in texts & os.environ.keys()}
+    names = [text.lstrip("/") for text in texts if text.lower().endswith(_SUFFIXES)]
+    inside = (f"{place}/{name}" for place in (folder, *variables) for name in names)
+    return _existing_weights([*texts, *variables, *inside])
+
+
+def _existing_weights(texts: Iterable[str]) -> Iterator[Path]:
     for text in texts:
-        if isinstance(text, str) and Path(text).suffix.lower() in _WEIGHTS:
-            with suppress(OSError, ValueError):
-                places = folder / text.lstrip("/"), Path(text)
-                yield from (place.resolve() for place in places if place.is_file())
+        with suppress(OSError, ValueError):
+            if text[-_LONGEST_SUFFIX:].lower().endswith(_SUFFIXES) and Path(text).is_file():
+                yield Path(text).resolve()
 
 
 def _find(name: str) -> Path | None:
@@ -165,16 +182,21 @@ def _is_installed(file: Path) -> bool:
     return not {"site-packages", "dist-packages"}.isdisjoint(file.parts)
 
 
-def _models(value: Any, depth: int, seen: set[int]) -> Iterator[Any]:
-    torch, value = sys.modules.get("torch"), as_module(undeclared(value))
-    if torch is None or id(value) in seen or isinstance(value, type | ModuleType):
+def _is_model(value: object) -> bool:
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(value, torch.nn.Module)
+
+
+def _reachable(value: Any, depth: int, seen: set[int]) -> Iterator[Any]:
+    """A value and what it refers to, without looking into models."""
+    value = undeclared(value)
+    if id(value) in seen or isinstance(value, type | ModuleType):
         return
     seen.add(id(value))
-    if isinstance(value, torch.nn.Module):
-        yield value
-    elif depth:
+    yield (value := as_module(value))
+    if depth and not _is_model(value):
         for referred in _referred(value):
-            yield from _models(referred, depth - 1, seen)
+            yield from _reachable(referred, depth - 1, seen)
 
 
 def _referred(value: Any) -> list[Any]:

@@ -86,7 +86,7 @@ def test_calls_that_do_not_fit_the_model(file):
     nodes = [helper.make_node("Concat", "xx", "y", axis=0)]
     models.save(file, nodes, [("x", "FLOAT", [None])], [("y", "FLOAT", [None])])
     with pytest.raises(bacc.FunctionError, match=r"needs a row for each.*split=False"):
-        exactly(file, X[:, 0])
+        exactly(bacc.function(file, split=True), X[:, 0])
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,10 @@ def oracle(file, x):
 RUNNING_SUM = [node("CumSum", ["x", "zero"], "y")]
 HITS = [node("NonZero", "x", "n"), node("Transpose", "n", "y")]
 PAIRS = [node("Einsum", "xz", "y", equation="ik,jk->ij")]
+BEST = [
+    node("Einsum", "xz", "p", equation="ik,jk->ij"),
+    node("ReduceMax", "p", "y", axes=[1], keepdims=0),
+]
 ADD = [node("Add", "xz", "y")]
 MEAN = [node("ReduceMean", "x", "y", axes=[0])]
 TOTAL = [node("ReduceSum", "x", "y", keepdims=0)]
@@ -36,6 +40,10 @@ RELU = [node("Relu", "x", "y")]
 WHOLE = {
     "time first": (RUNNING_SUM, {"x": ["seq_len", 3]}, ("FLOAT", ["seq_len", 3])),
     "batch second": (RUNNING_SUM, {"x": [40, "batch"]}, ("FLOAT", [40, "batch"])),
+    "unnamed time": (RUNNING_SUM, {"x": [None, 3]}, ("FLOAT", [None, 3])),
+    "fixed time": (RUNNING_SUM, {"x": [40, 3]}, ("FLOAT", [40, 3])),
+    "two batches": (BEST, {"x": ["batch_a", 3], "z": ["batch_b", 3]}, ("FLOAT", ["batch_a"])),
+    "two unnamed counts": (BEST, {"x": [None, 3], "z": [None, 3]}, ("FLOAT", [None])),
     "named hits": (HITS, {"x": ["images", 3]}, ("INT64", ["hits", 2])),
     "unnamed hits": (HITS, {"x": [None, 3]}, ("INT64", ["Concatoutput_dim_0", 2])),
     "two counts": (PAIRS, {"x": ["queries", 3], "z": ["docs", 3]}, ("FLOAT", [None, None])),
@@ -48,6 +56,7 @@ CUT = {
     "generated names": (ADD, {"x": ["unk__1", 3], "z": ["unk__2", 3]}, ("FLOAT", ["unk__3", 3])),
     "two words for one": (ADD, {"x": ["batch", 3], "z": ["batch_size", 3]}, ("FLOAT", ["N", 3])),
     "time second": (RELU, {"x": ["batch", "seq"]}, ("FLOAT", ["batch", "seq"])),
+    "misnamed": (RELU, {"x": ["input_size", 3]}, ("FLOAT", ["output_size", 3])),
     "a stale output": (RELU, {"x": ["n", 3]}, ("FLOAT", [1, 3])),
     "no output shape": (RELU, {"x": ["n", 3]}, ("FLOAT", None)),
     "one fixed, one free": (ADD, {"x": [4, 3], "z": ["n", 3]}, ("FLOAT", [4, 3])),
@@ -123,3 +132,16 @@ def test_recordings_of_unequal_length_run_one_by_one(tmp_path):
     recordings = [X[:size, 0] for size in (5, 5, 5, 5, 9)]
     values = bacc.simulate(model(tmp_path, *CUT["time second"]), recordings, workers=2).values
     assert [own.tolist() for own in values] == [np.maximum(own, 0).tolist() for own in recordings]
+
+
+def test_dynamic_quantisation_alone_does_not_make_a_model_whole(tmp_path):
+    nodes = [node("DynamicQuantizeLinear", "x", "qsz"), node("DequantizeLinear", "qsz", "y")]
+    assert not Function(model(tmp_path, nodes, {"x": [None, 3]}, ("FLOAT", [None, 3]))).traits.whole
+
+
+def test_a_frame_gives_its_columns_by_name_or_is_the_one_input(tmp_path):
+    frame = pd.DataFrame({"x": ["a"], "1st choice": ["b"]})
+    for name, width, expected in ("x", 1, ["a"]), ("x", 2, ["a", "b"]), ("_1st_choice", 1, ["b"]):
+        tensors = [[(own, "STRING", ["n", width])] for own in (name, "y")]
+        file = models.save(tmp_path / "model.onnx", [node("Identity", [name], "y")], *tensors)
+        assert bacc.simulate(file, frame, workers=1).values == [expected]

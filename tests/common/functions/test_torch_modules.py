@@ -118,3 +118,36 @@ def test_recorded_graphs_run_here_and_in_other_processes(how):
     for module in graph, pickle.loads(pickled(bacc.function(graph, max_batch=8))):
         check(module, x, expected, scheme="auto")
     assert version_of(graph, None) != version_of(recorded(Encoder().eval(), how), None)
+
+
+class Scaled(nn.Linear):
+    def forward(self, x):
+        return super().forward(x / 255.0) * 2
+
+
+def test_a_frozen_trace_may_hold_plain_numbers():
+    model = Scaled(4, 1).eval()
+    frozen = torch.jit.freeze(torch.jit.trace(model, torch.from_numpy(X)))
+    check(frozen, X.astype("f8"), own_result(model, x=X), scheme="auto")
+
+
+def test_a_batch_norm_that_was_exported_in_training_mode_gets_the_whole_request():
+    model, x = nn.BatchNorm1d(5), torch.from_numpy(X)
+    program = torch.export.export(model, (x,), dynamic_shapes=({0: torch.export.Dim("n")},))
+    check(program, X, own_result(model, input=X), scheme="auto")
+
+
+class Recurrent(nn.GRU):
+    def forward(self, x):
+        return super().forward(x)[0]
+
+
+@pytest.mark.parametrize("options", [{"scheme": "auto"}, {"scheme": "systematic", "blocks": 4}])
+def test_layers_that_reject_booleans_in_their_own_words_get_floats(options):
+    for model in Recurrent(4, 2, batch_first=True), nn.LayerNorm(4):
+        check(model, X > 0, model(torch.from_numpy(X > 0).float()).detach(), **options)
+
+
+def test_of_two_inputs_of_integers_one_may_be_wanted_as_floats():
+    model, counts = Encoder(), (9 * X).astype(int)
+    check(model, {"x": counts, "ids": IDS}, own_result(model, x=counts.astype("f4"), ids=IDS))

@@ -6,7 +6,7 @@ import pytest
 import safetensors.torch
 import torch
 
-from bacc_common.functions import Code
+from bacc_common.functions import Code, versions
 
 MODEL = """
 import functools, pathlib, time, numpy, safetensors.torch, torch
@@ -49,3 +49,27 @@ def test_the_version_follows_code_and_weights_and_nothing_else(version):
     changes = {"factor": 3}, {"offset": 1.0}, {"weight": 2.0}, {"comment": "#"}, {"later": b"1"}
     changes += {"name": "other"}, {"name": "same"}
     assert len({version(), *(version(**change) for change in changes)}) == 8
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "def f(x): return native(os.environ['WEIGHTS_FILE'])",
+        "def f(x): return native(os.path.join(os.environ['WEIGHTS_FOLDER'], 'model.ubj'))",
+        "m = types.SimpleNamespace(path=os.environ['weights_file'.upper()])\ndef f(x): return m",
+    ],
+)
+def test_weights_that_native_code_reads_count_if_their_path_can_be_seen(
+    tmp_path, monkeypatch, source
+):
+    (folder := tmp_path / "elsewhere").mkdir()
+    monkeypatch.setenv("WEIGHTS_FILE", str(folder / "model.ubj"))
+    monkeypatch.setenv("WEIGHTS_FOLDER", str(folder))
+    (file := tmp_path / "native_reader.py").write_text(f"import os, types\n{source}\n")
+
+    def version(weights):
+        (folder / "model.ubj").write_text(weights)
+        versions._digest.cache_clear()  # as in a new process
+        return Code([str(file)]).load()[0]["f"].version
+
+    assert version("old") != version("new") == version("new")

@@ -150,6 +150,8 @@ def _check_tensors(request: Request, model: Model) -> None:
         for spec in model.signature.inputs:
             spec.check_shape(inputs[spec.name].shape)
         _check_outputs(request.outputs, [spec.name for spec in model.signature.outputs])
+    elif single := [tensor.what for tensor in request.inputs if not tensor.shape]:
+        raise InputError(f"{single[0]} has no axes; it needs one for the items")
 
 
 def _check_outputs(wanted: Sequence[str], known: Sequence[str]) -> None:

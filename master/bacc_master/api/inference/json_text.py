@@ -91,7 +91,7 @@ class Document:
 async def _fill(tensor: Input, text: bytes | bytearray, start: int, end: int) -> None:
     opening = _OPENING.match(text, start, end)
     depth = opening[0].count(b"[") if opening else 0
-    if depth > len(tensor.shape):
+    if depth > max(len(tensor.shape), 1):
         raise InputError(f"the data of {tensor.what} is nested deeper than its shape")
     if not tensor.size and not text[start:end].translate(None, _SPACE + b"[],"):
         return

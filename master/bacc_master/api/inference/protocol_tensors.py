@@ -29,10 +29,9 @@ class Input:
                 f"{self.what} has the datatype {datatype!r:.40}; jobs carry numbers, "
                 f"so use one of {', '.join(DATATYPES)}"
             )
-        if not 0 < len(shape) <= max_rank:
+        if len(shape) > max_rank:
             raise InputError(
-                f"{self.what} has {len(shape) or 'no'} axes; it needs one for the items, "
-                f"and may have max_rank = {max_rank}"
+                f"{self.what} has {len(shape)} axes, and may have max_rank = {max_rank}"
             )
         try:
             self.incoming = Incoming(Tensor(datatype=datatype, shape=shape), max_rank)

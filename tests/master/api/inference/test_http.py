@@ -250,9 +250,12 @@ def test_an_empty_batch_gives_an_empty_output(master):
     assert (output["shape"], output["data"]) == ([0, 3], [])
 
 
-@pytest.mark.parametrize(("threshold", "places"), [(1.5, [1, 2]), (9, [])])
-def test_a_model_with_a_threshold_and_a_row_for_each_hit(master, threshold, places):
+@pytest.mark.parametrize(("threshold", "shape", "places"), [(1.5, [], [1, 2]), (9, [1], [])])
+def test_a_model_with_a_threshold_and_a_row_for_each_hit(master, threshold, shape, places):
     assert [own["shape"] for own in ask(master, "/v2/models/hits").json["inputs"]] == [[-1], [1]]
-    inputs = [tensor([1, 2, 3]) | {"name": "x"}, tensor([threshold]) | {"name": "threshold"}]
+    inputs = [
+        tensor([1, 2, 3]) | {"name": "x"},
+        tensor([threshold]) | {"name": "threshold", "shape": shape},
+    ]
     answer = ask(master, "/v2/models/hits/infer", {"inputs": inputs}).json
     assert (answer["outputs"][0]["data"], answer["parameters"]["exact"]) == (places, True)
