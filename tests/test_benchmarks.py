@@ -16,6 +16,7 @@ def quick(name, folder, *more):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_a_short_soak(tmp_path):
     assert "| Jobs: right | 600 |" in quick("soak", tmp_path)
 

@@ -128,6 +128,7 @@ def test_demo_shows_coding_beside_waiting():
     assert (coded[0], coded[3:], plain[3:]) == ("1.2×", ["0", "10"], ["0", "10"])
 
 
+@pytest.mark.slow
 def test_plan_shows_latency_from_the_functions_own_time_and_the_users_task_times(tmp_path):
     (tmp_path / "slow.py").write_text(
         "import time\ndef f(x):\n    time.sleep(len(x) / 1e4)\n    return x**2\n"

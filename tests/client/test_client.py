@@ -29,6 +29,7 @@ def test_the_cluster_gives_what_simulate_gives(client, rng, scheme, shape):
     assert result.error_estimate == pytest.approx(expected.error_estimate)
 
 
+@pytest.mark.slow
 def test_512_mib_make_the_round_trip(client):
     x = np.arange(2**27, dtype=np.float32).reshape(2**11, -1)
     result = client.compute(

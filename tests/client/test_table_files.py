@@ -146,6 +146,7 @@ def test_what_is_wrong_is_named(read, data, message):
         read(data)
 
 
+@pytest.mark.slow
 def test_small_files_that_unpack_beyond_the_limit_are_refused(read):
     np.savez_compressed(npz := io.BytesIO(), np.zeros(20_000))
     long_text = parquet(a=["x" * 1000] * 200, b=[1.0] * 200)

@@ -198,6 +198,7 @@ def test_robust_mode_names_the_worker_that_returns_garbage(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_a_workers_own_limit_is_named_and_a_namesake_takes_over_for_good(tmp_path):
     with Services(tmp_path) as services:
         master = services.master()

@@ -131,6 +131,7 @@ def test_a_job_is_refused_rather_than_crowding_out_an_admitted_one(client, tmp_p
     assert len(admitted.result().responded) == 2
 
 
+@pytest.mark.slow
 def test_thousands_of_jobs_at_once_are_answered_or_refused_by_name(cluster):
     async def main():
         async with bacc.AsyncClient(cluster.address) as client:

@@ -226,6 +226,7 @@ def test_a_client_keeps_its_deadline_when_every_master_is_frozen(pair, masters):
                 assert 0.3 < time.monotonic() - began < 10
 
 
+@pytest.mark.slow
 def test_a_trainer_goes_on(pair, client):
     import torch
 

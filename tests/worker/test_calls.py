@@ -351,6 +351,7 @@ def test_no_split_covers_the_functions_that_state_nothing(services, tmp_path):
     assert whole == 99 > cut
 
 
+@pytest.mark.slow
 def test_a_stated_version_never_stands_for_other_weights(services, tmp_path):
     (tmp_path / "model.py").write_text(
         "import os, pathlib, numpy\n"

@@ -124,6 +124,7 @@ def test_a_runner_imports_no_grpc_so_that_functions_can_fork():
     )
 
 
+@pytest.mark.slow
 def test_a_worker_that_cannot_load_its_functions_again_says_so_and_goes_on_trying(tmp_path):
     source = tmp_path / "model.py"
     source.write_text(good := "def score(x): return x")

@@ -81,6 +81,7 @@ class TakesDict(nn.Module):
         return x["x"] * scale
 
 
+@pytest.mark.filterwarnings("ignore:Using a non-tuple sequence")
 def test_keys_that_name_parameters_are_keywords_and_other_dicts_stay_whole():
     model, x = Lenient(), {"x": X, "ids": IDS}
     check(model, x | {"extra": X}, 3 * own_result(model, **x), params={"scale": 3})

@@ -40,6 +40,7 @@ def test_a_small_job_passes_even_the_first_large_one(scheme):
     assert Simulation(4, per_item).mixed(jobs)[1].seconds < 0.5
 
 
+@pytest.mark.slow
 def test_a_large_job_finishes_although_small_ones_could_fill_every_slot(rng):
     flood = [(start, np.ones(1), {"deadline": 2}) for start in poisson(rng, 120, 45)]
     bulk, *small = Simulation(4, per_item).mixed([(1, np.ones(640), {}), *flood])

@@ -128,6 +128,7 @@ def check_ending(history, x, options, policy, result, seconds):
 
 
 @pytest.mark.parametrize("thousand", range(3))
+@pytest.mark.slow
 def test_no_item_is_lost_doubled_or_misplaced_no_slot_leaks_and_no_job_starves(thousand):
     for seed in range(1000 * thousand, 1000 * (thousand + 1)):
         try:

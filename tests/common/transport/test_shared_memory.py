@@ -128,6 +128,7 @@ def test_a_caller_that_has_proved_nothing_cannot_use_it(cluster):
             [*call(frames, metadata=[("bacc-memory", "0" * 32)])]
 
 
+@pytest.mark.slow
 def test_streams_take_over_where_it_is_switched_off_and_after_a_restart(tmp_path):
     off = {"BACC_SHARED_MEMORY": "0"}
     with Services(tmp_path) as services:

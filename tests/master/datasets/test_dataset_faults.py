@@ -143,6 +143,7 @@ def test_what_was_put_replaced_and_deleted_outlives_the_master(tmp_path):
     assert after.error_estimate == before.error_estimate
 
 
+@pytest.mark.slow
 def test_a_full_worker_refuses_a_put_and_holds_up_no_repair(tmp_path):
     large = np.ones((1000, 300))
     with Services(tmp_path) as services:
