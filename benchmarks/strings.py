@@ -32,33 +32,23 @@ def measure(client: bacc.Client, count: int, mean: int, rounds: int) -> Iterator
     numbers = np.random.default_rng(0).random((count, mean // 4), np.float32)
     assert client.compute("items", texts).values == texts
     for name in FUNCTIONS:
-        job = partial(client.compute, name)
-        times = harness.race(
-            {
-                "strings": partial(job, texts),
-                "auto": partial(job, numbers, scheme="auto"),
-                "default": partial(job, numbers),
-                "python": lambda: "\0".join(texts).split("\0"),
-            },
-            rounds,
+        job = partial(client.compute, name, scheme="auto")
+        contenders = {
+            "strings": partial(job, texts),
+            "numbers": partial(job, numbers),
+            "python": lambda: "\0".join(texts).split("\0"),
+        }
+        strings, vectors, python = harness.race(contenders, rounds).values()
+        medians, ratio = (
+            map(harness.milliseconds, (strings, vectors)),
+            harness.ratio(strings, vectors),
         )
-        strings = times["strings"]
-        beside = [
-            f"{harness.milliseconds(times[other])} ({harness.ratio(strings, times[other])})"
-            for other in ("auto", "default")
-        ]
-        yield [
-            mean,
-            name,
-            harness.milliseconds(strings),
-            *beside,
-            harness.milliseconds(times["python"]),
-        ]
+        yield [mean, name, *medians, ratio, harness.milliseconds(python)]
 
 
 def main() -> None:
     flags = harness.parser(__doc__).parse_args()
-    count, rounds = (10_000, 1) if flags.quick else (1_000_000, 15)
+    count, rounds = (10_000, 1) if flags.quick else (1_000_000, 25)
     rows = []
     for transport, switch in TRANSPORTS.items():
         os.environ["BACC_SHARED_MEMORY"] = switch
@@ -68,8 +58,8 @@ def main() -> None:
         ):
             for mean in MEAN_BYTES:
                 rows += ([transport, *row] for row in measure(client, count, mean, rounds))
-    columns = ["Transport", "Bytes an item", "Returns", "Strings, ms", "Numbers, `auto`"]
-    columns += ["Numbers, default scheme", "Python's `join` and `split`"]
+    columns = ["Transport", "Bytes an item", "Returns", "Strings, ms", "Vectors, ms", "Ratio"]
+    columns.append("Python's `join` and `split`, ms")
     harness.table(flags.out, "strings", columns, rows)
 
 

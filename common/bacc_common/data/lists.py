@@ -1,6 +1,6 @@
 """Python lists as `PackedList`s, and back."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -22,12 +22,14 @@ from bacc_common.data.values import (
 from bacc_common.errors import InputError
 from bacc_proto.params_pb2 import Value
 
+_RUN = 2**14  # texts at a time, so that the temporary copies reuse their memory
+
 
 def pack_list(items: Sequence[Any], what: str) -> PackedList:
     """Pack anything that a `Value` can hold. An error speaks of the list as `what`."""
     if items and isinstance(items[0], str):
         with suppress(TypeError):  # some item is not text
-            return _pack_text(items)
+            return PackedList.joined([_pack_text(items[run]) for run in _runs(len(items))])
     if set(map(type, items)) <= {bytes, bytearray}:
         return PackedList.of("BYTES", items)
     if (alike := _pack_alike(items)) is not None:
@@ -47,7 +49,10 @@ def unpack_list(packed: PackedList, as_tensor: AsTensor = as_array) -> list[Any]
     """The list that was packed, in memory of its own."""
     try:
         if packed.kind == "TEXT":
-            return _unpack_text(packed)
+            texts = []
+            for run in _runs(len(packed)):
+                texts += _unpack_text(packed[run])
+            return texts
         if packed.kind == "BYTES":
             return [None if item is None else bytes(item) for item in packed.items()]
         return [None if item is None else decode_value(item, as_tensor) for item in packed.items()]
@@ -62,6 +67,10 @@ def join_lists(parts: Sequence[PackedList]) -> PackedList:
     if len({part.kind for part in parts}) > 1:
         parts = [part if part.kind == "VALUES" else _as_values(part) for part in parts]
     return PackedList.joined(parts)
+
+
+def _runs(count: int) -> Iterator[slice]:
+    return (slice(start, start + _RUN) for start in range(0, count, _RUN))
 
 
 def _pack_text(items: Sequence[str]) -> PackedList:

@@ -55,6 +55,8 @@ class PackedList(Unmixable):
     @classmethod
     def joined(cls, parts: Sequence["PackedList"]) -> "PackedList":
         """The items of all `parts` in turn, which are of one kind."""
+        if len(parts) == 1:
+            return parts[0]
         offsets, at = np.zeros(sum(map(len, parts)) + 1, np.int64), 0
         for part in parts:
             own = offsets[at : at + len(part) + 1]
