@@ -163,14 +163,13 @@ def test_neither_filling_nor_a_named_code_takes_lists(run):
 
 
 def test_late_items_are_missing_and_never_invented():
-    with (
-        bacc.LocalCluster(2, functions={"lengths": functions.lengths}) as cluster,
-        bacc.Client(cluster.address) as client,
-    ):
+    """In tasks of five items, of which one hangs on two workers and leaves the third free."""
+    served = {"lengths": bacc.function(functions.lengths, max_batch=5)}
+    with bacc.LocalCluster(3, functions=served) as cluster, bacc.Client(cluster.address) as client:
         client.compute("lengths", WORDS)
-        result = client.compute("lengths", WORDS, params={"slow": WORDS[1]}, deadline=1.5)
+        result = client.compute("lengths", WORDS, params={"hang_on": WORDS[-1]}, deadline=3)
     missing, values = result.missing, result.values
-    assert missing[1]
+    assert (missing[0], missing[-1]) == (False, True)
     assert (missing == ~result.exact).all()
     assert values["items"] == [None if late else w for w, late in zip(WORDS, missing, strict=True)]
     np.testing.assert_array_equal(values["length"], np.where(missing, np.nan, [*map(len, WORDS)]))

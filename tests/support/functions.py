@@ -80,8 +80,8 @@ def boxes(x, kind="arrays"):
     return [own.tolist() for own in hits] if kind == "lists" else hits
 
 
-def lengths(items, slow=None):
-    time.sleep(2 * (slow in items))
+def lengths(items, hang_on=None):
+    time.sleep(600 * (hang_on in items))
     return {"items": items, "length": np.array([float(len(item)) for item in items])}
 
 

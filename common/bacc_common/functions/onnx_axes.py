@@ -83,12 +83,9 @@ def _count_different_things(inputs: Nodes) -> bool:
 
 
 def _is_time_first(node: Any) -> bool:
-    first, *others = map(_name, node.shape)
-    if "batch" in (first or "").lower():
-        return False
-    return any("batch" in (name or "").lower() for name in others) or bool(
-        _TIME.fullmatch(first or "")
-    )
+    first, *others = ((_name(size) or "").lower() for size in node.shape)
+    has_later_batch = any("batch" in name for name in others)
+    return "batch" not in first and (has_later_batch or bool(_TIME.fullmatch(first)))
 
 
 def _has_items_on_other_axes(inputs: Nodes, outputs: Nodes) -> bool:
