@@ -1,7 +1,7 @@
 """Functions whose items depend on each other: declared with `split=False`, or found out."""
 
-import os
-import signal
+import contextlib
+import time
 
 import numpy as np
 import pytest
@@ -41,10 +41,16 @@ def test_it_cannot_run_on_the_shares_of_a_dataset(client):
     dataset.delete()
 
 
-def test_a_whole_request_gets_a_second_try():
-    served = {"centres": functions.ALL["centres_whole"]}
+def test_a_whole_request_gets_a_second_try(tmp_path):
+    @bacc.function(split=False)
+    def hangs_the_first_time(x):
+        with contextlib.suppress(FileExistsError):
+            (tmp_path / "called").touch(exist_ok=False)
+            time.sleep(600)
+        return x - x.mean()
+
+    served = {"centres": hangs_the_first_time}
     with bacc.LocalCluster(2, functions=served) as cluster, bacc.Client(cluster.address) as client:
-        os.kill(cluster.worker_pids[0], signal.SIGSTOP)
         result = client.compute("centres", X)
     np.testing.assert_array_equal(result.values, X - X.mean())
     assert "the request sent again" in result.explanation
