@@ -24,7 +24,6 @@ from bacc_common.errors import (
     FunctionError,
     InputError,
     UnavailableError,
-    UnmixableError,
     describe,
 )
 from bacc_common.functions import Function, pickled, undeclared
@@ -34,7 +33,7 @@ from bacc_common.job.result import Result
 from bacc_common.scheduling.costs import CostModels
 from bacc_common.scheduling.engine import Engine
 from bacc_common.scheduling.policy import Policy, Terms
-from bacc_common.scheduling.presets import fall_back, policy_for, prepare
+from bacc_common.scheduling.presets import policy_for, prepare, run_with_fall_back
 from bacc_common.scheduling.tasks import Outcome, Task
 from bacc_common.scheduling.workers import Worker
 
@@ -69,20 +68,14 @@ def coded_map(
     def run(options: Options) -> Result:
         data = prepare(batch, count, options, function.traits, affine=function.is_affine)
         call = _Call(function, {**options.params, **data.constants}, data.largest_integers)
-        model, most = (
-            _thread.models[_identity(f, executor), data.cost_key],
-            function.settings.max_batch,
-        )
+        model = _thread.models[_identity(f, executor), data.cost_key]
+        most = function.settings.max_batch
         terms = Terms(model, "", began, row_bytes=data.row_bytes, max_batch=most)
         engine = _ExecutorEngine(_backend(executor, call), count)
         policy = policy_for(data, terms, [*engine.dispatcher.workers.values()])
         return deliver(engine.complete(policy, data.payload), x, data.is_numeric, began)
 
-    try:
-        return run(checked)
-    except UnmixableError as error:
-        checked = fall_back(checked, error)
-    return run(checked)
+    return run_with_fall_back(run, checked)
 
 
 def _identity(f: Callable[..., Any] | str, executor: Any) -> tuple[Any, ...]:

@@ -10,13 +10,13 @@ from bacc._keywords import JobOptions, lists_keywords
 from bacc._values import deliver
 from bacc_common.data.checks import check_count, check_stragglers
 from bacc_common.data.packing import pack_input
-from bacc_common.errors import BaccError, UnmixableError
+from bacc_common.errors import BaccError
 from bacc_common.functions import Function
 from bacc_common.job.options import Options
 from bacc_common.job.result import Result
 from bacc_common.scheduling.costs import CostModel
 from bacc_common.scheduling.policy import Terms
-from bacc_common.scheduling.presets import fall_back, policy_for, prepare
+from bacc_common.scheduling.presets import policy_for, prepare, run_with_fall_back
 from bacc_common.scheduling.simulated import Behaviour, SimulatedCluster
 from bacc_common.scheduling.tasks import Outcome, Task
 
@@ -81,8 +81,4 @@ def simulate(
         result = cluster.complete(cluster.run(policy, Behaviour(outcome)))
         return deliver(result, x, data.is_numeric, began)
 
-    try:
-        return run(checked)
-    except UnmixableError as error:
-        checked = fall_back(checked, error)
-    return run(checked)
+    return run_with_fall_back(run, checked)

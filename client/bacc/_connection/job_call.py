@@ -86,7 +86,7 @@ class JobCall:
 
     @contextmanager
     def offering_frames(self) -> Iterator[None]:
-        """Around an attempt, which is repeated if the master asks for a DataFrame as such.
+        """Repeat the attempt in this block if the master asks for a DataFrame, not its array.
 
         Only the master knows whether a function wants that, and most want the array.
         """

@@ -115,7 +115,7 @@ def write_table(file: BinaryIO, values: Batch, delimiter: str = ",") -> None:
 
 
 def _count_rows(columns: Iterable[Any]) -> int:
-    """The outputs of a function that gets whole requests need not make a table."""
+    """The number of rows that all columns have. A whole request's outputs may differ in it."""
     counts = set(map(len, columns))
     if len(counts) > 1:
         raise InputError(

@@ -35,7 +35,10 @@ def by_input_name(x: Any, signature: Signature, given: Fields) -> Fields:
 
 
 def as_feed(column: Any, spec: TensorSpec, largest: int | None) -> Array:
-    """`largest` is set if the user gave integers, even if coding has made floats of them."""
+    """A column as the array that a model's input declares.
+
+    `largest` is set if the user gave integers, even if coding has made floats of them.
+    """
     array = _as_text(column, spec) if spec.datatype == TEXT else _as_numbers(column, spec, largest)
     if array.size == 1 and (not spec.shape or not array.ndim):
         array = array.reshape((1,) * len(spec.shape))

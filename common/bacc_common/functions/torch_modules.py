@@ -6,6 +6,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -88,10 +89,13 @@ class ModuleCaller:
     def _weight(self) -> Any:
         """A tensor with the module's device and floating-point type, if it has any."""
         own = next((p for p in self._module.parameters() if p.is_floating_point()), None)
-        if own is None:
-            frozen = frozen_weights(self._module)
-            return next((w for w in frozen if w.is_floating_point() and w.ndim), None)
-        return own
+        return self._frozen_weight if own is None else own
+
+    @cached_property
+    def _frozen_weight(self) -> Any:
+        """A weight among a frozen graph's constants. They never change, unlike parameters."""
+        frozen = frozen_weights(self._module)
+        return next((w for w in frozen if w.is_floating_point() and w.ndim), None)
 
     def _run_with_best_types(
         self, fields: dict[str, Any], integers: Names, rounded: Names, booleans: Names, run: Run

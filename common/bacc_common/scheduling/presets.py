@@ -1,6 +1,6 @@
 """From an input and its options to the job's policy."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from bacc_common.data.batch import Batch, called, fields_of, is_empty
@@ -13,7 +13,7 @@ from bacc_common.job.item_replies import ItemReplies
 from bacc_common.job.items import Items, as_auto
 from bacc_common.job.job import Job
 from bacc_common.job.options import Options
-from bacc_common.job.result import AUTO
+from bacc_common.job.result import AUTO, Result
 from bacc_common.job.share_replies import CodedReplies
 from bacc_common.job.whole import WholeReply, WholeRequest
 from bacc_common.scheduling.policy import Policy, Terms
@@ -60,6 +60,15 @@ def fall_back(options: Options, error: UnmixableError) -> Options:
     if options.scheme:
         raise as_public(error) from error.__cause__
     return as_auto(options)
+
+
+def run_with_fall_back(run: Callable[[Options], Result], options: Options) -> Result:
+    """Run a job, and again under `fall_back`'s options if it turns out that it cannot be coded."""
+    try:
+        return run(options)
+    except UnmixableError as error:
+        options = fall_back(options, error)
+    return run(options)
 
 
 def policy_for(
