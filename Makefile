@@ -107,8 +107,7 @@ $(STUBS)/ready: Makefile
 $(LOWEST)/ready: pyproject.toml constraints-dev.txt
 	$(PYTHON) -m venv --clear $(LOWEST)
 	sed -n 's/^    "\([a-z-]*\)>=\([0-9.]*\)",.*/\1==\2/p' pyproject.toml > $(LOWEST)/bounds.txt
-	grep '^tables = ' pyproject.toml | grep -oE '[a-z]+>=[0-9.]+' | sed 's/>=/==/' >> $(LOWEST)/bounds.txt
-	sed -nE 's/^(onnx|serve) = \["(.*)>=(.*)"\]/\2==\3/p' pyproject.toml >> $(LOWEST)/bounds.txt
+	grep -E '^(onnx|serve|tables) = ' pyproject.toml | grep -oE '[a-z]+>=[0-9.]+' | sed 's/>=/==/' >> $(LOWEST)/bounds.txt
 	grep '^torch==' constraints-dev.txt >> $(LOWEST)/bounds.txt
 	$(LOWEST)/bin/pip install --quiet -r $(LOWEST)/bounds.txt -e '.[demo,plot]' \
 		hypothesis onnx pandas psutil pytest pytest-timeout pytest-xdist

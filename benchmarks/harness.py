@@ -11,9 +11,9 @@ import numpy as np
 from bacc_common.job.inputs import Inputs
 from bacc_common.job.result import Result
 from bacc_common.scheduling.costs import CostModel
-from bacc_common.scheduling.policy import Terms
 from bacc_common.scheduling.presets import policy_for
 from bacc_common.scheduling.simulated import Behaviour, SimulatedCluster
+from bacc_common.scheduling.sources import Terms
 from bacc_common.scheduling.tasks import Outcome
 
 OUT = Path("build/benchmarks")

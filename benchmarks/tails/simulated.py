@@ -14,9 +14,9 @@ from bacc_common.job.options import Options
 from bacc_common.job.replies import Decoder
 from bacc_common.job.result import Result
 from bacc_common.scheduling.costs import CostModel
-from bacc_common.scheduling.policy import Terms
 from bacc_common.scheduling.presets import policy_for, prepare
 from bacc_common.scheduling.simulated import Behaviour, SimulatedCluster
+from bacc_common.scheduling.sources import Terms
 from bacc_common.scheduling.tasks import Task
 from benchmarks.tails.cells import GIVE_UP, STALL, WARM_UP, Cell, Settings
 from benchmarks.tails.work_queue import WorkQueue

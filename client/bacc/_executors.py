@@ -32,8 +32,9 @@ from bacc_common.job.replies import Work
 from bacc_common.job.result import Result
 from bacc_common.scheduling.costs import CostModels
 from bacc_common.scheduling.engine import Engine
-from bacc_common.scheduling.policy import Policy, Terms
+from bacc_common.scheduling.policy import Policy
 from bacc_common.scheduling.presets import policy_for, prepare, run_with_fall_back
+from bacc_common.scheduling.sources import Terms
 from bacc_common.scheduling.tasks import Outcome, Task
 from bacc_common.scheduling.workers import Worker
 

@@ -15,9 +15,9 @@ from bacc_common.functions import Function
 from bacc_common.job.options import Options
 from bacc_common.job.result import Result
 from bacc_common.scheduling.costs import CostModel
-from bacc_common.scheduling.policy import Terms
 from bacc_common.scheduling.presets import policy_for, prepare, run_with_fall_back
 from bacc_common.scheduling.simulated import Behaviour, SimulatedCluster
+from bacc_common.scheduling.sources import Terms
 from bacc_common.scheduling.tasks import Outcome, Task
 
 

@@ -5,7 +5,7 @@ them, and a worker's series go when it does.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import get_args
 
 from prometheus_client.core import GaugeMetricFamily
@@ -27,6 +27,7 @@ _JOB_OUTCOMES = (
 )
 _ERRORS = (1e-9, 1e-6, 1e-4, 1e-3, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 3)
 _COUNTS = (0, 1, 2, 3, 4, 6, 8, 10, 12, 16, 24, 32, 64, 128, 256, 1024)
+_BATCH_SIZES = (1, 2, 4, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024)
 
 
 class _DatasetGauges(Collector):
@@ -51,7 +52,6 @@ class _DatasetGauges(Collector):
 class Metrics:
     def __init__(self, registry: MetricRegistry) -> None:
         counter, gauge, histogram = registry.counter, registry.gauge, registry.histogram
-        self.note, self._forget = registry.note, registry.forget
         self.jobs = counter(
             "bacc_jobs_total", "Jobs and training steps, by how they ended.", "function", "outcome"
         )
@@ -88,14 +88,17 @@ class Metrics:
         self.queue_wait = histogram(
             "bacc_queue_wait_seconds", "From entering the queue to a job's first task.", SECONDS
         )
+        self.batch_size = histogram(
+            "bacc_batch_size", "Items in a call of merged requests.", _BATCH_SIZES, "function"
+        )
         self.refused = counter(
             "bacc_refused_jobs_total", "Jobs that could not have been back in time.", "reason"
         )
         self.repeats = counter("bacc_repeated_tasks_total", "Tasks that repeat work.", "reason")
         for reason in "predicted", "expired":
-            self.note(self.refused, 0, reason)
+            self.refused.add(0, reason)
         for reason in get_args(Repeat):
-            self.note(self.repeats, 0, reason)
+            self.repeats.add(0, reason)
         self.training_runs = gauge("bacc_training_runs", "Training sets held for clients.")
         self.jobs_in_flight = gauge("bacc_jobs_in_flight", "Jobs and training steps under way.")
         self.buffered_bytes = gauge("bacc_buffered_bytes", "Bytes reserved by jobs.")
@@ -103,7 +106,7 @@ class Metrics:
             "bacc_dataset_repairs_total", "Lost shares, by how rebuilding them ended.", "outcome"
         )
         for outcome in "rebuilt", "failed":
-            self.note(self.repairs, 0, outcome)
+            self.repairs.add(0, outcome)
         self.datasets = _DatasetGauges()
         registry.registry.register(self.datasets)
         self._functions: set[str] = set()
@@ -114,24 +117,29 @@ class Metrics:
         if name not in self._functions:
             self._functions.add(name)
             for outcome in _JOB_OUTCOMES:
-                self.note(self.jobs, 0, name, outcome)
+                self.jobs.add(0, name, outcome)
 
     def byte_counter(self, peer: str) -> ByteCounter:
-        return lambda size, direction: self.note(self._transferred, size, direction, peer)
+        return lambda size, direction: self._transferred.add(size, direction, peer)
 
-    def observe_errors(self, result: Result) -> None:
+    def observe_job(self, result: Result, stages: Mapping[str, float]) -> None:
+        """Count a job that has a result, with the seconds of its stages."""
+        for stage, seconds in stages.items():
+            self.stages.add(seconds, stage)
+        self.duration.add(result.latency, result.scheme)
+        self.replies.add(len(result.responded))
         if math.isfinite(result.error_estimate):
-            self.note(self._estimated, result.error_estimate, result.scheme)
+            self._estimated.add(result.error_estimate, result.scheme)
         else:
-            self.note(self._unknown, 1)
+            self._unknown.add(1)
         if result.audited_error is not None and math.isfinite(result.audited_error):
-            self.note(self._audited, result.audited_error, result.scheme)
+            self._audited.add(result.audited_error, result.scheme)
 
     def add_worker(self, name: str) -> None:
         for outcome in _SHARE_OUTCOMES:
-            self.note(self.shares, 0, name, outcome)
+            self.shares.add(0, name, outcome)
 
     def remove_worker(self, name: str) -> None:
         for outcome in _SHARE_OUTCOMES:
-            self._forget(self.shares, name, outcome)
-        self._forget(self.share_duration, name)
+            self.shares.series.pop((name, outcome), None)
+        self.share_duration.series.pop((name,), None)

@@ -1,4 +1,5 @@
 from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Mapping, Optional as _Optional, Union as _Union
@@ -84,6 +85,112 @@ class TensorMetadata(_message.Message):
     datatype: str
     shape: _containers.RepeatedScalarFieldContainer[int]
     def __init__(self, name: _Optional[str] = ..., datatype: _Optional[str] = ..., shape: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class ModelConfigRequest(_message.Message):
+    __slots__ = ("name", "version")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    version: str
+    def __init__(self, name: _Optional[str] = ..., version: _Optional[str] = ...) -> None: ...
+
+class ModelConfigResponse(_message.Message):
+    __slots__ = ("config",)
+    CONFIG_FIELD_NUMBER: _ClassVar[int]
+    config: ModelConfig
+    def __init__(self, config: _Optional[_Union[ModelConfig, _Mapping]] = ...) -> None: ...
+
+class ModelConfig(_message.Message):
+    __slots__ = ("name", "platform", "max_batch_size", "input", "output", "dynamic_batching")
+    class DataType(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        TYPE_INVALID: _ClassVar[ModelConfig.DataType]
+        TYPE_BOOL: _ClassVar[ModelConfig.DataType]
+        TYPE_UINT8: _ClassVar[ModelConfig.DataType]
+        TYPE_UINT16: _ClassVar[ModelConfig.DataType]
+        TYPE_UINT32: _ClassVar[ModelConfig.DataType]
+        TYPE_UINT64: _ClassVar[ModelConfig.DataType]
+        TYPE_INT8: _ClassVar[ModelConfig.DataType]
+        TYPE_INT16: _ClassVar[ModelConfig.DataType]
+        TYPE_INT32: _ClassVar[ModelConfig.DataType]
+        TYPE_INT64: _ClassVar[ModelConfig.DataType]
+        TYPE_FP16: _ClassVar[ModelConfig.DataType]
+        TYPE_FP32: _ClassVar[ModelConfig.DataType]
+        TYPE_FP64: _ClassVar[ModelConfig.DataType]
+        TYPE_STRING: _ClassVar[ModelConfig.DataType]
+    TYPE_INVALID: ModelConfig.DataType
+    TYPE_BOOL: ModelConfig.DataType
+    TYPE_UINT8: ModelConfig.DataType
+    TYPE_UINT16: ModelConfig.DataType
+    TYPE_UINT32: ModelConfig.DataType
+    TYPE_UINT64: ModelConfig.DataType
+    TYPE_INT8: ModelConfig.DataType
+    TYPE_INT16: ModelConfig.DataType
+    TYPE_INT32: ModelConfig.DataType
+    TYPE_INT64: ModelConfig.DataType
+    TYPE_FP16: ModelConfig.DataType
+    TYPE_FP32: ModelConfig.DataType
+    TYPE_FP64: ModelConfig.DataType
+    TYPE_STRING: ModelConfig.DataType
+    class Input(_message.Message):
+        __slots__ = ("name", "data_type", "format", "dims")
+        class Format(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+            __slots__ = ()
+            FORMAT_NONE: _ClassVar[ModelConfig.Input.Format]
+        FORMAT_NONE: ModelConfig.Input.Format
+        NAME_FIELD_NUMBER: _ClassVar[int]
+        DATA_TYPE_FIELD_NUMBER: _ClassVar[int]
+        FORMAT_FIELD_NUMBER: _ClassVar[int]
+        DIMS_FIELD_NUMBER: _ClassVar[int]
+        name: str
+        data_type: ModelConfig.DataType
+        format: ModelConfig.Input.Format
+        dims: _containers.RepeatedScalarFieldContainer[int]
+        def __init__(self, name: _Optional[str] = ..., data_type: _Optional[_Union[ModelConfig.DataType, str]] = ..., format: _Optional[_Union[ModelConfig.Input.Format, str]] = ..., dims: _Optional[_Iterable[int]] = ...) -> None: ...
+    class Output(_message.Message):
+        __slots__ = ("name", "data_type", "dims")
+        NAME_FIELD_NUMBER: _ClassVar[int]
+        DATA_TYPE_FIELD_NUMBER: _ClassVar[int]
+        DIMS_FIELD_NUMBER: _ClassVar[int]
+        name: str
+        data_type: ModelConfig.DataType
+        dims: _containers.RepeatedScalarFieldContainer[int]
+        def __init__(self, name: _Optional[str] = ..., data_type: _Optional[_Union[ModelConfig.DataType, str]] = ..., dims: _Optional[_Iterable[int]] = ...) -> None: ...
+    class DynamicBatching(_message.Message):
+        __slots__ = ()
+        def __init__(self) -> None: ...
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    PLATFORM_FIELD_NUMBER: _ClassVar[int]
+    MAX_BATCH_SIZE_FIELD_NUMBER: _ClassVar[int]
+    INPUT_FIELD_NUMBER: _ClassVar[int]
+    OUTPUT_FIELD_NUMBER: _ClassVar[int]
+    DYNAMIC_BATCHING_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    platform: str
+    max_batch_size: int
+    input: _containers.RepeatedCompositeFieldContainer[ModelConfig.Input]
+    output: _containers.RepeatedCompositeFieldContainer[ModelConfig.Output]
+    dynamic_batching: ModelConfig.DynamicBatching
+    def __init__(self, name: _Optional[str] = ..., platform: _Optional[str] = ..., max_batch_size: _Optional[int] = ..., input: _Optional[_Iterable[_Union[ModelConfig.Input, _Mapping]]] = ..., output: _Optional[_Iterable[_Union[ModelConfig.Output, _Mapping]]] = ..., dynamic_batching: _Optional[_Union[ModelConfig.DynamicBatching, _Mapping]] = ...) -> None: ...
+
+class RepositoryIndexRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class RepositoryIndexResponse(_message.Message):
+    __slots__ = ("models",)
+    class Model(_message.Message):
+        __slots__ = ("name", "version", "state")
+        NAME_FIELD_NUMBER: _ClassVar[int]
+        VERSION_FIELD_NUMBER: _ClassVar[int]
+        STATE_FIELD_NUMBER: _ClassVar[int]
+        name: str
+        version: str
+        state: str
+        def __init__(self, name: _Optional[str] = ..., version: _Optional[str] = ..., state: _Optional[str] = ...) -> None: ...
+    MODELS_FIELD_NUMBER: _ClassVar[int]
+    models: _containers.RepeatedCompositeFieldContainer[RepositoryIndexResponse.Model]
+    def __init__(self, models: _Optional[_Iterable[_Union[RepositoryIndexResponse.Model, _Mapping]]] = ...) -> None: ...
 
 class ModelInferRequest(_message.Message):
     __slots__ = ("model_name", "model_version", "id", "parameters", "inputs", "outputs", "raw_input_contents")

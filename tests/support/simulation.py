@@ -7,9 +7,9 @@ import numpy as np
 import bacc
 from bacc_common.job.options import Options
 from bacc_common.scheduling.costs import CostModels
-from bacc_common.scheduling.policy import Terms
 from bacc_common.scheduling.presets import policy_for, prepare
 from bacc_common.scheduling.simulated import Behaviour, SimulatedCluster
+from bacc_common.scheduling.sources import Terms
 from bacc_common.scheduling.workers import Worker
 
 Ended = namedtuple("Ended", "result seconds tasks")

@@ -134,6 +134,7 @@ class Registration:
             affine_functions=inventory.affine,
             holdings=self._store.holdings,
             signatures={name: signature_to_message(s) for name, s in inventory.signatures.items()},
+            examples={name: signature_to_message(s) for name, s in inventory.examples.items()},
             max_batches=inventory.max_batches,
             traits={name: traits_to_message(own) for name, own in inventory.traits.items()},
             slices_shares=True,

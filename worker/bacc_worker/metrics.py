@@ -1,13 +1,10 @@
 """A worker's Prometheus metrics. docs/metrics.md is their reference."""
 
-from functools import partial
-
 from bacc_common.service.metrics import SECONDS, MetricRegistry
 
 
 class Metrics:
     def __init__(self, registry: MetricRegistry) -> None:
-        self.note = registry.note
         self.tasks = registry.counter(
             "bacc_worker_tasks_total", "Tasks, by how they ended.", "function", "outcome"
         )
@@ -22,8 +19,8 @@ class Metrics:
             "bacc_worker_restarts_total", "Times that a function's process was replaced.", "cause"
         )
         for cause in "crashed", "hung", "outdated":
-            self.note(self.restarts, 0, cause)
+            self.restarts.add(0, cause)
         transferred = registry.counter(
             "bacc_worker_transferred_bytes_total", "Bytes of shares and replies.", "direction"
         )
-        self.count_bytes = partial(registry.note, transferred)
+        self.count_bytes = transferred.add

@@ -135,7 +135,7 @@ class WorkerService:
                 outcome = "failed"
                 raise
             finally:
-                self._metrics.note(self._metrics.tasks, 1, call.name, outcome)
+                self._metrics.tasks.add(1, call.name, outcome)
         return True
 
     async def _run_reporting(

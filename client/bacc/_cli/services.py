@@ -51,6 +51,18 @@ def limit_flags(
     job_timeout: Annotated[
         float, _limit("job_timeout", "Seconds for a job without a deadline.")
     ] = _DEFAULTS.job_timeout,
+    max_requests: Annotated[
+        int | None,
+        _limit(
+            "max_requests",
+            "Jobs in flight, with those that are merged.",
+            min=1,
+            show_default=f"{_DEFAULTS.max_requests}, or --max-jobs if that is changed",
+        ),
+    ] = None,
+    max_message_bytes: Annotated[
+        str | None, _size("max_message_bytes", "One gRPC request that is not streamed.", "16MiB")
+    ] = None,
 ) -> Limits:
     return Limits(
         max_job_bytes=parse_size(max_job_bytes or _DEFAULTS.max_job_bytes),
@@ -60,6 +72,8 @@ def limit_flags(
         max_jobs=max_jobs,
         stall_timeout=stall_timeout,
         job_timeout=job_timeout,
+        max_requests=max_requests or 0,
+        max_message_bytes=parse_size(max_message_bytes or _DEFAULTS.max_message_bytes),
     )
 
 

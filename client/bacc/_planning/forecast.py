@@ -20,9 +20,9 @@ from bacc_common.job.options import Options
 from bacc_common.job.replies import Decoder
 from bacc_common.job.result import Result
 from bacc_common.scheduling.costs import Cost, CostModel
-from bacc_common.scheduling.policy import Terms
 from bacc_common.scheduling.presets import policy_for, prepare
 from bacc_common.scheduling.simulated import Behaviour, SimulatedCluster
+from bacc_common.scheduling.sources import Terms
 from bacc_common.scheduling.tasks import Outcome, Task
 
 _ROUND_TRIP = 0.001  # seconds of each task, on top of the function's

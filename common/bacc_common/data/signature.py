@@ -10,6 +10,8 @@ from bacc_common.errors import InputError
 ANY = -1
 """The size of an axis that is not fixed."""
 TEXT = "BYTES"
+INPUT, OUTPUT = "input", "output"
+"""What a single array is called, where it has no name of its own."""
 _NUMBERS = {"BOOL", "FP16", "FP32", "FP64"} | {
     f"{kind}{bits}" for kind in ("INT", "UINT") for bits in (8, 16, 32, 64)
 }

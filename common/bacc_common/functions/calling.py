@@ -135,13 +135,13 @@ class Function:
 
         return self._compute(batch, compute, compute_piece)
 
-    def warm_up(self) -> None:
-        """Compute the batch that is stated as `warmup`, as a job of the scheme "auto" would."""
+    def warm_up(self) -> tuple[Batch, Batch]:
+        """Compute the `warmup` batch as an `auto` job would, and return it with the reply."""
         x = pack_input(self.settings.warmup, frames=self.traits.frame)
         batch, constants, is_whole = self.traits.separate(copied(each(native, x)))
         if not is_whole:
             checked_fields(batch)
-        self.in_place(batch, constants, {}, with_lists=True)
+        return x, self.in_place(batch, constants, {}, with_lists=True)
 
     def _compute(self, batch: Batch, at_once: _Compute, piece: _Compute) -> Batch:
         """Make one call, or one for each piece."""

@@ -49,7 +49,7 @@ class JobInput:
     @property
     def cost_key(self) -> tuple[object, ...]:
         """What jobs must share for a function's time on one to predict its time on another."""
-        size = 0 if self.is_numeric else self.row_bytes.bit_length() // 2
+        size = 0 if self.is_numeric else size_class(self.row_bytes)
         return form_of(self.fields), size
 
 
@@ -135,6 +135,11 @@ class Inputs(JobInput, Coding):
         for block in self.scheme.sources([work.share]):
             return batch_of(rows_of(self.fields, self.grouping.block_index(block, rows)))
         return batch_of({name: shares[work.share, rows] for name, shares in self.shares.items()})
+
+
+def size_class(item_bytes: int) -> int:
+    """A number that is the same for sizes within a factor of four, and for all under 128 bytes."""
+    return max(item_bytes, 64).bit_length() // 2
 
 
 def draw_audit(items: Array, size: int) -> Array:

@@ -1,5 +1,6 @@
 """Which worker computes what, and when. docs/scheduling.md gives the rules in words.
 
-The `Dispatcher` owns the workers' slots, and offers the free ones to each job's `Policy` in turn.
-Neither does any I/O or reads a clock: an `Engine` tells them what happened, and runs their tasks.
+The `Dispatcher` owns the workers' slots, and offers the free ones to each job's `Policy` in turn,
+and to each `MergeQueue` of small requests. None of them does any I/O or reads a clock: an `Engine`
+tells them what happened, and runs their tasks.
 """

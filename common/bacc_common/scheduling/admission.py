@@ -3,15 +3,20 @@
 import math
 from collections.abc import Mapping
 
-from bacc_common.scheduling.policy import Demand, Policy
+from bacc_common.scheduling.policy import Policy
 from bacc_common.scheduling.sizing import finish_time
+from bacc_common.scheduling.sources import Demand, TaskSource
 
-_HEADROOM = 0.9  # of its time to spare, which a job may be expected to wait
+HEADROOM = 0.9
+"""The part of its time to spare that a job may be expected to wait."""
+STALE = 10.0
+"""Seconds after which a cost refuses no job, so that it gets measured again."""
+NO_WORKER_FREE = "no worker became free"
+
 _FAIR_WAIT = 0.25  # of its time, which a job may wait even if not all of it will then fit
-_STALE = 10.0  # seconds after which a cost refuses no job, so that it gets measured again
 
 
-def refusal(policy: Policy, ahead: Mapping[Policy, float], now: float) -> str | None:
+def refusal(policy: Policy, ahead: Mapping[TaskSource, float], now: float) -> str | None:
     """Why a job is refused, or None. The jobs `ahead` of it wait for so many seconds of slot time.
 
     A job that need not wait is always admitted, so that a wrong cost gets corrected.
@@ -28,9 +33,9 @@ def refusal(policy: Policy, ahead: Mapping[Policy, float], now: float) -> str | 
     slowdown = policy.terms.model.slowdown(0.9)
     whole = slowdown * max(own.task, own.queued / len(slots))
     spare = max(left - whole, min(_FAIR_WAIT * left, left - slowdown * own.least))
-    if not wait or wait <= _HEADROOM * spare:
+    if not wait or wait <= HEADROOM * spare:
         return None
-    return overloaded(policy, f"it would wait about {wait:.3g} s for workers")
+    return too_long(policy.job.options.deadline, wait)
 
 
 def last_chance(policy: Policy, queued: float) -> float:
@@ -39,8 +44,13 @@ def last_chance(policy: Policy, queued: float) -> float:
     return time if time > queued else math.inf
 
 
-def overloaded(policy: Policy, why: str) -> str:
-    limit = "its deadline" if policy.job.options.deadline else "job_timeout"
+def too_long(deadline: float | None, wait: float) -> str:
+    """The message for a job that is refused because it would have to `wait` so many seconds."""
+    return overloaded(deadline, f"it would wait about {wait:.3g} s for workers")
+
+
+def overloaded(deadline: float | None, why: str) -> str:
+    limit = "its deadline" if deadline else "job_timeout"
     return (
         f"the cluster is overloaded, and this job could not be back by {limit}: {why}; "
         "try again later, allow more time, or add workers"
@@ -48,5 +58,5 @@ def overloaded(policy: Policy, why: str) -> str:
 
 
 def _own_demand(policy: Policy) -> Demand:
-    is_stale = policy.terms.arrived > policy.terms.model.timed + _STALE
+    is_stale = policy.terms.arrived > policy.terms.model.timed + STALE
     return Demand(0.0, 0.0, 0.0) if is_stale else policy.demand()

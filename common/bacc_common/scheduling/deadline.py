@@ -7,7 +7,7 @@ from bacc_common.coding.filling import neighbours_for
 from bacc_common.job.item_replies import ItemReplies
 from bacc_common.job.job import Job
 from bacc_common.scheduling.costs import CostModel
-from bacc_common.scheduling.policy import Terms
+from bacc_common.scheduling.sources import Terms
 from bacc_common.scheduling.tasks import Task
 
 _BYTES_PER_SECOND = 2e8  # of a result on its way back

@@ -8,7 +8,9 @@ from bacc_common.errors import LimitError
 from bacc_common.job.replies import Decoder
 from bacc_common.job.result import Result
 from bacc_common.scheduling.dispatcher import Dispatcher
+from bacc_common.scheduling.merging import MergeQueue
 from bacc_common.scheduling.policy import Policy
+from bacc_common.scheduling.sources import TaskSource
 from bacc_common.scheduling.tasks import Outcome, Task
 
 C = TypeVar("C")
@@ -20,7 +22,7 @@ Decode = Callable[[Decoder], Awaitable[Result]]
 class Engine(ABC, Generic[C]):
     def __init__(self) -> None:
         self.dispatcher = Dispatcher()
-        self._calls: dict[Policy, C] = {}
+        self._calls: dict[TaskSource, C] = {}
 
     async def run(
         self,
@@ -64,6 +66,12 @@ class Engine(ABC, Generic[C]):
             self._wake(policy)  # which forgets a wait that was cancelled
             self.step_soon()
 
+    def open(self, queue: MergeQueue, call: C) -> None:
+        """Serve a new queue's requests until it has none. Call `step_soon` when those change."""
+        self.dispatcher.attach(queue, self.now())
+        self._calls[queue] = call
+        self.step_soon()
+
     @abstractmethod
     def now(self) -> float: ...
 
@@ -95,8 +103,13 @@ class Engine(ABC, Generic[C]):
         orders = self.dispatcher.step(self.now())
         for task in orders.cancel:
             self._cancel(task)
-        for policy, task in orders.start:
-            self._start(task, self._calls[policy])
-        for policy in orders.wake:
-            self._wake(policy)
+        for source, task in orders.start:
+            self._start(task, self._calls[source])
+        for source in orders.wake:  # after the starts, so that no worker waits for the answers
+            if isinstance(source, Policy):
+                self._wake(source)
+            elif isinstance(source, MergeQueue):
+                source.deliver()
+                if source.is_over:
+                    del self._calls[source]
         return orders.until

@@ -1,10 +1,11 @@
 """One line on what a job of the scheme "auto" did."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 from bacc_common.job import ranges
 from bacc_common.job.result import Result
-from bacc_common.scheduling.tasks import Task
+from bacc_common.scheduling.tasks import Repeat, Task
 
 
 def explain(result: Result, tasks: Sequence[Task], left_out: int, is_whole: bool) -> str:
@@ -23,6 +24,13 @@ def explain(result: Result, tasks: Sequence[Task], left_out: int, is_whole: bool
         again and f"{'the request' if is_whole else _many(again, 'late or lost item')} sent again",
     ]
     return "; ".join(clause for clause in clauses if clause)
+
+
+@lru_cache(maxsize=256)
+def explain_merged(items: int, call_items: int, repeat: Repeat | None) -> str:
+    """Such as "exact: 1 item in a call of 24; sent again because it was late"."""
+    again = {"late": "; sent again because it was late", "failed": "; sent again after a failure"}
+    return f"exact: {_many(items, 'item')} in a call of {call_items:,}{again.get(repeat or '', '')}"
 
 
 def _state(result: Result) -> str:

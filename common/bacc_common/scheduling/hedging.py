@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable
 
 from bacc_common.job.replies import Work
-from bacc_common.scheduling.policy import MOST_HARMED
+from bacc_common.scheduling.sources import MOST_HARMED
 from bacc_common.scheduling.tasks import NOTICE, Task
 
 _LATE_FACTOR = 1.5  # times the median reply

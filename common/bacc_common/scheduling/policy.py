@@ -1,109 +1,47 @@
 """A job as the dispatcher sees it, and what the two kinds of policy have in common."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections import Counter
-from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass, replace
-from typing import NamedTuple, NoReturn
+from dataclasses import replace
+from typing import NoReturn
 
-from bacc_common.errors import BaccError, DeadlineError, FunctionError, UnavailableError
+from bacc_common.errors import BaccError, DeadlineError, UnavailableError
 from bacc_common.job import ranges
 from bacc_common.job.job import Job
-from bacc_common.job.options import DEFAULT_TIMEOUT
 from bacc_common.job.replies import Replies, Work
 from bacc_common.job.result import Result, StopReason
-from bacc_common.scheduling.costs import JITTER, CostModel
+from bacc_common.scheduling.costs import JITTER
+from bacc_common.scheduling.sources import FIRST_WAIT, RECONNECT, Offer, TaskSource, Terms
 from bacc_common.scheduling.tasks import Outcome, Repeat, Task
-from bacc_common.scheduling.timing import JobTiming
 from bacc_common.scheduling.workers import Worker
-
-MOST_HARMED = 2
-"""Work that has failed on this many workers is to blame itself."""
 
 _AUDITORS = 2
 _AUDIT_MARGIN = 0.02  # seconds before the deadline, for the answer's way back
-_FIRST_WAIT = 1.0  # seconds after which a task is late if nothing is known of its function
-_RECONNECT = 1.0  # seconds after which a worker that could not be reached is tried again
 
 
-@dataclass(frozen=True)
-class Terms:
-    """What a policy is told about its job, beside the options."""
-
-    model: CostModel
-    function: Hashable = ""
-    """As it is among the `functions` of the workers that can run it."""
-    arrived: float = 0.0
-    timeout: float = DEFAULT_TIMEOUT
-    """It stands in for a deadline."""
-    row_bytes: int = 1
-    max_batch: int | None = None
-    streams: bool = False
-    """Whether the caller wants a result whenever there is news."""
-    rejoin: float = 0.0
-    """The seconds to wait for a new worker once none is left."""
-
-
-class Offer(NamedTuple):
-    """The workers with free slots that a job may take now, and the load on the cluster."""
-
-    free: Collection[Worker]
-    others: int
-    """How many other jobs are under way."""
-    waiting: int
-    """How many of those wait for slots."""
-    may_repeat: bool
-    """Whether the budget allows sending late work again."""
-
-
-class Demand(NamedTuple):
-    """The seconds that a job will surely need under load."""
-
-    queued: float
-    """Of slot time, for its rows that wait."""
-    task: float
-    """For one task."""
-    least: float
-    """For the smallest task that is of any use."""
-
-
-class Policy(ABC):
-    """Decides what one job does with free slots, and when it stops.
-
-    The dispatcher calls `review` whenever `review_at` has come, `assign` when slots are free, and
-    `ended` with each outcome. It cancels the tasks that are no longer among the `running`.
-    """
-
-    lingers = False
-    """Whether a task that it no longer needs is left to end for a while, before it is cancelled."""
-    width = math.inf
-    """The most slots that it can take at once."""
+class Policy(TaskSource):
+    """Decides what one job does with free slots, and when it stops."""
 
     def __init__(self, job: Job[Replies], terms: Terms, rows: int) -> None:
-        self.job, self.terms, self.timing = job, terms, JobTiming(terms.model)
+        super().__init__(terms, rows)
+        self.job = job
         self.ends = terms.arrived + (job.options.deadline or terms.timeout)
-        self.rows = self.unsent = rows
-        """The rows of all its work, and how many of them wait for a slot."""
-        self.workers: Mapping[int, Worker] = {}
-        """The dispatcher's, by number."""
         self.tasks: list[Task] = []
         """All that it has started, but for retests."""
-        self.running: dict[Task, None] = {}
-        self.review_at = -math.inf
-        self.wants_decoding = self.is_over = False
+        self.wants_decoding = False
         self.refusal: str | None = None
         """Why the dispatcher has given the job up, if it has."""
         self._used: dict[int, Worker] = {}
         """The workers of its tasks, even if they have left."""
         self._repliers: dict[int, bool] = {}
         """The workers that have replied, and whether each has been sent the audit."""
-        self._barred: dict[int, float] = {}
-        """Until when each worker that has failed this job gets no more of it."""
         self._stranded_since = self._stopped = math.inf
 
-    @abstractmethod
-    def demand(self) -> Demand: ...
+    @property
+    def needs_caller(self) -> bool:
+        has_interim = self.terms.streams and self.job.has_news
+        return bool(self.refusal or self.job.stop_reason or self.wants_decoding or has_interim)
 
     @abstractmethod
     def check(self) -> None:
@@ -122,9 +60,6 @@ class Policy(ABC):
         failures = {number: str(error) for number, error in sorted(self.failures().items())}
         return replace(result, failures=failures) if failures else result
 
-    def may_use(self, worker: Worker) -> bool:
-        return self.terms.function in worker.functions
-
     def fate(self, task: Task) -> str:
         """What became of a task: "used", "failed" or "left_behind"."""
         return {"replied": "used", "failed": "failed"}.get(task.state, "left_behind")
@@ -138,12 +73,10 @@ class Policy(ABC):
         self.review_at = now
 
     def assign(self, offer: Offer, now: float) -> list[Task]:
-        """The tasks to start now, in slots of the offer."""
         tasks = [] if self.job.stop_reason else self._assign(offer, now)
         return tasks + self._audits(now) if len(self.job.audited) else tasks
 
     def review(self, now: float) -> None:
-        """Decide whether to stop, and set `review_at` to when that must be asked again."""
         job, self.review_at = self.job, math.inf
         if not job.stop_reason and (reason := self._stop_reason(now)):
             job.stop_reason, self._stopped, self.unsent = reason, now, 0
@@ -154,12 +87,7 @@ class Policy(ABC):
             self.is_over = now >= give_up or not (self.running or self._auditors())
             self.review_at = math.inf if self.is_over else give_up
 
-    def review_by(self, time: float) -> None:
-        if time < self.review_at:
-            self.review_at = time
-
     def ended(self, task: Task, outcome: Outcome, now: float) -> None:
-        """Take the outcome of a task that is running."""
         del self.running[task]
         task.seconds, self.review_at = now - task.started, now
         error = outcome if isinstance(outcome, BaccError) else None
@@ -170,12 +98,12 @@ class Policy(ABC):
                 return
         task.state, task.error = "failed", error
         if not task.work.audit:
-            self._barred[task.worker] = now + _RECONNECT if error and task.was_lost else math.inf
+            self._barred[task.worker] = now + RECONNECT if error and task.was_lost else math.inf
             self._failed(task, now)
 
     def close(self, now: float) -> None:
         """Learn from the job, however it has ended. A cancelled one says nothing of lateness."""
-        self._drop([*self.running])
+        super().close(now)
         self.timing.teach(now)
         if self.job.stop_reason == "deadline" and not self._repliers:
             self.timing.teach_overrun(self.tasks, now)
@@ -210,11 +138,6 @@ class Policy(ABC):
             self.running[task], self._used[worker.number] = None, worker
         return task
 
-    def _drop(self, tasks: Collection[Task]) -> None:
-        for task in tasks:
-            del self.running[task]
-            task.state = "dropped"
-
     def _predict(self, task: Task) -> None:
         cost, arrived = self.timing.cost, self.terms.arrived
         task.is_guessed = not cost.largest
@@ -223,7 +146,7 @@ class Policy(ABC):
             task.late_at = task.started + JITTER + task.expected * self.terms.model.late
         else:
             waited = task.started - arrived if task.repeat else 0.0
-            task.expected = max(min(_FIRST_WAIT, (self.ends - arrived) / 3), waited)
+            task.expected = max(min(FIRST_WAIT, (self.ends - arrived) / 3), waited)
             task.late_at = task.started + task.expected
 
     def _succeeded(self, task: Task, now: float) -> None:
@@ -240,16 +163,6 @@ class Policy(ABC):
                 self._predict(other)
         self._replied(task, now)
 
-    def _candidates(self, now: float) -> list[Worker]:
-        """The workers that may take any of its rows. If none is dependable, all will have to do."""
-        function, barred = self.terms.function, self._barred
-        able = [
-            worker
-            for number, worker in self.workers.items()
-            if function in worker.functions and barred.get(number, now) <= now
-        ]
-        return [worker for worker in able if worker.is_dependable(function)] or able
-
     def _is_stranded(self, now: float) -> bool:
         """Whether the function has failed on every worker, or none has been reached for long."""
         able = [number for number, worker in self.workers.items() if self.may_use(worker)]
@@ -259,7 +172,7 @@ class Policy(ABC):
             return True
         self._stranded_since = min(self._stranded_since, now)
         give_up = min(self._stranded_since + self.terms.rejoin, self.ends)
-        self.review_by(min(give_up, now + _RECONNECT))
+        self.review_by(min(give_up, now + RECONNECT))
         return now >= give_up
 
     def _auditors(self) -> list[Worker]:
@@ -288,9 +201,3 @@ class Policy(ABC):
             raise DeadlineError(f"{shortfall} came before the {self.job.stop_reason} ran out")
         detail = f": {next(iter(causes))[1]}" if causes else ""
         raise UnavailableError(f"{shortfall} came, and no more can come{detail}")
-
-
-def public_error(task: Task) -> BaccError:
-    """A failed task's error as users see it."""
-    assert task.error is not None
-    return FunctionError(str(task.error)) if task.crashed else task.error

@@ -16,9 +16,10 @@ from bacc_common.job.options import Options
 from bacc_common.job.result import AUTO, Result
 from bacc_common.job.share_replies import CodedReplies
 from bacc_common.job.whole import WholeReply, WholeRequest
-from bacc_common.scheduling.policy import Policy, Terms
+from bacc_common.scheduling.policy import Policy
 from bacc_common.scheduling.shares import SharePolicy
 from bacc_common.scheduling.slices import SlicePolicy
+from bacc_common.scheduling.sources import Terms
 from bacc_common.scheduling.workers import Worker, place, relieve
 from bacc_common.schemes import SCHEMES
 from bacc_common.schemes.baselines import Uncoded

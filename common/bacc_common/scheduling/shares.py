@@ -14,8 +14,9 @@ from bacc_common.job.result import StopReason
 from bacc_common.job.share_replies import ShareReplies
 from bacc_common.scheduling.costs import Cost
 from bacc_common.scheduling.hedging import due_times, harmed
-from bacc_common.scheduling.policy import MOST_HARMED, Demand, Offer, Policy, Terms, public_error
+from bacc_common.scheduling.policy import Policy
 from bacc_common.scheduling.sizing import PROBE_ROWS, SLICE_SECONDS, next_slice, slice_rows
+from bacc_common.scheduling.sources import MOST_HARMED, Demand, Offer, Terms, public_error
 from bacc_common.scheduling.stopping import Progress, check_wait_for, decide
 from bacc_common.scheduling.tasks import Outcome, Task
 from bacc_common.scheduling.workers import Worker

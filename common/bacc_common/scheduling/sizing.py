@@ -12,6 +12,7 @@ PROBE_ROWS = 2
 """The size of the one small task that shows how a function's time depends on its rows."""
 
 _SLICE_BYTES = 8 * 2**20
+_MERGED_SECONDS = 0.05  # which the items of a merged call may take, however small the fixed cost
 _FIRST_ROWS = 32  # of a task of raw items, until one has been timed
 _AMORTISE = 20  # a slice may take so many times the fixed cost, which then adds a twentieth
 _LAST_SLICE = 1.5  # slices' worth of rows that go out as one
@@ -37,6 +38,14 @@ def slice_rows(cost: Cost, row_bytes: int, pace: float = 1.0) -> float:
     # Far beyond the sizes that were timed the cost is a guess, so slices grow by steps.
     by_growth = max(GROWTH, SLICE_SECONDS / cost.seconds(cost.largest)) * cost.largest
     return min(by_time, by_bytes, by_growth)
+
+
+def merged_rows(cost: Cost, row_bytes: int, max_batch: int) -> int:
+    """The bound on a call of merged requests. A longer call would gain little, and delay all."""
+    by_time = max(_MERGED_SECONDS, _AMORTISE * cost.fixed) / cost.per_item
+    if not cost.has_slope:  # which only calls of several sizes can show
+        by_time = GROWTH * cost.largest or max_batch
+    return max(int(min(by_time, slice_rows(cost, row_bytes), max_batch)), 1)
 
 
 def next_slice(rows: int, bound: float) -> int:

@@ -14,14 +14,20 @@ from bacc_common.job.result import Result, StopReason
 from bacc_common.job.whole import WholeReply
 from bacc_common.scheduling.deadline import FillingTime, way_back
 from bacc_common.scheduling.explanation import explain
-from bacc_common.scheduling.policy import MOST_HARMED, Demand, Offer, Policy, Terms, public_error
+from bacc_common.scheduling.policy import Policy
 from bacc_common.scheduling.sizing import PROBE_ROWS, Cutter, slice_rows, with_probe
+from bacc_common.scheduling.sources import (
+    MOST_HARMED,
+    VERY_LATE,
+    Demand,
+    Offer,
+    Terms,
+    public_error,
+)
 from bacc_common.scheduling.tasks import NOTICE, Repeat, Task
-from bacc_common.scheduling.workers import RETEST, Worker
+from bacc_common.scheduling.workers import SLOW_PACE, Worker, free_slots
 
-_VERY_LATE = 1.5  # times as long as a late task has taken
 _MOST_TRIES = 4  # workers that compute one item at once, and at most half of all
-_SLOW_PACE = 2.0  # from which a worker counts as late
 
 
 class SlicePolicy(Policy):
@@ -121,13 +127,14 @@ class SlicePolicy(Policy):
         for task in tasks:
             self.review_by(self._due(task, offer))
         sample = tasks[-1].work if tasks else Work(ranges.split(rows, PROBE_ROWS)[0])
-        return tasks + self._retests(sample, offer, now)
+        retested = self._due_for_retest(offer, now)
+        return tasks + [self._start(sample, worker, now, "retest") for worker in retested]
 
     def _due(self, task: Task, offer: Offer) -> float:
         """When a task's rows are to be sent again."""
         patience = task.late_at - task.started
         if offer.waiting:
-            return task.started + _VERY_LATE * patience
+            return task.started + VERY_LATE * patience
         if self.job.options.deadline and not (offer.others or self._repliers or task.repeat):
             return min(task.late_at, self.ends - patience)  # while a second try still fits
         return task.late_at
@@ -149,9 +156,7 @@ class SlicePolicy(Policy):
 
     def _send(self, rows: Ranges, workers: list[Worker], offer: Offer, now: float) -> list[Task]:
         """Cut `rows` for the free slots of `workers`, beginning with those that are pending."""
-        ranked = sorted(workers, key=lambda w: (self.terms.function in w.strikes, w.pace))
-        slots = [(depth, w) for w in ranked for depth in range(len(w.tasks), w.slots)]
-        free = [worker for _, worker in sorted(slots, key=lambda slot: slot[0])]
+        free = free_slots(workers, self.terms.function)
         if not free:
             return []
         taken = [task for worker in workers for task in worker.tasks if task.late_at > now]
@@ -202,17 +207,6 @@ class SlicePolicy(Policy):
 
     def _set_pending(self, rows: Ranges) -> None:
         self._pending, self.unsent = rows, ranges.size(rows)
-
-    def _retests(self, work: Work, offer: Offer, now: float) -> list[Task]:
-        """Workers that got nothing for being slow or set aside get a copy now and then."""
-        function = self.terms.function
-        idle = [
-            w for w in offer.free if not w.tasks and self.may_use(w) and w.is_doubtful(function)
-        ]
-        if idle:
-            self.review_by(now + RETEST)
-        due = [worker for worker in idle if worker.take_retest(function, now)]
-        return [self._start(work, worker, now, "retest") for worker in due]
 
     def _replied(self, task: Task, now: float) -> None:
         if self._orphaned:
@@ -270,4 +264,4 @@ class SlicePolicy(Policy):
     def _lateness(self) -> dict[Worker, bool]:
         failed = {task.worker for task in self.tasks if task.state == "failed"}
         silent = {worker: True for worker in self._team.values() if worker.silent}
-        return {w: n in failed or w.pace > _SLOW_PACE for n, w in self._used.items()} | silent
+        return {w: n in failed or w.pace > SLOW_PACE for n, w in self._used.items()} | silent

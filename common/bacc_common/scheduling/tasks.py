@@ -17,6 +17,9 @@ Outcome = Batch | BaccError | None
 Repeat = Literal["late", "failed", "copy", "retest"]
 """Why work is sent again. A copy goes out with its original, and a retest tries a worker."""
 
+State = Literal["running", "replied", "failed", "dropped"]
+"""What has become of a task. It is dropped if its job stops waiting for it."""
+
 
 @dataclass(eq=False, slots=True)
 class Task:
@@ -38,8 +41,7 @@ class Task:
     late_at: float = math.inf
     executing: bool = False
     """Whether the function is known to have begun, so that the worker is not what holds it up."""
-    state: Literal["running", "replied", "failed", "dropped"] = "running"
-    """It is dropped if its job stops waiting for it."""
+    state: State = "running"
     seconds: float = math.inf
     """How long it took, once it has replied or failed."""
     error: BaccError | None = None

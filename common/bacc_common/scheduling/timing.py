@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from bacc_common.scheduling.costs import JITTER, Cost, CostModel
 from bacc_common.scheduling.tasks import Task
-from bacc_common.scheduling.workers import Worker
+from bacc_common.scheduling.workers import SLOW_PACE, Worker
 
 _ROUNDS = 4  # of tasks, after which a long job passes on what it has seen
 _RESCALE = 1.25  # the growth in a job's replies after which its cost is looked at again
@@ -101,6 +101,17 @@ class JobTiming:
 
     def _slowdown(self, task: Task) -> float:
         return (task.seconds / task.pace + JITTER) / (self.model.cost.seconds(task.size) + JITTER)
+
+
+def learn_from_call(
+    model: CostModel, task: Task, worker: Worker, workers: Collection[Worker], now: float
+) -> None:
+    """Learn from a task that is no part of a larger job. The model follows the usual `workers`."""
+    if task.pace == 1 or task.pace == statistics.median_low([w.pace for w in workers] or [1]):
+        model.add_timings([(task.size, task.seconds)], now)
+    if not task.is_guessed:
+        learn_slowdown(model, worker, task.seconds, task.expected / task.pace, task.pace, now)
+    worker.add_lateness(worker.pace > SLOW_PACE)
 
 
 def learn_slowdown(

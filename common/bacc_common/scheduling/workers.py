@@ -4,12 +4,14 @@ import itertools
 import math
 import statistics
 from collections import Counter, deque
-from collections.abc import Callable, Container, Hashable, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Sequence
 
 from bacc_common.scheduling.tasks import Task
 
 RETEST = 1.0
 """Seconds between two retests of a worker. They double with each that fails."""
+SLOW_PACE = 2.0
+"""The pace above which a worker counts as late."""
 
 _STRIKES = 3  # failures in a row that set a worker aside
 _ALIKE = 1.2  # paces within this factor of the usual one differ by chance
@@ -90,6 +92,13 @@ class Worker:
         if due := now >= self._tested + min(RETEST * 2**failed, _RAREST_RETEST):
             self._tested = now
         return due
+
+
+def free_slots(workers: Iterable[Worker], function: Hashable) -> list[Worker]:
+    """A worker for each free slot: the best workers first, and each once before any twice."""
+    ranked = sorted(workers, key=lambda w: (function in w.strikes, w.pace))
+    slots = [(depth, w) for w in ranked for depth in range(len(w.tasks), w.slots)]
+    return [worker for _, worker in sorted(slots, key=lambda slot: slot[0])]
 
 
 def place(

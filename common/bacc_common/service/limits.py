@@ -9,6 +9,10 @@ from bacc_common.job.options import DEFAULT_TIMEOUT
 from bacc_common.service.resources import memory_limit
 
 GIB = 2**30
+MESSAGE_BYTES = 16 * 2**20
+"""The size of a gRPC message that every peer takes."""
+
+_JOBS, _REQUESTS = 256, 4096  # a request that is merged costs far less than a job of its own
 _NUMPY_RANK = 60  # NumPy allows 64 axes, and coding adds some
 _GROWTH = 4  # an input, its replies and its result, if results are as large as items
 _MOST_BUFFERED = 32 * GIB
@@ -31,17 +35,28 @@ class Limits:
     max_reply_bytes: int = 8 * GIB
     max_buffered_bytes: int = field(default_factory=lambda: default_buffered_bytes(memory_limit()))
     max_rank: int = 16
-    max_jobs: int = 256
+    max_jobs: int = _JOBS
     stall_timeout: float = 30.0
     job_timeout: float = DEFAULT_TIMEOUT
+    max_requests: int = 0
+    """Zero for the default, which is `max_jobs` if that has been changed."""
+    max_message_bytes: int = MESSAGE_BYTES
 
     def __post_init__(self) -> None:
+        if self.max_requests == 0:
+            default = _REQUESTS if self.max_jobs == _JOBS else self.max_jobs
+            object.__setattr__(self, "max_requests", default)
         for limit in fields(self):
             value = getattr(self, limit.name)
             if not isinstance(value, int | float) or not value > 0:
                 raise InputError(f"{limit.name} must be a positive number, not {value!r}")
         if self.max_rank > _NUMPY_RANK:
             raise InputError(f"max_rank may be at most {_NUMPY_RANK}, not {self.max_rank}")
+        if not MESSAGE_BYTES <= self.max_message_bytes < 2 * GIB:
+            raise InputError(
+                "max_message_bytes must be at least 16MiB and under gRPC's 2GiB, "
+                f"not {self.max_message_bytes}"
+            )
 
     def check(self, name: str, amount: int, what: str) -> None:
         """Refuse `amount` if it is over the limit called `name`."""
@@ -57,7 +72,8 @@ class Usage:
 
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
-        self.jobs = 0
+        self.jobs = self.merged = 0
+        """All that are in flight, and those of them that may share calls."""
         self.bytes = self.peak_bytes = 0
         self.input_bytes = 0
         self.closed = False
@@ -69,7 +85,7 @@ class Reservation:
 
     def __init__(self, usage: Usage) -> None:
         self._usage = usage
-        self._jobs = self._input_bytes = 0
+        self._jobs = self._merged = self._input_bytes = 0
         self.bytes = 0
 
     def __enter__(self) -> Self:
@@ -80,18 +96,33 @@ class Reservation:
 
     def release(self) -> None:
         self._usage.jobs -= self._jobs
+        self._usage.merged -= self._merged
         self._usage.bytes -= self.bytes
         self._usage.input_bytes -= self._input_bytes
-        self._jobs = self.bytes = self._input_bytes = 0
+        self._jobs = self._merged = self.bytes = self._input_bytes = 0
 
-    def start_job(self) -> None:
-        """Count as a job in flight, which a drain waits for."""
+    def start_job(self, may_merge: bool = False) -> None:
+        """Count as a job in flight, which a drain waits for. If it may merge, only as a request."""
         usage = self._usage
         if usage.closed:
             raise UnavailableError("the service is shutting down")
-        usage.limits.check("max_jobs", usage.jobs + 1, "the jobs in flight would be")
+        if not may_merge or usage.limits.max_requests == usage.limits.max_jobs:
+            self._check_jobs(usage.jobs + 1 - (0 if may_merge else usage.merged))
+        usage.limits.check("max_requests", usage.jobs + 1, "the requests in flight would be")
         usage.jobs += 1
+        usage.merged += may_merge
         self._jobs += 1
+        self._merged += may_merge
+
+    def go_alone(self) -> None:
+        """Count as a job of its own after all."""
+        if self._merged:
+            self._check_jobs(self._usage.jobs - self._usage.merged + 1)
+            self._usage.merged -= self._merged
+            self._merged = 0
+
+    def _check_jobs(self, count: int) -> None:
+        self._usage.limits.check("max_jobs", count, "the jobs in flight would be")
 
     def reserve(self, size: int) -> None:
         """Count `size` bytes before they are allocated."""

@@ -1,26 +1,21 @@
 """Metrics that cost a request next to nothing."""
 
-import threading
-from collections import defaultdict, deque
-from collections.abc import Callable, Iterable
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
-from prometheus_client import (
-    CollectorRegistry,
-    Counter,
-    Gauge,
-    Histogram,
-    ProcessCollector,
-    disable_created_metrics,
-)
+from prometheus_client import CollectorRegistry, Gauge, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
 
 SECONDS = (
     *(0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10),
     *(15, 20, 30, 45, 60, 90, 120, 180, 300, 450, 600, 1200, 3600),
 )
-_BATCH = 256
 
 
 class _Processes(Collector):
@@ -52,51 +47,68 @@ class _Processes(Collector):
             yield family
 
 
-class MetricRegistry(Collector):
-    """A service's metrics. Observations are noted, and entered in batches and before a scrape.
+class Counter(Collector):
+    """A Prometheus counter, with a series for each tuple of label values."""
 
-    Entered one at a time, with cold caches, they take longer than a small task does.
+    def __init__(self, name: str, text: str, labels: Sequence[str]) -> None:
+        self._family = partial(CounterMetricFamily, name, text, labels=labels)
+        self.series: dict[tuple[str, ...], float] = {} if labels else {(): 0}
+
+    def add(self, amount: float, *labels: str) -> None:
+        self.series[labels] = self.series.get(labels, 0) + amount
+
+    def collect(self) -> Iterator[CounterMetricFamily]:
+        family = self._family()
+        for labels, total in self.series.copy().items():
+            family.add_metric(labels, total)
+        yield family
+
+
+class Histogram(Collector):
+    """A Prometheus histogram. Each series is a count for each bucket, and then the sum."""
+
+    def __init__(
+        self, name: str, text: str, buckets: Iterable[float], labels: Sequence[str]
+    ) -> None:
+        self._family = partial(HistogramMetricFamily, name, text, labels=labels)
+        self._bounds = [*map(float, buckets), math.inf]
+        self.series: dict[tuple[str, ...], list[float]] = {} if labels else {(): self._zeros()}
+
+    def add(self, amount: float, *labels: str) -> None:
+        counts = self.series.get(labels) or self.series.setdefault(labels, self._zeros())
+        counts[bisect_left(self._bounds, amount)] += 1
+        counts[-1] += amount
+
+    def collect(self) -> Iterator[HistogramMetricFamily]:
+        family, bounds = self._family(), [*map(floatToGoString, self._bounds)]
+        for labels, series in self.series.copy().items():
+            *counts, total = series
+            family.add_metric(labels, [*zip(bounds, accumulate(counts), strict=True)], total)
+        yield family
+
+    def _zeros(self) -> list[float]:
+        return [0] * (len(self._bounds) + 1)
+
+
+class MetricRegistry:
+    """A service's metrics. Only its event loop adds to them, so they need no locks.
+
+    The locks and label checks of prometheus_client's own counters and histograms would take a third
+    of a small request's time.
     """
 
     def __init__(self) -> None:
-        disable_created_metrics()
         self.registry = CollectorRegistry()
-        self._notes: deque[tuple[Counter | Histogram, float, tuple[str, ...]]] = deque()
-        self._lock = threading.Lock()
-        self.registry.register(self)  # first, so that a scrape asks it before the metrics
         self.processes = _Processes()
         self.registry.register(self.processes)
 
     def counter(self, name: str, text: str, *labels: str) -> Counter:
-        return Counter(name, text, labels, registry=self.registry)
+        self.registry.register(counter := Counter(name, text, labels))
+        return counter
 
     def gauge(self, name: str, text: str) -> Gauge:
         return Gauge(name, text, registry=self.registry)
 
     def histogram(self, name: str, text: str, buckets: Iterable[float], *labels: str) -> Histogram:
-        return Histogram(name, text, labels, buckets=list(buckets), registry=self.registry)
-
-    def note(self, metric: Counter | Histogram, amount: float, *labels: str) -> None:
-        self._notes.append((metric, amount, labels))
-        if len(self._notes) >= _BATCH:
-            self.collect()
-
-    def forget(self, metric: Counter | Histogram, *labels: str) -> None:
-        self.collect()
-        metric.labels(*labels)  # older clients refuse to remove a series that is absent
-        metric.remove(*labels)
-
-    def collect(self) -> list[Any]:
-        with self._lock:
-            amounts = defaultdict(list)
-            while self._notes:
-                metric, amount, labels = self._notes.popleft()
-                amounts[metric, labels].append(amount)
-            for (metric, labels), noted in amounts.items():
-                series = metric.labels(*labels) if labels else metric
-                if isinstance(series, Counter):
-                    series.inc(sum(noted))
-                else:
-                    for amount in noted:
-                        series.observe(amount)
-        return []
+        self.registry.register(histogram := Histogram(name, text, buckets, labels))
+        return histogram

@@ -130,10 +130,11 @@ class Server:
             name = described.add(guest.descriptor, guest.package)
             handlers.append(_handlers(name, guest.descriptor, guest.servicer))
             health_checks.update(f"/{name}/{method}" for method in guest.health_checks)
+        largest = int(self.config.limits.max_message_bytes)
         server = grpc.aio.server(
             handlers=handlers,
             interceptors=[TokenGuard(access, health_checks)] if access.token else None,
-            options=list(SERVER_OPTIONS.items()),
+            options=[*(SERVER_OPTIONS | {"grpc.max_receive_message_length": largest}).items()],
         )
         health_pb2_grpc.add_HealthServicer_to_server(self._health, server)
         described.add(health_pb2.DESCRIPTOR.services_by_name["Health"])

@@ -14,17 +14,17 @@ from bacc_common.errors import (
     code_of,
     error_for_status,
 )
+from bacc_common.service.limits import MESSAGE_BYTES
 from bacc_common.transport.access import Access
 
 DEFAULT_PORT = 50051
 DEFAULT_ADDRESS = f"127.0.0.1:{DEFAULT_PORT}"
 ANY_HOST = ("0.0.0.0", "::", "[::]")
-MAX_MESSAGE_BYTES = 16 * 2**20
 
 Metadata = tuple[tuple[str, str], ...]
 
 _BOTH: dict[str, Any] = {
-    "grpc.max_receive_message_length": MAX_MESSAGE_BYTES,
+    "grpc.max_receive_message_length": MESSAGE_BYTES,
     # A fixed window for each stream, enough for 400 MB/s at a round trip of 20 ms. Left to grow,
     # windows hold hundreds of unread chunks.
     "grpc.http2.bdp_probe": 0,

@@ -18,7 +18,8 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any
 
 from bacc_common.errors import BaccError, UnavailableError, code_of, error_for_status
-from bacc_common.transport.channels import MAX_MESSAGE_BYTES, as_details
+from bacc_common.service.limits import MESSAGE_BYTES
+from bacc_common.transport.channels import as_details
 from bacc_common.transport.shared_memory import proof
 
 Handler = Callable[["LocalCall"], Awaitable[None]]
@@ -36,7 +37,7 @@ class LocalCall(asyncio.StreamReaderProtocol):
     """Either end, with the methods of a gRPC call that a `MessageStream` uses."""
 
     def __init__(self, peer: str) -> None:
-        self._reader = asyncio.StreamReader(MAX_MESSAGE_BYTES // 8)
+        self._reader = asyncio.StreamReader(MESSAGE_BYTES // 8)
         super().__init__(self._reader)
         self._gone = f"{peer} is unreachable: the connection was closed"
         self._ended = False
@@ -60,7 +61,7 @@ class LocalCall(asyncio.StreamReaderProtocol):
         """The peer's errors are raised here."""
         try:
             code, length = _HEADER.unpack(await self._reader.readexactly(_HEADER.size))
-            if length > MAX_MESSAGE_BYTES:
+            if length > MESSAGE_BYTES:
                 raise ConnectionError
             frame = await self._reader.readexactly(length)
         except (asyncio.IncompleteReadError, OSError):

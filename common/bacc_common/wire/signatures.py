@@ -1,9 +1,14 @@
 """Signatures and traits as protobuf messages, and back."""
 
 from collections.abc import Iterable
+from typing import Any
 
-from bacc_common.data.signature import Signature, TensorSpec
+from bacc_common.data.batch import Batch, fields_of, is_unmixable
+from bacc_common.data.signature import ANY, INPUT, OUTPUT, TEXT, Signature, TensorSpec
 from bacc_common.data.traits import Traits
+from bacc_common.errors import InputError
+from bacc_common.job.list_results import with_arrays
+from bacc_common.wire.tensors import declare, for_wire
 from bacc_proto import master_pb2
 from bacc_proto.inference_pb2 import TensorMetadata
 
@@ -17,12 +22,35 @@ def signature_from_message(message: master_pb2.Signature) -> Signature:
     return Signature(_specs(message.inputs), _specs(message.outputs))
 
 
+def example_of(given: Batch, reply: Batch) -> Signature | None:
+    """The tensors of one call, unless the inference protocol could not send its inputs."""
+    inputs = fields_of(given)
+    if any(getattr(c, "kind", "VALUES") == "VALUES" for c in inputs.values() if is_unmixable(c)):
+        return None
+    [outputs] = with_arrays([fields_of(reply)], not is_unmixable(given))
+    example = Signature(
+        tuple(_spec_of(name or INPUT, column) for name, column in inputs.items()),
+        tuple(_spec_of(name or OUTPUT, column) for name, column in outputs.items()),
+    )
+    try:
+        example.check()
+    except InputError:
+        return None
+    return example
+
+
 def traits_to_message(traits: Traits) -> master_pb2.Traits:
     return master_pb2.Traits(**traits._asdict())
 
 
 def traits_from_message(message: master_pb2.Traits) -> Traits:
     return Traits(message.whole, message.frame, dict(message.fixed_inputs))
+
+
+def _spec_of(name: str, column: Any) -> TensorSpec:
+    is_text = column.dtype.kind in "OU"
+    datatype = TEXT if is_text else declare(for_wire(column).dtype, ()).datatype
+    return TensorSpec(name, datatype, (ANY, *column.shape[1:])[: column.ndim])
 
 
 def _specs(tensors: Iterable[TensorMetadata]) -> tuple[TensorSpec, ...]:

@@ -1,32 +1,34 @@
 """Admitting a job, and counting how it ends, whichever way it came in."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from typing import Self
 
 from bacc_common.errors import BaccError, FrameWantedError
 from bacc_common.service.limits import Reservation
 from bacc_master.metrics import Metrics
 
 
-@dataclass
-class Labels:
-    """The labels under which a job is counted. They are filled in as they prove safe to use."""
+class CountedJob:
+    """A job in flight, as a context. Its labels are filled in as they prove safe to use."""
 
-    function: str = "unknown"
-    outcome: str = "cancelled"
+    function = "unknown"
+    outcome = "cancelled"
 
+    def __init__(self, metrics: Metrics, reservation: Reservation, may_merge: bool = False) -> None:
+        self._metrics, self.reservation, self._may_merge = metrics, reservation, may_merge
 
-@contextmanager
-def counted_job(metrics: Metrics, reservation: Reservation) -> Iterator[Labels]:
-    labels, comes_again = Labels(), False
-    try:
-        reservation.start_job()
-        yield labels
-    except Exception as error:
-        labels.outcome = (error if isinstance(error, BaccError) else BaccError).status.lower()
-        comes_again = isinstance(error, FrameWantedError)
-        raise
-    finally:
-        if not comes_again:
-            metrics.note(metrics.jobs, 1, labels.function, labels.outcome)
+    def __enter__(self) -> Self:
+        try:
+            self.reservation.start_job(self._may_merge)
+        except BaccError as error:
+            self._count(error)
+            raise
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._count(error)
+
+    def _count(self, error: BaseException | None) -> None:
+        if isinstance(error, Exception):
+            self.outcome = (error if isinstance(error, BaccError) else BaccError).status.lower()
+        if not isinstance(error, FrameWantedError):  # which comes again
+            self._metrics.jobs.add(1, self.function, self.outcome)

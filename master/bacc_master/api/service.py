@@ -21,7 +21,7 @@ from bacc_common.errors import (
 from bacc_common.job.result import Result
 from bacc_common.service.limits import Reservation
 from bacc_common.service.server import Server, ServerConfig
-from bacc_common.transport.channels import MAX_MESSAGE_BYTES, MAY_DECLINE
+from bacc_common.transport.channels import MAY_DECLINE
 from bacc_common.transport.inbound import JobStream, accept
 from bacc_common.transport.stream import MessageStream
 from bacc_common.wire.frames import PARAMS, Assembler, Received
@@ -32,7 +32,7 @@ from bacc_common.wire.messages import (
 )
 from bacc_common.wire.packed import flattened
 from bacc_common.wire.tensors import to_message
-from bacc_master.api.counting import Labels, counted_job
+from bacc_master.api.counting import CountedJob
 from bacc_master.api.inference.calls import Inference
 from bacc_master.api.inference.grpc_service import InferenceService
 from bacc_master.api.inference.models import Models
@@ -46,7 +46,6 @@ from bacc_master.jobs.runner import Jobs
 from bacc_master.metrics import Metrics
 from bacc_master.training.training_run import TrainingRun
 from bacc_master.workers.registry import Registry
-from bacc_master.workers.teams import largest_team
 from bacc_proto import master_pb2 as pb
 
 
@@ -82,8 +81,10 @@ def _http(
 ) -> AbstractAsyncContextManager[None]:
     if port is None:
         return nullcontext()
-    if find_spec("aiohttp") is None:
-        raise InputError("--http-port needs aiohttp: install bacc with its `serve` extra")
+    if not (find_spec("httptools") and find_spec("orjson")):
+        raise InputError(
+            "--http-port needs httptools and orjson: install bacc with its `serve` extra"
+        )
     from bacc_master.api.inference.http_server import serving_http
 
     return serving_http(inference, config, port)
@@ -96,12 +97,12 @@ class MasterService:
         self._metrics.jobs_in_flight.set_function(lambda: self._usage.jobs)
         self._metrics.buffered_bytes.set_function(lambda: self._usage.bytes)
         self._count_bytes = self._metrics.byte_counter("client")
-        self._engine = engine = ClusterEngine(self._metrics)
+        self._engine = engine = ClusterEngine(self._metrics, self._usage)
         self.registry = Registry(server.config, self._metrics, engine)
         self._catalogue = catalogue = Catalogue(self.registry)
         self.upkeep = Upkeep(catalogue, self.registry, self._metrics, self._limits.stall_timeout)
         self._jobs = Jobs(engine, self.registry, catalogue, self._limits, self._metrics)
-        self._job = partial(counted_job, self._metrics)
+        self._job = partial(CountedJob, self._metrics)
         models = Models(self.registry, self._usage)
         self.inference = Inference(models, self._jobs, self._usage, self._metrics)
 
@@ -114,9 +115,13 @@ class MasterService:
             began = time.monotonic()
             report, tensors = result_to_message(result, with_item_errors)
             await stream.send(pb.ComputeResponse(report=report), tensors)
-            self._metrics.note(self._metrics.stages, time.monotonic() - began, "respond")
+            self._metrics.stages.add(time.monotonic() - began, "respond")
 
-        with Reservation(self._usage) as reservation, self._job(reservation) as labels, stream:
+        with (
+            Reservation(self._usage) as reservation,
+            self._job(reservation, self.registry.has_batches) as labels,
+            stream,
+        ):
             try:
                 async with asyncio.timeout(self._limits.job_timeout):
                     request = await stream.receive(partial(self._admit, labels, reservation))
@@ -142,7 +147,10 @@ class MasterService:
         self._may_decline(context)
         arrived = time.monotonic()
         self._count_bytes(request.ByteSize(), "received")
-        with Reservation(self._usage) as reservation, self._job(reservation) as labels:
+        with (
+            Reservation(self._usage) as reservation,
+            self._job(reservation, self.registry.merges(request.function)) as labels,
+        ):
             assembler = Assembler(pb.ComputeUnaryRequest, self._limits.max_rank, as_floats=True)
             assembler.begin(request, partial(self._admit, labels, reservation))
             job = _job_request(assembler.finish(), arrived, reservation)
@@ -154,10 +162,10 @@ class MasterService:
             size = sum(
                 a.size * 8 if as_values and a.dtype.kind in "biuf" else a.nbytes for a in every
             )
-            if size > MAX_MESSAGE_BYTES:
+            if size > (limit := self._limits.max_message_bytes):
                 raise LimitError(
                     f"the result has {size} bytes, over ComputeUnary's limit of "
-                    f"{MAX_MESSAGE_BYTES}; call Compute, which streams"
+                    f"{limit}; call Compute, which streams"
                 )
             tensors: Any = {
                 field: [
@@ -266,7 +274,7 @@ class MasterService:
 
     def _admit(
         self,
-        labels: Labels,
+        labels: CountedJob,
         reservation: Reservation,
         head: pb.ComputeRequest | pb.ComputeUnaryRequest,
         size: int,
@@ -276,12 +284,12 @@ class MasterService:
         reservation.leave_room(size)
         if head.HasField("dataset") and not (self.registry.workers or self.registry.is_settled):
             return  # the job will wait for the workers to come back
-        workers = self.registry.having("function", head.function)
+        team = self.registry.team(head.function)
         labels.function = head.function
-        if getattr(head, "from_frames", False):
-            team = largest_team(workers, "function", head.function)
-            if team.traits(head.function).frame:
-                raise FrameWantedError
+        if getattr(head, "from_frames", False) and team.traits.frame:
+            raise FrameWantedError
+        if not team.merges:
+            reservation.go_alone()
 
 
 def _job_request(request: Received[Any], arrived: float, reservation: Reservation) -> JobRequest:

@@ -119,9 +119,7 @@ class Upkeep:
             if share in upload.contested:
                 self._yielded[info.id] = time.monotonic()
                 continue
-            self._metrics.note(
-                self._metrics.repairs, 1, "rebuilt" if share in rebuilt else "failed"
-            )
+            self._metrics.repairs.add(1, "rebuilt" if share in rebuilt else "failed")
             if share in rebuilt:
                 log.info("Share %d of %s is rebuilt on %s", share, copy.info.name, worker.name)
             else:

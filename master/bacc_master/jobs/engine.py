@@ -13,7 +13,7 @@ from bacc_common.scheduling.dispatcher import LINGER_BYTES
 from bacc_common.scheduling.engine import Engine
 from bacc_common.scheduling.policy import Policy
 from bacc_common.scheduling.tasks import Outcome, Task
-from bacc_common.service.limits import Reservation
+from bacc_common.service.limits import Reservation, Usage
 from bacc_common.wire.frames import Tensors
 from bacc_master.metrics import Metrics
 from bacc_master.workers.connection import Connection
@@ -26,15 +26,16 @@ class Sender(NamedTuple):
     """How one job's tasks are sent."""
 
     message: Callable[[Task, Connection], tuple[WorkRequest, Tensors]]
-    reservation: Reservation
-    """It counts the replies."""
+    reservation: Reservation | None
+    """It counts the replies. Without one, each counts only while it arrives."""
 
 
 class ClusterEngine(Engine[Sender]):
     """A master's engine, which sends tasks to real workers and reads the monotonic clock."""
 
-    def __init__(self, metrics: Metrics) -> None:
+    def __init__(self, metrics: Metrics, usage: Usage) -> None:
         super().__init__()
+        self._usage = usage
         self._metrics, self._loop = metrics, asyncio.get_running_loop()
         self._context = Context()  # an empty one, because a job's would keep its memory
         self._connections: dict[int, Connection] = {}
@@ -92,7 +93,7 @@ class ClusterEngine(Engine[Sender]):
 
     def _start(self, task: Task, call: Sender) -> None:
         if task.repeat:
-            self._metrics.note(self._metrics.repeats, 1, task.repeat)
+            self._metrics.repeats.add(1, task.repeat)
         running = self._run(task, call, self._connections[task.worker])
         self._in_flight[task] = self._loop.create_task(running)
 
@@ -101,7 +102,8 @@ class ClusterEngine(Engine[Sender]):
 
     async def _run(self, task: Task, sender: Sender, worker: Connection) -> None:
         """Once it has sent the task it keeps nothing of the job, which it may outlive."""
-        reservation = sender.reservation
+        own = Reservation(self._usage)
+        reservation = sender.reservation or own
 
         def admit(head: object, size: int) -> None:
             if task.state == "running":
@@ -122,5 +124,6 @@ class ClusterEngine(Engine[Sender]):
         except MemoryError:
             outcome = LimitError(f"the master is {OUT_OF_MEMORY}")
         finally:
+            own.release()
             if self._in_flight.pop(task, None):
                 self._finish(task, outcome)

@@ -27,11 +27,11 @@ async def run_recorded(
         return result
     except LimitError:
         if not policy.tasks:
-            metrics.note(metrics.refused, 1, "expired" if policy.refusal else "predicted")
+            metrics.refused.add(1, "expired" if policy.refusal else "predicted")
         raise
     finally:
         if policy.tasks:
-            metrics.note(metrics.queue_wait, policy.tasks[0].started - queued)
+            metrics.queue_wait.add(policy.tasks[0].started - queued)
         if policy.job.stop_reason:  # a cancelled job says nothing about anyone
             _record_tasks(policy, metrics, suspects)
 
@@ -48,8 +48,8 @@ def _record_tasks(policy: Policy, metrics: Metrics, suspects: Collection[int]) -
         left_behind += fate == "left_behind"
         if worker := policy.workers.get(number):  # the series of one that has left are gone
             is_suspect = fate == "used" and share in suspects
-            metrics.note(metrics.shares, 1, worker.name, "suspect" if is_suspect else fate)
+            metrics.shares.add(1, worker.name, "suspect" if is_suspect else fate)
             if fate == "used":
                 seconds = sum(task.seconds for task in tasks if task.state == "replied")
-                metrics.note(metrics.share_duration, seconds, worker.name)
-    metrics.note(metrics.stragglers, left_behind)
+                metrics.share_duration.add(seconds, worker.name)
+    metrics.stragglers.add(left_behind)

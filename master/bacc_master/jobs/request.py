@@ -21,7 +21,7 @@ _INLINE_ITEMS = 256
 _INLINE_SHARES = 32
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class JobRequest:
     """What a client asked for, and when (on the monotonic clock)."""
 

@@ -17,13 +17,14 @@ from bacc_common.errors import (
 from bacc_common.job.inputs import Inputs
 from bacc_common.job.job import Job
 from bacc_common.job.replies import Decoder
-from bacc_common.job.result import Result
+from bacc_common.job.result import AUTO, Result
 from bacc_common.job.share_replies import CodedReplies
 from bacc_common.job.whole import WholeRequest
 from bacc_common.scheduling.costs import CostModels
-from bacc_common.scheduling.policy import Policy, Terms
+from bacc_common.scheduling.policy import Policy
 from bacc_common.scheduling.presets import fall_back, policy_for, prepare
 from bacc_common.scheduling.shares import SharePolicy
+from bacc_common.scheduling.sources import Terms
 from bacc_common.scheduling.tasks import Task
 from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.service.limits import Limits
@@ -33,6 +34,7 @@ from bacc_master.datasets.copies import Copy, spare_shares
 from bacc_master.datasets.queries import run_query
 from bacc_master.jobs.encoding import ShareEncoder
 from bacc_master.jobs.engine import ClusterEngine, Sender
+from bacc_master.jobs.merger import Merger
 from bacc_master.jobs.records import run_recorded
 from bacc_master.jobs.request import JobRequest
 from bacc_master.metrics import Metrics
@@ -58,6 +60,7 @@ class Jobs:
         self._engine, self._registry, self._catalogue = engine, registry, catalogue
         self._limits, self._metrics = limits, metrics
         self._models = CostModels()
+        self._merger = Merger(engine, self._terms, metrics)
 
     async def run(self, request: JobRequest) -> Result:
         received, wanted = time.monotonic(), request.x
@@ -67,23 +70,23 @@ class Jobs:
             except UnmixableError as error:
                 request = replace(request, options=fall_back(request.options, error))
             return await self._on_batch(request, wanted, time.monotonic())
+        request.reservation.go_alone()
         ends = request.arrived + min(request.options.deadline or math.inf, self._limits.job_timeout)
         attempt = partial(self._on_dataset, request, wanted, received)
         return await run_query(self._catalogue, wanted.name, attempt, ends)
 
     async def _on_batch(self, request: JobRequest, x: Batch, received: float) -> Result:
-        name = request.function
-        team = largest_team(self._registry.having("function", name), "function", name)
+        name, team = request.function, self._registry.team(request.function)
         options, count = team.fit(request.options), len(team.workers)
-        integers = all(worker.states_versions for worker in team.workers)
-        affine = name in team.workers[0].affine
-        small = request.is_small(max(count, options.blocks or 0))
+        integers, affine = team.takes_integers, name in team.workers[0].affine
+        small = request.is_small(0 if options.scheme == AUTO else max(count, options.blocks or 0))
         data = await request.compute(
-            partial(
-                prepare, x, count, options, team.traits(name), integers=integers, affine=affine
-            ),
+            partial(prepare, x, count, options, team.traits, integers=integers, affine=affine),
             small,
         )
+        if team.merges and (queue := self._merger.queue_for(request, team, data)):
+            return await self._merger.run(request, team, data, queue, received)
+        request.reservation.go_alone()
         terms = self._terms(request, team, data.cost_key, data.row_bytes)
         policy = policy_for(data, terms, [w.record for w in team.workers], shared=True)
         head = Call(function=name, version=team.version, report_running=True, patient=True)
@@ -162,7 +165,7 @@ class Jobs:
         if not able:
             raise UnknownFunctionError(f"no worker that holds {info.name} has the function {name}")
         team = largest_team(able, "function", name)
-        if team.traits(name).whole:
+        if team.traits.whole:
             raise InputError(
                 f"{name} needs each request whole, as with split=False, and no worker holds the "
                 f"whole of {info.name}"
@@ -178,14 +181,13 @@ class Jobs:
     def _terms(self, request: JobRequest, team: Team, data: Hashable, size: int) -> Terms:
         """`data` stands for the items, which have `size` bytes each on the way to a worker."""
         function = request.function, team.version
-        limits = (worker.max_batches.get(request.function) for worker in team.workers)
         return Terms(
             self._models[function, data],
             function,
             request.arrived,
             self._limits.job_timeout,
             row_bytes=size,
-            max_batch=min(filter(None, limits), default=None),
+            max_batch=team.max_batch,
             streams=request.interim is not None,
             rejoin=_REJOIN,
         )
@@ -232,9 +234,5 @@ class Jobs:
             "collect": max(time.monotonic() - sent - encoding - decoding, 0),
             "decode": decoding,
         }
-        for stage, seconds in stages.items():
-            metrics.note(metrics.stages, seconds, stage)
-        metrics.note(metrics.duration, result.latency, result.scheme)
-        metrics.note(metrics.replies, len(result.responded))
-        metrics.observe_errors(result)
+        metrics.observe_job(result, stages)
         return result

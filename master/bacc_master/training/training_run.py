@@ -14,8 +14,8 @@ from bacc_common.errors import BaccError, DeadlineError, InputError, Unavailable
 from bacc_common.job.job import Job
 from bacc_common.job.options import MAX_BLOCKS
 from bacc_common.scheduling.costs import CostModel
-from bacc_common.scheduling.policy import Terms
 from bacc_common.scheduling.shares import SharePolicy
+from bacc_common.scheduling.sources import Terms
 from bacc_common.scheduling.stopping import check_wait_for
 from bacc_common.service.limits import Limits, Reservation
 from bacc_common.training.code import GradientCode
@@ -61,7 +61,8 @@ class TrainingRun:
         check_count("batch_size", setup.recipe.batch_size)
         check_count("seed", setup.recipe.seed, least=0)
         model = setup.recipe.model
-        self._version, having, _ = largest_team(registry.having("model", model), "model", model)
+        team = largest_team(registry.having("model", model), "model", model)
+        self._version, having = team.version, team.workers
         workers = (
             check_count("workers", setup.workers) if setup.HasField("workers") else len(having)
         )
@@ -116,8 +117,8 @@ class TrainingRun:
         sender = Sender(lambda task, worker: (request, {"input": state}), reservation)
         result = await run_recorded(self._engine, self._metrics, policy, sender)
         survivors = result.responded
-        self._metrics.note(self._metrics.duration, time.monotonic() - terms.arrived, code.name)
-        self._metrics.note(self._metrics.replies, len(survivors))
+        self._metrics.duration.add(time.monotonic() - terms.arrived, code.name)
+        self._metrics.replies.add(len(survivors))
         report = self.report()
         report.MergeFrom(
             Report(

@@ -8,7 +8,7 @@ import time
 from urllib.parse import unquote
 
 from bacc_common.data.checks import BUILT_IN, check_name
-from bacc_common.errors import InputError, UnavailableError, UnknownFunctionError
+from bacc_common.errors import BaccError, InputError, UnavailableError, UnknownFunctionError
 from bacc_common.service.server import ServerConfig, is_loopback
 from bacc_common.transport.channels import check_address, join_address
 from bacc_common.wire.datasets import check_contents
@@ -16,7 +16,7 @@ from bacc_common.wire.signatures import signature_from_message
 from bacc_master.jobs.engine import ClusterEngine
 from bacc_master.metrics import Metrics
 from bacc_master.workers.connection import Connection
-from bacc_master.workers.teams import Kind
+from bacc_master.workers.teams import Kind, Team, largest_team
 from bacc_proto.master_pb2 import HeartbeatRequest
 
 log = logging.getLogger("bacc")
@@ -34,6 +34,8 @@ class Registry:
     def __init__(self, config: ServerConfig, metrics: Metrics, engine: ClusterEngine) -> None:
         self.workers: list[Connection] = []
         """In the natural order of their names."""
+        self._teams: dict[str, Team] = {}
+        """By function, until a worker changes."""
         self._config = config
         self._metrics, self._engine = metrics, engine
         self._closing: set[asyncio.Task[None]] = set()
@@ -66,6 +68,11 @@ class Registry:
         reports = filter(None, (worker.heartbeat.workers_elsewhere for worker in self.workers))
         return len(self.workers) < min(reports, default=0)
 
+    @property
+    def has_batches(self) -> bool:
+        """Whether any function states a `max_batch`, so that an unread request may be merged."""
+        return any(worker.max_batches for worker in self.workers)
+
     def heartbeat(self, heartbeat: HeartbeatRequest, peer: str) -> None:
         """Take a heartbeat that came from the gRPC `peer`."""
         check_name("worker", heartbeat.name)
@@ -86,6 +93,7 @@ class Registry:
             if heartbeat != own.heartbeat or heartbeat.busy != own.record.busy:
                 self._check_offers(heartbeat)
                 own.update(heartbeat)
+                self._teams.clear()
                 self._engine.revise()
         elif own and own.is_fresh:
             pass  # it reaches this master by a second route as well
@@ -102,6 +110,20 @@ class Registry:
             return workers
         known = ", ".join(sorted({n for w in self.workers for n in w.offers[kind]})) or "none"
         raise UnknownFunctionError(f"unknown {kind} {name!r:.100}; the workers have: {known}")
+
+    def team(self, function: str) -> Team:
+        """The workers that a job of that function would use now."""
+        if (team := self._teams.get(function)) is None:
+            having = self.having("function", function)
+            team = self._teams[function] = largest_team(having, "function", function)
+        return team
+
+    def merges(self, function: str) -> bool:
+        """Whether the workers have that function, and its requests may share a call."""
+        try:
+            return self.team(function).merges
+        except BaccError:
+            return False
 
     async def sweep(self) -> None:
         """Remove silent workers, for ever."""
@@ -134,6 +156,7 @@ class Registry:
             worker.replaced.add(old.heartbeat.incarnation)
             self._remove(old, "was replaced")
         self.workers = sorted([*self.workers, worker], key=lambda worker: _natural(worker.name))
+        self._teams.clear()
         self._metrics.add_worker(worker.name)
         self._engine.join(worker)
         log.info("Worker %s joined from %s", worker.name, address)
@@ -150,7 +173,7 @@ class Registry:
             self._metrics.add_function(check_name("function", name))
         for version in *heartbeat.function_versions.values(), *heartbeat.model_versions.values():
             check_name("version", version)
-        for signature in heartbeat.signatures.values():
+        for signature in *heartbeat.signatures.values(), *heartbeat.examples.values():
             signature_from_message(signature).check()
         for share in heartbeat.holdings.shares:
             check_name("dataset", share.info.name)
@@ -159,6 +182,7 @@ class Registry:
     def _remove(self, worker: Connection, why: str) -> None:
         self.workers = [other for other in self.workers if other is not worker]
         worker.retired = True
+        self._teams.clear()
         self._engine.leave(worker)
         self._metrics.remove_worker(worker.name)
         task = asyncio.create_task(worker.close())

@@ -1,7 +1,8 @@
 """Keeping a job to one version of its function while workers have several."""
 
-from dataclasses import replace
-from typing import Literal, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
 
 from bacc_common.data.checks import BUILT_IN
 from bacc_common.data.traits import NO_TRAITS, Traits
@@ -11,19 +12,36 @@ from bacc_master.workers.connection import Connection
 Kind = Literal["function", "model"]
 
 
-class Team(NamedTuple):
-    """The workers that have one version."""
+@dataclass(frozen=True)
+class Team:
+    """The workers that have one version of a function or a model, and what they say about it."""
 
+    name: str
     version: str
     """Empty if they state none."""
     workers: list[Connection]
     among: int
     """The workers that have any version."""
 
-    def traits(self, function: str) -> Traits:
+    @cached_property
+    def traits(self) -> Traits:
         """The function's traits. If the workers' flags differ, it is whole if any says so."""
-        stated = [worker.traits[function] for worker in self.workers if function in worker.traits]
+        stated = [worker.traits[self.name] for worker in self.workers if self.name in worker.traits]
         return max(stated, key=lambda traits: traits.whole, default=NO_TRAITS)
+
+    @cached_property
+    def max_batch(self) -> int | None:
+        """The lowest that any worker states."""
+        return min(filter(None, (w.max_batches.get(self.name) for w in self.workers)), default=None)
+
+    @cached_property
+    def merges(self) -> bool:
+        """Whether requests may share a call, which a `max_batch` on every worker allows."""
+        return not self.traits.whole and all(self.name in w.max_batches for w in self.workers)
+
+    @cached_property
+    def takes_integers(self) -> bool:
+        return all(worker.states_versions for worker in self.workers)
 
     def fit(self, options: Options) -> Options:
         """Shrink the counts that were meant for the whole cluster, for a rollout to fail no job."""
@@ -40,11 +58,11 @@ def largest_team(workers: list[Connection], kind: Kind, name: str) -> Team:
     """Of two that are as large, the one that a worker joined last."""
     versions = [worker.offers[kind][name] for worker in workers]
     if len(set(versions)) == 1:
-        return Team(versions[0], workers, len(workers))
+        return Team(name, versions[0], workers, len(workers))
     if BUILT_IN in versions:  # those that state none have the same built-in functions
         versions = [version or BUILT_IN for version in versions]
     teams: dict[str, list[Connection]] = {}
     for worker, version in zip(workers, versions, strict=True):
         teams.setdefault(version, []).append(worker)
     version = max(teams, key=lambda v: (len(teams[v]), max(worker.joined for worker in teams[v])))
-    return Team(version, teams[version], len(workers))
+    return Team(name, version, teams[version], len(workers))

@@ -2,6 +2,7 @@ import asyncio
 
 import numpy as np
 
+from bacc_common.service.limits import Limits, Usage
 from bacc_common.service.metrics import MetricRegistry
 from bacc_common.service.server import ServerConfig
 from bacc_master.jobs.engine import ClusterEngine
@@ -18,7 +19,7 @@ def test_a_worker_whose_heartbeats_wait_stays_for_as_long_as_it_replies(client, 
 
     async def stays_and_then_goes():
         metrics = Metrics(MetricRegistry())
-        known = registry.Registry(ServerConfig(), metrics, ClusterEngine(metrics))
+        known = registry.Registry(ServerConfig(), metrics, ClusterEngine(metrics, Usage(Limits())))
         known.heartbeat(HeartbeatRequest(name="w", port=port), "ipv4:127.0.0.1:1")
         [worker], sweep = known.workers, asyncio.create_task(known.sweep())
         for _ in range(20):

@@ -22,6 +22,7 @@ from bacc_common.functions import FUNCTIONS, Function, Versioned
 from bacc_common.service.resources import loading_for_good
 from bacc_common.wire.packed import flattened, opened
 from bacc_common.wire.params import decode_params
+from bacc_common.wire.signatures import example_of
 from bacc_common.wire.struct_params import params_from_struct
 from bacc_proto.training_pb2 import Recipe, Step
 from bacc_worker.runner.call_state import CallState
@@ -69,11 +70,14 @@ class Executor:
             [name for name, stated in settings.items() if stated.warmup is not None],
             {name: f.traits for name, f in self._functions.items() if f.traits != NO_TRAITS},
         )
+        examples = {}
         for name in self.inventory.warmed_up:
             try:
-                self._functions[name].warm_up()
+                if example := example_of(*self._functions[name].warm_up()):
+                    examples[name] = example
             except BaccError as error:
                 raise FunctionError(f"the warm-up of {name} failed: {error}") from None
+        self.inventory = self.inventory._replace(examples=examples)
         self._lent: MappedArrays | None = None
         self._models = models
         self._data: dict[str, MappedArrays] = {}

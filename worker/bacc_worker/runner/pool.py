@@ -152,7 +152,7 @@ class RunnerPool:
     def _begin(self, runner: _Runner, call: RunnerCall) -> None:
         assert runner.process is not None
         now = time.monotonic()
-        self._metrics.note(self._metrics.stages, now - call.since, "queue")
+        self._metrics.stages.add(now - call.since, "queue")
         runner.call, call.runner, call.since = call, runner, now
         runner.process.call_state.abandoned = False
         if call.data:
@@ -189,7 +189,7 @@ class RunnerPool:
     def _answered(self, runner: _Runner, answer: Any) -> None:
         if call := runner.call:
             seconds = time.monotonic() - call.since
-            self._metrics.note(self._metrics.stages, seconds, "compute")
+            self._metrics.stages.add(seconds, "compute")
             self._longest[call.name] = max(self._longest.get(call.name, 0.0), seconds)
             self._overdue.pop(call.name, None)
             if not isinstance(answer, BaccError):
@@ -308,7 +308,7 @@ class RunnerPool:
             await asyncio.wait([process.ended])
             how = process.ended.result()
             log.warning("The process that runs functions %s; starting another", how)
-            self._metrics.note(self._metrics.restarts, 1, runner.killed_for or "crashed")
+            self._metrics.restarts.add(1, runner.killed_for or "crashed")
             self._end_call(runner, CrashError(f"the function's process {how}"))
         finally:
             if runner.call:

@@ -39,6 +39,8 @@ class Inventory(NamedTuple):
     timeouts: Mapping[str, float] = {}
     warmed_up: Sequence[str] = ()
     traits: Mapping[str, Traits] = {}
+    examples: Mapping[str, Signature] = {}
+    """The tensors of the functions' warm-ups."""
 
 
 class Apply(NamedTuple):

@@ -2,11 +2,14 @@
 
 import asyncio
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from collections.abc import Awaitable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
-from bacc_common.data.batch import Batch, check_names
+import numpy as np
+
+from bacc_common.data.batch import Batch, Column, Fields, check_names
+from bacc_common.data.packed import PackedList
+from bacc_common.data.signature import INPUT, OUTPUT
 from bacc_common.errors import (
     BaccError,
     DeadlineError,
@@ -18,15 +21,19 @@ from bacc_common.errors import (
 from bacc_common.job.result import Result
 from bacc_common.service.limits import Limits, Reservation, Usage
 from bacc_common.wire.tensors import DATATYPES, for_wire
-from bacc_master.api.counting import Labels, counted_job
-from bacc_master.api.inference.models import INPUT, OUTPUT, Model, Models
+from bacc_master.api.counting import CountedJob
+from bacc_master.api.inference.inputs import Input
+from bacc_master.api.inference.models import Model, Models
+from bacc_master.api.inference.outputs import Output, as_elements
 from bacc_master.api.inference.parameters import Settings, read_parameters, report
-from bacc_master.api.inference.protocol_tensors import Input, Output
 from bacc_master.jobs.request import JobRequest
 from bacc_master.jobs.runner import Jobs
 from bacc_master.metrics import Metrics
 
 ITEM_ERRORS = "item_errors"
+
+_REMEMBERED_NAMES = 64  # of single inputs, for each model
+_INLINE_BYTES = 2**16  # of a list, below which handing it to a thread takes longer than reading it
 
 
 class TooLargeError(LimitError):
@@ -55,78 +62,112 @@ class Inference:
     def __init__(self, models: Models, jobs: Jobs, usage: Usage, metrics: Metrics) -> None:
         self.models, self.jobs, self.limits = models, jobs, usage.limits
         self.count_bytes = metrics.byte_counter("client")
-        self._usage, self._metrics = usage, metrics
-
-    @contextmanager
-    def call(self, name: str, version: str) -> Iterator["InferenceCall"]:
-        """A job in flight. Send the response inside the block, so that a drain waits for it."""
-        with (
-            Reservation(self._usage) as reservation,
-            counted_job(self._metrics, reservation) as labels,
-        ):
-            call = InferenceCall(self, name, version, reservation, labels)
-            yield call
-            self._metrics.note(self._metrics.stages, time.monotonic() - call.computed, "respond")
-            labels.outcome = call.stop_reason
+        self.usage, self.metrics = usage, metrics
 
 
-class InferenceCall:
-    """One inference request. Call `admit`, fill the inputs, and then `run`."""
+class InferenceCall(CountedJob):
+    """One inference request, as a context. Call `admit`, fill the inputs, and then `run`.
+
+    Send the response inside the block, so that a drain waits for it.
+    """
 
     _request: Request
     _settings: Settings
 
-    def __init__(
-        self, shared: Inference, name: str, version: str, reservation: Reservation, labels: Labels
-    ) -> None:
-        self._arrived = self.computed = time.monotonic()
-        self.reservation, self.stop_reason = reservation, ""
-        self._shared, self._version = shared, version
-        self._model = shared.models.find(name, version)
-        labels.function = name
+    def __init__(self, shared: Inference, name: str, version: str) -> None:
+        merges = shared.models.merges(name)
+        super().__init__(shared.metrics, Reservation(shared.usage), merges)
+        self._shared, self._name, self._version = shared, name, version
+        self._arrived = self._computed = time.monotonic()
+        self._stop_reason = ""
+        if merges:
+            self.function = name
+
+    def __enter__(self) -> Self:
+        super().__enter__()
+        try:
+            self._model = self._shared.models.find(self._name, self._version)
+        except BaccError as error:
+            self.__exit__(None, error, None)
+            raise
+        self.function = self._name
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error is None:
+            self._metrics.stages.add(time.monotonic() - self._computed, "respond")
+            self.outcome = self._stop_reason
+        self.reservation.release()
+        super().__exit__(kind, error, traceback)
 
     async def admit(self, request: Request) -> None:
-        """Refuse what can be refused, and then make room for the inputs."""
+        """Refuse what can be refused, and then reserve room for the inputs."""
         _check_tensors(request, self._model)
         self._request, self._settings = request, await read_parameters(request.parameters)
-        size = sum(tensor.incoming.footprint for tensor in request.inputs)
+        size = sum([tensor.footprint for tensor in request.inputs])
         check_size(self._shared.limits, size, "the input's size in bytes is")
         self.reservation.reserve(size)
         self.reservation.leave_room(size)
-        for tensor in request.inputs:
-            tensor.incoming.allocate()
 
     async def run(self) -> Response:
+        columns = {tensor.name: await tensor.column() for tensor in self._request.inputs}
         # A rollout may have moved on while the data arrived.
-        model = self._shared.models.find(self._model.name, self._version)
-        result = await self._compute(model)
-        self.computed, self.stop_reason = time.monotonic(), str(result.stop_reason)
-        head = {
-            "model_name": model.name,
-            "model_version": result.function_version or "",
-            "id": self._request.id,
-        }
-        outputs = _outputs(result, model, self._request.outputs)
-        return Response({k: v for k, v in head.items() if v}, report(result), outputs)
+        model = self._model = self._shared.models.find(self._name, self._version)
+        if (timeout := self._settings.timeout) is None:
+            result = await self._compute_any_form(columns)
+        else:
+            try:
+                async with asyncio.timeout(timeout - (time.monotonic() - self._arrived)):
+                    result = await self._compute_any_form(columns)
+            except TimeoutError:
+                raise DeadlineError(f"the request's timeout of {timeout:g} s ran out") from None
+        self._computed, self._stop_reason = time.monotonic(), str(result.stop_reason)
+        head = {"model_name": self._name}
+        if result.function_version:
+            head["model_version"] = result.function_version
+        if self._request.id:
+            head["id"] = self._request.id
+        return Response(head, report(result), await _outputs(result, model, self._request.outputs))
 
-    async def _compute(self, model: Model) -> Result:
-        options, params, timeout = self._settings
-        arrays = {tensor.name: tensor.incoming.array() for tensor in self._request.inputs}
-        plain = len(arrays) == 1 and (INPUT in arrays or model.signature is not None)
-        x: Batch = next(iter(arrays.values())) if plain else arrays
-        job = JobRequest(model.name, x, options, params, self._arrived, self.reservation)
-        try:
-            async with asyncio.timeout(timeout and timeout - (time.monotonic() - self._arrived)):
-                result = await self._shared.jobs.run(job)
-        except TimeoutError:
-            raise DeadlineError(f"the request's timeout of {timeout:g} s ran out") from None
-        except FunctionError as error:
-            if plain or len(arrays) > 1:
-                raise
-            raise FunctionError(
-                f"{error} (it got a dict; for an array, call the input {INPUT!r})"
-            ) from None
-        if result.missing.any() and options.fill == "none":
+    def _compute_any_form(self, columns: Fields) -> Awaitable[Result]:
+        """Give the function an array or a dict, whichever it is known to take."""
+        model = self._model
+        if len(columns) > 1:
+            return self._compute(columns)
+        [(name, column)] = columns.items()
+        if name == INPUT or model.signature:
+            return self._compute(column)
+        if model.example:
+            takes_array: bool | None = [spec.name for spec in model.example.inputs] == [INPUT]
+        elif (takes_array := model.takes_array.get(name)) is None:
+            return self._find_form(name, column)
+        return self._compute(column if takes_array else columns)
+
+    async def _find_form(self, name: str, column: Column) -> Result:
+        """Try a single input both ways, and remember the way that works.
+
+        Numbers go as a dict first, because released programs count on that. The content type `np`
+        says that an array is meant.
+        """
+        is_np = self._request.parameters.get("content_type") == "np"
+        array_first, errors = is_np or not isinstance(column, np.ndarray), {}
+        for as_array in array_first, not array_first:
+            try:
+                result = await self._compute(column if as_array else {name: column})
+            except FunctionError as error:
+                errors[as_array] = str(error)
+                continue
+            if len(learned := self._model.takes_array) < _REMEMBERED_NAMES:
+                learned.setdefault(name, as_array)
+            return result
+        also = "" if errors[True] == errors[False] else f"; and in a dict: {errors[False]:.500}"
+        raise FunctionError(f"{errors[True]}{also}")
+
+    async def _compute(self, x: Batch) -> Result:
+        options, params, _ = self._settings
+        job = JobRequest(self._name, x, options, params, self._arrived, self.reservation, True)
+        result = await self._shared.jobs.run(job)
+        if np.count_nonzero(result.missing) and options.fill == "none":
             raise _incomplete(result, job.failures)
         return result
 
@@ -154,23 +195,30 @@ def _check_tensors(request: Request, model: Model) -> None:
         raise InputError(f"{single[0]} has no axes; it needs one for the items")
 
 
-def _check_outputs(wanted: Sequence[str], known: Sequence[str]) -> None:
+def _check_outputs(wanted: Sequence[str], known: Collection[str]) -> None:
     for name in wanted:
         if name not in known and name != ITEM_ERRORS:
             raise InputError(f"the model has no output {name!r:.100}; it has: {', '.join(known)}")
 
 
-def _outputs(result: Result, model: Model, wanted: Sequence[str]) -> list[Output]:
+async def _outputs(result: Result, model: Model, wanted: Sequence[str]) -> list[Output]:
     declared = {s.name: s.datatype for s in model.signature.outputs} if model.signature else {}
     values = result.values
     own = values if isinstance(values, dict) else {next(iter(declared), OUTPUT): values}
-    _check_outputs(wanted, [*own])
+    _check_outputs(wanted, own)
     outputs = []
     for name in wanted or own:
-        array = own.get(name, result.item_errors)
+        column = own.get(name, result.item_errors)
+        if isinstance(column, PackedList):
+            is_small = column.nbytes <= _INLINE_BYTES
+            array = (
+                as_elements(column) if is_small else await asyncio.to_thread(as_elements, column)
+            )
+            outputs.append(Output(name, array, column.nbytes))
+            continue
         if declared.get(name) in DATATYPES:  # jobs widen narrow floats
-            array = array.astype(DATATYPES[declared[name]], copy=False)
-        outputs.append(Output(name, for_wire(array)))
+            column = column.astype(DATATYPES[declared[name]], copy=False)
+        outputs.append(Output(name, array := for_wire(column), array.nbytes))
     return outputs
 
 

@@ -1,43 +1,41 @@
-"""The bodies of HTTP requests and responses, moved in pieces and never left to stall."""
+"""The body of an HTTP request, unpacked a piece at a time."""
 
 import asyncio
 import zlib
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Callable
 
-from aiohttp import HttpVersion11, web
+from bacc_common.errors import InputError
+from bacc_common.transport.stream import ByteCounter
+from bacc_master.api.inference.http_connection import PIECE_BYTES, HttpRequest
 
-from bacc_common.errors import DeadlineError, InputError
-from bacc_common.transport.stream import in_time
-from bacc_master.api.inference.calls import Inference
-
-PIECE_BYTES = 2**18
 _GZIP_OR_ZLIB = zlib.MAX_WBITS | 32
 
 
 class Body:
     """What a request's body holds once it is unpacked. No more is unpacked than is read."""
 
-    def __init__(self, request: web.Request, inference: Inference) -> None:
-        self._request, self._inference = request, inference
-        encoding = request.headers.get("Content-Encoding", "identity").lower()
-        if encoding not in ("identity", "gzip", "deflate"):
-            raise InputError(f"the Content-Encoding is {encoding!r:.40}; use gzip, deflate or none")
-        self._unpacker = None if encoding == "identity" else zlib.decompressobj(_GZIP_OR_ZLIB)
-        self.length = None if self._unpacker else request.content_length
+    def __init__(self, request: HttpRequest, count_bytes: ByteCounter) -> None:
+        self._request, self._count_bytes = request, count_bytes
+        encoding = request.headers.get(b"content-encoding", b"identity").lower()
+        if encoding not in (b"identity", b"gzip", b"deflate"):
+            given = encoding.decode(errors="replace")
+            raise InputError(f"the Content-Encoding is {given!r:.40}; use gzip, deflate or none")
+        self._unpacker = None if encoding == b"identity" else zlib.decompressobj(_GZIP_OR_ZLIB)
+        length = request.headers.get(b"content-length")
+        self.length = int(length[-20:]) if length and not self._unpacker else None
         """If it is known beforehand."""
-        expects = request.headers.get("Expect", "").lower() == "100-continue"
-        self._owes_invitation = expects and request.version == HttpVersion11
 
-    async def exactly(self, size: int, what: str) -> AsyncIterator[bytes]:
+    async def exactly(self, size: int, what: str, take: Callable[[bytes], None]) -> None:
+        """Pass the next `size` bytes to `take`, in pieces."""
         left = size
         while left:
             if not (piece := await self.read(min(left, PIECE_BYTES))):
                 raise InputError(f"the body ends after {size - left} of the {size} bytes of {what}")
             left -= len(piece)
-            yield piece
+            take(piece)
 
     async def read(self, most: int) -> bytes:
-        """Nothing means the end."""
+        """The next bytes, or none at the end."""
         if (unpacker := self._unpacker) is None:
             return await self._receive(most)
         while not unpacker.eof:
@@ -56,35 +54,6 @@ class Body:
         return b""
 
     async def _receive(self, most: int) -> bytes:
-        if self._owes_invitation and self._request.transport:
-            self._owes_invitation = False
-            self._request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-        try:
-            piece = await in_time(self._request.content.read(most), self._inference.limits, "body")
-        except web.RequestPayloadError as error:
-            raise InputError(f"the body is malformed: {error}") from None
-        self._inference.count_bytes(len(piece), "received")
+        if piece := await self._request.read(most):
+            self._count_bytes(len(piece), "received")
         return piece
-
-
-async def send(
-    request: web.Request,
-    headers: dict[str, str],
-    pieces: Sequence[bytes | memoryview],
-    inference: Inference,
-) -> web.StreamResponse:
-    response = web.StreamResponse(headers=headers)
-    response.content_length = size = sum(map(len, pieces))
-    *first, last = [b"".join(pieces)] if size <= PIECE_BYTES else pieces
-    try:
-        await response.prepare(request)
-        for piece in first:
-            await in_time(response.write(piece), inference.limits, "body")
-            await asyncio.sleep(0)
-        await in_time(response.write_eof(bytes(last)), inference.limits, "body")
-    except (DeadlineError, ConnectionError):
-        if request.transport:  # it is too late for an error's body
-            request.transport.abort()
-        raise asyncio.CancelledError from None
-    inference.count_bytes(size, "sent")
-    return response

@@ -3,6 +3,7 @@
 A JSON library holds the GIL until it is done, which for a large tensor would cost other jobs their
 deadlines, and it makes an object of every number before any size can be refused. So the tensors'
 data is cut out, the rest is parsed, and the data follows in slices once it has been admitted.
+A small document is parsed in one go.
 """
 
 import asyncio
@@ -14,19 +15,23 @@ from typing import Any
 
 from bacc_common.errors import InputError
 from bacc_master.api.inference.calls import TooLargeError
+from bacc_master.api.inference.inputs import SLICE, Input, TextInput, declare_input
 from bacc_master.api.inference.parameters import MAX_DESCRIPTION_BYTES
-from bacc_master.api.inference.protocol_tensors import SLICE, Input
 
 _MAX_DEPTH = 32
 _MAX_TOKENS = 2**15  # strings and brackets, each of which costs Python's time
 _DATA_DEPTH = 3  # the request, its list of inputs, an input
 _SLICE_BYTES = 2**15
+_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"', re.S)
+# Texts after any commas and brackets. A string that a colon follows is the next key.
+_TEXTS = re.compile(rb"(?:[\s,\[\]]{0,9999}+%b(?!\s{0,999}:)){1,1024}+" % _STRING.pattern, re.S)
+_CLOSING = re.compile(rb"[\s\]]{0,9999}\]")
 _TOKEN = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[\[\]{}]', re.S)
 _ARRAY_FOLLOWS = re.compile(rb"\s{0,999}:\s{0,999}(?=\[)")
 _VALUE_ENDS = re.compile(rb"\s{0,999}[,}]")
 _OPENING = re.compile(rb"[\s\[]{0,9999}")
 _MISPLACED = re.compile(rb"[^\[,]\[|\][^\],]")
-_BESIDE = "beside its inputs' data, which must be numbers"
+_BESIDE = "beside its inputs' data"
 _SPACE = b" \t\r\n"
 _NOT_PUNCTUATION = bytes(set(range(256)) - set(b"[],"))
 _BRACKETS_TO_SPACES = bytes.maketrans(b"[]", b"  ")
@@ -40,6 +45,17 @@ class Document:
 
     async def outline(self) -> Any:
         """The parsed document, in which each input's `data` is only good for `fill`."""
+        text = self._text
+        is_small = len(text) <= _SLICE_BYTES and text.count(b"[") + text.count(b"{") <= _MAX_DEPTH
+        try:
+            return json.loads((text if is_small else await self._without_data()).decode())
+        except InputError:
+            raise
+        except ValueError as error:
+            raise InputError(f"the body is not valid JSON: {_reason(error)}") from None
+
+    async def _without_data(self) -> bytearray:
+        """The text with a mark in place of each input's data."""
         text, kept = self._text, bytearray()
         copied = at = depth = tokens = 0
         section = b""
@@ -57,7 +73,7 @@ class Document:
             is_data = (section, depth, word) == (b'"inputs"', _DATA_DEPTH, b'"data"')
             if is_data and (colon := _ARRAY_FOLLOWS.match(text, at)):
                 start = colon.end()
-                if end := self._end_of_numbers(start):
+                if end := self._end_of_numbers(start) or await self._end_of_texts(start):
                     mark = f"\0{len(self._cut)}"
                     self._cut[mark] = start, end
                     kept += text[copied:start] + json.dumps(mark).encode()
@@ -66,19 +82,26 @@ class Document:
                 await asyncio.sleep(0)
         if len(kept) + len(text) - copied > MAX_DESCRIPTION_BYTES:
             raise TooLargeError(f"the JSON has over {MAX_DESCRIPTION_BYTES} bytes {_BESIDE}")
-        try:
-            return json.loads((kept + text[copied:]).decode())
-        except ValueError as error:
-            raise InputError(f"the body is not valid JSON: {_reason(error)}") from None
+        return kept + text[copied:]
 
     async def fill(self, tensor: Input, data: Any) -> None:
         """`data` may be flat, or nested as the shape says."""
-        if isinstance(data, str) and data in self._cut:
-            await _fill(tensor, self._text, *self._cut[data])
-        elif isinstance(data, list) and b'"' not in (text := json.dumps(data).encode()):
-            await _fill(tensor, text, 0, len(text))
+        if isinstance(data, list):
+            _fill_from_list(tensor, data)
+        elif not (isinstance(data, str) and data in self._cut):
+            raise InputError(f"the data of {tensor.what} must be an array")
+        elif isinstance(tensor, TextInput):
+            await _fill_texts(tensor, self._text, *self._cut[data])
         else:
-            raise InputError(f"the data of {tensor.what} must be an array of numbers")
+            await _fill(tensor, self._text, *self._cut[data])
+
+    async def _end_of_texts(self, start: int) -> int:
+        """Where an array of strings ends. 0 if this is no such array."""
+        while run := _TEXTS.match(self._text, start):
+            start = run.end()
+            await asyncio.sleep(0)
+        closing = _CLOSING.match(self._text, start)
+        return closing.end() if closing and _VALUE_ENDS.match(self._text, closing.end()) else 0
 
     def _end_of_numbers(self, start: int) -> int:
         """An array of numbers ends before the next key or brace. 0 if this is no such array."""
@@ -86,6 +109,40 @@ class Document:
         limit = _find(text, b"}", start, _find(text, b'"', start, len(text)))
         end = text.rfind(b"]", start, limit) + 1
         return end if end and _VALUE_ENDS.match(text, end) else 0
+
+
+def _fill_from_list(tensor: Input, values: list[Any]) -> None:
+    depth = 1
+    while values and type(values[0]) is list:
+        if depth >= len(tensor.shape):
+            raise InputError(f"the data of {tensor.what} is nested deeper than its shape")
+        has_rows = all(type(row) is list and len(row) == len(values[0]) for row in values)
+        if not has_rows or len(values) != math.prod(tensor.shape[:depth]):
+            raise InputError(f"the data of {tensor.what} is not nested as {list(tensor.shape)}")
+        values, depth = [value for row in values for value in row], depth + 1
+    if len(values) != tensor.size:
+        raise tensor.miscount(len(values))
+    tensor.add_values(values)
+
+
+async def _fill_texts(tensor: Input, text: bytearray, start: int, end: int) -> None:
+    """The nesting is checked on a copy that has a zero in place of each string."""
+    zeros = bytearray()
+    while run := _TEXTS.match(text, start, end):
+        try:
+            tensor.add_values(json.loads(b"[%b]" % b",".join(_STRING.findall(run[0]))))
+        except InputError:
+            raise
+        except ValueError as error:
+            raise InputError(f"the data of {tensor.what} is malformed: {_reason(error)}") from None
+        zeros += _STRING.sub(b" 0", run[0])
+        start = run.end()
+        await asyncio.sleep(0)
+    zeros += text[start:end]
+    stand_in = declare_input(tensor.name, "UINT8", tensor.shape, len(tensor.shape))
+    await _fill(stand_in, zeros, 0, len(zeros))
+    if not tensor.is_full:
+        raise InputError(f"{tensor.what} is {tensor.datatype}, but holds numbers")
 
 
 async def _fill(tensor: Input, text: bytes | bytearray, start: int, end: int) -> None:
@@ -111,7 +168,7 @@ async def _fill(tensor: Input, text: bytes | bytearray, start: int, end: int) ->
         tensor.add_values(values)
         if (start := stop + 1) < end:
             await asyncio.sleep(0)
-    if tensor.incoming.missing:
+    if not tensor.is_full:
         raise tensor.miscount(punctuation.count(b",") + 1)
     sizes = *tensor.shape[: depth - 1], math.prod(tensor.shape[depth - 1 :])
     if not _is_punctuation_of(punctuation, sizes):

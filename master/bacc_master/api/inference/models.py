@@ -5,38 +5,67 @@ from typing import Any, NamedTuple
 
 from bacc_common import __version__
 from bacc_common.data.checks import BUILT_IN
-from bacc_common.data.signature import ANY, Signature, TensorSpec
+from bacc_common.data.signature import ANY, INPUT, OUTPUT, TEXT, Signature, TensorSpec
 from bacc_common.errors import BaccError, UnknownFunctionError
 from bacc_common.service.limits import Usage
 from bacc_common.wire.signatures import signature_from_message
 from bacc_master.workers.registry import Registry
-from bacc_master.workers.teams import largest_team
+from bacc_master.workers.teams import Team
 
-INPUT, OUTPUT = "input", "output"
 _UNDECLARED = Signature((TensorSpec(INPUT, "FP64", (ANY,)),), (TensorSpec(OUTPUT, "FP64", (ANY,)),))
 # A digest, the built-in functions' version, or none.
 _UNSTATED_VERSION = re.compile(rf"[0-9a-f]{{12}}|{BUILT_IN}|")
+_ANY_BATCH = 2**31 - 1
+_EXTENSIONS = ["binary_tensor_data", "model_configuration"]
 
 
 class Model(NamedTuple):
-    name: str
-    version: str
+    """One version of a function, and the `team` of workers that has it."""
+
+    team: Team
     signature: Signature | None
+    """What it declares, and so what requests are held to."""
+    example: Signature | None
+    """What its warm-up took and gave."""
+    takes_array: dict[str, bool]
+    """By the name of a single input, whether it has worked as an array or as a dict."""
 
     def metadata(self) -> dict[str, Any]:
-        inputs, outputs = self.signature or _UNDECLARED
+        inputs, outputs = self.signature or self.example or _UNDECLARED
         return {
-            "name": self.name,
-            "versions": [self.version] if self.version else [],
+            "name": self.team.name,
+            "versions": [self.team.version] if self.team.version else [],
             "platform": "onnx_onnxv1" if self.signature else "python",
             "inputs": [spec._replace(shape=spec.shape or (1,))._asdict() for spec in inputs],
             "outputs": [spec._asdict() for spec in outputs],
         }
 
+    def config(self) -> dict[str, Any]:
+        """Its configuration in Triton's terms, whose `dims` leave out an axis for the items."""
+        team, metadata = self.team, self.metadata()
+        has_items = not (team.traits.whole or team.traits.fixed_inputs)
+        config = {
+            "name": team.name,
+            "platform": metadata["platform"],
+            "max_batch_size": (team.max_batch or _ANY_BATCH) if has_items else 0,
+        }
+        for side in "input", "output":
+            config[side] = [
+                {
+                    "name": tensor["name"],
+                    "data_type": f"TYPE_{tensor['datatype'].replace(TEXT, 'STRING')}",
+                    "dims": tensor["shape"][has_items:],
+                    **({"format": "FORMAT_NONE"} if side == "input" else {}),
+                }
+                for tensor in metadata[f"{side}s"]
+            ]
+        return config | ({"dynamic_batching": {}} if team.merges else {})
+
 
 class Models:
     def __init__(self, registry: Registry, usage: Usage) -> None:
         self._registry, self._usage = registry, usage
+        self._latest: dict[str, Model] = {}
 
     @property
     def server_ready(self) -> bool:
@@ -44,7 +73,16 @@ class Models:
         return not self._usage.closed
 
     def server_metadata(self) -> dict[str, Any]:
-        return {"name": "bacc", "version": __version__, "extensions": ["binary_tensor_data"]}
+        return {"name": "bacc", "version": __version__, "extensions": _EXTENSIONS}
+
+    def index(self) -> list[dict[str, str]]:
+        """The models that workers have, each with the version that jobs use."""
+        names = {name for worker in self._registry.workers for name in worker.offers["function"]}
+        state = "READY" if self.server_ready else "UNAVAILABLE"
+        return [
+            {"name": name, "version": self._registry.team(name).version, "state": state}
+            for name in sorted(names)
+        ]
 
     def is_ready(self, name: str, version: str) -> bool:
         try:
@@ -53,9 +91,12 @@ class Models:
             return False
         return self.server_ready
 
+    def merges(self, name: str) -> bool:
+        return self._registry.merges(name)
+
     def find(self, name: str, version: str) -> Model:
         """The model as a job that started now would use it."""
-        team = largest_team(self._registry.having("function", name), "function", name)
+        team = self._registry.team(name)
         # Clients written for Triton often ask for "1", its first version of any model.
         first = version == "1" and _UNSTATED_VERSION.fullmatch(team.version)
         if version not in ("", team.version) and not first:
@@ -63,5 +104,11 @@ class Models:
                 f"jobs use version {team.version!r} of {name}, not {version!r:.100}; "
                 "ask for that one, or for none"
             )
-        declared = team.workers[0].heartbeat.signatures.get(name)
-        return Model(name, team.version, signature_from_message(declared) if declared else None)
+        model = self._latest.get(name)
+        if model is None or model.team is not team:
+            heartbeat = team.workers[0].heartbeat
+            stated = heartbeat.signatures.get(name), heartbeat.examples.get(name)
+            signature, example = (signature_from_message(own) if own else None for own in stated)
+            learned = model.takes_array if model and model.team.version == team.version else {}
+            model = self._latest[name] = Model(team, signature, example, learned)
+        return model

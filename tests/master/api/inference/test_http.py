@@ -30,7 +30,7 @@ def test_health_and_metadata(master):
     assert ask(master, "/v2/health/ready")[:2] == (200, {"ready": True})
     assert ask(master, "/v2/models/sin/ready")[:2] == (200, {"name": "sin", "ready": True})
     assert ask(master, "/v2/models/no/ready")[:2] == (503, {"name": "no", "ready": False})
-    assert ask(master, "/v2").json["extensions"] == ["binary_tensor_data"]
+    assert ask(master, "/v2").json["extensions"] == ["binary_tensor_data", "model_configuration"]
     plain = ask(master, "/v2/models/sin").json
     assert [t["name"] for t in plain["inputs"] + plain["outputs"]] == ["input", "output"]
     model = ask(master, "/v2/models/classify").json
@@ -147,7 +147,7 @@ def test_parameters_carry_options_and_the_functions_own(master):
         ({"inputs": [tensor([], [2, 0])]}, "empty"),
         ({"inputs": [tensor([1], [1] * 17)]}, "max_rank"),
         ({"inputs": [tensor([1], [2])]}, "takes 2 values, but it has 1"),
-        ({"inputs": [tensor(["a"], datatype="BYTES")]}, "jobs carry numbers"),
+        ({"inputs": [tensor(["a"], datatype="STR1")]}, "use one of BOOL"),
         ({"inputs": [tensor([1.5], datatype="INT32")]}, "holds 1.5"),
         ({"inputs": [tensor([300], datatype="UINT8")]}, "do not fit UINT8"),
         ({"inputs": [tensor([1e300], datatype="FP32")]}, "do not fit FP32"),
@@ -210,10 +210,9 @@ def test_errors_and_their_metrics(master):
 
     refused(infer(master, "made-up", ONE), 404, "the workers have")
     refused(infer(master, "raises", ONE), 422, "the sensor is unplugged")
-    refused(infer(master, "tanh", tensor([1], name="x")), 422, "call the input 'input'")
     assert infer(master, "relu", ONE).status == 200
     assert counted("unknown", "not_found") > 0
-    assert counted("tanh", "failed_precondition") == 1
+    assert counted("raises", "failed_precondition") > 0
     eventually(lambda: counted("relu", "complete") == 1)
     assert "made-up" not in fetch(master.metrics_url)
 

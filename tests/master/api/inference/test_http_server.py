@@ -100,7 +100,7 @@ def test_a_port_in_use_is_named(master):
 
 
 def test_the_extra_is_named():
-    program = "import sys; sys.modules['aiohttp'] = None; from bacc._cli.app import main; main()"
+    program = "import sys; sys.modules['httptools'] = None; from bacc._cli.app import main; main()"
     command = [sys.executable, "-c", program, "master", "--port", "0", "--http-port", "0"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=60)
     [line] = done.stderr.splitlines()

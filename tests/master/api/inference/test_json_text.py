@@ -9,16 +9,15 @@ from hypothesis.extra import numpy as arrays
 
 from bacc_common.errors import InputError
 from bacc_master.api.inference import json_text
-from bacc_master.api.inference.protocol_tensors import Input
+from bacc_master.api.inference.inputs import declare_input
 
 
 async def read(text, shape, datatype="FP64"):
     document = json_text.Document(bytearray(text.encode()))
     outline = await document.outline()
-    tensor = Input("x", datatype, shape, 16)
-    tensor.incoming.allocate()
+    tensor = declare_input("x", datatype, shape, 16)
     await document.fill(tensor, outline["inputs"][0].pop("data"))
-    return outline, tensor.incoming.array()
+    return outline, await tensor.column()
 
 
 @given(

@@ -1,0 +1,59 @@
+"""Small requests that share a call: which of them may, and each one's part of the reply."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from bacc_common.data.batch import Batch, Fields, as_reply, fields_of
+from bacc_common.data.packed import PackedList
+from bacc_common.data.stacking import stacked_unchanged
+from bacc_common.job.inputs import JobInput, size_class
+from bacc_common.job.items import Items
+from bacc_common.job.list_results import list_names, with_arrays
+
+_VIEW_BYTES = 2**16  # a larger reply is not kept alive by the part that one slow client still reads
+
+
+def merge_key(data: JobInput) -> Hashable | None:
+    """What the inputs of requests must have in common to share a call. None if it cannot share.
+
+    Lists go by the size of their largest item, because most models pad a batch to that. DataFrames
+    do not share, because a look-up by index label would find the rows of other requests.
+    """
+    if type(data) is not Items or data.options.audit:
+        return None
+    key: list[Hashable] = []
+    for name, column in data.fields.items():
+        if isinstance(column, np.ndarray):
+            key.append((name, column.dtype, column.shape[1:]))
+        elif isinstance(column, PackedList):
+            largest = column.nbytes if len(column) == 1 else int(np.diff(column.offsets).max())
+            key.append((name, column.kind, size_class(largest)))
+        else:
+            return None
+    for name, constant in data.constants.items():
+        key.append((name, constant.dtype, constant.shape, constant.tobytes()))
+    return tuple(key)
+
+
+def split_reply(reply: Batch, counts: Sequence[int], numeric_input: bool) -> list[Fields]:
+    """The results of requests with so many items, in the forms that they would have had alone.
+
+    Raises `FunctionError` if the reply is of no use.
+    """
+    whole = fields_of(as_reply(reply, sum(counts)))
+    if (lists := list_names(whole)) and all(stacked_unchanged([whole[name]]) for name in lists):
+        [whole], lists = with_arrays([whole], numeric_input), []
+    parts: list[Fields] = [{} for _ in counts]
+    for name, column in whole.items():
+        start, is_shared = 0, len(counts) > 1
+        is_labels, is_large = column.dtype.kind == "U", column.nbytes > _VIEW_BYTES
+        for part, count in zip(parts, counts, strict=True):
+            if is_shared and is_labels:  # which NumPy has padded to the longest of all
+                part[name] = np.array(column[start : start + count].tolist())
+            elif is_shared and is_large:
+                part[name] = column[np.arange(start, start + count)]
+            else:
+                part[name] = column[start : start + count]
+            start += count
+    return [with_arrays([part], numeric_input)[0] for part in parts] if lists else parts

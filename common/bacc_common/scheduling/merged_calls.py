@@ -1,0 +1,97 @@
+"""The requests in a `MergeQueue`, and the calls that it makes of them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from bacc_common.data.batch import Batch, Fields, joined
+from bacc_common.errors import BaccError
+from bacc_common.job.replies import Work
+from bacc_common.scheduling.costs import JITTER, CostModel
+from bacc_common.scheduling.sources import FIRST_WAIT
+from bacc_common.scheduling.tasks import Repeat, Task
+from bacc_common.scheduling.workers import Worker
+
+
+class Answer(NamedTuple):
+    """A request's results, and the try that they came from: its worker, rows and reason."""
+
+    values: Fields
+    worker: str
+    call_rows: int
+    repeat: Repeat | None
+
+
+@dataclass(eq=False, slots=True)
+class Request:
+    """A job that is small enough to go in one call, which others may share."""
+
+    fields: Fields
+    rows: int
+    deadline: float | None
+    ends: float
+    """When it has to be answered."""
+    reply: Callable[[Answer | BaccError], None]
+    """It is called once, unless the request is cancelled."""
+    started: float = math.inf
+    """When its first task did."""
+    is_over: bool = False
+
+
+@dataclass(eq=False, slots=True)
+class MergedCall:
+    """Requests that go to the function together, in as many tries as it takes."""
+
+    requests: list[Request]
+    repeat: Repeat | None = None
+    """Why it has to be sent, if its requests have been sent before."""
+    tries: list["MergedTask"] = field(default_factory=list)
+    """Those that are running."""
+    failures: list["MergedTask"] = field(default_factory=list)
+    """The tries in which the function failed, if it has a single request."""
+    harmed: int = 0
+    """How many workers count as held up by its items before its first try."""
+    is_split: bool = False
+    """Whether smaller calls have taken its place."""
+
+    @property
+    def live(self) -> list[Request]:
+        """The requests that still wait for an answer."""
+        return [request for request in self.requests if not request.is_over]
+
+    def start(self, worker: Worker, model: CostModel, now: float) -> "MergedTask":
+        """Take a worker's slot for a try."""
+        requests, cost = self.live, model.cost
+        rows = sum(request.rows for request in requests)
+        task = MergedTask(
+            Work(((0, rows),)),
+            rows,
+            worker.number,
+            now,
+            worker.pace,
+            self.repeat,
+            call=self,
+            requests=requests,
+            holder=worker,
+        )
+        task.is_guessed = not cost.largest
+        task.expected = FIRST_WAIT if task.is_guessed else cost.seconds(rows) * task.pace
+        task.late_at = now + JITTER + task.expected * model.late
+        worker.tasks.append(task)
+        self.tries.append(task)
+        return task
+
+
+@dataclass(eq=False, slots=True, kw_only=True)
+class MergedTask(Task):
+    """One try at a call, with the `requests` that were live when it started."""
+
+    call: MergedCall
+    requests: list[Request]
+    holder: Worker
+    """Its worker, even if that has left."""
+
+    def payload(self) -> Batch:
+        """What the function gets."""
+        return joined([request.fields for request in self.requests])
