@@ -1,0 +1,1 @@
+"""bacc as a model server, beside Mosec, LitServe and Ray Serve. See docs/performance.md."""

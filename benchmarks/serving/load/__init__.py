@@ -1,0 +1,1 @@
+"""The load generators: wrk with its Lua scripts, and h2load."""

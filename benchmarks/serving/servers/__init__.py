@@ -1,0 +1,1 @@
+"""What runs in each server's own processes. A peer's module is a program."""

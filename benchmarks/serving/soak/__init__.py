@@ -1,0 +1,1 @@
+"""A soak of merged requests, which needs no peer and no load generator."""
