@@ -5,7 +5,7 @@ import subprocess
 import sys
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from signal import SIGKILL, SIGSTOP
+from signal import SIGCONT, SIGKILL, SIGSTOP
 from tempfile import TemporaryDirectory
 
 import psutil
@@ -63,5 +63,9 @@ class Program:
     def end(self) -> None:
         """Kill the whole family, which is paused first so that none replaces another."""
         self.signal(SIGSTOP)
-        self.signal(SIGKILL)
+        for process in self.family():
+            with suppress(psutil.NoSuchProcess):
+                # Python's tracker removes the others' semaphores, and then ends by itself.
+                is_tracker = "multiprocessing.resource_tracker" in " ".join(process.cmdline())
+                process.send_signal(SIGCONT if is_tracker else SIGKILL)
         self._process.wait()
