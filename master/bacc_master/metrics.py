@@ -5,7 +5,7 @@ them, and a worker's series go when it does.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import get_args
 
 from prometheus_client.core import GaugeMetricFamily
@@ -122,12 +122,7 @@ class Metrics:
     def byte_counter(self, peer: str) -> ByteCounter:
         return lambda size, direction: self._transferred.add(size, direction, peer)
 
-    def observe_job(self, result: Result, stages: Mapping[str, float]) -> None:
-        """Count a job that has a result, with the seconds of its stages."""
-        for stage, seconds in stages.items():
-            self.stages.add(seconds, stage)
-        self.duration.add(result.latency, result.scheme)
-        self.replies.add(len(result.responded))
+    def observe_errors(self, result: Result) -> None:
         if math.isfinite(result.error_estimate):
             self._estimated.add(result.error_estimate, result.scheme)
         else:

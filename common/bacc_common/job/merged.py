@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from bacc_common.data.batch import Batch, Fields, as_reply, fields_of
+from bacc_common.data.batch import Batch, Column, Fields, as_reply, fields_of
 from bacc_common.data.packed import PackedList
 from bacc_common.data.stacking import stacked_unchanged
 from bacc_common.job.inputs import JobInput, size_class
@@ -17,8 +17,7 @@ _VIEW_BYTES = 2**16  # a larger reply is not kept alive by the part that one slo
 def merge_key(data: JobInput) -> Hashable | None:
     """What the inputs of requests must have in common to share a call. None if it cannot share.
 
-    Lists go by the size of their largest item, because most models pad a batch to that. DataFrames
-    do not share, because a look-up by index label would find the rows of other requests.
+    DataFrames cannot, because a look-up by index label would find the rows of other requests.
     """
     if type(data) is not Items or data.options.audit:
         return None
@@ -27,13 +26,20 @@ def merge_key(data: JobInput) -> Hashable | None:
         if isinstance(column, np.ndarray):
             key.append((name, column.dtype, column.shape[1:]))
         elif isinstance(column, PackedList):
-            largest = column.nbytes if len(column) == 1 else int(np.diff(column.offsets).max())
-            key.append((name, column.kind, size_class(largest)))
+            key.append((name, list_form(column)))
         else:
             return None
     for name, constant in data.constants.items():
         key.append((name, constant.dtype, constant.shape, constant.tobytes()))
     return tuple(key)
+
+
+def list_form(column: Column) -> Hashable:
+    """The kind of a list and the size class of its largest item, to which most models pad all."""
+    if not isinstance(column, PackedList) or not len(column):
+        return None
+    largest = column.nbytes if len(column) == 1 else int(np.diff(column.offsets).max())
+    return column.kind, size_class(largest)
 
 
 def split_reply(reply: Batch, counts: Sequence[int], numeric_input: bool) -> list[Fields]:

@@ -104,7 +104,7 @@ class Dispatcher:
 
     def attach(self, source: TaskSource, now: float) -> None:
         """Put a source in the queue that admits its work by itself. It stays until it is over."""
-        source.workers = self.workers
+        source.workers, source.is_over, source.review_at = self.workers, False, now
         self._queue[source] = _Entry(now, _size_class(source))
 
     def withdraw(self, source: TaskSource, now: float) -> None:

@@ -67,7 +67,7 @@ class Engine(ABC, Generic[C]):
             self.step_soon()
 
     def open(self, queue: MergeQueue, call: C) -> None:
-        """Serve a new queue's requests until it has none. Call `step_soon` when those change."""
+        """Serve a queue's requests until it has none. Call `step_soon` when those change."""
         self.dispatcher.attach(queue, self.now())
         self._calls[queue] = call
         self.step_soon()

@@ -1,9 +1,7 @@
 """The requests in a `MergeQueue`, and the calls that it makes of them."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from bacc_common.data.batch import Batch, Fields, joined
 from bacc_common.errors import BaccError
@@ -18,9 +16,18 @@ class Answer(NamedTuple):
     """A request's results, and the try that they came from: its worker, rows and reason."""
 
     values: Fields
+    nbytes: int
     worker: str
     call_rows: int
     repeat: Repeat | None
+
+
+class Future(Protocol):
+    """Where a request's answer or error goes. The futures of asyncio and of threads both fit."""
+
+    def done(self) -> bool: ...
+
+    def set_result(self, answer: Answer | BaccError, /) -> None: ...
 
 
 @dataclass(eq=False, slots=True)
@@ -32,9 +39,8 @@ class Request:
     deadline: float | None
     ends: float
     """When it has to be answered."""
-    reply: Callable[[Answer | BaccError], None]
-    """It is called once, unless the request is cancelled."""
-    started: float = math.inf
+    future: Future
+    started: float | None = None
     """When its first task did."""
     is_over: bool = False
 

@@ -5,7 +5,7 @@ import math
 from collections import OrderedDict
 from collections.abc import Callable
 
-from bacc_common.data.batch import Fields
+from bacc_common.data.batch import Fields, fields_of, total_bytes
 from bacc_common.errors import (
     OUT_OF_MEMORY,
     BaccError,
@@ -47,8 +47,8 @@ class MergeQueue(TaskSource):
     """Requests that may share a call, from their arrival to their answers.
 
     A call that fails is bisected, and only the error of a call with a single request is passed on.
-    The queue is over once it is empty, and later requests need a new one. `record` is given each
-    task that has replied, failed or been dropped.
+    The queue is over whenever it is empty, and must then be opened again before a request is added.
+    `record` is given each task that has replied, failed or been dropped.
     """
 
     lingers = is_queue = True
@@ -61,6 +61,7 @@ class MergeQueue(TaskSource):
         self._waiting: OrderedDict[Request, None] = OrderedDict()
         """The requests that are in no call yet."""
         self.unsent = self._waiting_rows = 0
+        self.is_over = True
         self._again: list[MergedCall] = []
         """The calls that wait for another try. They take no further requests."""
         self._tries: dict[Task, MergedTask] = {}
@@ -98,7 +99,8 @@ class MergeQueue(TaskSource):
         """Hand over the answers and errors that have come."""
         answers, self._answers = self._answers, []
         for request, answer in answers:
-            request.reply(answer)
+            if not request.future.done():
+                request.future.set_result(answer)
 
     def demand(self) -> Demand:
         cost = self.terms.model.cost
@@ -153,7 +155,7 @@ class MergeQueue(TaskSource):
                 outcome = LimitError(OUT_OF_MEMORY)
             else:
                 self._stop(task, "replied")
-                self._replied(task, parts, now)
+                self._replied(task, parts, total_bytes(fields_of(outcome)) // task.size, now)
                 return
         task.error = outcome
         self._stop(task, "failed")
@@ -235,10 +237,11 @@ class MergeQueue(TaskSource):
         task.state = state
         self._record(task)
 
-    def _replied(self, task: MergedTask, parts: list[Fields], now: float) -> None:
+    def _replied(self, task: MergedTask, parts: list[Fields], row_bytes: int, now: float) -> None:
         function, worker = self.terms.function, task.holder
+        origin = worker.name, task.size, task.repeat
         for request, values in zip(task.requests, parts, strict=True):
-            self._answer(request, Answer(values, worker.name, task.size, task.repeat))
+            self._answer(request, Answer(values, row_bytes * request.rows, *origin))
         worker.succeeded(function)
         for failure in task.call.failures:
             failure.holder.strikes[function] += 1
@@ -297,6 +300,7 @@ class MergeQueue(TaskSource):
 
     def _check_workers(self, now: float) -> None:
         """Predict waits from the workers that are there, and give up if none has been for long."""
+        self._barred = {number: until for number, until in self._barred.items() if until > now}
         model, workers = self.terms.model, self._candidates(now)
         self._call_seconds = model.cost.at_least(self.rows) if now < model.timed + STALE else 0.0
         speed = sum(worker.slots / worker.pace for worker in workers)

@@ -127,9 +127,10 @@ class Reservation:
     def reserve(self, size: int) -> None:
         """Count `size` bytes before they are allocated."""
         usage = self._usage
-        usage.limits.check("max_buffered_bytes", usage.bytes + size, "the bytes held would be")
-        usage.bytes += size
-        usage.peak_bytes = max(usage.peak_bytes, usage.bytes)
+        if (held := usage.bytes + size) > usage.peak_bytes:  # which is within the limit
+            usage.limits.check("max_buffered_bytes", held, "the bytes held would be")
+            usage.peak_bytes = held
+        usage.bytes = held
         self.bytes += size
 
     def admit_input(self, message: Any, size: int) -> None:

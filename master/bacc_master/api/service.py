@@ -20,6 +20,7 @@ from bacc_common.errors import (
 )
 from bacc_common.job.result import Result
 from bacc_common.service.limits import Reservation
+from bacc_common.service.resources import collect_rarely
 from bacc_common.service.server import Server, ServerConfig
 from bacc_common.transport.channels import MAY_DECLINE
 from bacc_common.transport.inbound import JobStream, accept
@@ -66,6 +67,7 @@ async def serve_master(
             _http(service.inference, config, http_port),
             server.listening(service, InferenceService(service.inference).as_guest()),
         ):
+            collect_rarely()
             await server.set_ready(True)
             if ready:
                 ready(server)

@@ -36,7 +36,7 @@ class ClusterEngine(Engine[Sender]):
     def __init__(self, metrics: Metrics, usage: Usage) -> None:
         super().__init__()
         self._usage = usage
-        self._metrics, self._loop = metrics, asyncio.get_running_loop()
+        self._metrics, self.loop = metrics, asyncio.get_running_loop()
         self._context = Context()  # an empty one, because a job's would keep its memory
         self._connections: dict[int, Connection] = {}
         self._in_flight: dict[Task, asyncio.Task[None]] = {}
@@ -69,7 +69,7 @@ class ClusterEngine(Engine[Sender]):
     def step_soon(self) -> None:
         if not self._will_step:
             self._will_step = True
-            self._loop.call_soon(self._take_step, context=self._context)
+            self.loop.call_soon(self._take_step, context=self._context)
 
     def _take_step(self) -> None:
         self._will_step = False
@@ -77,14 +77,14 @@ class ClusterEngine(Engine[Sender]):
             if self._alarm:
                 self._alarm.cancel()
             delay, self._alarm_at = max(until - self.now(), _RESOLUTION), until
-            self._alarm = self._loop.call_later(delay, self._ring, context=self._context)
+            self._alarm = self.loop.call_later(delay, self._ring, context=self._context)
 
     def _ring(self) -> None:
         self._alarm, self._alarm_at = None, math.inf
         self.step_soon()
 
     def _wait(self, policy: Policy) -> Awaitable[None]:
-        waiter = self._waiters[policy] = self._loop.create_future()
+        waiter = self._waiters[policy] = self.loop.create_future()
         return waiter
 
     def _wake(self, policy: Policy) -> None:
@@ -95,7 +95,7 @@ class ClusterEngine(Engine[Sender]):
         if task.repeat:
             self._metrics.repeats.add(1, task.repeat)
         running = self._run(task, call, self._connections[task.worker])
-        self._in_flight[task] = self._loop.create_task(running)
+        self._in_flight[task] = self.loop.create_task(running)
 
     def _cancel(self, task: Task) -> None:
         self._in_flight.pop(task).cancel()

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from bacc_common.data.arrays import Array
 from bacc_common.data.batch import Batch, fields_of
@@ -12,6 +12,9 @@ from bacc_common.job.options import Options
 from bacc_common.job.result import Result
 from bacc_common.service.limits import Reservation
 from bacc_proto.dataset_pb2 import DatasetReference
+
+if TYPE_CHECKING:
+    from bacc_master.jobs.merger import Entrance
 
 T = TypeVar("T")
 
@@ -36,6 +39,8 @@ class JobRequest:
     interim: Callable[[Result], Awaitable[None]] | None = None
     failures: list[BaccError] = field(default_factory=list)
     """Once it has a result, the errors behind that result's `failures`."""
+    entrance: "Entrance | None" = None
+    """If it has been merged with its input as it is, the way for further requests like it."""
 
     def is_small(self, shares: int) -> bool:
         arrays = () if isinstance(self.x, DatasetReference) else fields_of(self.x).values()

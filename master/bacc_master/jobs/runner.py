@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 
-from bacc_common.data.batch import Batch
+from bacc_common.data.batch import Batch, fields_of
 from bacc_common.errors import (
     BaccError,
     InputError,
@@ -84,8 +84,13 @@ class Jobs:
             partial(prepare, x, count, options, team.traits, integers=integers, affine=affine),
             small,
         )
-        if team.merges and (queue := self._merger.queue_for(request, team, data)):
-            return await self._merger.run(request, team, data, queue, received)
+        entrance = self._merger.entrance(request, team, data)
+        if entrance and entrance.suits(request.arrived):
+            given = fields_of(x).items()
+            if all(data.fields.get(name) is column for name, column in given):
+                request.entrance = entrance
+            answer = await entrance.run(data.fields, request.arrived, request.reservation)
+            return entrance.result(answer, request.arrived)
         request.reservation.go_alone()
         terms = self._terms(request, team, data.cost_key, data.row_bytes)
         policy = policy_for(data, terms, [w.record for w in team.workers], shared=True)
@@ -234,5 +239,9 @@ class Jobs:
             "collect": max(time.monotonic() - sent - encoding - decoding, 0),
             "decode": decoding,
         }
-        metrics.observe_job(result, stages)
+        for stage, seconds in stages.items():
+            metrics.stages.add(seconds, stage)
+        metrics.duration.add(result.latency, result.scheme)
+        metrics.replies.add(len(result.responded))
+        metrics.observe_errors(result)
         return result

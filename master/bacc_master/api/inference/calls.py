@@ -2,58 +2,51 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Collection, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Awaitable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bacc_common.data.batch import Batch, Column, Fields, check_names
+from bacc_common.data.arrays import Array
+from bacc_common.data.batch import Batch, Fields, count_items, fields_of, total_bytes
 from bacc_common.data.packed import PackedList
-from bacc_common.data.signature import INPUT, OUTPUT
-from bacc_common.errors import (
-    BaccError,
-    DeadlineError,
-    FunctionError,
-    InputError,
-    LimitError,
-    UnavailableError,
-)
+from bacc_common.data.signature import OUTPUT
+from bacc_common.errors import BaccError, DeadlineError, FunctionError, UnavailableError
+from bacc_common.job.merged import list_form
 from bacc_common.job.result import Result
-from bacc_common.service.limits import Limits, Reservation, Usage
+from bacc_common.service.limits import Reservation, Usage
 from bacc_common.wire.tensors import DATATYPES, for_wire
 from bacc_master.api.counting import CountedJob
-from bacc_master.api.inference.inputs import Input
-from bacc_master.api.inference.models import Model, Models
+from bacc_master.api.inference.inputs import Raw
+from bacc_master.api.inference.models import Models
 from bacc_master.api.inference.outputs import Output, as_elements
-from bacc_master.api.inference.parameters import Settings, read_parameters, report
+from bacc_master.api.inference.parameters import report
+from bacc_master.api.inference.plans import Description, Plan, check_outputs, check_size, make_plan
+from bacc_master.jobs.merger import Entrance
 from bacc_master.jobs.request import JobRequest
 from bacc_master.jobs.runner import Jobs
 from bacc_master.metrics import Metrics
 
-ITEM_ERRORS = "item_errors"
-
-_REMEMBERED_NAMES = 64  # of single inputs, for each model
-_INLINE_BYTES = 2**16  # of a list, below which handing it to a thread takes longer than reading it
-
-
-class TooLargeError(LimitError):
-    """Unlike a master that is full, this would refuse the same request again."""
-
-
-class Request(NamedTuple):
-    """All of a request but its tensors' data."""
-
-    id: str
-    parameters: Mapping[str, Any]
-    inputs: Sequence[Input]
-    outputs: Sequence[str]
+_REMEMBERED = 256  # plans of a model, and names of its single input
+_MAX_KEY_BYTES = 2**12  # of a description whose plan is kept
+_INLINE_BYTES = 2**16  # of lists, below which handing them to a thread takes longer than the work
 
 
 class Response(NamedTuple):
-    head: dict[str, str]
-    """The model's name and version, and the request's id."""
-    parameters: dict[str, bool | float | str]
+    """All of a response but the model's name and the request's id."""
+
+    version: str
+    parameters: dict[str, Any]
     outputs: list[Output]
+
+
+class _Computed(NamedTuple):
+    values: Fields
+    nbytes: int
+    parameters: dict[str, Any]
+    version: str
+    item_errors: Array | None = None
+    """None if all are zero."""
 
 
 class Inference:
@@ -66,160 +59,141 @@ class Inference:
 
 
 class InferenceCall(CountedJob):
-    """One inference request, as a context. Call `admit`, fill the inputs, and then `run`.
+    """One inference request, as a context. Get its plan, `admit` it, read its data, and `run`.
 
     Send the response inside the block, so that a drain waits for it.
     """
 
-    _request: Request
-    _settings: Settings
+    _plan: Plan
+    _stop_reason: str
 
     def __init__(self, shared: Inference, name: str, version: str) -> None:
-        merges = shared.models.merges(name)
-        super().__init__(shared.metrics, Reservation(shared.usage), merges)
-        self._shared, self._name, self._version = shared, name, version
-        self._arrived = self._computed = time.monotonic()
-        self._stop_reason = ""
-        if merges:
-            self.function = name
-
-    def __enter__(self) -> Self:
-        super().__enter__()
+        self._shared, self._version, self._arrived = shared, version, time.monotonic()
+        self._computed: float | None = None
+        """When its job ended, if it had one of its own."""
         try:
-            self._model = self._shared.models.find(self._name, self._version)
-        except BaccError as error:
-            self.__exit__(None, error, None)
-            raise
-        self.function = self._name
-        return self
+            self._model = model = shared.models.find(name, version)
+        except BaccError:
+            with Reservation(shared.usage) as reservation, CountedJob(shared.metrics, reservation):
+                raise
+        super().__init__(shared.metrics, Reservation(shared.usage), model.team.merges)
+        self.function, self.plans = name, model.plans
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         if error is None:
-            self._metrics.stages.add(time.monotonic() - self._computed, "respond")
             self.outcome = self._stop_reason
+            if self._computed:
+                self._metrics.stages.add(time.monotonic() - self._computed, "respond")
         self.reservation.release()
-        super().__exit__(kind, error, traceback)
+        self._count(error)
 
-    async def admit(self, request: Request) -> None:
-        """Refuse what can be refused, and then reserve room for the inputs."""
-        _check_tensors(request, self._model)
-        self._request, self._settings = request, await read_parameters(request.parameters)
-        size = sum([tensor.footprint for tensor in request.inputs])
-        check_size(self._shared.limits, size, "the input's size in bytes is")
+    async def new_plan(self, key: bytes, description: Description) -> Plan:
+        """Check a description that is not among the `plans`, where it has that `key`."""
+        plan = await make_plan(description, self._model.signature, self._shared.limits)
+        if len(self.plans) >= _REMEMBERED:
+            self.plans.clear()
+        if len(key) <= _MAX_KEY_BYTES:
+            self.plans[key] = plan
+        return plan
+
+    def admit(self, plan: Plan, text_bytes: int) -> None:
+        """Reserve room for the inputs, before they are read."""
+        self._plan, size = plan, plan.footprint + 2 * text_bytes
+        if text_bytes:
+            check_size(self._shared.limits, size, "the input's size in bytes is")
         self.reservation.reserve(size)
         self.reservation.leave_room(size)
 
-    async def run(self) -> Response:
-        columns = {tensor.name: await tensor.column() for tensor in self._request.inputs}
-        # A rollout may have moved on while the data arrived.
-        model = self._model = self._shared.models.find(self._name, self._version)
-        if (timeout := self._settings.timeout) is None:
-            result = await self._compute_any_form(columns)
+    async def run(self, data: Sequence[Raw]) -> Response:
+        """Compute the outputs, from the raw data of each input in turn."""
+        plan = self._plan
+        is_long = plan.texts and sum(map(len, data)) > _INLINE_BYTES
+        columns = await asyncio.to_thread(self._columns, data) if is_long else self._columns(data)
+        if (timeout := plan.settings.timeout) is None:
+            computed = await self._compute(columns)
         else:
             try:
                 async with asyncio.timeout(timeout - (time.monotonic() - self._arrived)):
-                    result = await self._compute_any_form(columns)
+                    computed = await self._compute(columns)
             except TimeoutError:
                 raise DeadlineError(f"the request's timeout of {timeout:g} s ran out") from None
-        self._computed, self._stop_reason = time.monotonic(), str(result.stop_reason)
-        head = {"model_name": self._name}
-        if result.function_version:
-            head["model_version"] = result.function_version
-        if self._request.id:
-            head["id"] = self._request.id
-        return Response(head, report(result), await _outputs(result, model, self._request.outputs))
+        self._stop_reason, values = computed.parameters["stop_reason"], computed.values
+        if computed.nbytes > _INLINE_BYTES and PackedList in map(type, values.values()):
+            return await asyncio.to_thread(self._response, computed)
+        return self._response(computed)
 
-    def _compute_any_form(self, columns: Fields) -> Awaitable[Result]:
-        """Give the function an array or a dict, whichever it is known to take."""
-        model = self._model
-        if len(columns) > 1:
-            return self._compute(columns)
-        [(name, column)] = columns.items()
-        if name == INPUT or model.signature:
-            return self._compute(column)
-        if model.example:
-            takes_array: bool | None = [spec.name for spec in model.example.inputs] == [INPUT]
-        elif (takes_array := model.takes_array.get(name)) is None:
-            return self._find_form(name, column)
-        return self._compute(column if takes_array else columns)
+    def _columns(self, data: Sequence[Raw]) -> Fields:
+        inputs = self._plan.description.inputs
+        return {tensor.name: tensor.column(data[n]) for n, tensor in enumerate(inputs)}
 
-    async def _find_form(self, name: str, column: Column) -> Result:
-        """Try a single input both ways, and remember the way that works.
+    def _compute(self, columns: Fields) -> Awaitable[_Computed]:
+        """Go the way that requests of the same form were merged by, or else start a job."""
+        plan, earlier = self._plan, self._model
+        # A rollout may have moved on while the data arrived.
+        self._model = self._shared.models.find(self.function, self._version)
+        form = tuple([list_form(columns[name]) for name in plan.texts]) if plan.texts else ()
+        entrance, as_array = plan.entrances.get(form) or (None, False)
+        if entrance and self._model is earlier and entrance.suits(self._arrived):
+            return self._merged(entrance, {"": columns.popitem()[1]} if as_array else columns)
+        return self._job_in_any_form(columns, form)
 
-        Numbers go as a dict first, because released programs count on that. The content type `np`
-        says that an array is meant.
-        """
-        is_np = self._request.parameters.get("content_type") == "np"
-        array_first, errors = is_np or not isinstance(column, np.ndarray), {}
-        for as_array in array_first, not array_first:
+    async def _merged(self, entrance: Entrance, fields: Fields) -> _Computed:
+        answer = await entrance.run(fields, self._arrived, self.reservation)
+        reports, kind = self._plan.reports, (answer.call_rows, answer.repeat)
+        if (parameters := reports.get(kind)) is None:
+            parameters = reports[kind] = report(entrance.result(answer, self._arrived))
+        return _Computed(answer.values, answer.nbytes, parameters, self._model.team.version)
+
+    async def _job_in_any_form(self, columns: Fields, form: Hashable) -> _Computed:
+        """A single input under a name that says nothing is tried both in a dict and by itself."""
+        (name, column), *others = columns.items()
+        is_np = self._plan.description.parameters.get("content_type") == "np"
+        # Numbers go in a dict first, because released programs count on that.
+        guess, errors = is_np or bool(self._plan.texts), {}
+        known = False if others else self._model.takes_array(name)
+        for as_array in (guess, not guess) if known is None else (known,):
             try:
-                result = await self._compute(column if as_array else {name: column})
+                computed = await self._job(column if as_array else columns, form)
             except FunctionError as error:
                 errors[as_array] = str(error)
                 continue
-            if len(learned := self._model.takes_array) < _REMEMBERED_NAMES:
-                learned.setdefault(name, as_array)
-            return result
-        also = "" if errors[True] == errors[False] else f"; and in a dict: {errors[False]:.500}"
-        raise FunctionError(f"{errors[True]}{also}")
+            if known is None and len(self._model.learned) < _REMEMBERED:
+                self._model.learned.setdefault(name, as_array)
+            return computed
+        if len(set(errors.values())) == 1:
+            raise FunctionError(errors[as_array])
+        raise FunctionError(f"{errors[True]:.900}; and with the input in a dict, {errors[False]}")
 
-    async def _compute(self, x: Batch) -> Result:
-        options, params, _ = self._settings
-        job = JobRequest(self._name, x, options, params, self._arrived, self.reservation, True)
+    async def _job(self, x: Batch, form: Hashable) -> _Computed:
+        options, params, _ = self._plan.settings
+        job = JobRequest(self.function, x, options, params, self._arrived, self.reservation, True)
         result = await self._shared.jobs.run(job)
-        if np.count_nonzero(result.missing) and options.fill == "none":
+        if result.missing.any() and options.fill == "none":
             raise _incomplete(result, job.failures)
-        return result
+        if job.entrance:
+            self._plan.entrances[form] = job.entrance, not isinstance(x, dict)
+        else:
+            self._computed = time.monotonic()
+        values, version = fields_of(result.values), result.function_version or ""
+        return _Computed(values, total_bytes(values), report(result), version, result.item_errors)
 
-
-def check_size(limits: Limits, size: int, what: str) -> None:
-    try:
-        limits.check("max_job_bytes", size, what)
-    except LimitError as error:
-        raise TooLargeError(str(error)) from None
-
-
-def _check_tensors(request: Request, model: Model) -> None:
-    if not request.inputs:
-        raise InputError("the request has no inputs")
-    inputs = {tensor.name: tensor for tensor in request.inputs}
-    check_names(inputs, "input")
-    if len(inputs) < len(request.inputs) or len(set(request.outputs)) < len(request.outputs):
-        raise InputError("the request names an input or an output twice")
-    if model.signature:
-        model.signature.check_input_names(inputs)
-        for spec in model.signature.inputs:
-            spec.check_shape(inputs[spec.name].shape)
-        _check_outputs(request.outputs, [spec.name for spec in model.signature.outputs])
-    elif single := [tensor.what for tensor in request.inputs if not tensor.shape]:
-        raise InputError(f"{single[0]} has no axes; it needs one for the items")
-
-
-def _check_outputs(wanted: Sequence[str], known: Collection[str]) -> None:
-    for name in wanted:
-        if name not in known and name != ITEM_ERRORS:
-            raise InputError(f"the model has no output {name!r:.100}; it has: {', '.join(known)}")
-
-
-async def _outputs(result: Result, model: Model, wanted: Sequence[str]) -> list[Output]:
-    declared = {s.name: s.datatype for s in model.signature.outputs} if model.signature else {}
-    values = result.values
-    own = values if isinstance(values, dict) else {next(iter(declared), OUTPUT): values}
-    _check_outputs(wanted, own)
-    outputs = []
-    for name in wanted or own:
-        column = own.get(name, result.item_errors)
-        if isinstance(column, PackedList):
-            is_small = column.nbytes <= _INLINE_BYTES
-            array = (
-                as_elements(column) if is_small else await asyncio.to_thread(as_elements, column)
-            )
-            outputs.append(Output(name, array, column.nbytes))
-            continue
-        if declared.get(name) in DATATYPES:  # jobs widen narrow floats
-            column = column.astype(DATATYPES[declared[name]], copy=False)
-        outputs.append(Output(name, array := for_wire(column), array.nbytes))
-    return outputs
+    def _response(self, computed: _Computed) -> Response:
+        own, declared = computed.values, self._model.output_types
+        if "" in own:
+            own = {next(iter(declared), OUTPUT): own[""]}
+        if wanted := self._plan.description.outputs:
+            check_outputs(wanted, own)
+        outputs = []
+        for name in wanted or own:
+            if (column := own.get(name, computed.item_errors)) is None:
+                column = np.zeros(count_items(own))
+            if isinstance(column, PackedList):
+                outputs.append(Output(name, as_elements(column), column.nbytes))
+                continue
+            if declared and declared.get(name) in DATATYPES:  # jobs widen narrow floats
+                column = column.astype(DATATYPES[declared[name]], copy=False)
+            outputs.append(Output(name, array := for_wire(column), array.nbytes))
+        return Response(computed.version, computed.parameters, outputs)
 
 
 def _incomplete(result: Result, failures: Sequence[BaccError]) -> BaccError:

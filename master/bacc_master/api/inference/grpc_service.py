@@ -7,9 +7,10 @@ from typing import Any
 
 from bacc_common.errors import InputError, LimitError
 from bacc_common.service.server import Guest
-from bacc_master.api.inference.calls import Inference, InferenceCall, Request, Response
-from bacc_master.api.inference.inputs import SLICE, Input, TextInput, declare_input
+from bacc_master.api.inference.calls import Inference, InferenceCall, Response
+from bacc_master.api.inference.inputs import SLICE, Input, Raw, declare_input
 from bacc_master.api.inference.parameters import check_tensor_parameters
+from bacc_master.api.inference.plans import Description
 from bacc_proto import inference_pb2 as pb
 
 _CONTENTS = {
@@ -21,6 +22,7 @@ _CONTENTS = {
 }
 _MAX_ENTRIES = 2048  # tensors and parameters, each of which costs Python's time
 _MAX_RESPONSE_BYTES = 2**31 - 2**20  # protobuf's
+_TOO_MANY = f"the request has over {_MAX_ENTRIES} tensors and parameters"
 _RAW_OR_CONTENTS = "raw_input_contents must have an entry for each input, and none contents"
 
 _Items = tuple[tuple[str, Any], ...]
@@ -67,87 +69,94 @@ class InferenceService:
         self, request: pb.ModelInferRequest, context: Any
     ) -> pb.ModelInferResponse:
         inference = self._inference
-        inference.count_bytes(request.ByteSize(), "received")
+        inference.count_bytes(size := request.ByteSize(), "received")
         with InferenceCall(inference, request.model_name, request.model_version) as call:
-            raw = request.raw_input_contents[: _MAX_ENTRIES + 1]
-            described = _describe(request, raw, inference.limits.max_rank)
-            await call.admit(described)
-            for number, tensor in enumerate(described.inputs):
-                if raw:
-                    tensor.add_bytes(raw[number])
-                else:
-                    await _fill_from_contents(tensor, request.inputs[number].contents)
-            response = await call.run()
-            size = sum(output.nbytes for output in response.outputs)
+            identity, raw, contents = _take_apart(request)
+            plan = call.plans.get(key := request.SerializeToString()) or await call.new_plan(
+                key, _describe(request, inference.limits.max_rank)
+            )
+            inputs = plan.description.inputs
+            for tensor, data in zip(inputs, raw, strict=False):
+                tensor.check_bytes(len(data))
+            call.admit(plan, size if plan.texts else 0)
+            for tensor, own in zip(inputs, contents, strict=False):
+                raw.append(await _encode(tensor, own))
+            response = await call.run(raw)
+            size = sum([output.nbytes for output in response.outputs])
             if size > _MAX_RESPONSE_BYTES:
                 raise LimitError(f"the outputs have {size} bytes, too many for gRPC; use HTTP")
             call.reservation.reserve(size)
             inference.count_bytes(size, "sent")
-            return await _to_message(response)
+            return await _to_message(response, call.function, identity)
 
 
-def _describe(request: pb.ModelInferRequest, raw: list[bytes], max_rank: int) -> Request:
-    given, wanted, parameters = request.inputs, request.outputs, request.parameters
-    if len(given) + len(wanted) + len(parameters) > _MAX_ENTRIES:
-        raise InputError(f"the request has over {_MAX_ENTRIES} tensors and parameters")
-    if raw and len(raw) != len(given):
+def _take_apart(
+    request: pb.ModelInferRequest,
+) -> tuple[str, list[Raw], list[pb.InferTensorContents]]:
+    """Remove a request's id, and the raw data or else the contents of its inputs."""
+    identity, inputs, raw = request.id, request.inputs, request.raw_input_contents
+    if len(inputs) > _MAX_ENTRIES:
+        raise InputError(_TOO_MANY)
+    if raw and len(raw) != len(inputs):
         raise InputError(_RAW_OR_CONTENTS)
-    inputs, outputs = [], []
-    for number, entry in enumerate(given):
-        own = _tensor_parameters(entry).get("content_type")
-        inputs.append(
-            tensor := declare_input(entry.name, entry.datatype, entry.shape, max_rank, own)
-        )
-        if raw and entry.HasField("contents") and entry.contents.ListFields():
-            raise InputError(_RAW_OR_CONTENTS)
-        if raw:
-            tensor.expect_bytes(len(raw[number]))
-        elif isinstance(tensor, TextInput):
-            tensor.footprint += 2 * entry.contents.ByteSize()
-    for output in wanted:
-        _tensor_parameters(output)
-        outputs.append(output.name)
-    return Request(request.id, _values(parameters) if parameters else {}, inputs, outputs)
+    data: list[Raw] = [*raw]
+    contents = [] if data else [tensor.contents for tensor in inputs]
+    for tensor in () if data else inputs:
+        tensor.ClearField("contents")
+    request.ClearField("raw_input_contents")
+    if identity:
+        request.ClearField("id")
+    return identity, data, contents
 
 
-def _tensor_parameters(tensor: pb.InferTensor | pb.InferRequestedOutput) -> dict[str, Any]:
-    if not (parameters := tensor.parameters):
-        return {}
-    check_tensor_parameters(tensor.name, parameters)
-    return _values(parameters)
+def _describe(request: pb.ModelInferRequest, max_rank: int) -> Description:
+    """Read a request that has been taken apart."""
+    if len(request.inputs) + len(request.outputs) + len(request.parameters) > _MAX_ENTRIES:
+        raise InputError(_TOO_MANY)
+    if any(tensor.contents.ListFields() for tensor in request.inputs):
+        raise InputError(_RAW_OR_CONTENTS)
+    for output in request.outputs:
+        check_tensor_parameters(output.name, output.parameters)
+    inputs = []
+    for tensor in request.inputs:
+        check_tensor_parameters(tensor.name, tensor.parameters)
+        kind = _values(tensor.parameters).get("content_type")
+        inputs.append(declare_input(tensor.name, tensor.datatype, tensor.shape, max_rank, kind))
+    return Description(_values(request.parameters), inputs, [own.name for own in request.outputs])
 
 
 def _values(parameters: Mapping[str, pb.InferParameter]) -> dict[str, Any]:
     return {name: value for name, each in parameters.items() for _, value in each.ListFields()}
 
 
-async def _fill_from_contents(tensor: Input, contents: pb.InferTensorContents) -> None:
+async def _encode(tensor: Input, contents: pb.InferTensorContents) -> Raw:
+    """An input's contents as raw data."""
     if (field := _CONTENTS.get(tensor.datatype)) is None:
         raise InputError(f"{tensor.what} is {tensor.datatype}, which needs raw_input_contents")
     values = getattr(contents, field)
     if len(values) != tensor.size:
         raise tensor.miscount(f"{len(values)} in {field}")
+    raw = bytearray()
     for start in range(0, len(values), SLICE):
         if start:
             await asyncio.sleep(0)
-        tensor.add_values(values[start : start + SLICE])
+        raw += tensor.encode(values[start : start + SLICE])
+    return raw
 
 
-async def _to_message(response: Response) -> pb.ModelInferResponse:
-    head = response.head
-    tensors = tuple(tuple(output.describe().items()) for output in response.outputs)
-    model = head["model_name"], head.get("model_version", "")
-    message = pb.ModelInferResponse.FromString(
-        _description(*model, tuple(response.parameters.items()), tensors)
-    )
-    message.id = head.get("id", "")
+async def _to_message(response: Response, name: str, identity: str) -> pb.ModelInferResponse:
+    tensors = tuple([tuple(output.describe().items()) for output in response.outputs])
+    head = _head(name, response.version, tuple(response.parameters.items()), tensors)
+    message = pb.ModelInferResponse.FromString(head)
+    if identity:
+        message.id = identity
     for output in response.outputs:
         message.raw_output_contents.append(b"".join(await output.raw()))
     return message
 
 
 @lru_cache(maxsize=256)
-def _description(name: str, version: str, parameters: _Items, outputs: tuple[_Items, ...]) -> bytes:
+def _head(name: str, version: str, parameters: _Items, outputs: tuple[_Items, ...]) -> bytes:
     """A response without its data. Many have the same, and parsing is quicker than building."""
     return pb.ModelInferResponse(
         model_name=name,

@@ -2,7 +2,6 @@
 
 import asyncio
 import zlib
-from collections.abc import Callable
 
 from bacc_common.errors import InputError
 from bacc_common.transport.stream import ByteCounter
@@ -25,14 +24,14 @@ class Body:
         self.length = int(length[-20:]) if length and not self._unpacker else None
         """If it is known beforehand."""
 
-    async def exactly(self, size: int, what: str, take: Callable[[bytes], None]) -> None:
-        """Pass the next `size` bytes to `take`, in pieces."""
-        left = size
-        while left:
+    async def exactly(self, size: int, what: str) -> bytearray:
+        """The next `size` bytes, which hold `what`."""
+        data = bytearray()
+        while (left := size - len(data)) > 0:
             if not (piece := await self.read(min(left, PIECE_BYTES))):
                 raise InputError(f"the body ends after {size - left} of the {size} bytes of {what}")
-            left -= len(piece)
-            take(piece)
+            data += piece
+        return data
 
     async def read(self, most: int) -> bytes:
         """The next bytes, or none at the end."""

@@ -49,6 +49,13 @@ class HttpRequest:
         """Why it is not valid HTTP, if it is not."""
         self.is_complete = self.is_answered = self.keeps_alive = self.owes_invitation = False
 
+    def whole(self) -> bytes | None:
+        """The whole body, if it has come in one piece, as that of a small request does."""
+        if not (self.is_complete and len(self.chunks) == 1):
+            return None
+        self._connection.consumed(len(chunk := self.chunks.pop()))
+        return chunk
+
     async def read(self, most: int) -> bytes:
         """The next bytes of the body, or none at its end."""
         while not self.chunks:

@@ -4,24 +4,17 @@ import json
 import re
 from collections.abc import Awaitable, Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import unquote_to_bytes
 
-from bacc_common.errors import InputError
-from bacc_master.api.inference.calls import Inference, InferenceCall, TooLargeError, check_size
-from bacc_master.api.inference.http_body import Body
-from bacc_master.api.inference.http_connection import PIECE_BYTES, HttpRequest
-from bacc_master.api.inference.json_messages import JsonRequest, read_request, write_response
-from bacc_master.api.inference.json_text import Document
-from bacc_master.api.inference.parameters import MAX_DESCRIPTION_BYTES
+from bacc_master.api.inference.calls import Inference, InferenceCall
+from bacc_master.api.inference.http_connection import PIECE_BYTES, HttpRequest, Pieces
+from bacc_master.api.inference.http_inputs import JSON_LENGTH, receive
+from bacc_master.api.inference.json_messages import write_response, write_small_response
 
 JSON = b"Content-Type: application/json\r\n"
 
-_JSON_LENGTH = "Inference-Header-Content-Length"
-_JSON_LENGTH_KEY = _JSON_LENGTH.lower().encode()
-_BINARY = b"Content-Type: application/octet-stream\r\n" + _JSON_LENGTH.encode() + b": %d\r\n"
-# JSON declares no sizes before it has all come, and a small compressed body can hold gigabytes.
-_MAX_JSON_BYTES = 2**28
+_BINARY = b"Content-Type: application/octet-stream\r\n" + JSON_LENGTH.encode() + b": %d\r\n"
 _GET, _POST = (b"GET", b"HEAD"), (b"POST",)
 _URL = re.compile(rb"(?:https?://[^/?]*)?(?P<path>[^?#]*)")
 _MODEL = re.compile(rb"/v2/models/([^/]+)(?:/versions/([^/]+))?(/[^/]+|)")
@@ -80,10 +73,22 @@ class Routes:
 
     async def infer(self, request: HttpRequest, name: str, version: str) -> None:
         with InferenceCall(self._inference, name, version) as call:
-            asked = await self._receive(request, call)
-            text, binary = await write_response(await call.run(), asked, call.reservation)
-            headers = _BINARY % sum(map(len, text)) if binary else JSON
-            self._inference.count_bytes(await request.respond(200, headers, text + binary), "sent")
+            plan, identity, data = await receive(request, call, self._inference)
+            response, asked = await call.run(data), plan.description
+            del data
+            head: dict[str, Any] = {"model_name": name}
+            if response.version:
+                head["model_version"] = response.version
+            if identity:
+                head["id"] = identity
+            head["parameters"], headers = response.parameters, JSON
+            is_text = not (asked.binary_by_default or True in asked.binary_outputs.values())
+            if is_text and (whole := write_small_response(head, response.outputs)):
+                body: Pieces = [whole]
+            else:
+                text, binary = await write_response(head, response.outputs, asked, call.reservation)
+                body, headers = text + binary, _BINARY % sum(map(len, text)) if binary else JSON
+            self._inference.count_bytes(await request.respond(200, headers, body), "sent")
 
     def _find(self, url: bytes) -> tuple[Route | None, tuple[str, ...]]:
         """The route of a URL, and the arguments that its path holds."""
@@ -95,52 +100,6 @@ class Routes:
         )
         return self._of_model.get(model[3]), tuple(names)
 
-    async def _receive(self, request: HttpRequest, call: InferenceCall) -> JsonRequest:
-        body, length = Body(request, self._inference.count_bytes), _json_length(request)
-        document = Document(await self._receive_json(body, length, call))
-        asked = read_request(await document.outline(), self._inference.limits.max_rank)
-        await call.admit(asked.request)
-        for tensor in asked.request.inputs:
-            if tensor.name in asked.data:
-                await document.fill(tensor, asked.data[tensor.name])
-            elif length is None:
-                raise InputError(f"binary data needs the header {_JSON_LENGTH}")
-            else:
-                await body.exactly(tensor.nbytes, tensor.what, tensor.add_bytes)
-        if await body.read(1):
-            raise InputError("the body has more data than its inputs declare")
-        return asked
-
-    async def _receive_json(self, body: Body, length: int | None, call: InferenceCall) -> bytearray:
-        text = bytearray()
-        if (length := length or body.length) is not None:
-            self._check_json_size(length)
-            call.reservation.reserve(length)
-            await body.exactly(length, "JSON", text.extend)
-            return text
-        while piece := await body.read(PIECE_BYTES):
-            self._check_json_size(len(text) + len(piece))
-            call.reservation.reserve(len(piece))
-            text += piece
-        return text
-
-    def _check_json_size(self, size: int) -> None:
-        if size > MAX_DESCRIPTION_BYTES:
-            check_size(self._inference.limits, size, "the JSON's size in bytes is at least")
-        if size > _MAX_JSON_BYTES:
-            raise TooLargeError(
-                f"the JSON has over {_MAX_JSON_BYTES} bytes; send the tensors as binary data"
-            )
-
 
 async def _respond(request: HttpRequest, document: object, status: int = 200) -> None:
     await request.respond(status, JSON, [json.dumps(document).encode()])
-
-
-def _json_length(request: HttpRequest) -> int | None:
-    if (text := request.headers.get(_JSON_LENGTH_KEY)) is None:
-        return None
-    if not (text.isdigit() and len(text) < 20 and int(text)):
-        given = text.decode(errors="replace")
-        raise InputError(f"{_JSON_LENGTH} must be the JSON's size in bytes, not {given!r:.40}")
-    return int(text)

@@ -12,9 +12,10 @@ from bacc_common.service.exporter import listen
 from bacc_common.service.server import ServerConfig, naming_the_port
 from bacc_common.transport.access import Access
 from bacc_common.transport.channels import join_address
-from bacc_master.api.inference.calls import Inference, TooLargeError
+from bacc_master.api.inference.calls import Inference
 from bacc_master.api.inference.http_connection import HttpConnection, HttpRequest
 from bacc_master.api.inference.http_routes import JSON, Routes
+from bacc_master.api.inference.plans import TooLargeError
 
 log = logging.getLogger("bacc")
 

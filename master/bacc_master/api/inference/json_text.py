@@ -13,10 +13,12 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import orjson
+
 from bacc_common.errors import InputError
-from bacc_master.api.inference.calls import TooLargeError
-from bacc_master.api.inference.inputs import SLICE, Input, TextInput, declare_input
+from bacc_master.api.inference.inputs import SLICE, Input, Raw, TextInput, declare_input
 from bacc_master.api.inference.parameters import MAX_DESCRIPTION_BYTES
+from bacc_master.api.inference.plans import TooLargeError
 
 _MAX_DEPTH = 32
 _MAX_TOKENS = 2**15  # strings and brackets, each of which costs Python's time
@@ -37,22 +39,49 @@ _NOT_PUNCTUATION = bytes(set(range(256)) - set(b"[],"))
 _BRACKETS_TO_SPACES = bytes.maketrans(b"[]", b"  ")
 
 
+def parse_small(text: Raw) -> Any:
+    """The parsed document if that is small, and otherwise None."""
+    if len(text) > _SLICE_BYTES or text.count(b"[") + text.count(b"{") > _MAX_DEPTH:
+        return None
+    # orjson would make floats of very long integers among a function's parameters.
+    return _parse(text, exactly=b'"params"' in text)
+
+
+def encode_list(tensor: Input, values: Any) -> bytes:
+    """The raw data of an input from its parsed `data`: flat, or nested as the shape says."""
+    if type(values) is not list:
+        raise InputError(f"the data of {tensor.what} must be an array")
+    depth = 1
+    while values and type(values[0]) is list:
+        if depth >= len(tensor.shape):
+            raise InputError(f"the data of {tensor.what} is nested deeper than its shape")
+        has_rows = all(type(row) is list and len(row) == len(values[0]) for row in values)
+        if not has_rows or len(values) != math.prod(tensor.shape[:depth]):
+            raise InputError(f"the data of {tensor.what} is not nested as {list(tensor.shape)}")
+        values, depth = [value for row in values for value in row], depth + 1
+    if len(values) != tensor.size:
+        raise tensor.miscount(len(values))
+    return tensor.encode(values)
+
+
 class Document:
-    def __init__(self, text: bytearray) -> None:
+    """A document of any size, whose inputs' data is read apart from the rest."""
+
+    def __init__(self, text: Raw) -> None:
         self._text = text
         self._cut: dict[str, tuple[int, int]] = {}
         """Where each array of data lies, by the text that took its place."""
 
     async def outline(self) -> Any:
-        """The parsed document, in which each input's `data` is only good for `fill`."""
-        text = self._text
-        is_small = len(text) <= _SLICE_BYTES and text.count(b"[") + text.count(b"{") <= _MAX_DEPTH
-        try:
-            return json.loads((text if is_small else await self._without_data()).decode())
-        except InputError:
-            raise
-        except ValueError as error:
-            raise InputError(f"the body is not valid JSON: {_reason(error)}") from None
+        """The parsed document, in which each input's `data` is only good for `encode`."""
+        return _parse(await self._without_data(), exactly=True)
+
+    async def encode(self, tensor: Input, data: Any) -> Raw:
+        """The raw data of an input."""
+        if not (isinstance(data, str) and data in self._cut):
+            return encode_list(tensor, data)
+        encode = _encode_texts if isinstance(tensor, TextInput) else _encode_numbers
+        return await encode(tensor, self._text, *self._cut[data])
 
     async def _without_data(self) -> bytearray:
         """The text with a mark in place of each input's data."""
@@ -84,17 +113,6 @@ class Document:
             raise TooLargeError(f"the JSON has over {MAX_DESCRIPTION_BYTES} bytes {_BESIDE}")
         return kept + text[copied:]
 
-    async def fill(self, tensor: Input, data: Any) -> None:
-        """`data` may be flat, or nested as the shape says."""
-        if isinstance(data, list):
-            _fill_from_list(tensor, data)
-        elif not (isinstance(data, str) and data in self._cut):
-            raise InputError(f"the data of {tensor.what} must be an array")
-        elif isinstance(tensor, TextInput):
-            await _fill_texts(tensor, self._text, *self._cut[data])
-        else:
-            await _fill(tensor, self._text, *self._cut[data])
-
     async def _end_of_texts(self, start: int) -> int:
         """Where an array of strings ends. 0 if this is no such array."""
         while run := _TEXTS.match(self._text, start):
@@ -111,47 +129,47 @@ class Document:
         return end if end and _VALUE_ENDS.match(text, end) else 0
 
 
-def _fill_from_list(tensor: Input, values: list[Any]) -> None:
-    depth = 1
-    while values and type(values[0]) is list:
-        if depth >= len(tensor.shape):
-            raise InputError(f"the data of {tensor.what} is nested deeper than its shape")
-        has_rows = all(type(row) is list and len(row) == len(values[0]) for row in values)
-        if not has_rows or len(values) != math.prod(tensor.shape[:depth]):
-            raise InputError(f"the data of {tensor.what} is not nested as {list(tensor.shape)}")
-        values, depth = [value for row in values for value in row], depth + 1
-    if len(values) != tensor.size:
-        raise tensor.miscount(len(values))
-    tensor.add_values(values)
-
-
-async def _fill_texts(tensor: Input, text: bytearray, start: int, end: int) -> None:
-    """The nesting is checked on a copy that has a zero in place of each string."""
-    zeros = bytearray()
-    while run := _TEXTS.match(text, start, end):
+def _parse(text: Raw, *, exactly: bool = False, what: str = "the body is not valid JSON") -> Any:
+    """Python's parser also reads NaN and Infinity, and says better what is wrong."""
+    if not exactly:
         try:
-            tensor.add_values(json.loads(b"[%b]" % b",".join(_STRING.findall(run[0]))))
-        except InputError:
-            raise
-        except ValueError as error:
-            raise InputError(f"the data of {tensor.what} is malformed: {_reason(error)}") from None
+            return orjson.loads(text)
+        except orjson.JSONDecodeError:
+            pass
+    try:
+        return json.loads(text.decode())
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{what}: {_reason(error)}") from None
+
+
+async def _encode_texts(tensor: Input, text: Raw, start: int, end: int) -> bytearray:
+    """The count and the nesting are checked on a copy that has a zero in place of each string."""
+    raw, zeros, count = bytearray(), bytearray(), 0
+    while run := _TEXTS.match(text, start, end):
+        strings = _STRING.findall(run[0])
+        if (count := count + len(strings)) > tensor.size:
+            raise tensor.miscount("more")
+        malformed = f"the data of {tensor.what} is malformed"
+        raw += tensor.encode(_parse(b"[%b]" % b",".join(strings), what=malformed))
         zeros += _STRING.sub(b" 0", run[0])
         start = run.end()
         await asyncio.sleep(0)
+    if count < tensor.size:
+        raise tensor.miscount(f"{count} strings")
     zeros += text[start:end]
     stand_in = declare_input(tensor.name, "UINT8", tensor.shape, len(tensor.shape))
-    await _fill(stand_in, zeros, 0, len(zeros))
-    if not tensor.is_full:
-        raise InputError(f"{tensor.what} is {tensor.datatype}, but holds numbers")
+    await _encode_numbers(stand_in, zeros, 0, len(zeros))
+    return raw
 
 
-async def _fill(tensor: Input, text: bytes | bytearray, start: int, end: int) -> None:
+async def _encode_numbers(tensor: Input, text: Raw, start: int, end: int) -> bytearray:
+    raw, count = bytearray(), 0
     opening = _OPENING.match(text, start, end)
     depth = opening[0].count(b"[") if opening else 0
     if depth > max(len(tensor.shape), 1):
         raise InputError(f"the data of {tensor.what} is nested deeper than its shape")
     if not tensor.size and not text[start:end].translate(None, _SPACE + b"[],"):
-        return
+        return raw
     punctuation = bytearray()
     while start < end:
         stop = _find(text, b",", start + _SLICE_BYTES, end)
@@ -159,23 +177,24 @@ async def _fill(tensor: Input, text: bytes | bytearray, start: int, end: int) ->
             raise InputError(f"the data of {tensor.what} has {stop - start} bytes with no comma")
         piece = text[start:stop]
         punctuation += piece.translate(None, _NOT_PUNCTUATION) + (b"," if stop < end else b"")
-        try:
-            values = json.loads(f"[{piece.translate(_BRACKETS_TO_SPACES).decode()}]")
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"the data of {tensor.what} is malformed: {_reason(error)}") from None
+        malformed = f"the data of {tensor.what} is malformed"
+        values = _parse(b"[" + piece.translate(_BRACKETS_TO_SPACES) + b"]", what=malformed)
         if not values or (depth > 1 and _MISPLACED.search(piece.translate(None, _SPACE))):
             raise InputError(f"the data of {tensor.what} is empty or malformed")
-        tensor.add_values(values)
+        if (count := count + len(values)) > tensor.size:
+            raise tensor.miscount("more")
+        raw += tensor.encode(values)
         if (start := stop + 1) < end:
             await asyncio.sleep(0)
-    if not tensor.is_full:
-        raise tensor.miscount(punctuation.count(b",") + 1)
+    if count < tensor.size:
+        raise tensor.miscount(count)
     sizes = *tensor.shape[: depth - 1], math.prod(tensor.shape[depth - 1 :])
     if not _is_punctuation_of(punctuation, sizes):
         raise InputError(f"the data of {tensor.what} is not nested as {list(tensor.shape)}")
+    return raw
 
 
-def _find(text: bytes | bytearray, character: bytes, start: int, end: int) -> int:
+def _find(text: Raw, character: bytes, start: int, end: int) -> int:
     return at if (at := text.find(character, start, end)) >= 0 else end
 
 

@@ -9,6 +9,7 @@ from bacc_common.data.signature import ANY, INPUT, OUTPUT, TEXT, Signature, Tens
 from bacc_common.errors import BaccError, UnknownFunctionError
 from bacc_common.service.limits import Usage
 from bacc_common.wire.signatures import signature_from_message
+from bacc_master.api.inference.plans import Plan
 from bacc_master.workers.registry import Registry
 from bacc_master.workers.teams import Team
 
@@ -27,8 +28,20 @@ class Model(NamedTuple):
     """What it declares, and so what requests are held to."""
     example: Signature | None
     """What its warm-up took and gave."""
-    takes_array: dict[str, bool]
-    """By the name of a single input, whether it has worked as an array or as a dict."""
+    output_types: dict[str, str]
+    """The datatypes that it declares, by name."""
+    learned: dict[str, bool]
+    """By the name of a single input, whether that has worked as an array or in a dict."""
+    plans: dict[bytes, Plan]
+    """Those of recent requests, by their descriptions."""
+
+    def takes_array(self, name: str) -> bool | None:
+        """Whether a single input of that name is passed by itself, if that is known."""
+        if name == INPUT or self.signature:
+            return True
+        if self.example:
+            return [spec.name for spec in self.example.inputs] == [INPUT]
+        return self.learned.get(name)
 
     def metadata(self) -> dict[str, Any]:
         inputs, outputs = self.signature or self.example or _UNDECLARED
@@ -91,15 +104,13 @@ class Models:
             return False
         return self.server_ready
 
-    def merges(self, name: str) -> bool:
-        return self._registry.merges(name)
-
     def find(self, name: str, version: str) -> Model:
         """The model as a job that started now would use it."""
         team = self._registry.team(name)
         # Clients written for Triton often ask for "1", its first version of any model.
-        first = version == "1" and _UNSTATED_VERSION.fullmatch(team.version)
-        if version not in ("", team.version) and not first:
+        if version not in ("", team.version) and not (
+            version == "1" and _UNSTATED_VERSION.fullmatch(team.version)
+        ):
             raise UnknownFunctionError(
                 f"jobs use version {team.version!r} of {name}, not {version!r:.100}; "
                 "ask for that one, or for none"
@@ -109,6 +120,7 @@ class Models:
             heartbeat = team.workers[0].heartbeat
             stated = heartbeat.signatures.get(name), heartbeat.examples.get(name)
             signature, example = (signature_from_message(own) if own else None for own in stated)
-            learned = model.takes_array if model and model.team.version == team.version else {}
-            model = self._latest[name] = Model(team, signature, example, learned)
+            types = {spec.name: spec.datatype for spec in signature.outputs} if signature else {}
+            learned = model.learned if model and model.team.version == team.version else {}
+            model = self._latest[name] = Model(team, signature, example, types, learned, {})
         return model

@@ -33,8 +33,8 @@ class Output(NamedTuple):
         return self.array.dtype.kind in "OU"
 
     def describe(self) -> dict[str, Any]:
-        datatype = TEXT if self.is_text else _datatype(self.array.dtype)
-        return {"name": self.name, "datatype": datatype, "shape": self.array.shape}
+        name, array, _ = self
+        return {"name": name, "datatype": _datatype(array.dtype), "shape": array.shape}
 
     async def in_slices(self, convert: Callable[[list[Any]], T]) -> list[T]:
         """`convert` of its elements, a slice at a time. Other jobs get their turn in between."""
@@ -81,4 +81,4 @@ def _with_lengths(elements: list[str | bytes]) -> bytes:
 
 @lru_cache(maxsize=32)
 def _datatype(dtype: np.dtype[Any]) -> str:
-    return declare(dtype, ()).datatype
+    return TEXT if dtype.kind in "OU" else declare(dtype, ()).datatype

@@ -6,7 +6,6 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import fields
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +21,7 @@ MAX_DESCRIPTION_BYTES = 2**20
 """For all in a request that is not tensor data. It is parsed in one go."""
 
 _MAX_PARAMS_BYTES = 2**17  # Python encodes them value by value
-_SHORT_PARAMS_BYTES = 2**10
-_NAMES = [*(option.name for option in fields(Options)), "timeout"]
+_OPTIONS = [option.name for option in fields(Options)]
 _WORDS = {option.name for option in fields(Options) if option.type is str}
 # Standard clients may send these, and no answer depends on them.
 _HINTS = ("binary_data_output", "content_type", "priority", "triton_enable_empty_final_response")
@@ -38,29 +36,19 @@ class Settings(NamedTuple):
 
 
 async def read_parameters(parameters: Mapping[str, Any]) -> Settings:
-    given = {n: value for n, value in parameters.items() if n not in _HINTS and value is not None}
-    params = given.pop("params", None)
-    for name, value in given.items():
-        check_choice("parameter", name, _NAMES)
-        if isinstance(value, list | dict):
-            raise InputError(f"the parameter {name} must be a number or text")
-    settings = _settings(**given)
-    if params is None:
-        return settings
-    text = params if isinstance(params, str) else json.dumps(params, separators=(",", ":"))
-    is_short = len(text) <= _SHORT_PARAMS_BYTES
-    typed = _short_params(text) if is_short else await asyncio.to_thread(_typed_params, text)
-    return Settings(settings.options, typed, settings.timeout)
-
-
-@lru_cache(maxsize=64, typed=True)
-def _settings(**given: Any) -> Settings:
-    """Check the options. Request after request has the same ones."""
-    given = {name: value if name in _WORDS else _number(value) for name, value in given.items()}
-    microseconds = given.pop("timeout", 0)
+    given: dict[str, Any] = {"scheme": AUTO}
+    for name, value in parameters.items():
+        if name not in _HINTS and value is not None:
+            check_choice("parameter", name, [*_OPTIONS, "timeout"])
+            if name != "params" and isinstance(value, list | dict):
+                raise InputError(f"the parameter {name} must be a number or text")
+            given[name] = value if name in _WORDS or name == "params" else _number(value)
+    microseconds, params = given.pop("timeout", 0), given.pop("params", None)
     seconds = microseconds / 1e6 if type(microseconds) is int else microseconds
     timeout = check_amount("timeout", seconds) if microseconds else None
-    return Settings(Options.of({"scheme": AUTO, **given}), None, timeout)
+    options = Options.of(given)
+    typed = None if params is None else await asyncio.to_thread(_typed_params, params)
+    return Settings(options, typed, timeout)
 
 
 def check_tensor_parameters(name: str, parameters: Mapping[str, Any]) -> None:
@@ -76,7 +64,7 @@ def check_tensor_parameters(name: str, parameters: Mapping[str, Any]) -> None:
 def report(result: Result) -> dict[str, bool | float | str]:
     known = {
         "stop_reason": result.stop_reason,
-        "exact": bool(np.count_nonzero(result.exact) == result.exact.size),
+        "exact": bool(result.exact.all()),
         "error_estimate": _if_finite(result.error_estimate),
         "audited_error": _if_finite(result.audited_error),
         "tolerance_met": None if result.tolerance_met is None else bool(result.tolerance_met),
@@ -97,8 +85,9 @@ def _number(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _typed_params(text: str) -> Array:
+def _typed_params(params: Any) -> Array:
     """The protocol's parameters are flat, so the function's own come as JSON text."""
+    text = params if isinstance(params, str) else json.dumps(params, separators=(",", ":"))
     if len(text) > _MAX_PARAMS_BYTES:
         raise InputError(
             f"params has {len(text)} bytes, and may have {_MAX_PARAMS_BYTES}; "
@@ -113,6 +102,3 @@ def _typed_params(text: str) -> Array:
     if not isinstance(params, dict):
         raise InputError('params must be a JSON object, as in {"exponent": 3}')
     return np.frombuffer(encode_params(params), np.uint8)
-
-
-_short_params = lru_cache(maxsize=64)(_typed_params)

@@ -16,8 +16,8 @@ async def read(text, shape, datatype="FP64"):
     document = json_text.Document(bytearray(text.encode()))
     outline = await document.outline()
     tensor = declare_input("x", datatype, shape, 16)
-    await document.fill(tensor, outline["inputs"][0].pop("data"))
-    return outline, await tensor.column()
+    raw = await document.encode(tensor, outline["inputs"][0].pop("data"))
+    return outline, tensor.column(raw)
 
 
 @given(

@@ -1,0 +1,88 @@
+"""What follows from a request's description, which is all of it but its id and its data.
+
+Request after request has the same description, so it is checked once and the plan is kept.
+"""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from bacc_common.data.batch import check_names
+from bacc_common.data.signature import Signature
+from bacc_common.errors import InputError, LimitError
+from bacc_common.service.limits import Limits
+from bacc_master.api.inference.inputs import Input, TextInput
+from bacc_master.api.inference.parameters import Settings, read_parameters
+from bacc_master.jobs.merger import Entrance
+
+ITEM_ERRORS = "item_errors"
+
+
+class TooLargeError(LimitError):
+    """Unlike a master that is full, this would refuse the same request again."""
+
+
+class Description(NamedTuple):
+    """A request without its id and its data."""
+
+    parameters: Mapping[str, Any]
+    inputs: Sequence[Input]
+    outputs: Sequence[str]
+    binary_outputs: Mapping[str, bool] = {}
+    """Over HTTP, whether each of those is wanted as raw bytes."""
+    binary_by_default: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """A description that has passed all checks, for one model."""
+
+    description: Description
+    settings: Settings
+    footprint: int
+    """The memory that the inputs take, beside that of their text."""
+    texts: list[str]
+    """The names of the BYTES inputs."""
+    entrances: dict[Hashable, tuple[Entrance, bool]] = field(default_factory=dict)
+    """How such requests have been merged, and whether as an array, by the form of their text."""
+    reports: dict[Hashable, dict[str, Any]] = field(default_factory=dict)
+    """The parameters of those requests' responses, by the kind of call that they were in."""
+
+
+async def make_plan(description: Description, signature: Signature | None, limits: Limits) -> Plan:
+    """Refuse what can be refused before the data is read."""
+    _check_tensors(description, signature)
+    settings = await read_parameters(description.parameters)
+    footprint = sum(tensor.footprint for tensor in description.inputs)
+    check_size(limits, footprint, "the input's size in bytes is")
+    texts = [tensor.name for tensor in description.inputs if isinstance(tensor, TextInput)]
+    return Plan(description, settings, footprint, texts)
+
+
+def check_size(limits: Limits, size: int, what: str) -> None:
+    try:
+        limits.check("max_job_bytes", size, what)
+    except LimitError as error:
+        raise TooLargeError(str(error)) from None
+
+
+def check_outputs(wanted: Sequence[str], known: Collection[str]) -> None:
+    for name in wanted:
+        if name not in known and name != ITEM_ERRORS:
+            raise InputError(f"the model has no output {name!r:.100}; it has: {', '.join(known)}")
+
+
+def _check_tensors(request: Description, signature: Signature | None) -> None:
+    if not request.inputs:
+        raise InputError("the request has no inputs")
+    inputs = {tensor.name: tensor for tensor in request.inputs}
+    check_names(inputs, "input")
+    if len(inputs) < len(request.inputs) or len(set(request.outputs)) < len(request.outputs):
+        raise InputError("the request names an input or an output twice")
+    if signature:
+        signature.check_input_names(inputs)
+        for spec in signature.inputs:
+            spec.check_shape(inputs[spec.name].shape)
+        check_outputs(request.outputs, [spec.name for spec in signature.outputs])
+    elif single := [tensor.what for tensor in request.inputs if not tensor.shape]:
+        raise InputError(f"{single[0]} has no axes; it needs one for the items")
