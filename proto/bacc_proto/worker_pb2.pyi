@@ -26,7 +26,7 @@ class WorkRequest(_message.Message):
     def __init__(self, call: _Optional[_Union[Call, _Mapping]] = ..., gradient: _Optional[_Union[Gradient, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., typed_params: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class Call(_message.Message):
-    __slots__ = ("function", "params", "version", "largest_integers", "report_running", "dataset", "share", "start", "stop", "patient", "with_lists")
+    __slots__ = ("function", "params", "version", "largest_integers", "report_running", "dataset", "share", "start", "stop", "patient", "with_lists", "running_after")
     class LargestIntegersEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -45,6 +45,7 @@ class Call(_message.Message):
     STOP_FIELD_NUMBER: _ClassVar[int]
     PATIENT_FIELD_NUMBER: _ClassVar[int]
     WITH_LISTS_FIELD_NUMBER: _ClassVar[int]
+    RUNNING_AFTER_FIELD_NUMBER: _ClassVar[int]
     function: str
     params: _struct_pb2.Struct
     version: str
@@ -56,7 +57,8 @@ class Call(_message.Message):
     stop: int
     patient: bool
     with_lists: bool
-    def __init__(self, function: _Optional[str] = ..., params: _Optional[_Union[_struct_pb2.Struct, _Mapping]] = ..., version: _Optional[str] = ..., largest_integers: _Optional[_Mapping[str, int]] = ..., report_running: bool = ..., dataset: _Optional[_Union[_dataset_pb2.DatasetReference, _Mapping]] = ..., share: _Optional[int] = ..., start: _Optional[int] = ..., stop: _Optional[int] = ..., patient: bool = ..., with_lists: bool = ...) -> None: ...
+    running_after: float
+    def __init__(self, function: _Optional[str] = ..., params: _Optional[_Union[_struct_pb2.Struct, _Mapping]] = ..., version: _Optional[str] = ..., largest_integers: _Optional[_Mapping[str, int]] = ..., report_running: bool = ..., dataset: _Optional[_Union[_dataset_pb2.DatasetReference, _Mapping]] = ..., share: _Optional[int] = ..., start: _Optional[int] = ..., stop: _Optional[int] = ..., patient: bool = ..., with_lists: bool = ..., running_after: _Optional[float] = ...) -> None: ...
 
 class Gradient(_message.Message):
     __slots__ = ("data_id", "step")

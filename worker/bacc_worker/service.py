@@ -35,6 +35,7 @@ from bacc_worker.store import Store
 
 log = logging.getLogger("bacc")
 
+_NOTICE = 0.005  # seconds of a call, before it is reported as running
 _RESPONSE = pb.WorkResponse()
 _RUNNING = pb.WorkResponse(running=True)
 
@@ -88,7 +89,7 @@ class WorkerService:
         self.tasks = TaskServer(self._serve_task, self._usage, metrics.count_bytes)
         load = Load(config.code, sys.path, config.version, config.defaults)
         self.pool = RunnerPool(config.concurrency, load, self._limits.job_timeout, metrics)
-        self._latest: tuple[object, str, bytes, bool, bool, str] = None, "", b"", False, False, ""
+        self._latest: tuple[object, str, bytes, float, bool, str] = None, "", b"", 0.0, False, ""
         self.store = Store(self._usage, self.pool.detach, self.pool.changed.set)
         metrics.queue_depth.set_function(lambda: self.pool.waiting)
         metrics.buffered_bytes.set_function(lambda: self._usage.bytes)
@@ -126,7 +127,7 @@ class WorkerService:
                 if delay := next(self.delays):
                     await (asyncio.sleep(delay) if delay < math.inf else asyncio.Event().wait())
                 reply = await (
-                    self._run_reporting(call, stream) if call.reports else self.pool.run(call)
+                    self._run_reporting(call, stream) if call.report_after else self.pool.run(call)
                 )
                 await stream.send(_RESPONSE, batch_fields("output", batch_of(dict(reply))))
                 outcome = "replied"
@@ -152,20 +153,20 @@ class WorkerService:
 
     def _call(self, request: Received[pb.WorkRequest]) -> RunnerCall:
         head = request.head
-        if head is not self._latest[0]:  # a stream gives the same object for a task like the last
-            if head.HasField("gradient"):
-                step = head.gradient.step.SerializeToString()
-                return self._gradient_call(head.gradient.data_id, step, {"": request["input"]})
-            self._latest = head, *self._describe(head.call)
-        _, name, apply, reports, patient, data_id = self._latest
+        if head.HasField("gradient"):
+            step = head.gradient.step.SerializeToString()
+            return self._gradient_call(head.gradient.data_id, step, {"": request["input"]})
+        if (call := head.call.SerializeToString()) != self._latest[0]:  # most are like the last
+            self._latest = call, *self._describe(head.call)
+        _, name, apply, report_after, patient, data_id = self._latest
         arrays = {} if data_id else fields_of(request.unopened("input"))
         if PARAMS in request.tensors:
             arrays[TYPED] = request[PARAMS]
         data = (data_id, self.store.current(data_id, head.call).arrays) if data_id else None
         timeout = self.pool.inventory.timeouts.get(name)
-        return RunnerCall(name, apply, arrays, data, reports, patient, timeout)
+        return RunnerCall(name, apply, arrays, data, report_after, patient, timeout)
 
-    def _describe(self, call: pb.Call) -> tuple[str, bytes, bool, bool, str]:
+    def _describe(self, call: pb.Call) -> tuple[str, bytes, float, bool, str]:
         if call.function not in self.pool.inventory.functions:
             raise UnknownFunctionError(f"unknown function {call.function!r:.100}")
         params, largest = call.params.SerializeToString(), dict(call.largest_integers)
@@ -191,7 +192,14 @@ class WorkerService:
             call.stop or None,
             call.with_lists,
         )
-        return call.function, pickle.dumps(apply), call.report_running, call.patient, data_id
+        notice = call.running_after if 0 < call.running_after < math.inf else _NOTICE
+        return (
+            call.function,
+            pickle.dumps(apply),
+            notice * call.report_running,
+            call.patient,
+            data_id,
+        )
 
     def _gradient_call(self, data_id: str, step: bytes | None, state: Fields) -> RunnerCall:
         held = self.store[data_id]

@@ -94,6 +94,10 @@ class Engine(ABC, Generic[C]):
     @abstractmethod
     def _wake(self, policy: Policy) -> None: ...
 
+    def _deliver(self, queue: MergeQueue) -> None:
+        """Have a queue hand over its answers, once the tasks of this step are on their way."""
+        queue.deliver()
+
     def _finish(self, task: Task, outcome: Outcome) -> None:
         self.dispatcher.finish(task, outcome, self.now())
         self.step_soon()
@@ -105,11 +109,11 @@ class Engine(ABC, Generic[C]):
             self._cancel(task)
         for source, task in orders.start:
             self._start(task, self._calls[source])
-        for source in orders.wake:  # after the starts, so that no worker waits for the answers
+        for source in orders.wake:
             if isinstance(source, Policy):
                 self._wake(source)
             elif isinstance(source, MergeQueue):
-                source.deliver()
+                self._deliver(source)
                 if source.is_over:
                     del self._calls[source]
         return orders.until

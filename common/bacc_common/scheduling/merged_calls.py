@@ -1,7 +1,7 @@
 """The requests in a `MergeQueue`, and the calls that it makes of them."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from bacc_common.data.batch import Batch, Fields, joined
 from bacc_common.errors import BaccError
@@ -12,7 +12,8 @@ from bacc_common.scheduling.tasks import Repeat, Task
 from bacc_common.scheduling.workers import Worker
 
 
-class Answer(NamedTuple):
+@dataclass(slots=True)
+class Answer:
     """A request's results, and the try that they came from: its worker, rows and reason."""
 
     values: Fields
@@ -37,6 +38,7 @@ class Request:
     fields: Fields
     rows: int
     deadline: float | None
+    arrived: float
     ends: float
     """When it has to be answered."""
     future: Future

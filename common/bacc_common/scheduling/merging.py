@@ -242,6 +242,8 @@ class MergeQueue(TaskSource):
         origin = worker.name, task.size, task.repeat
         for request, values in zip(task.requests, parts, strict=True):
             self._answer(request, Answer(values, row_bytes * request.rows, *origin))
+        if len(parts) == 1 and not self.unsent:  # otherwise the worker's next call goes first
+            self.deliver()
         worker.succeeded(function)
         for failure in task.call.failures:
             failure.holder.strikes[function] += 1

@@ -36,6 +36,7 @@ INLINE_BYTES = 2**20
 """A field up to this size goes in the first frame. All of them stay under gRPC's usual 4 MiB."""
 PARAMS = "typed_params"
 """The tensor field that holds a function's keyword arguments."""
+_KNOWN_FRAMES = 64
 _CHUNK_FIELD = 15
 _RAW_DATA_FIELD = 3
 
@@ -182,7 +183,8 @@ class Assembler(Generic[M]):
         self._head: M | None = None
         self._tensors: dict[tuple[str, str], Incoming] = {}
         """By field, and by their own name within a repeated one."""
-        self._last: _Repeat[M] | None = None
+        self._known: dict[int, _Repeat[M]] = {}
+        """Recent frames by their length, which for merged calls changes from one to the next."""
 
     @property
     def started(self) -> bool:
@@ -195,8 +197,8 @@ class Assembler(Generic[M]):
         if self._head is not None:
             next(t for t in self._tensors.values() if t.missing).add(self._chunk(frame))
             return self._finish_if_whole()
-        last = self._last
-        if last and len(frame) == last.length and frame.startswith(last.header):
+        last = self._known.get(len(frame))
+        if last and frame.startswith(last.header):
             # Task after task on a stream differs only in its data, and needs no second parse.
             lent = Lent(last.dtype, last.shape, last.address) if last.address else None
             self.announced, self.borrowed = 0, lent.nbytes if lent else 0
@@ -247,10 +249,12 @@ class Assembler(Generic[M]):
     def _remember(self, frame: bytes, message: Received[M]) -> None:
         if len(message.tensors) != 1:
             return
+        if len(self._known) >= _KNOWN_FRAMES:
+            self._known.clear()
         [(field, array)] = message.tensors.items()
         if self.borrowed and not isinstance(array, dict):
             address = address_from_message(getattr(message.head, field).shared)
-            self._last = _Repeat(
+            self._known[len(frame)] = _Repeat(
                 frame, len(frame), message.head, field, array.dtype, array.shape, address
             )
         elif isinstance(array, np.ndarray) and array.dtype.char in "fdB":
@@ -259,7 +263,9 @@ class Assembler(Generic[M]):
             if header.endswith(own):
                 with suppress(InputError):
                     head = self._parse(header.removesuffix(own))
-                    self._last = _Repeat(header, len(frame), head, field, array.dtype, array.shape)
+                    self._known[len(frame)] = _Repeat(
+                        header, len(frame), head, field, array.dtype, array.shape
+                    )
 
     def _chunk(self, frame: bytes) -> bytes | memoryview:
         for start in range(5, 1, -1):

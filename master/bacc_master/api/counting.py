@@ -29,6 +29,11 @@ class CountedJob:
 
     def _count(self, error: BaseException | None) -> None:
         if isinstance(error, Exception):
-            self.outcome = (error if isinstance(error, BaccError) else BaccError).status.lower()
+            self.outcome = outcome_of(error)
         if not isinstance(error, FrameWantedError):  # which comes again
             self._metrics.jobs.add(1, self.function, self.outcome)
+
+
+def outcome_of(error: Exception) -> str:
+    """The label under which a job that has failed is counted."""
+    return (error if isinstance(error, BaccError) else BaccError).status.lower()

@@ -11,6 +11,7 @@ from bacc_common.data.batch import Batch
 from bacc_common.errors import OUT_OF_MEMORY, BaccError, LimitError, UnavailableError
 from bacc_common.scheduling.dispatcher import LINGER_BYTES
 from bacc_common.scheduling.engine import Engine
+from bacc_common.scheduling.merging import MergeQueue
 from bacc_common.scheduling.policy import Policy
 from bacc_common.scheduling.tasks import Outcome, Task
 from bacc_common.service.limits import Reservation, Usage
@@ -90,6 +91,9 @@ class ClusterEngine(Engine[Sender]):
     def _wake(self, policy: Policy) -> None:
         if (waiter := self._waiters.pop(policy, None)) and not waiter.done():
             waiter.set_result(None)
+
+    def _deliver(self, queue: MergeQueue) -> None:
+        self.loop.call_soon(queue.deliver, context=self._context)
 
     def _start(self, task: Task, call: Sender) -> None:
         if task.repeat:

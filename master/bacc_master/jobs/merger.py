@@ -18,10 +18,10 @@ from bacc_common.job.result import AUTO, Result
 from bacc_common.scheduling.costs import JITTER
 from bacc_common.scheduling.deadline import way_back
 from bacc_common.scheduling.explanation import explain_merged
-from bacc_common.scheduling.merged_calls import Answer, MergedTask, Request
+from bacc_common.scheduling.merged_calls import Answer, Future, MergedTask, Request
 from bacc_common.scheduling.merging import MergeQueue, call_rows
 from bacc_common.scheduling.sources import Terms
-from bacc_common.scheduling.tasks import Task
+from bacc_common.scheduling.tasks import NOTICE, Task
 from bacc_common.service.limits import Reservation
 from bacc_common.wire.frames import Tensors, batch_fields
 from bacc_common.wire.params import encode_params
@@ -35,6 +35,7 @@ from bacc_proto.worker_pb2 import Call, WorkRequest
 
 TermsFor = Callable[[JobRequest, Team, Hashable, int], Terms]
 
+_RUNNING_AFTER = 2 * NOTICE / 3  # seconds; most merged calls are over before they would report
 _FATES = {"replied": "used", "failed": "failed", "dropped": "left_behind"}
 
 
@@ -100,31 +101,47 @@ class Entrance:
 
     async def run(self, fields: Fields, arrived: float, reservation: Reservation) -> Answer:
         """Wait in the queue for the results of a request with these inputs."""
-        engine, metrics, queue, queued = self._engine, self._metrics, self._queue, time.monotonic()
-        future: asyncio.Future[Answer | BaccError] = engine.loop.create_future()
-        own = Request(fields, self._rows, self._options.deadline, arrived + self._seconds, future)
+        future: asyncio.Future[Answer | BaccError] = self._engine.loop.create_future()
+        request = self.enter(fields, arrived, future)
+        try:
+            return self.leave(request, await future, reservation)
+        finally:
+            if not request.is_over:
+                self.cancel(request)
+
+    def enter(self, fields: Fields, arrived: float, future: Future) -> Request:
+        """Put a request in the queue, which sets the future. Raises `LimitError` under load."""
+        engine, queue, now = self._engine, self._queue, time.monotonic()
+        deadline, ends = self._options.deadline, arrived + self._seconds
+        request = Request(fields, self._rows, deadline, arrived, ends, future)
         if queue.is_over:
             engine.open(queue, self._sender)
         try:
-            queue.add(own, queued)
+            queue.add(request, now)
         except LimitError:
-            metrics.refused.add(1, "predicted")
+            self._metrics.refused.add(1, "predicted")
             raise
         engine.step_soon()
-        try:
-            answer = await future
-        finally:
-            if not own.is_over:
-                queue.cancel(own)
-                engine.step_soon()
-        if own.started is not None:
-            metrics.queue_wait.add(own.started - queued)
-        if isinstance(answer, BaccError):
-            metrics.refused.add(own.started is None and isinstance(answer, LimitError), "expired")
-            raise type(answer)(str(answer))  # a fresh one, which no cycle keeps with this frame
-        reservation.reserve(answer.nbytes)
-        metrics.duration.add(time.monotonic() - arrived, AUTO)
-        return answer
+        return request
+
+    def leave(
+        self, request: Request, outcome: Answer | BaccError, reservation: Reservation
+    ) -> Answer:
+        """Count what a request's future was set to, and raise it if it is an error."""
+        metrics = self._metrics
+        if request.started is not None:
+            metrics.queue_wait.add(request.started - request.arrived)
+        if isinstance(outcome, BaccError):
+            if request.started is None and isinstance(outcome, LimitError):
+                metrics.refused.add(1, "expired")
+            raise type(outcome)(str(outcome))  # a fresh one, which no cycle keeps with its frames
+        reservation.reserve(outcome.nbytes)
+        metrics.duration.add(time.monotonic() - request.arrived, AUTO)
+        return outcome
+
+    def cancel(self, request: Request) -> None:
+        self._queue.cancel(request)
+        self._engine.step_soon()
 
     def result(self, answer: Answer, arrived: float) -> Result:
         """An answer as a job's result."""
@@ -145,6 +162,7 @@ class Entrance:
 def _sender(request: JobRequest, team: Team, data: JobInput) -> Sender:
     """How a queue's tasks are sent. It has only what all of the queue's requests have in common."""
     head = Call(function=team.name, version=team.version, report_running=True, patient=True)
+    head.running_after = _RUNNING_AFTER
     head.with_lists = request.with_lists or not data.is_numeric
     function = FunctionCall(head, request.options.params, request.typed_params, data.constants)
 

@@ -58,7 +58,7 @@ def parse(description: bytes, data: Any) -> tuple[Any, Arrays]:
     }
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=64)
 def _layout(value: bytes, *forms: Form) -> tuple[bytes, list[bytes], int]:
     places, paddings, size = [], [], 0
     for name, dtype, shape, address in forms:
@@ -70,7 +70,7 @@ def _layout(value: bytes, *forms: Form) -> tuple[bytes, list[bytes], int]:
     return HEADER.pack(len(description), size) + description, paddings, size
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=64)
 def _described(description: bytes) -> tuple[Any, list[tuple[str, np.dtype[Any], Any, Any]]]:
     value, places = pickle.loads(description)
     return pickle.loads(value), [(n, np.dtype(kind), shape, at) for n, kind, shape, at in places]

@@ -19,7 +19,6 @@ from bacc_worker.runner.requests import Inventory, Load
 log = logging.getLogger("bacc")
 
 # All in seconds.
-_NOTICE = 0.005  # of a call, before it is reported as running
 _BUSY = 0.02  # of an abandoned call, before the master is told
 _STUCK = 1.0  # and before the health check fails
 _GRACE = 3.0  # and before it is taken to hang, at least: less than a waiting job's patience
@@ -37,14 +36,14 @@ class RunnerCall:
     """Pickled."""
     arrays: Arrays
     data: tuple[str, SharedArrays] | None = None
-    reports: bool = False
-    """Whether the master wants to know when it is running."""
+    report_after: float = 0.0
+    """The seconds after which the master wants to know that it is running, if it does."""
     patient: bool = False
     """Whether the function's first call in a process is taken to be slow rather than hung."""
     timeout: float | None = None
     """Seconds for each call of the function, of which a task may take several."""
     running: Callable[[], None] | None = None
-    """Called if the function is still at work after a few milliseconds."""
+    """Called if the function is still at work after those."""
     answer: asyncio.Future[Arrays | BaccError] = field(default_factory=asyncio.Future)
     since: float = field(default_factory=time.monotonic)
     runner: "_Runner | None" = None
@@ -160,7 +159,7 @@ class RunnerPool:
         runner.process.send(call.request, call.arrays)
         call.arrays, call.data = {}, None  # an abandoned call must not keep its share
         if call.running:
-            runner.timers.append(self._loop.call_later(_NOTICE, call.running))
+            runner.timers.append(self._loop.call_later(call.report_after, call.running))
         if call.timeout:
             self._enforce_timeout(runner, call.name, call.timeout)
 

@@ -2,34 +2,31 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from bacc_common.data.arrays import Array
-from bacc_common.data.batch import Batch, Fields, count_items, fields_of, total_bytes
-from bacc_common.data.packed import PackedList
-from bacc_common.data.signature import OUTPUT
+from bacc_common.data.batch import Batch, Fields, fields_of
 from bacc_common.errors import BaccError, DeadlineError, FunctionError, UnavailableError
-from bacc_common.job.merged import list_form
 from bacc_common.job.result import Result
 from bacc_common.service.limits import Reservation, Usage
-from bacc_common.wire.tensors import DATATYPES, for_wire
 from bacc_master.api.counting import CountedJob
 from bacc_master.api.inference.inputs import Raw
 from bacc_master.api.inference.models import Models
-from bacc_master.api.inference.outputs import Output, as_elements
+from bacc_master.api.inference.outputs import INLINE_BYTES, Output, outputs_in_turn
 from bacc_master.api.inference.parameters import report
-from bacc_master.api.inference.plans import Description, Plan, check_outputs, check_size, make_plan
-from bacc_master.jobs.merger import Entrance
+from bacc_master.api.inference.plans import (
+    Description,
+    Merged,
+    Plan,
+    make_plan,
+)
 from bacc_master.jobs.request import JobRequest
 from bacc_master.jobs.runner import Jobs
 from bacc_master.metrics import Metrics
 
 _REMEMBERED = 256  # plans of a model, and names of its single input
 _MAX_KEY_BYTES = 2**12  # of a description whose plan is kept
-_INLINE_BYTES = 2**16  # of lists, below which handing them to a thread takes longer than the work
 
 
 class Response(NamedTuple):
@@ -40,13 +37,8 @@ class Response(NamedTuple):
     outputs: list[Output]
 
 
-class _Computed(NamedTuple):
-    values: Fields
-    nbytes: int
-    parameters: dict[str, Any]
-    version: str
-    item_errors: Array | None = None
-    """None if all are zero."""
+_Computed = tuple[Fields, dict[str, Any], str, Array | None]
+"""The results, the response's parameters, the version, and any errors of the items."""
 
 
 class Inference:
@@ -98,51 +90,36 @@ class InferenceCall(CountedJob):
 
     def admit(self, plan: Plan, text_bytes: int) -> None:
         """Reserve room for the inputs, before they are read."""
-        self._plan, size = plan, plan.footprint + 2 * text_bytes
-        if text_bytes:
-            check_size(self._shared.limits, size, "the input's size in bytes is")
-        self.reservation.reserve(size)
-        self.reservation.leave_room(size)
+        self._plan = plan
+        plan.admit(self.reservation, text_bytes, self._shared.limits)
 
     async def run(self, data: Sequence[Raw]) -> Response:
         """Compute the outputs, from the raw data of each input in turn."""
         plan = self._plan
-        is_long = plan.texts and sum(map(len, data)) > _INLINE_BYTES
-        columns = await asyncio.to_thread(self._columns, data) if is_long else self._columns(data)
+        is_long = plan.texts and sum(map(len, data)) > INLINE_BYTES
+        columns = await asyncio.to_thread(plan.columns, data) if is_long else plan.columns(data)
         if (timeout := plan.settings.timeout) is None:
-            computed = await self._compute(columns)
+            values, parameters, version, item_errors = await self._compute(columns)
         else:
             try:
                 async with asyncio.timeout(timeout - (time.monotonic() - self._arrived)):
-                    computed = await self._compute(columns)
+                    values, parameters, version, item_errors = await self._compute(columns)
             except TimeoutError:
                 raise DeadlineError(f"the request's timeout of {timeout:g} s ran out") from None
-        self._stop_reason, values = computed.parameters["stop_reason"], computed.values
-        if computed.nbytes > _INLINE_BYTES and PackedList in map(type, values.values()):
-            return await asyncio.to_thread(self._response, computed)
-        return self._response(computed)
+        self._stop_reason, types = parameters["stop_reason"], self._model.output_types
+        outputs = await outputs_in_turn(values, plan.description, types, item_errors)
+        return Response(version, parameters, outputs)
 
-    def _columns(self, data: Sequence[Raw]) -> Fields:
-        inputs = self._plan.description.inputs
-        return {tensor.name: tensor.column(data[n]) for n, tensor in enumerate(inputs)}
-
-    def _compute(self, columns: Fields) -> Awaitable[_Computed]:
+    async def _compute(self, columns: Fields) -> _Computed:
         """Go the way that requests of the same form were merged by, or else start a job."""
-        plan, earlier = self._plan, self._model
+        earlier, form = self._model, self._plan.form(columns)
         # A rollout may have moved on while the data arrived.
         self._model = self._shared.models.find(self.function, self._version)
-        form = tuple([list_form(columns[name]) for name in plan.texts]) if plan.texts else ()
-        entrance, as_array = plan.entrances.get(form) or (None, False)
-        if entrance and self._model is earlier and entrance.suits(self._arrived):
-            return self._merged(entrance, {"": columns.popitem()[1]} if as_array else columns)
-        return self._job_in_any_form(columns, form)
-
-    async def _merged(self, entrance: Entrance, fields: Fields) -> _Computed:
-        answer = await entrance.run(fields, self._arrived, self.reservation)
-        reports, kind = self._plan.reports, (answer.call_rows, answer.repeat)
-        if (parameters := reports.get(kind)) is None:
-            parameters = reports[kind] = report(entrance.result(answer, self._arrived))
-        return _Computed(answer.values, answer.nbytes, parameters, self._model.team.version)
+        merged = self._plan.merged.get(form)
+        if not (merged and self._model is earlier and merged.entrance.suits(self._arrived)):
+            return await self._job_in_any_form(columns, form)
+        answer = await merged.entrance.run(merged.fields(columns), self._arrived, self.reservation)
+        return answer.values, merged.report(answer), earlier.team.version, None
 
     async def _job_in_any_form(self, columns: Fields, form: Hashable) -> _Computed:
         """A single input under a name that says nothing is tried both in a dict and by itself."""
@@ -171,29 +148,11 @@ class InferenceCall(CountedJob):
         if result.missing.any() and options.fill == "none":
             raise _incomplete(result, job.failures)
         if job.entrance:
-            self._plan.entrances[form] = job.entrance, not isinstance(x, dict)
+            self._plan.merged[form] = Merged(job.entrance, not isinstance(x, dict))
         else:
             self._computed = time.monotonic()
         values, version = fields_of(result.values), result.function_version or ""
-        return _Computed(values, total_bytes(values), report(result), version, result.item_errors)
-
-    def _response(self, computed: _Computed) -> Response:
-        own, declared = computed.values, self._model.output_types
-        if "" in own:
-            own = {next(iter(declared), OUTPUT): own[""]}
-        if wanted := self._plan.description.outputs:
-            check_outputs(wanted, own)
-        outputs = []
-        for name in wanted or own:
-            if (column := own.get(name, computed.item_errors)) is None:
-                column = np.zeros(count_items(own))
-            if isinstance(column, PackedList):
-                outputs.append(Output(name, as_elements(column), column.nbytes))
-                continue
-            if declared and declared.get(name) in DATATYPES:  # jobs widen narrow floats
-                column = column.astype(DATATYPES[declared[name]], copy=False)
-            outputs.append(Output(name, array := for_wire(column), array.nbytes))
-        return Response(computed.version, computed.parameters, outputs)
+        return values, report(result), version, result.item_errors
 
 
 def _incomplete(result: Result, failures: Sequence[BaccError]) -> BaccError:

@@ -151,7 +151,9 @@ async def _to_message(response: Response, name: str, identity: str) -> pb.ModelI
     if identity:
         message.id = identity
     for output in response.outputs:
-        message.raw_output_contents.append(b"".join(await output.raw()))
+        is_small = output.array.size <= SLICE or not output.is_text
+        raw = output.raw_at_once() if is_small else b"".join(await output.raw())
+        message.raw_output_contents.append(raw)
     return message
 
 

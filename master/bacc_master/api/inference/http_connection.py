@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from email.utils import formatdate
 from functools import lru_cache
 from http import HTTPStatus
-from typing import Any
+from typing import Any, Protocol
 
 import httptools
 
@@ -35,7 +35,7 @@ class HttpRequest:
 
     __slots__ = (
         "_connection", "arrived", "chunks", "flaw", "headers", "is_answered", "is_complete",
-        "keeps_alive", "method", "owes_invitation", "url", "version",
+        "keeps_alive", "method", "on_hang_up", "owes_invitation", "url", "version",
     )  # fmt: skip
 
     def __init__(self, connection: "HttpConnection") -> None:
@@ -44,17 +44,12 @@ class HttpRequest:
         self.version, self.arrived = "1.1", time.monotonic()
         self.headers: dict[bytes, bytes] = {}
         """By their names in lower case."""
-        self.chunks: deque[bytes] = deque()
+        self.chunks: list[bytes] = []
         self.flaw = ""
         """Why it is not valid HTTP, if it is not."""
         self.is_complete = self.is_answered = self.keeps_alive = self.owes_invitation = False
-
-    def whole(self) -> bytes | None:
-        """The whole body, if it has come in one piece, as that of a small request does."""
-        if not (self.is_complete and len(self.chunks) == 1):
-            return None
-        self._connection.consumed(len(chunk := self.chunks.pop()))
-        return chunk
+        self.on_hang_up: Callable[[], None] | None = None
+        """For a request that has been taken, which no task's cancellation would reach."""
 
     async def read(self, most: int) -> bytes:
         """The next bytes of the body, or none at its end."""
@@ -64,23 +59,34 @@ class HttpRequest:
             if self.is_complete:
                 return b""
             await self._connection.wait_for_body(self)
-        chunk = self.chunks.popleft()
-        if len(chunk) > most:
-            self.chunks.appendleft(chunk[most:])
-            chunk = chunk[:most]
-        self._connection.consumed(len(chunk))
-        return chunk
+        data = b"".join(self.chunks)
+        self.chunks = [data[most:]] if len(data) > most else []
+        self._connection.consumed(min(len(data), most))
+        return data[:most]
 
     def respond(self, status: int, headers: bytes, body: Pieces) -> Awaitable[int]:
         """Send the response, and return the size of its body. Each header line ends in CRLF."""
         return self._connection.respond(self, status, headers, body)
 
+    def finish(self, status: int, headers: bytes, body: bytes) -> None:
+        """Send a small response to a request that has been taken."""
+        self._connection.finish(status, headers, body)
 
-Handler = Callable[[HttpRequest], Awaitable[None]]
+    def hand_over(self, respond: Callable[[], Awaitable[None]]) -> None:
+        """Leave a request that has been taken to the connection's task, which awaits `respond`."""
+        self._connection.hand_over(respond)
+
+
+class Handler(Protocol):
+    def take(self, request: HttpRequest) -> bool:
+        """Take a request whose body has come in one piece, if it can be answered with no task."""
+
+    async def handle(self, request: HttpRequest) -> None:
+        """Respond to any other request. This is cancelled if the client hangs up."""
 
 
 class HttpConnection(asyncio.Protocol):
-    """Passes each request to `handler`, which responds. A client that hangs up cancels that.
+    """Passes each request to the `handler`, once the one before it has been answered.
 
     While it is open, it is among the `connections`. The `on_` methods are the parser's callbacks.
     """
@@ -93,12 +99,16 @@ class HttpConnection(asyncio.Protocol):
         self._parser: Any = httptools.HttpRequestParser(self)
         self._requests: deque[HttpRequest] = deque()
         """Those that wait for the handler."""
+        self._current: HttpRequest | None = None
+        """The request that the handler has."""
+        self._respond: Callable[[], Awaitable[None]] | None = None
+        """How to respond to it, if it has been handed over."""
         self._arriving: HttpRequest | None = None
         """The request whose body the parser is in."""
         self._url, self._headers = b"", dict[bytes, bytes]()
         self._buffered = self._head_bytes = 0
         self._may_read = self._may_write = True
-        self._idle_since: float | None = time.monotonic()
+        self._idle_since = time.monotonic()
         self._wakeup: asyncio.Future[None] | None = None
 
     def connection_made(self, transport: Any) -> None:
@@ -111,7 +121,9 @@ class HttpConnection(asyncio.Protocol):
         self._connections.discard(self)
         self._timer.cancel()
         self._task.cancel()
-        self._parser = self._arriving = None
+        if self._current and self._current.on_hang_up:
+            self._current.on_hang_up()
+        self._parser = self._arriving = self._current = self._respond = None
         self._requests.clear()
 
     def data_received(self, data: bytes) -> None:
@@ -123,6 +135,8 @@ class HttpConnection(asyncio.Protocol):
                 self._refuse(flaw)
                 break
             data = flaw
+        if self._current is None and len(self._requests) == 1 and self._offer(self._requests[0]):
+            return
         if self._buffered > _MOST_BUFFERED or len(self._requests) > _MOST_PIPELINED:
             self._set_reading(False)
         self._wake()
@@ -204,11 +218,7 @@ class HttpConnection(asyncio.Protocol):
             headers += b"Connection: close\r\n"
         elif request.version == "1.0":
             headers += b"Connection: keep-alive\r\n"
-        head = b"%b%bContent-Length: %d\r\n\r\n" % (
-            _first_lines(status, int(time.time())),
-            headers,
-            size,
-        )
+        head = _head(status, headers, size)
         pieces: Sequence[bytes | memoryview] = (
             [head] if request.method == b"HEAD" else [head, *body]
         )
@@ -220,17 +230,44 @@ class HttpConnection(asyncio.Protocol):
                 await self._drain()
         return size
 
+    def finish(self, status: int, headers: bytes, body: bytes) -> None:
+        """Write a small response at once, and go on to the next request."""
+        if not self.transport.is_closing():
+            self.transport.write(_head(status, headers, len(body)) + body)
+        self._current, self._idle_since = None, time.monotonic()
+        if self._requests:
+            self._wake()
+
+    def hand_over(self, respond: Callable[[], Awaitable[None]]) -> None:
+        self._respond = respond
+        self._wake()
+
+    def _offer(self, request: HttpRequest) -> bool:
+        """Let the handler take the one request that waits, if there is nothing special about it."""
+        is_plain = request.keeps_alive and request.version == "1.1" and not request.flaw
+        if not (is_plain and request.is_complete and len(request.chunks) == 1 and self._may_write):
+            return False
+        self._current = self._requests.pop()
+        if self._handler.take(request):
+            self.consumed(len(request.chunks.pop()))
+            return True
+        self._current = None
+        self._requests.append(request)
+        return False
+
     async def _serve(self) -> None:
         try:
             while True:
-                while not self._requests:
+                while not (self._respond or (self._requests and self._current is None)):
                     await self._next_event()
-                request, self._idle_since = self._requests.popleft(), None
-                await self._handler(request)
+                request = self._current = self._current or self._requests.popleft()
+                respond, self._respond = self._respond, None
+                await (respond() if respond else self._handler.handle(request))
                 if not request.keeps_alive:
                     break
                 self.consumed(sum(map(len, request.chunks)))
-                self._idle_since = time.monotonic()
+                self._current, self._idle_since = None, time.monotonic()
+                del request, respond
                 if self._requests:  # a client that pipelines must not keep the others waiting
                     await asyncio.sleep(0)
             await self._linger(request)
@@ -297,11 +334,16 @@ class HttpConnection(asyncio.Protocol):
             self.transport.resume_reading() if may_read else self.transport.pause_reading()
 
     def _close_if_idle(self) -> None:
-        left = _IDLE if self._idle_since is None else self._idle_since + _IDLE - time.monotonic()
+        left = _IDLE if self._current else self._idle_since + _IDLE - time.monotonic()
         if left > 0:
             self._timer = self._loop.call_later(left, self._close_if_idle)
         else:
             self.transport.abort()
+
+
+def _head(status: int, headers: bytes, size: int) -> bytes:
+    first_lines = _first_lines(status, int(time.time()))
+    return b"%b%bContent-Length: %d\r\n\r\n" % (first_lines, headers, size)
 
 
 @lru_cache(maxsize=16)

@@ -6,12 +6,12 @@ from bacc_master.api.inference.calls import Inference, InferenceCall
 from bacc_master.api.inference.http_body import Body
 from bacc_master.api.inference.http_connection import PIECE_BYTES, HttpRequest
 from bacc_master.api.inference.inputs import Raw
-from bacc_master.api.inference.json_messages import JsonRequest, describe, take_apart
+from bacc_master.api.inference.json_messages import JSON_LENGTH, RawSize, describe, take_apart
 from bacc_master.api.inference.json_text import Document, encode_list, parse_small
+from bacc_master.api.inference.models import Model
+from bacc_master.api.inference.outputs import INLINE_BYTES
 from bacc_master.api.inference.parameters import MAX_DESCRIPTION_BYTES
 from bacc_master.api.inference.plans import Plan, TooLargeError, check_size
-
-JSON_LENGTH = "Inference-Header-Content-Length"
 
 _JSON_LENGTH_KEY = JSON_LENGTH.lower().encode()
 # JSON declares no sizes before it has all come, and a small compressed body can hold gigabytes.
@@ -21,50 +21,55 @@ _MAX_JSON_BYTES = 2**28
 async def receive(
     request: HttpRequest, call: InferenceCall, shared: Inference
 ) -> tuple[Plan, str, list[Raw]]:
-    """Have the call admit the request, and return its plan, its id and its inputs' raw data."""
-    length, body = request.headers.get(_JSON_LENGTH_KEY), None
-    text: Raw | None = None if length or b"content-encoding" in request.headers else request.whole()
-    if text is None:
-        body = Body(request, shared.count_bytes)
-        text = await _receive_json(body, _json_length(length), call.reservation, shared.limits)
-    else:
-        shared.count_bytes(len(text), "received")
-        call.reservation.reserve(len(text))
-    document = None
+    """Have the call admit a request, and return its plan, its id and its inputs' raw data."""
+    body, length = Body(request, shared.count_bytes), _json_length(request)
+    document = Document(text := await _receive_json(body, length, call.reservation, shared.limits))
     if (parsed := parse_small(text)) is None:
-        parsed = await (document := Document(text)).outline()
-    asked = take_apart(parsed)
-    plan = call.plans.get(asked.key) or await call.new_plan(
-        asked.key, describe(parsed, shared.limits.max_rank)
-    )
-    call.admit(plan, _text_bytes(plan, asked, len(text)))
+        parsed = await document.outline()
+    identity, given, key = take_apart(parsed)
+    plan = call.plans.get(key) or await call.new_plan(key, describe(parsed, shared.limits.max_rank))
+    inputs = [*zip(plan.description.inputs, given, strict=True)]
+    for tensor, values in inputs:
+        if values is None:
+            raise InputError(f"{tensor.what} needs either data or the parameter binary_data_size")
+        if type(values) is RawSize:
+            tensor.check_bytes(values)
+    texts = [values for tensor, values in inputs if tensor.name in plan.texts]
+    sizes = [values for values in texts if type(values) is RawSize]
+    call.admit(plan, sum(sizes) + (len(text) if len(sizes) < len(texts) else 0))
     data: list[Raw] = []
-    for tensor, values, size in zip(plan.description.inputs, asked.data, asked.sizes):  # noqa: B905
-        if size is None:
-            data.append(
-                await document.encode(tensor, values) if document else encode_list(tensor, values)
-            )
-        elif body is None or length is None:
+    for tensor, values in inputs:
+        if type(values) is not RawSize:
+            data.append(await document.encode(tensor, values))
+        elif length is None:
             raise InputError(f"binary data needs the header {JSON_LENGTH}")
         else:
-            data.append(await body.exactly(size, tensor.what))
-    if body and await body.read(1):
+            data.append(await body.exactly(values, tensor.what))
+    if await body.read(1):
         raise InputError("the body has more data than its inputs declare")
-    return plan, asked.id, data
+    return plan, identity, data
 
 
-def _text_bytes(plan: Plan, asked: JsonRequest, json_bytes: int) -> int:
-    """Check how each input's data comes, and return a bound on the size of the BYTES inputs."""
-    in_json = raw = 0
+def read_small(request: HttpRequest, model: Model) -> tuple[Plan, str, list[Raw]] | None:
+    """The same for a small body that has come in one piece, if it fits a plan that is kept."""
+    headers, [body] = request.headers, request.chunks
+    if b"content-encoding" in headers or len(body) > INLINE_BYTES:
+        return None
+    end = (_JSON_LENGTH_KEY in headers and _json_length(request)) or len(body)
+    if (parsed := parse_small(body[:end])) is None:
+        return None
+    identity, data, key = take_apart(parsed)
+    if (plan := model.plans.get(key)) is None:
+        return None
     for number, tensor in enumerate(plan.description.inputs):
-        size = asked.sizes[number]
-        if (size is None) == (asked.data[number] is None):
-            raise InputError(f"{tensor.what} needs either data or the parameter binary_data_size")
-        if size is not None:
-            tensor.check_bytes(size)
-        if tensor.name in plan.texts:
-            in_json, raw = (json_bytes, raw) if size is None else (in_json, raw + size)
-    return in_json + raw
+        if type(values := data[number]) is RawSize:
+            tensor.check_bytes(values)
+            data[number] = body[end : (end := end + values)]
+            if end > len(body):
+                return None
+        else:
+            data[number] = encode_list(tensor, values)
+    return (plan, identity, data) if end == len(body) else None
 
 
 async def _receive_json(
@@ -91,8 +96,8 @@ def _check_json_size(size: int, limits: Limits) -> None:
         )
 
 
-def _json_length(header: bytes | None) -> int | None:
-    if header is None:
+def _json_length(request: HttpRequest) -> int | None:
+    if (header := request.headers.get(_JSON_LENGTH_KEY)) is None:
         return None
     if not (header.isdigit() and len(header) < 20 and int(header)):
         given = header.decode(errors="replace")

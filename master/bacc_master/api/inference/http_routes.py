@@ -3,18 +3,16 @@
 import json
 import re
 from collections.abc import Awaitable, Callable
-from functools import lru_cache
-from typing import Any, NamedTuple
+from functools import lru_cache, partial
+from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
 
 from bacc_master.api.inference.calls import Inference, InferenceCall
-from bacc_master.api.inference.http_connection import PIECE_BYTES, HttpRequest, Pieces
-from bacc_master.api.inference.http_inputs import JSON_LENGTH, receive
-from bacc_master.api.inference.json_messages import write_response, write_small_response
+from bacc_master.api.inference.http_connection import PIECE_BYTES, HttpRequest
+from bacc_master.api.inference.http_inputs import receive
+from bacc_master.api.inference.http_responses import JSON, response_head, send_outputs
+from bacc_master.api.inference.http_shortcut import take_shortcut
 
-JSON = b"Content-Type: application/json\r\n"
-
-_BINARY = b"Content-Type: application/octet-stream\r\n" + JSON_LENGTH.encode() + b": %d\r\n"
 _GET, _POST = (b"GET", b"HEAD"), (b"POST",)
 _URL = re.compile(rb"(?:https?://[^/?]*)?(?P<path>[^?#]*)")
 _MODEL = re.compile(rb"/v2/models/([^/]+)(?:/versions/([^/]+))?(/[^/]+|)")
@@ -26,6 +24,8 @@ class Route(NamedTuple):
     methods: tuple[bytes, ...]
     handler: Callable[..., Awaitable[None]]
     is_health_check: bool = False
+    shortcut: Callable[..., bool] | None = None
+    """It gets the same, and says whether it has taken a small request."""
 
 
 class Routes:
@@ -42,7 +42,7 @@ class Routes:
             b"": Route(_GET, self.model_metadata),
             b"/config": Route(_GET, self.model_config),
             b"/ready": Route(_GET, self.model_ready, is_health_check=True),
-            b"/infer": Route(_POST, self.infer),
+            b"/infer": Route(_POST, self.infer, shortcut=partial(take_shortcut, inference)),
         }
         self.find = lru_cache(maxsize=128)(self._find)
 
@@ -74,21 +74,11 @@ class Routes:
     async def infer(self, request: HttpRequest, name: str, version: str) -> None:
         with InferenceCall(self._inference, name, version) as call:
             plan, identity, data = await receive(request, call, self._inference)
-            response, asked = await call.run(data), plan.description
+            version, parameters, outputs = await call.run(data)
             del data
-            head: dict[str, Any] = {"model_name": name}
-            if response.version:
-                head["model_version"] = response.version
-            if identity:
-                head["id"] = identity
-            head["parameters"], headers = response.parameters, JSON
-            is_text = not (asked.binary_by_default or True in asked.binary_outputs.values())
-            if is_text and (whole := write_small_response(head, response.outputs)):
-                body: Pieces = [whole]
-            else:
-                text, binary = await write_response(head, response.outputs, asked, call.reservation)
-                body, headers = text + binary, _BINARY % sum(map(len, text)) if binary else JSON
-            self._inference.count_bytes(await request.respond(200, headers, body), "sent")
+            head = response_head(name, version, identity, parameters)
+            size = await send_outputs(request, head, outputs, plan.description, call.reservation)
+            self._inference.count_bytes(size, "sent")
 
     def _find(self, url: bytes) -> tuple[Route | None, tuple[str, ...]]:
         """The route of a URL, and the arguments that its path holds."""

@@ -2,25 +2,31 @@
 
 import asyncio
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from bacc_common.data.arrays import Array
+from bacc_common.data.batch import Fields, count_items
 from bacc_common.data.lists import unpack_list
 from bacc_common.data.packed import PackedList
-from bacc_common.data.signature import TEXT
-from bacc_common.wire.tensors import declare
+from bacc_common.data.signature import OUTPUT, TEXT
+from bacc_common.wire.tensors import DATATYPES, declare, for_wire
 from bacc_master.api.inference.inputs import LENGTH, SLICE
+from bacc_master.api.inference.plans import Description, check_outputs
 
 T = TypeVar("T")
 
+INLINE_BYTES = 2**16
+"""The size up to which lists and bodies are read in one go, as that takes only a moment."""
 _PIECE_BYTES = 2**20
 
 
-class Output(NamedTuple):
+@dataclass(slots=True)
+class Output:
     """An array of numbers, or of text or bytes."""
 
     name: str
@@ -33,7 +39,7 @@ class Output(NamedTuple):
         return self.array.dtype.kind in "OU"
 
     def describe(self) -> dict[str, Any]:
-        name, array, _ = self
+        name, array = self.name, self.array
         return {"name": name, "datatype": _datatype(array.dtype), "shape": array.shape}
 
     async def in_slices(self, convert: Callable[[list[Any]], T]) -> list[T]:
@@ -45,17 +51,55 @@ class Output(NamedTuple):
             parts.append(convert(flat[start : start + SLICE].tolist()))
         return parts
 
+    def raw_at_once(self) -> bytes:
+        """Its bytes, for a small output."""
+        return _with_lengths(self.array.ravel().tolist()) if self.is_text else self.array.tobytes()
+
     async def raw(self) -> list[bytes | memoryview]:
         """Its bytes, in pieces."""
         if self.is_text:
             return [*await self.in_slices(_with_lengths)]
-        if 0 < self.nbytes <= _PIECE_BYTES:
-            return [self.array.tobytes()]
         data = self.array.reshape(-1).view(np.uint8).data
         return [data[at : at + _PIECE_BYTES] for at in range(0, len(data), _PIECE_BYTES)]
 
 
-def as_elements(column: PackedList) -> Array:
+def outputs_of(
+    values: Fields,
+    asked: Description,
+    declared: Mapping[str, str],
+    item_errors: Array | None = None,
+) -> list[Output]:
+    """The outputs that were asked for, in their `declared` types. No `item_errors` means zeros."""
+    if "" in values:
+        values = {next(iter(declared), OUTPUT): values[""]}
+    if asked.outputs:
+        check_outputs(asked.outputs, values)
+    outputs = []
+    for name in asked.outputs or values:
+        if (column := values.get(name, item_errors)) is None:
+            column = np.zeros(count_items(values))
+        if isinstance(column, PackedList):
+            outputs.append(Output(name, _as_elements(column), column.nbytes))
+            continue
+        if declared and declared.get(name) in DATATYPES:  # jobs widen narrow floats
+            column = column.astype(DATATYPES[declared[name]], copy=False)
+        outputs.append(Output(name, array := for_wire(column), array.nbytes))
+    return outputs
+
+
+async def outputs_in_turn(
+    values: Fields,
+    asked: Description,
+    declared: Mapping[str, str],
+    item_errors: Array | None = None,
+) -> list[Output]:
+    """`outputs_of`, in a thread if long lists would keep other jobs waiting."""
+    if any(type(own) is PackedList and own.nbytes > INLINE_BYTES for own in values.values()):
+        return await asyncio.to_thread(outputs_of, values, asked, declared, item_errors)
+    return outputs_of(values, asked, declared, item_errors)
+
+
+def _as_elements(column: PackedList) -> Array:
     """A list as the elements of a BYTES tensor. Unless all are text or bytes, each is JSON."""
     entries = unpack_list(column)
     if not all(isinstance(entry, str | bytes) for entry in entries):

@@ -7,15 +7,19 @@ from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from bacc_common.data.batch import check_names
+from bacc_common.data.batch import Fields, check_names
 from bacc_common.data.signature import Signature
 from bacc_common.errors import InputError, LimitError
-from bacc_common.service.limits import Limits
-from bacc_master.api.inference.inputs import Input, TextInput
-from bacc_master.api.inference.parameters import Settings, read_parameters
+from bacc_common.job.merged import list_form
+from bacc_common.scheduling.merged_calls import Answer
+from bacc_common.service.limits import Limits, Reservation
+from bacc_master.api.inference.inputs import Input, Raw, TextInput
+from bacc_master.api.inference.parameters import Settings, read_parameters, report
 from bacc_master.jobs.merger import Entrance
 
 ITEM_ERRORS = "item_errors"
+
+_INPUT_SIZE = "the input's size in bytes is"
 
 
 class TooLargeError(LimitError):
@@ -34,6 +38,25 @@ class Description(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
+class Merged:
+    """How a request of some plan has been merged, and so how others like it can be."""
+
+    entrance: Entrance
+    as_array: bool
+    """Whether its single input went by itself, and not in a dict."""
+    _reports: dict[Hashable, dict[str, Any]] = field(default_factory=dict)
+
+    def fields(self, columns: Fields) -> Fields:
+        return {"": columns.popitem()[1]} if self.as_array else columns
+
+    def report(self, answer: Answer) -> dict[str, Any]:
+        """The parameters of a response."""
+        if (parameters := self._reports.get(kind := (answer.call_rows, answer.repeat))) is None:
+            parameters = self._reports[kind] = report(self.entrance.result(answer, 0.0))
+        return parameters
+
+
+@dataclass(frozen=True, slots=True)
 class Plan:
     """A description that has passed all checks, for one model."""
 
@@ -43,10 +66,27 @@ class Plan:
     """The memory that the inputs take, beside that of their text."""
     texts: list[str]
     """The names of the BYTES inputs."""
-    entrances: dict[Hashable, tuple[Entrance, bool]] = field(default_factory=dict)
-    """How such requests have been merged, and whether as an array, by the form of their text."""
-    reports: dict[Hashable, dict[str, Any]] = field(default_factory=dict)
-    """The parameters of those requests' responses, by the kind of call that they were in."""
+    merged: dict[Hashable, Merged] = field(default_factory=dict)
+    """By the `form` of a request's columns."""
+
+    def admit(self, reservation: Reservation, text_bytes: int, limits: Limits) -> None:
+        """Reserve room for the inputs, whose text has at most so many bytes."""
+        size = self.footprint + 2 * text_bytes
+        if text_bytes:
+            check_size(limits, size, _INPUT_SIZE)
+        reservation.reserve(size)
+        reservation.leave_room(size)
+
+    def columns(self, data: Sequence[Raw]) -> Fields:
+        """The inputs by name, from the raw data of each in turn."""
+        columns = {}
+        for number, tensor in enumerate(self.description.inputs):
+            columns[tensor.name] = tensor.column(data[number])
+        return columns
+
+    def form(self, columns: Fields) -> Hashable:
+        """What decides a request's queue, beside its description."""
+        return tuple([list_form(columns[name]) for name in self.texts]) if self.texts else None
 
 
 async def make_plan(description: Description, signature: Signature | None, limits: Limits) -> Plan:
@@ -54,7 +94,7 @@ async def make_plan(description: Description, signature: Signature | None, limit
     _check_tensors(description, signature)
     settings = await read_parameters(description.parameters)
     footprint = sum(tensor.footprint for tensor in description.inputs)
-    check_size(limits, footprint, "the input's size in bytes is")
+    check_size(limits, footprint, _INPUT_SIZE)
     texts = [tensor.name for tensor in description.inputs if isinstance(tensor, TextInput)]
     return Plan(description, settings, footprint, texts)
 

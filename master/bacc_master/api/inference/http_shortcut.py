@@ -1,0 +1,132 @@
+"""The short way for a small HTTP request that is like one which has been merged before.
+
+It has the same plan, limits and queue as the way through `InferenceCall`, but goes by two plain
+callbacks. Coroutines would double its cost. Any request that it does not know takes the long way.
+"""
+
+from functools import partial
+from typing import Any
+
+from bacc_common.errors import BaccError
+from bacc_common.scheduling.merged_calls import Answer, Request
+from bacc_common.service.limits import Reservation
+from bacc_master.api.counting import outcome_of
+from bacc_master.api.inference.calls import Inference
+from bacc_master.api.inference.http_connection import HttpRequest
+from bacc_master.api.inference.http_inputs import read_small
+from bacc_master.api.inference.http_responses import (
+    error_response,
+    response_head,
+    send_error,
+    send_outputs,
+    small_response,
+)
+from bacc_master.api.inference.models import Model
+from bacc_master.api.inference.outputs import INLINE_BYTES, outputs_in_turn, outputs_of
+from bacc_master.api.inference.plans import Merged, Plan
+
+
+def take_shortcut(shared: Inference, request: HttpRequest, name: str, version: str) -> bool:
+    """Put a request in its queue and return True, or leave it untouched."""
+    try:
+        model = shared.models.find(name, version)
+        if not model.team.merges or (small := read_small(request, model)) is None:
+            return False
+        plan, identity, data = small
+        columns = plan.columns(data)
+    except BaccError:  # which the long way reports
+        return False
+    merged = plan.merged.get(plan.form(columns))
+    if merged is None or plan.settings.timeout or not merged.entrance.suits(request.arrived):
+        return False
+    waiting = _Waiting(shared, request, model, plan, merged, identity)
+    shared.count_bytes(size := len(request.chunks[0]), "received")
+    try:
+        waiting.reservation.start_job(may_merge=True)
+        waiting.reservation.reserve(size)
+        plan.admit(waiting.reservation, size if plan.texts else 0, shared.limits)
+        waiting.ticket = merged.entrance.enter(merged.fields(columns), request.arrived, waiting)
+        request.on_hang_up = waiting.cancel
+    except BaccError as error:
+        waiting.fail(error)
+    return True
+
+
+class _Waiting:
+    """A request that is in its queue. It stands in for the future that the queue sets."""
+
+    __slots__ = (
+        "_identity", "_merged", "_model", "_plan", "_request", "_shared", "reservation", "ticket",
+    )  # fmt: skip
+    ticket: Request | None
+
+    def __init__(
+        self,
+        shared: Inference,
+        request: HttpRequest,
+        model: Model,
+        plan: Plan,
+        merged: Merged,
+        identity: str,
+    ) -> None:
+        self._shared, self._request, self._model, self._plan = shared, request, model, plan
+        self._merged, self._identity = merged, identity
+        self.reservation, self.ticket = Reservation(shared.usage), None
+
+    def done(self) -> bool:
+        return self.ticket is None
+
+    def set_result(self, outcome: Answer | BaccError) -> None:
+        """Respond at once, or have the connection's task do so if that takes more than a moment."""
+        ticket, self.ticket = self.ticket, None
+        assert ticket is not None
+        try:
+            answer = self._merged.entrance.leave(ticket, outcome, self.reservation)
+            small = None
+            if answer.nbytes <= INLINE_BYTES:
+                outputs = outputs_of(
+                    answer.values, self._plan.description, self._model.output_types
+                )
+                small = small_response(self._head(answer), outputs, self._plan.description)
+        except Exception as error:  # which must not reach the other requests of the call
+            self.fail(error)
+            return
+        if small:
+            self._end("complete")
+            self._shared.count_bytes(len(small[1]), "sent")
+            self._request.finish(200, *small)
+        else:
+            self._request.hand_over(partial(self._send_large, answer))
+
+    def fail(self, error: Exception) -> None:
+        self._end(outcome_of(error))
+        self._request.finish(*error_response(error))
+
+    def cancel(self) -> None:
+        ticket, self.ticket = self.ticket, None
+        if ticket:
+            self._merged.entrance.cancel(ticket)
+        self._end("cancelled")
+
+    async def _send_large(self, answer: Answer) -> None:
+        asked, shared = self._plan.description, self._shared
+        try:
+            outputs = await outputs_in_turn(answer.values, asked, self._model.output_types)
+            head = self._head(answer)
+            shared.count_bytes(
+                await send_outputs(self._request, head, outputs, asked, self.reservation), "sent"
+            )
+        except Exception as error:
+            self._end(outcome_of(error))
+            await send_error(self._request, error)
+        else:
+            self._end("complete")
+
+    def _head(self, answer: Answer) -> dict[str, Any]:
+        team, parameters = self._model.team, self._merged.report(answer)
+        return response_head(team.name, team.version, self._identity, parameters)
+
+    def _end(self, outcome: str) -> None:
+        self._request.on_hang_up = None
+        self.reservation.release()
+        self._shared.metrics.jobs.add(1, self._model.team.name, outcome)
