@@ -47,7 +47,7 @@ class Inference:
     def __init__(self, models: Models, jobs: Jobs, usage: Usage, metrics: Metrics) -> None:
         self.models, self.jobs, self.limits = models, jobs, usage.limits
         self.count_bytes = metrics.byte_counter("client")
-        self.usage, self.metrics = usage, metrics
+        self.usage, self.metrics, self.loop = usage, metrics, asyncio.get_running_loop()
 
 
 class InferenceCall(CountedJob):

@@ -35,7 +35,7 @@ class HttpRequest:
 
     __slots__ = (
         "_connection", "arrived", "chunks", "flaw", "headers", "is_answered", "is_complete",
-        "keeps_alive", "method", "on_hang_up", "owes_invitation", "url", "version",
+        "keeps_alive", "method", "on_hang_up", "url", "version",
     )  # fmt: skip
 
     def __init__(self, connection: "HttpConnection") -> None:
@@ -47,7 +47,7 @@ class HttpRequest:
         self.chunks: list[bytes] = []
         self.flaw = ""
         """Why it is not valid HTTP, if it is not."""
-        self.is_complete = self.is_answered = self.keeps_alive = self.owes_invitation = False
+        self.is_complete = self.is_answered = self.keeps_alive = False
         self.on_hang_up: Callable[[], None] | None = None
         """For a request that has been taken, which no task's cancellation would reach."""
 
@@ -156,24 +156,13 @@ class HttpConnection(asyncio.Protocol):
 
     def on_headers_complete(self) -> None:
         if self._arriving is None:  # or these are the stand-ins of `_decline_upgrade`
-            request, parser = HttpRequest(self), self._parser
-            request.method, request.url, request.headers = (
-                parser.get_method(),
-                self._url,
-                self._headers,
-            )
-            request.version, request.keeps_alive = (
-                parser.get_http_version(),
-                parser.should_keep_alive(),
-            )
+            self._arriving = request = HttpRequest(self)
+            request.url, request.headers = self._url, self._headers
+            request.method = self._parser.get_method()
+            request.version = self._parser.get_http_version()
+            request.keeps_alive = self._parser.should_keep_alive()
             if len(self._url) > _MAX_URL_BYTES:
                 request.flaw = f"the URL has over {_MAX_URL_BYTES} bytes"
-            if expectation := self._headers.get(b"expect"):
-                request.owes_invitation = (expectation.lower(), request.version) == (
-                    b"100-continue",
-                    "1.1",
-                )
-            self._arriving = request
             self._requests.append(request)
         self._url, self._headers, self._head_bytes = b"", {}, 0
 
@@ -196,8 +185,8 @@ class HttpConnection(asyncio.Protocol):
 
     async def wait_for_body(self, request: HttpRequest) -> None:
         """Wait for more data, and invite it first if the client has asked whether to send it."""
-        if request.owes_invitation:
-            request.owes_invitation = False
+        asks = request.headers.pop(b"expect", b"").lower() == b"100-continue"
+        if asks and request.version == "1.1":
             self.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         left = request.arrived + self._limits.job_timeout - time.monotonic()
         stall = self._limits.stall_timeout

@@ -1,5 +1,7 @@
 """Reading an inference request from an HTTP body: its JSON, and any raw tensors after that."""
 
+import orjson
+
 from bacc_common.errors import InputError
 from bacc_common.service.limits import Limits, Reservation
 from bacc_master.api.inference.calls import Inference, InferenceCall
@@ -56,9 +58,10 @@ def read_small(request: HttpRequest, model: Model) -> tuple[Plan, str, list[Raw]
     if b"content-encoding" in headers or len(body) > INLINE_BYTES:
         return None
     end = (_JSON_LENGTH_KEY in headers and _json_length(request)) or len(body)
-    if (parsed := parse_small(body[:end])) is None:
+    try:  # whatever fits a plan is within the limits on JSON, as the plan's first request was
+        identity, data, key = take_apart(orjson.loads(body[:end]))
+    except orjson.JSONDecodeError:
         return None
-    identity, data, key = take_apart(parsed)
     if (plan := model.plans.get(key)) is None:
         return None
     for number, tensor in enumerate(plan.description.inputs):

@@ -94,7 +94,10 @@ class _Waiting:
         if small:
             self._end("complete")
             self._shared.count_bytes(len(small[1]), "sent")
-            self._request.finish(200, *small)
+            if answer.call_rows == ticket.rows:
+                self._request.finish(200, *small)
+            else:  # with no system call between them, a call's responses are made a tenth faster
+                self._shared.loop.call_soon(self._request.finish, 200, *small)
         else:
             self._request.hand_over(partial(self._send_large, answer))
 

@@ -96,7 +96,7 @@ class NumberInput(Input):
     def __init__(self, name: str, datatype: str, shape: Sequence[int], max_rank: int) -> None:
         super().__init__(name, datatype, shape, max_rank)
         self.footprint, self._dtype = self._numbers.footprint, DATATYPES[datatype]
-        self._kinds = _KINDS.get(self._dtype.kind, {int})
+        self._kinds, self._format = _KINDS.get(self._dtype.kind, {int}), _FORMATS.get(datatype)
 
     def check_bytes(self, count: int) -> None:
         if count != self._numbers.nbytes:
@@ -106,12 +106,12 @@ class NumberInput(Input):
             )
 
     def encode(self, values: list[Any]) -> bytes:
-        if self.datatype == "BF16":
+        if self._format is None:
             raise InputError(f"{self.what} is BF16, which must come as raw bytes")
         if not self._kinds.issuperset(map(type, values)):
             values = [*map(self._converted, values)]
         try:
-            return struct.pack(f"<{len(values)}{_FORMATS[self.datatype]}", *values)
+            return struct.pack(f"<{len(values)}{self._format}", *values)
         except (OverflowError, struct.error):
             raise InputError(f"{self.what} has values that do not fit {self.datatype}") from None
 
