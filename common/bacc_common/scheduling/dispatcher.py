@@ -62,6 +62,8 @@ class Dispatcher:
 
     def __init__(self) -> None:
         self.workers: dict[int, Worker] = {}
+        self.is_saturated = False
+        """Whether the process that runs it has no time to spare. The engine sets it."""
         self._numbers = itertools.count()
         self._free: dict[Worker, None] = {}
         """Those with a free slot, the longest idle first."""
@@ -170,7 +172,7 @@ class Dispatcher:
             still_waiting -= bool(source.unsent)
             is_loaded = bool(still_waiting or (source.is_queue and source.unsent))
             may_repeat = not is_loaded or self._repeats >= 1
-            offer = Offer(self._free, len(order) - 1, still_waiting, may_repeat)
+            offer = Offer(self._free, len(order) - 1, still_waiting, may_repeat, self.is_saturated)
             unsent, tasks = source.unsent, source.assign(offer, now)
             self._queue[source].seconds *= source.unsent / (unsent or 1)
             for task in tasks:

@@ -39,8 +39,10 @@ class Request:
     rows: int
     deadline: float | None
     arrived: float
+    aim: float
+    """When it should be answered, which leaves time for the way to the client."""
     ends: float
-    """When it has to be answered."""
+    """When it fails, even if it is running."""
     future: Future
     started: float | None = None
     """When its first task did."""

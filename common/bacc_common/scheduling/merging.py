@@ -35,6 +35,8 @@ from bacc_common.scheduling.tasks import NOTICE, Outcome, Repeat, State, Task
 from bacc_common.scheduling.timing import learn_from_call
 from bacc_common.scheduling.workers import SLOW_PACE, Worker, free_slots
 
+# In seconds: a saturated master collects requests for quick calls until their arrivals pause.
+_QUICK_CALL, _PAUSE, _LONGEST_HOLD = 0.005, 0.002, 0.01
 _HUNG = 10  # times as long as it takes a task to be late, and at least `FIRST_WAIT`
 
 
@@ -61,12 +63,14 @@ class MergeQueue(TaskSource):
         self._waiting: OrderedDict[Request, None] = OrderedDict()
         """The requests that are in no call yet."""
         self.unsent = self._waiting_rows = 0
-        self.is_over = True
+        self.is_over, self._is_saturated = True, False
         self._again: list[MergedCall] = []
         """The calls that wait for another try. They take no further requests."""
         self._tries: dict[Task, MergedTask] = {}
         self._answers: list[tuple[Request, Answer | BaccError]] = []
         self._expiry = self._stranded_since = math.inf
+        self._latest = self._held_until = -math.inf
+        """When the latest request came, and until when those that wait are held back."""
         self._call_seconds = self._row_seconds = 0.0
         """How long a full call takes, and how much longer each waiting row makes the wait."""
 
@@ -78,9 +82,12 @@ class MergeQueue(TaskSource):
     def needs_caller(self) -> bool:
         return self.is_over or bool(self._answers)
 
-    def add(self, request: Request, now: float) -> None:
-        """Take a request. Raises `LimitError` if those before it would use up its time."""
-        wait, last_chance = self.unsent * self._row_seconds, request.ends - self._call_seconds
+    def add(self, request: Request, now: float) -> bool:
+        """Take a request, and return whether that calls for a step of the dispatcher.
+
+        Raises `LimitError` if the requests before it would use up its time.
+        """
+        wait, last_chance = self.unsent * self._row_seconds, request.aim - self._call_seconds
         if self.unsent >= self.rows and wait > HEADROOM * (last_chance - now):
             raise LimitError(too_long(request.deadline, wait))
         self._waiting[request] = None
@@ -89,6 +96,8 @@ class MergeQueue(TaskSource):
         if last_chance < self._expiry:
             self._expiry = last_chance
             self.review_by(last_chance)
+        self._latest = now
+        return now >= self._held_until or self.unsent >= self.rows or now >= self.review_at
 
     def cancel(self, request: Request) -> None:
         """Forget a request. A call that it is in goes on for the others."""
@@ -123,7 +132,7 @@ class MergeQueue(TaskSource):
         self.review_by(math.inf if self.is_over else self._expiry)
 
     def assign(self, offer: Offer, now: float) -> list[Task]:
-        tasks: list[MergedTask] = []
+        tasks, self._is_saturated = list[MergedTask](), offer.is_saturated
         if offer.may_repeat:
             for call in self._late_calls(offer, now):
                 tasks += self._overtake(call, now)
@@ -131,7 +140,8 @@ class MergeQueue(TaskSource):
             if tried := self._try(call, now):
                 self._again.remove(call)
                 tasks += tried
-        if self._waiting:
+        if self._waiting and not (self._is_saturated and self._holds_back(now)):
+            self._held_until = -math.inf
             tasks += self._merge(now)
         self._count_unsent()
         for task in tasks:
@@ -160,6 +170,19 @@ class MergeQueue(TaskSource):
         task.error = outcome
         self._stop(task, "failed")
         self._failed(task, now)
+
+    def _holds_back(self, now: float) -> bool:
+        """Whether a saturated master should first read the requests that wait in its sockets.
+
+        gRPC hands those over one by one. A quick worker would take each alone, and all those calls
+        would make the master slower still.
+        """
+        cost, oldest = self.terms.model.cost, next(iter(self._waiting))
+        if self.unsent >= self.rows or oldest.deadline or not 0 < cost.at_least(1) < _QUICK_CALL:
+            return False
+        self._held_until = min(self._latest + _PAUSE, oldest.arrived + _LONGEST_HOLD)
+        self.review_by(self._held_until if now < self._held_until else math.inf)
+        return now < self._held_until
 
     def _merge(self, now: float) -> list[MergedTask]:
         """Fill the free slots from the front of the queue."""
@@ -247,7 +270,10 @@ class MergeQueue(TaskSource):
         worker.succeeded(function)
         for failure in task.call.failures:
             failure.holder.strikes[function] += 1
-        learn_from_call(self.terms.model, task, worker, self.workers.values(), now)
+        if not (self._is_saturated and (model := self.terms.model).cost.has_slope):
+            learn_from_call(self.terms.model, task, worker, self.workers.values(), now)
+        elif now < task.late_at:  # its time is partly the master's own, but bears the cost out
+            model.timed = now
 
     def _failed(self, task: MergedTask, now: float) -> None:
         call = task.call
@@ -321,11 +347,15 @@ class MergeQueue(TaskSource):
         """Fail the requests whose time is up, and refuse those that could no longer be in time."""
         calls, self._expiry = [*self._again, *(t.call for t in self._tries.values())], math.inf
         next_call = min(self.demand().task, self._call_seconds)
+        room = self.rows * sum(w.slots - len(w.tasks) for w in self._candidates(now))
         for request in [*self._waiting]:
-            if now >= request.ends - next_call:
-                self._answer(request, LimitError(overloaded(request.deadline, NO_WORKER_FREE)))
+            room -= request.rows
+            if now < request.aim - next_call:
+                self._expiry = min(self._expiry, request.aim - next_call)
+            elif room >= 0 and now < request.ends and request.aim - request.arrived < next_call:
+                self._expiry = min(self._expiry, request.ends)  # waiting is not what makes it late
             else:
-                self._expiry = min(self._expiry, request.ends - next_call)
+                self._answer(request, LimitError(overloaded(request.deadline, NO_WORKER_FREE)))
         for request in [request for call in calls for request in call.live]:
             if now >= request.ends:
                 limit = "the deadline" if request.deadline else "job_timeout"

@@ -51,6 +51,8 @@ class Offer(NamedTuple):
     """How many of those wait for slots."""
     may_repeat: bool
     """Whether the budget allows sending late work again."""
+    is_saturated: bool = False
+    """Whether the master itself has no time to spare."""
 
 
 class Demand(NamedTuple):

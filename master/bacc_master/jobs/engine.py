@@ -21,6 +21,8 @@ from bacc_master.workers.connection import Connection
 from bacc_proto.worker_pb2 import WorkRequest
 
 _RESOLUTION = 0.001  # seconds, of the event loop's timers
+_LOAD_WINDOW = 0.02  # seconds
+_SATURATED = 0.8  # of one core, which is all that an event loop can use
 
 
 class Sender(NamedTuple):
@@ -45,6 +47,7 @@ class ClusterEngine(Engine[Sender]):
         self._will_step = False
         self._alarm: asyncio.TimerHandle | None = None
         self._alarm_at = math.inf
+        self._load_sample = self.now(), time.process_time()
         workers = self.dispatcher.workers
         metrics.queued_jobs.set_function(lambda: self.dispatcher.waiting)
         metrics.set_aside.set_function(lambda: sum(w.is_set_aside for w in [*workers.values()]))
@@ -74,11 +77,18 @@ class ClusterEngine(Engine[Sender]):
 
     def _take_step(self) -> None:
         self._will_step = False
+        self._measure_load()
         if (until := self._step()) < self._alarm_at:
             if self._alarm:
                 self._alarm.cancel()
             delay, self._alarm_at = max(until - self.now(), _RESOLUTION), until
             self._alarm = self.loop.call_later(delay, self._ring, context=self._context)
+
+    def _measure_load(self) -> None:
+        now, (since, used) = self.now(), self._load_sample
+        if now > since + _LOAD_WINDOW:
+            self._load_sample = now, time.process_time()
+            self.dispatcher.is_saturated = self._load_sample[1] - used > _SATURATED * (now - since)
 
     def _ring(self) -> None:
         self._alarm, self._alarm_at = None, math.inf

@@ -74,25 +74,22 @@ class Entrance:
         self._engine, self._metrics, self._queue = merger.engine, merger.metrics, queue
         self._sender, self._team, self._options = sender, team, data.options
         self._rows, deadline = count_items(data.fields), data.options.deadline
-        margin = way_back(deadline, self._rows, queue.terms)
-        self._seconds = (deadline or queue.terms.timeout) - margin
-        """How long a request has, from its arrival."""
+        self._seconds = deadline or queue.terms.timeout
+        self._margin = way_back(deadline, self._rows, queue.terms) / 2  # as nothing is filled in
 
     def suits(self, arrived: float) -> bool:
         """Whether a request is better off in the queue now than as a job of its own.
 
-        It is not if it is too large, if a full call would miss its deadline, or if idle workers
-        could share its items.
+        One of several items is not if it is too large, if a full call would miss its deadline, or
+        if idle workers could share those items.
         """
-        queue, rows = self._queue, self._rows
-        cost = queue.terms.model.cost
-        if self._options.deadline:
-            left = arrived + self._seconds - time.monotonic()
-            if left < cost.at_least(queue.rows) or (rows > 1 and not cost.largest):
-                return False
-        if rows == 1:
+        if (rows := self._rows) == 1:
             return True
-        if rows > call_rows(queue.terms):
+        queue, cost = self._queue, self._queue.terms.model.cost
+        if rows > (most := call_rows(queue.terms)):
+            return False
+        left = arrived + self._seconds - self._margin - time.monotonic()
+        if self._options.deadline and not 0 < cost.at_least(most) < left:
             return False
         if queue.unsent or (cost.has_slope and rows * cost.per_item < JITTER):
             return True
@@ -113,15 +110,15 @@ class Entrance:
         """Put a request in the queue, which sets the future. Raises `LimitError` under load."""
         engine, queue, now = self._engine, self._queue, time.monotonic()
         deadline, ends = self._options.deadline, arrived + self._seconds
-        request = Request(fields, self._rows, deadline, arrived, ends, future)
+        request = Request(fields, self._rows, deadline, arrived, ends - self._margin, ends, future)
         if queue.is_over:
             engine.open(queue, self._sender)
         try:
-            queue.add(request, now)
+            if queue.add(request, now):
+                engine.step_soon()
         except LimitError:
             self._metrics.refused.add(1, "predicted")
             raise
-        engine.step_soon()
         return request
 
     def leave(
