@@ -17,6 +17,7 @@ import httptools
 
 from bacc_common.errors import DeadlineError, InputError
 from bacc_common.service.limits import Limits
+from bacc_master.api.inference.intake import Intake
 
 PIECE_BYTES = 2**18
 Pieces = list[bytes | memoryview]
@@ -92,10 +93,10 @@ class HttpConnection(asyncio.Protocol):
     """
 
     def __init__(
-        self, handler: Handler, limits: Limits, connections: set["HttpConnection"]
+        self, handler: Handler, limits: Limits, intake: Intake, connections: set["HttpConnection"]
     ) -> None:
         self._handler, self._limits, self._connections = handler, limits, connections
-        self._loop = asyncio.get_running_loop()
+        self._intake, self._loop = intake, asyncio.get_running_loop()
         self._parser: Any = httptools.HttpRequestParser(self)
         self._requests: deque[HttpRequest] = deque()
         """Those that wait for the handler."""
@@ -135,11 +136,12 @@ class HttpConnection(asyncio.Protocol):
                 self._refuse(flaw)
                 break
             data = flaw
-        if self._current is None and len(self._requests) == 1 and self._offer(self._requests[0]):
-            return
         if self._buffered > _MOST_BUFFERED or len(self._requests) > _MOST_PIPELINED:
             self._set_reading(False)
-        self._wake()
+        if self._current is None and len(self._requests) == 1 and self._requests[0].is_complete:
+            self._intake.add(self._requests[0].arrived, self._take_up)
+        else:
+            self._wake()
 
     def pause_writing(self) -> None:
         self._may_write = False
@@ -231,18 +233,20 @@ class HttpConnection(asyncio.Protocol):
         self._respond = respond
         self._wake()
 
-    def _offer(self, request: HttpRequest) -> bool:
-        """Let the handler take the one request that waits, if there is nothing special about it."""
+    def _take_up(self) -> None:
+        """Offer the next request to the handler if it is a plain one, or else wake the task."""
+        if self._current or not self._requests:
+            return
+        request = self._requests[0]
         is_plain = request.keeps_alive and request.version == "1.1" and not request.flaw
-        if not (is_plain and request.is_complete and len(request.chunks) == 1 and self._may_write):
-            return False
-        self._current = self._requests.pop()
-        if self._handler.take(request):
-            self.consumed(len(request.chunks.pop()))
-            return True
-        self._current = None
-        self._requests.append(request)
-        return False
+        if is_plain and request.is_complete and len(request.chunks) == 1 and self._may_write:
+            self._current = self._requests.popleft()
+            if self._handler.take(request):
+                self.consumed(len(request.chunks.pop()))
+                return
+            self._current = None
+            self._requests.appendleft(request)
+        self._wake()
 
     async def _serve(self) -> None:
         try:

@@ -15,6 +15,7 @@ from bacc_master.api.inference.calls import Inference
 from bacc_master.api.inference.http_connection import HttpConnection, HttpRequest
 from bacc_master.api.inference.http_responses import JSON, error_body, send_error
 from bacc_master.api.inference.http_routes import Routes
+from bacc_master.api.inference.intake import Intake
 
 log = logging.getLogger("bacc")
 
@@ -35,7 +36,7 @@ async def serving_http(
         listener = listen(config.host, port)
     address = join_address(config.host, listener.getsockname()[1])
     server = await asyncio.get_running_loop().create_server(
-        partial(HttpConnection, handler, config.limits, connections),
+        partial(HttpConnection, handler, config.limits, Intake(), connections),
         sock=listener,
         ssl=tls,
         backlog=_BACKLOG,
