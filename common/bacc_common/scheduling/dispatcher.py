@@ -106,7 +106,7 @@ class Dispatcher:
 
     def attach(self, source: TaskSource, now: float) -> None:
         """Put a source in the queue that admits its work by itself. It stays until it is over."""
-        source.workers, source.is_over, source.review_at = self.workers, False, now
+        source.workers, source.is_over = self.workers, False
         self._queue[source] = _Entry(now, _size_class(source))
 
     def withdraw(self, source: TaskSource, now: float) -> None:
@@ -152,12 +152,13 @@ class Dispatcher:
                 self.withdraw(source, now)
                 return
         source.review(now)
+        if source.is_over:
+            self.withdraw(source, now)
+            return
         source.review_by(expiry)
         entry.size_class = _size_class(source)
         entry.seconds = source.demand().queued if source.unsent else 0.0
-        if source.is_over:
-            self.withdraw(source, now)
-        elif len(entry.tasks) > len(source.running):
+        if len(entry.tasks) > len(source.running):
             self._let_go(source, entry, now)
 
     def _fill_slots(self, now: float) -> list[tuple[TaskSource, Task]]:

@@ -1,5 +1,6 @@
 """The requests in a `MergeQueue`, and the calls that it makes of them."""
 
+import itertools
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -69,6 +70,12 @@ class MergedCall:
     def live(self) -> list[Request]:
         """The requests that still wait for an answer."""
         return [request for request in self.requests if not request.is_over]
+
+    def split(self, count: int, why: Repeat, harmed: int = 0) -> list["MergedCall"]:
+        """Up to so many smaller calls to take its place. A running try may yet answer first."""
+        live, self.is_split = self.live, True
+        edges = itertools.pairwise(sorted({len(live) * n // count for n in range(count + 1)}))
+        return [MergedCall(live[start:stop], why, harmed=harmed) for start, stop in edges]
 
     def start(self, worker: Worker, model: CostModel, now: float) -> "MergedTask":
         """Take a worker's slot for a try."""

@@ -1,8 +1,6 @@
-"""The queue from which a free worker takes small requests together, with no waiting timer."""
+"""The queue from which a free worker takes small requests together."""
 
-import itertools
 import math
-from collections import OrderedDict
 from collections.abc import Callable
 
 from bacc_common.data.batch import Fields, fields_of, total_bytes
@@ -16,7 +14,8 @@ from bacc_common.errors import (
     as_public,
 )
 from bacc_common.job.merged import split_reply
-from bacc_common.scheduling.admission import HEADROOM, NO_WORKER_FREE, STALE, overloaded, too_long
+from bacc_common.scheduling.admission import NO_WORKER_FREE, STALE, overloaded
+from bacc_common.scheduling.backlog import Backlog
 from bacc_common.scheduling.costs import JITTER
 from bacc_common.scheduling.merged_calls import Answer, MergedCall, MergedTask, Request
 from bacc_common.scheduling.sizing import finish_time, merged_rows
@@ -31,18 +30,14 @@ from bacc_common.scheduling.sources import (
     Terms,
     public_error,
 )
-from bacc_common.scheduling.tasks import NOTICE, Outcome, Repeat, State, Task
+from bacc_common.scheduling.tasks import NOTICE, Outcome, State, Task
 from bacc_common.scheduling.timing import learn_from_call
 from bacc_common.scheduling.workers import SLOW_PACE, Worker, free_slots
 
-# In seconds: a saturated master collects requests for quick calls until their arrivals pause.
-_QUICK_CALL, _PAUSE, _LONGEST_HOLD = 0.005, 0.002, 0.01
+_QUICK_CALL = 0.005  # seconds
+_LONG_ITEM = 512  # bytes of a list's item, whose cost may be anything
+_SAMPLE = 0.05  # seconds between two usual calls that the cost model learns from
 _HUNG = 10  # times as long as it takes a task to be late, and at least `FIRST_WAIT`
-
-
-def call_rows(terms: Terms) -> int:
-    """The most rows that a merged call should have now."""
-    return merged_rows(terms.model.cost, terms.row_bytes, terms.max_batch or 1)
 
 
 class MergeQueue(TaskSource):
@@ -58,51 +53,47 @@ class MergeQueue(TaskSource):
     def __init__(
         self, terms: Terms, numeric_input: bool, record: Callable[[Task], None] = lambda task: None
     ) -> None:
-        super().__init__(terms, call_rows(terms))
+        super().__init__(terms, 0)
         self._numeric_input, self._record = numeric_input, record
-        self._waiting: OrderedDict[Request, None] = OrderedDict()
-        """The requests that are in no call yet."""
-        self.unsent = self._waiting_rows = 0
-        self.is_over, self._is_saturated = True, False
+        self.rows, self.is_over, self._is_saturated = self.call_rows(), True, False
+        self._backlog = Backlog(self.rows)
         self._again: list[MergedCall] = []
         """The calls that wait for another try. They take no further requests."""
         self._tries: dict[Task, MergedTask] = {}
         self._answers: list[tuple[Request, Answer | BaccError]] = []
         self._expiry = self._stranded_since = math.inf
-        self._latest = self._held_until = -math.inf
-        """When the latest request came, and until when those that wait are held back."""
-        self._call_seconds = self._row_seconds = 0.0
-        """How long a full call takes, and how much longer each waiting row makes the wait."""
 
     @property
     def waiting(self) -> int:
-        return len(self._waiting)
+        return len(self._backlog)
 
     @property
     def needs_caller(self) -> bool:
         return self.is_over or bool(self._answers)
+
+    def call_rows(self) -> int:
+        """The most rows that a call should have now."""
+        terms = self.terms
+        is_wary = not self._numeric_input and terms.row_bytes >= _LONG_ITEM
+        return merged_rows(terms.model.cost, terms.row_bytes, terms.max_batch or 1, is_wary)
 
     def add(self, request: Request, now: float) -> bool:
         """Take a request, and return whether that calls for a step of the dispatcher.
 
         Raises `LimitError` if the requests before it would use up its time.
         """
-        wait, last_chance = self.unsent * self._row_seconds, request.aim - self._call_seconds
-        if self.unsent >= self.rows and wait > HEADROOM * (last_chance - now):
-            raise LimitError(too_long(request.deadline, wait))
-        self._waiting[request] = None
-        self._waiting_rows += request.rows
+        backlog = self._backlog
+        backlog.add(request, now)
         self.unsent += request.rows
-        if last_chance < self._expiry:
+        if (last_chance := request.aim - backlog.call_seconds) < self._expiry:
             self._expiry = last_chance
             self.review_by(last_chance)
-        self._latest = now
-        return now >= self._held_until or self.unsent >= self.rows or now >= self.review_at
+        return now >= backlog.held_until or backlog.rows >= self.rows or now >= self.review_at
 
     def cancel(self, request: Request) -> None:
         """Forget a request. A call that it is in goes on for the others."""
-        self._remove(request)
-        self.review_at = -math.inf
+        request.is_over, self.review_at = True, -math.inf
+        self._backlog.discard(request)
 
     def deliver(self) -> None:
         """Hand over the answers and errors that have come."""
@@ -117,19 +108,23 @@ class MergeQueue(TaskSource):
         return Demand(math.ceil(self.unsent / self.rows) * seconds, seconds, cost.at_least(1))
 
     def review(self, now: float) -> None:
-        self.review_at, self.rows = math.inf, call_rows(self.terms)
-        self._check_workers(now)
-        if now >= self._expiry:
-            self._expire(now)
-        for task in [*self._tries.values()]:
-            self._review_try(task, now)
-        for call in self._again:
-            if call.failures and not self._may_try_again(call):
-                self._blame(call)
-        self._again = [call for call in self._again if call.live]
+        self.review_at = math.inf
+        if self._backlog or self._tries or self._again:
+            self._check_workers(now)
+            if now >= self._expiry:
+                self._expire(now)
+            for task in [*self._tries.values()]:
+                self._review_try(task, now)
+            for call in self._again:
+                if call.failures and not self._may_try_again(call):
+                    self._blame(call)
+            self._again = [call for call in self._again if call.live]
         self._count_unsent()
         self.is_over = not (self.unsent or self.running)
-        self.review_by(math.inf if self.is_over else self._expiry)
+        if self.is_over:
+            self._expiry = self._stranded_since = self._backlog.speed = math.inf
+            self._backlog.held_until = -math.inf
+        self.review_by(self._expiry)
 
     def assign(self, offer: Offer, now: float) -> list[Task]:
         tasks, self._is_saturated = list[MergedTask](), offer.is_saturated
@@ -140,8 +135,7 @@ class MergeQueue(TaskSource):
             if tried := self._try(call, now):
                 self._again.remove(call)
                 tasks += tried
-        if self._waiting and not (self._is_saturated and self._holds_back(now)):
-            self._held_until = -math.inf
+        if self._backlog and not self._holds_back(now):
             tasks += self._merge(now)
         self._count_unsent()
         for task in tasks:
@@ -177,48 +171,35 @@ class MergeQueue(TaskSource):
         gRPC hands those over one by one. A quick worker would take each alone, and all those calls
         would make the master slower still.
         """
-        cost, oldest = self.terms.model.cost, next(iter(self._waiting))
-        if self.unsent >= self.rows or oldest.deadline or not 0 < cost.at_least(1) < _QUICK_CALL:
-            return False
-        self._held_until = min(self._latest + _PAUSE, oldest.arrived + _LONGEST_HOLD)
-        self.review_by(self._held_until if now < self._held_until else math.inf)
-        return now < self._held_until
+        is_quick = self._is_saturated and 0 < self.terms.model.cost.at_least(1) < _QUICK_CALL
+        if is_held := is_quick and self._backlog.hold(now):
+            self.review_by(self._backlog.held_until)
+        return is_held
 
     def _merge(self, now: float) -> list[MergedTask]:
-        """Fill the free slots from the front of the queue."""
-        cost, tasks = self.terms.model.cost, list[MergedTask]()
+        """Fill the free slots from the front of the backlog."""
+        cost, backlog, tasks = self.terms.model.cost, self._backlog, list[MergedTask]()
         workers = self._candidates(now)
         slots = free_slots(workers, self.terms.function)
         slots = [w for w in slots if w.pace <= SLOW_PACE or self._is_needed(w, workers, now)]
-        while slots and self._waiting:
+        while slots and backlog:
             # Idle slots share the rows, as far as each part still outweighs a call's fixed cost.
-            worthwhile = int(self._waiting_rows * cost.per_item / max(cost.fixed, JITTER))
-            most = min(math.ceil(self._waiting_rows / min(len(slots), worthwhile or 1)), self.rows)
-            requests, rows = list[Request](), 0
-            for request in self._waiting:
-                if requests and rows + request.rows > most:
-                    break
-                requests.append(request)
-                rows += request.rows
-            for request in requests:
-                del self._waiting[request]
-                request.started = now
-            self._waiting_rows -= rows
-            tasks.append(self._start(MergedCall(requests), slots.pop(0), now))
+            worthwhile = int(backlog.rows * cost.per_item / max(cost.fixed, JITTER))
+            most = min(math.ceil(backlog.rows / min(len(slots), worthwhile or 1)), self.rows)
+            tasks.append(self._start(MergedCall(backlog.take(most, now)), slots.pop(0), now))
         return tasks
 
     def _is_needed(self, slow: Worker, workers: list[Worker], now: float) -> bool:
         """Whether a slow worker would end a call before the others could get to it."""
-        seconds = self.terms.model.cost.seconds(min(self._waiting_rows, self.rows))
+        seconds = self.terms.model.cost.seconds(min(self._backlog.rows, self.rows))
         others = [(wait, w.pace) for w in workers if w.pace < slow.pace for wait in w.waits(now)]
         self.review_by(now + seconds + JITTER)  # the others may turn out late
         return seconds * slow.pace <= seconds + finish_time(self.demand().queued, others)
 
     def _due(self, task: MergedTask, offer: Offer) -> float:
         """When a try is late. A repeated one has time to say whether the function has begun."""
-        patience = (task.late_at - task.started) * (
-            VERY_LATE if offer.waiting or self.unsent else 1
-        )
+        factor = VERY_LATE if offer.waiting or self.unsent else 1
+        patience = factor * (task.late_at - task.started)
         return task.started + max(patience, NOTICE if task.repeat else 0.0)
 
     def _late_calls(self, offer: Offer, now: float) -> list[MergedCall]:
@@ -236,7 +217,7 @@ class MergeQueue(TaskSource):
             call.repeat = "late"
             return self._try(call, now)
         if len(call.live) > 1:
-            self._split(call, len(call.live), "late", harmed=MOST_HARMED - 1)
+            self._again += call.split(len(call.live), "late", harmed=MOST_HARMED - 1)
         return []
 
     def _try(self, call: MergedCall, now: float) -> list[MergedTask]:
@@ -270,10 +251,17 @@ class MergeQueue(TaskSource):
         worker.succeeded(function)
         for failure in task.call.failures:
             failure.holder.strikes[function] += 1
-        if not (self._is_saturated and (model := self.terms.model).cost.has_slope):
-            learn_from_call(self.terms.model, task, worker, self.workers.values(), now)
-        elif now < task.late_at:  # its time is partly the master's own, but bears the cost out
-            model.timed = now
+        self._learn(task, now)
+
+    def _learn(self, task: MergedTask, now: float) -> None:
+        """Learn from a sample of the calls, and from all that are unusual."""
+        model = self.terms.model
+        if self._is_saturated and model.cost.has_slope:  # its time is partly the master's own
+            model.timed = now if now < task.late_at else model.timed
+            return
+        is_usual = task.pace == 1 and task.expected / 2 < task.seconds < 2 * task.expected
+        if not is_usual or task.size > model.cost.largest or now > model.timed + _SAMPLE:
+            learn_from_call(model, task, task.holder, self.workers.values(), now)
 
     def _failed(self, task: MergedTask, now: float) -> None:
         call = task.call
@@ -284,7 +272,7 @@ class MergeQueue(TaskSource):
             return
         if len(task.requests) > 1 and not task.was_lost:
             # Each crash costs a process, so it is cheaper to try all requests singly.
-            self._split(call, len(task.requests) if task.crashed else 2, "failed")
+            self._again += call.split(len(task.requests) if task.crashed else 2, "failed")
             return
         if not task.was_lost:
             call.failures.append(task)
@@ -293,13 +281,6 @@ class MergeQueue(TaskSource):
         elif not (call.tries or call in self._again):
             call.repeat = "failed"
             self._again.append(call)
-
-    def _split(self, call: MergedCall, count: int, why: Repeat, harmed: int = 0) -> None:
-        """Replace a call by so many smaller ones. A try that is still running may yet answer."""
-        live, call.is_split = call.live, True
-        edges = {len(live) * number // count for number in range(count + 1)}
-        for start, stop in itertools.pairwise(sorted(edges)):
-            self._again.append(MergedCall(live[start:stop], why, harmed=harmed))
 
     def _may_try_again(self, call: MergedCall) -> bool:
         """Whether a request's failures may be its workers' fault, and another worker is left."""
@@ -324,15 +305,15 @@ class MergeQueue(TaskSource):
                 return
             self._stop(task, "dropped")
             if not (call.tries or call.is_split):
-                self._split(call, len(call.requests), "late")
+                self._again += call.split(len(call.requests), "late")
 
     def _check_workers(self, now: float) -> None:
         """Predict waits from the workers that are there, and give up if none has been for long."""
         self._barred = {number: until for number, until in self._barred.items() if until > now}
-        model, workers = self.terms.model, self._candidates(now)
-        self._call_seconds = model.cost.at_least(self.rows) if now < model.timed + STALE else 0.0
-        speed = sum(worker.slots / worker.pace for worker in workers)
-        self._row_seconds = self._call_seconds / self.rows / (speed or math.inf)
+        model, backlog = self.terms.model, self._backlog
+        backlog.call_rows = self.rows = self.call_rows()
+        backlog.call_seconds = model.cost.at_least(self.rows) if now < model.timed + STALE else 0.0
+        backlog.speed = sum(w.slots / w.pace for w in self._candidates(now)) or math.inf
         if any(map(self.may_use, self.workers.values())):
             self._stranded_since = math.inf
             return
@@ -340,22 +321,19 @@ class MergeQueue(TaskSource):
         if now < (give_up := self._stranded_since + self.terms.rejoin):
             self.review_by(give_up)
             return
-        for request in [*self._waiting, *(r for call in self._again for r in call.requests)]:
+        for request in [*self._backlog, *(r for call in self._again for r in call.requests)]:
             self._answer(request, UnavailableError("no worker with the function is left"))
 
     def _expire(self, now: float) -> None:
         """Fail the requests whose time is up, and refuse those that could no longer be in time."""
         calls, self._expiry = [*self._again, *(t.call for t in self._tries.values())], math.inf
-        next_call = min(self.demand().task, self._call_seconds)
+        next_call = min(self.demand().task, self._backlog.call_seconds)
         room = self.rows * sum(w.slots - len(w.tasks) for w in self._candidates(now))
-        for request in [*self._waiting]:
-            room -= request.rows
-            if now < request.aim - next_call:
-                self._expiry = min(self._expiry, request.aim - next_call)
-            elif room >= 0 and now < request.ends and request.aim - request.arrived < next_call:
-                self._expiry = min(self._expiry, request.ends)  # waiting is not what makes it late
-            else:
+        for request, last_chance in self._backlog.last_chances(next_call, room):
+            if now >= last_chance:
                 self._answer(request, LimitError(overloaded(request.deadline, NO_WORKER_FREE)))
+            else:
+                self._expiry = min(self._expiry, last_chance)
         for request in [request for call in calls for request in call.live]:
             if now >= request.ends:
                 limit = "the deadline" if request.deadline else "job_timeout"
@@ -365,14 +343,10 @@ class MergeQueue(TaskSource):
 
     def _answer(self, request: Request, answer: Answer | BaccError) -> None:
         if not request.is_over:
-            self._remove(request)
+            request.is_over = True
             self._answers.append((request, answer))
-
-    def _remove(self, request: Request) -> None:
-        request.is_over = True
-        if request in self._waiting:
-            del self._waiting[request]
-            self._waiting_rows -= request.rows
+            if request.started is None:
+                self._backlog.discard(request)
 
     def _count_unsent(self) -> None:
-        self.unsent = self._waiting_rows + sum(r.rows for call in self._again for r in call.live)
+        self.unsent = self._backlog.rows + sum(r.rows for call in self._again for r in call.live)

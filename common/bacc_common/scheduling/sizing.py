@@ -40,12 +40,19 @@ def slice_rows(cost: Cost, row_bytes: int, pace: float = 1.0) -> float:
     return min(by_time, by_bytes, by_growth)
 
 
-def merged_rows(cost: Cost, row_bytes: int, max_batch: int) -> int:
-    """The bound on a call of merged requests. A longer call would gain little, and delay all."""
-    by_time = max(_MERGED_SECONDS, _AMORTISE * cost.fixed) / cost.per_item
-    if not cost.has_slope:  # which only calls of several sizes can show
-        by_time = GROWTH * cost.largest or max_batch
-    return max(int(min(by_time, slice_rows(cost, row_bytes), max_batch)), 1)
+def merged_rows(cost: Cost, row_bytes: int, max_batch: int, is_wary: bool) -> int:
+    """The bound on a call of merged requests. A longer call would gain little, and delay all.
+
+    Until the cost of an item is known, calls are full, or if it `is_wary` they grow by steps.
+    """
+    if cost.has_slope:
+        by_time = max(_MERGED_SECONDS, _AMORTISE * cost.fixed) / cost.per_item
+        bound = min(by_time, slice_rows(cost, row_bytes))
+    else:
+        bound = min(
+            _SLICE_BYTES / row_bytes, GROWTH * max(cost.largest, 1) if is_wary else math.inf
+        )
+    return max(int(min(bound, max_batch)), 1)
 
 
 def next_slice(rows: int, bound: float) -> int:

@@ -19,7 +19,7 @@ from bacc_common.scheduling.costs import JITTER
 from bacc_common.scheduling.deadline import way_back
 from bacc_common.scheduling.explanation import explain_merged
 from bacc_common.scheduling.merged_calls import Answer, Future, MergedTask, Request
-from bacc_common.scheduling.merging import MergeQueue, call_rows
+from bacc_common.scheduling.merging import MergeQueue
 from bacc_common.scheduling.sources import Terms
 from bacc_common.scheduling.tasks import NOTICE, Task
 from bacc_common.service.limits import Reservation
@@ -86,7 +86,7 @@ class Entrance:
         if (rows := self._rows) == 1:
             return True
         queue, cost = self._queue, self._queue.terms.model.cost
-        if rows > (most := call_rows(queue.terms)):
+        if rows > (most := queue.call_rows()):
             return False
         left = arrived + self._seconds - self._margin - time.monotonic()
         if self._options.deadline and not 0 < cost.at_least(most) < left:

@@ -1,0 +1,78 @@
+"""The requests of a `MergeQueue` that are in no call yet, and which of them it can afford."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Iterator
+
+from bacc_common.errors import LimitError
+from bacc_common.scheduling.admission import HEADROOM, too_long
+from bacc_common.scheduling.merged_calls import Request
+
+_PAUSE = 0.002  # seconds without an arrival, which show that no more wait in the master's sockets
+_LONGEST_HOLD = 0.01  # seconds
+
+
+class Backlog:
+    """Requests in order of arrival, with a prediction of how long a further one would wait."""
+
+    def __init__(self, call_rows: int) -> None:
+        self.rows = 0
+        self.call_rows, self.call_seconds = call_rows, 0.0
+        """The size of a full call, and how long it takes."""
+        self.speed = math.inf
+        """How many such calls the workers make in that time."""
+        self.held_until = self._latest = -math.inf
+        self._requests: OrderedDict[Request, None] = OrderedDict()
+
+    def __len__(self) -> int:
+        return len(self._requests)
+
+    def __iter__(self) -> Iterator[Request]:
+        return iter([*self._requests])
+
+    def add(self, request: Request, now: float) -> None:
+        """Take a request. Raises `LimitError` if those before it would use up its time."""
+        if self.rows >= self.call_rows:
+            wait = self.rows / self.call_rows * self.call_seconds / self.speed
+            if wait > HEADROOM * (request.aim - self.call_seconds - now):
+                raise LimitError(too_long(request.deadline, wait))
+        self._requests[request], self._latest = None, now
+        self.rows += request.rows
+
+    def discard(self, request: Request) -> None:
+        if request in self._requests:
+            del self._requests[request]
+            self.rows -= request.rows
+
+    def take(self, most: int, now: float) -> list[Request]:
+        """Remove the first requests, with at most so many rows, but at least one."""
+        taken, rows = list[Request](), 0
+        for request in self._requests:
+            if taken and rows + request.rows > most:
+                break
+            taken.append(request)
+            rows += request.rows
+        for request in taken:
+            del self._requests[request]
+            request.started = now
+        self.rows, self.held_until = self.rows - rows, -math.inf
+        return taken
+
+    def hold(self, now: float) -> bool:
+        """Hold the requests back while more keep arriving, and return whether they are held."""
+        oldest = next(iter(self._requests))
+        if self.rows >= self.call_rows or oldest.deadline:
+            return False
+        self.held_until = min(self._latest + _PAUSE, oldest.arrived + _LONGEST_HOLD)
+        return now < self.held_until
+
+    def last_chances(self, next_call: float, room: int) -> Iterator[tuple[Request, float]]:
+        """Each request, with when it could no longer be back in time.
+
+        Those in the `room` of free slots may try even if a call is too long for them, so that a
+        wrong cost gets corrected.
+        """
+        for request in self:
+            room -= request.rows
+            may_try = room >= 0 and request.aim - request.arrived < next_call
+            yield request, request.ends if may_try else request.aim - next_call
