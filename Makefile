@@ -87,10 +87,13 @@ $(DEMO)/ready: pyproject.toml
 	$(DEMO)/bin/pip install --quiet -e '.[demo]'
 	touch $@
 
-# Those clients need an older protobuf than constraints-dev.txt has.
+# Those clients need an older protobuf than constraints-dev.txt has. An older wheel of Triton's
+# client holds perf_analyzer, which links to CUDA's library even without a GPU.
 $(CLIENTS)/ready: pyproject.toml tests/clients/requirements.txt
 	$(PYTHON) -m venv $(CLIENTS)
 	$(CLIENTS)/bin/pip install --quiet -e '.[onnx,serve]' -r tests/clients/requirements.txt
+	$(CLIENTS)/bin/pip install --quiet --no-deps --upgrade --target $(CLIENTS)/perf_analyzer \
+		tritonclient==2.45.0 nvidia-cuda-runtime-cu12
 	touch $@
 
 $(MODELS)/ready: pyproject.toml constraints-dev.txt tests/models/requirements.txt

@@ -21,6 +21,11 @@ def test_a_short_soak(tmp_path):
     assert "| Jobs: right | 600 |" in quick("soak", tmp_path)
 
 
+@pytest.mark.slow
+def test_a_short_soak_of_merged_requests(tmp_path):
+    assert "| Requests | 10,000 |" in quick("serving.soak", tmp_path)
+
+
 @pytest.mark.docs
 def test_the_papers_simulations(tmp_path):
     verdicts = [

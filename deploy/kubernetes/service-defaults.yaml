@@ -10,6 +10,7 @@ spec:
         prometheus.io/scrape: "true"
         prometheus.io/port: "9464"
     spec:
+      terminationGracePeriodSeconds: 60
       automountServiceAccountToken: false
       enableServiceLinks: false # they would add BACC_* variables of their own
       securityContext:
@@ -20,6 +21,8 @@ spec:
       containers:
         - name: bacc
           env:
+            # The grace period, less 5 s for the master's preStop and 5 s to exit.
+            - { name: BACC_DRAIN_TIMEOUT, value: "50" }
             - name: BACC_TOKEN
               valueFrom:
                 secretKeyRef: { name: bacc-token, key: token }

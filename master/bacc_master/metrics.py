@@ -27,7 +27,7 @@ _JOB_OUTCOMES = (
 )
 _ERRORS = (1e-9, 1e-6, 1e-4, 1e-3, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 3)
 _COUNTS = (0, 1, 2, 3, 4, 6, 8, 10, 12, 16, 24, 32, 64, 128, 256, 1024)
-_BATCH_SIZES = (1, 2, 4, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024)
+_BATCH_SIZES = (1, 2, 4, 8, 12, 16, 24, 32, 48, 64, 128, 256, 1024, 4096, 16384)
 
 
 class _DatasetGauges(Collector):
@@ -89,7 +89,7 @@ class Metrics:
             "bacc_queue_wait_seconds", "From entering the queue to a job's first task.", SECONDS
         )
         self.batch_size = histogram(
-            "bacc_batch_size", "Items in a call of merged requests.", _BATCH_SIZES, "function"
+            "bacc_batch_size", "Items in a call of a function.", _BATCH_SIZES, "function"
         )
         self.refused = counter(
             "bacc_refused_jobs_total", "Jobs that could not have been back in time.", "reason"

@@ -72,3 +72,17 @@ def test_errors_say_why(triton):
         triton.infer("forest", "X", np.ones((2, 3), "f4"))
     with pytest.raises(triton.api.InferenceServerException, match="token"):
         triton.client.get_server_metadata()
+
+
+def test_the_configuration_and_the_index(triton):
+    client, as_json = triton.client, {"as_json": True} if triton.is_grpc else {}
+    config = client.get_model_config("magika", headers=triton.headers, **as_json)
+    [x] = config.get("config", config)["input"]
+    assert (x["name"], x["data_type"], [*map(int, x["dims"])]) == ("bytes", "TYPE_INT32", [2048])
+    index = client.get_model_repository_index(headers=triton.headers, **as_json)
+    assert "magika" in [model["name"] for model in (index["models"] if triton.is_grpc else index)]
+
+
+def test_text(triton):
+    texts = np.array(["größer".encode(), b""], object)
+    assert [*triton.infer("identity", "TEXT", texts).as_numpy("output")] == [*texts]

@@ -132,6 +132,14 @@ def test_kubernetes_manifests(tmp_path):
         assert {"readinessProbe", "livenessProbe", "resources", "image"} <= container.keys()
         assert "BACC_TOKEN" in {e["name"] for e in container["env"]}
         assert "memory" in container["resources"]["limits"]
+        [drain] = [int(e["value"]) for e in container["env"] if e["name"] == "BACC_DRAIN_TIMEOUT"]
+        pause = (
+            int(container["lifecycle"]["preStop"]["exec"]["command"][1])
+            if "lifecycle" in container
+            else 0
+        )
+        grace = deployment["spec"]["template"]["spec"]["terminationGracePeriodSeconds"]
+        assert 0.8 * grace < pause + drain < grace
 
 
 def conforms(value, kind):

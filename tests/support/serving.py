@@ -12,6 +12,8 @@ import grpc
 
 from bacc_proto import inference_pb2
 
+_CHANNEL = [("grpc.enable_http_proxy", 0), ("grpc.max_receive_message_length", -1)]
+
 
 class Answer(NamedTuple):
     status: int
@@ -77,7 +79,7 @@ def rpc(master, method, request=None, **more):
     """`request` is the message's fields, or its bytes."""
     if not isinstance(request, bytes):
         request = getattr(inference_pb2, f"{method}Request")(**request or {}).SerializeToString()
-    with grpc.insecure_channel(master.address, [("grpc.enable_http_proxy", 0)]) as channel:
+    with grpc.insecure_channel(master.address, _CHANNEL) as channel:
         answer = channel.unary_unary(f"/inference.GRPCInferenceService/{method}")(request, **more)
     return getattr(inference_pb2, f"{method}Response").FromString(answer)
 

@@ -13,6 +13,7 @@ import psutil
 import pytest
 
 import bacc
+from bacc_common.service.limits import Limits, Usage
 from bacc_common.service.metrics import MetricRegistry
 from bacc_common.service.server import ServerConfig
 from bacc_master.jobs.engine import ClusterEngine
@@ -147,7 +148,7 @@ def work(worker, tensors=None, **call):
 
     async def send():
         metrics = Metrics(MetricRegistry())
-        registry = Registry(ServerConfig(), metrics, ClusterEngine(metrics))
+        registry = Registry(ServerConfig(), metrics, ClusterEngine(metrics, Usage(Limits())))
         port = int(worker.address.rpartition(":")[2])
         registry.heartbeat(HeartbeatRequest(name="w", port=port), "ipv4:127.0.0.1:1")
         try:

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from bacc_common.data.batch import Batch, Column, Fields, as_reply, fields_of
+from bacc_common.data.lists import pack_list, unpack_list
 from bacc_common.data.packed import PackedList
 from bacc_common.data.stacking import stacked_unchanged
 from bacc_common.job.inputs import JobInput, size_class
@@ -12,6 +13,7 @@ from bacc_common.job.items import Items
 from bacc_common.job.list_results import list_names, with_arrays
 
 _VIEW_BYTES = 2**16  # a larger reply is not kept alive by the part that one slow client still reads
+_NUMBER_BYTES = 48  # more than a number takes in a list
 
 
 def merge_key(data: JobInput) -> Hashable | None:
@@ -62,4 +64,16 @@ def split_reply(reply: Batch, counts: Sequence[int], numeric_input: bool) -> lis
             else:
                 part[name] = column[start : start + count]
             start += count
-    return [with_arrays([part], numeric_input)[0] for part in parts] if lists else parts
+    if not lists:
+        return parts
+    parts = [part | {name: _as_packed_alone(part[name]) for name in lists} for part in parts]
+    return [with_arrays([part], numeric_input)[0] for part in parts]
+
+
+def _as_packed_alone(part: PackedList) -> PackedList:
+    """Numbers of one type are packed so that they stack, but not among others' unlike entries."""
+    if part.kind != "VALUES" or part.nbytes > _NUMBER_BYTES * (len(part) + 1):
+        return part
+    entries = unpack_list(part)
+    is_numbers = all(type(entry) in (bool, int, float) for entry in entries)
+    return pack_list(entries, "function's result") if is_numbers else part

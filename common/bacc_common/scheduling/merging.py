@@ -16,7 +16,7 @@ from bacc_common.errors import (
 from bacc_common.job.merged import split_reply
 from bacc_common.scheduling.admission import NO_WORKER_FREE, STALE, overloaded
 from bacc_common.scheduling.backlog import Backlog
-from bacc_common.scheduling.costs import JITTER
+from bacc_common.scheduling.costs import JITTER, Cost
 from bacc_common.scheduling.merged_calls import Answer, MergedCall, MergedTask, Request
 from bacc_common.scheduling.sizing import finish_time, merged_rows
 from bacc_common.scheduling.sources import (
@@ -57,6 +57,8 @@ class MergeQueue(TaskSource):
         self._numeric_input, self._record = numeric_input, record
         self.rows, self.is_over, self._is_saturated = self.call_rows(), True, False
         self._backlog = Backlog(self.rows)
+        self._cost: Cost | None = None
+        """The cost that its predictions rest on."""
         self._again: list[MergedCall] = []
         """The calls that wait for another try. They take no further requests."""
         self._tries: dict[Task, MergedTask] = {}
@@ -111,6 +113,7 @@ class MergeQueue(TaskSource):
         self.review_at = math.inf
         if self._backlog or self._tries or self._again:
             self._check_workers(now)
+            self._predict(now)
             if now >= self._expiry:
                 self._expire(now)
             for task in [*self._tries.values()]:
@@ -128,6 +131,8 @@ class MergeQueue(TaskSource):
 
     def assign(self, offer: Offer, now: float) -> list[Task]:
         tasks, self._is_saturated = list[MergedTask](), offer.is_saturated
+        if self._cost is not self.terms.model.cost:
+            self._predict(now)
         if offer.may_repeat:
             for call in self._late_calls(offer, now):
                 tasks += self._overtake(call, now)
@@ -307,13 +312,17 @@ class MergeQueue(TaskSource):
             if not (call.tries or call.is_split):
                 self._again += call.split(len(call.requests), "late")
 
-    def _check_workers(self, now: float) -> None:
-        """Predict waits from the workers that are there, and give up if none has been for long."""
-        self._barred = {number: until for number, until in self._barred.items() if until > now}
+    def _predict(self, now: float) -> None:
+        """Work out the size and the time of a full call, and how fast the workers make them."""
         model, backlog = self.terms.model, self._backlog
+        self._cost = model.cost
         backlog.call_rows = self.rows = self.call_rows()
         backlog.call_seconds = model.cost.at_least(self.rows) if now < model.timed + STALE else 0.0
         backlog.speed = sum(w.slots / w.pace for w in self._candidates(now)) or math.inf
+
+    def _check_workers(self, now: float) -> None:
+        """Fail the requests that wait, once no worker has had the function for long."""
+        self._barred = {number: until for number, until in self._barred.items() if until > now}
         if any(map(self.may_use, self.workers.values())):
             self._stranded_since = math.inf
             return

@@ -28,8 +28,10 @@ def example_of(given: Batch, reply: Batch) -> Signature | None:
     if any(getattr(c, "kind", "VALUES") == "VALUES" for c in inputs.values() if is_unmixable(c)):
         return None
     [outputs] = with_arrays([fields_of(reply)], not is_unmixable(given))
+    specs = (_spec_of(name or INPUT, column) for name, column in inputs.items())
     example = Signature(
-        tuple(_spec_of(name or INPUT, column) for name, column in inputs.items()),
+        # Triton's tools need a second axis, which for text makes no difference to the function.
+        tuple(own._replace(shape=(ANY, 1)) if own.datatype == TEXT else own for own in specs),
         tuple(_spec_of(name or OUTPUT, column) for name, column in outputs.items()),
     )
     try:

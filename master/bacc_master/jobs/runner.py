@@ -113,6 +113,8 @@ class Jobs:
         function = FunctionCall(head, options.params, typed, data.constants, needs_lists)
 
         def message(task: Task, worker: Connection) -> tuple[WorkRequest, Tensors]:
+            if not isinstance(data, WholeRequest):
+                self._metrics.batch_size.add(min(task.size, team.max_batch or task.size), name)
             payload = (encoder or data).payload(task.work)
             return function.for_worker(worker, batch_fields("input", payload))
 

@@ -13,7 +13,6 @@ from bacc_master.api.inference.plans import Plan
 from bacc_master.workers.registry import Registry
 from bacc_master.workers.teams import Team
 
-_UNDECLARED = Signature((TensorSpec(INPUT, "FP64", (ANY,)),), (TensorSpec(OUTPUT, "FP64", (ANY,)),))
 # A digest, the built-in functions' version, or none.
 _UNSTATED_VERSION = re.compile(rf"[0-9a-f]{{12}}|{BUILT_IN}|")
 _ANY_BATCH = 2**31 - 1
@@ -44,7 +43,7 @@ class Model(NamedTuple):
         return self.learned.get(name)
 
     def metadata(self) -> dict[str, Any]:
-        inputs, outputs = self.signature or self.example or _UNDECLARED
+        inputs, outputs = self.signature or self.example or _undeclared(self.team)
         return {
             "name": self.team.name,
             "versions": [self.team.version] if self.team.version else [],
@@ -56,7 +55,9 @@ class Model(NamedTuple):
     def config(self) -> dict[str, Any]:
         """Its configuration in Triton's terms, whose `dims` leave out an axis for the items."""
         team, metadata = self.team, self.metadata()
-        has_items = not (team.traits.whole or team.traits.fixed_inputs)
+        is_cut = not (team.traits.whole or team.traits.fixed_inputs)
+        # Triton's tools fail on an input that has no axis beside that of the items.
+        has_items = is_cut and all(len(tensor["shape"]) > 1 for tensor in metadata["inputs"])
         config = {
             "name": team.name,
             "platform": metadata["platform"],
@@ -76,6 +77,8 @@ class Model(NamedTuple):
 
 
 class Models:
+    """The registry of workers, as the protocol sees it."""
+
     def __init__(self, registry: Registry, usage: Usage) -> None:
         self._registry, self._usage = registry, usage
         self._latest: dict[str, Model] = {}
@@ -124,3 +127,9 @@ class Models:
             learned = model.learned if model and model.team.version == team.version else {}
             model = self._latest[name] = Model(team, signature, example, types, learned, {})
         return model
+
+
+def _undeclared(team: Team) -> Signature:
+    """What stands in for the tensors of a function that says nothing about them."""
+    shape = (ANY, ANY) if team.merges else (ANY,)
+    return Signature((TensorSpec(INPUT, "FP64", shape),), (TensorSpec(OUTPUT, "FP64", shape),))

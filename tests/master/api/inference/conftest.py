@@ -7,6 +7,7 @@ from tests.support.serving import serving_master
 FUNCTIONS = """
 import os, time
 import numpy as np
+import bacc
 
 def gated(x, gate):
     while os.path.exists(gate):
@@ -21,6 +22,17 @@ def price(batch):
 
 def widen(x):
     return np.zeros((len(x), 2**22))
+
+def shown(items):
+    return [repr(item) for item in items]
+
+def tagged(texts):
+    return [{"text": text, "scores": np.array([0.5, 0.25])} for text in texts]
+
+def by_name(batch):
+    return batch["a"] + 1
+
+halve = bacc.function(lambda x: x / 2, max_batch=4)
 
 def raises(x):
     raise ValueError("the sensor is unplugged")

@@ -4,6 +4,7 @@ import json
 import ssl
 import subprocess
 import sys
+from contextlib import ExitStack
 
 import grpc
 import pytest
@@ -92,6 +93,23 @@ def test_stalled_bodies_a_full_master_and_the_drain(tmp_path, functions, gate):
             assert answer_on(connection).output()["data"] == [3]
         assert master.wait(30) == 0
         assert "Traceback" not in master.log.read_text()
+
+
+def test_the_limits_on_merged_requests_and_on_a_grpc_message(tmp_path, functions, gate):
+    size = 32 * 3 * 224 * 224 * 4
+    images = {"name": "input", "datatype": "FP32", "shape": [32, size // 128]}
+    large = {"model_name": "identity", "inputs": [images], "raw_input_contents": [bytes(size)]}
+    request = {"inputs": [tensor([3])], "parameters": {"params": {"gate": str(gate)}}}
+    body = json.dumps(request).encode()
+    with Services(tmp_path) as services, ExitStack() as stack:
+        master = serving_master(services, "--max-jobs=2", "--max-message-bytes=32MiB")
+        services.workers(1, master, "--function", functions, "--max-batch=32")
+        assert rpc(master, "ModelInfer", large).raw_output_contents == [bytes(size)]
+        waiting = [stack.enter_context(unfinished(master, "gated", body, len(body))) for _ in "ab"]
+        eventually(lambda: metric(master.metrics_url, "bacc_jobs_in_flight") == 2)
+        assert "max_jobs = 2" in ask(master, "/v2/models/gated/infer", body).json["error"]
+        gate.unlink()
+        assert [answer_on(connection).status for connection in waiting] == [200, 200]
 
 
 def test_a_port_in_use_is_named(master):
