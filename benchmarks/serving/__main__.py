@@ -50,9 +50,13 @@ def on_emulated_accelerators(flags: argparse.Namespace, names: list[str]) -> Non
         if "stalls" in flags.only:
             stalls.measure(tuning, flags.out, quick=flags.quick)
         if "bursts" in flags.only and flags.traces:
-            bursts.measure(lineup, flags.traces / bursts.TRACE, flags.out, quick=flags.quick)
-        elif "bursts" in flags.only:
-            print("The part bursts is left out, as it needs --traces", flush=True)
+            bursts.measure(lineup, 4, flags.traces / bursts.TRACE, flags.out, quick=flags.quick)
+    if "bursts" in flags.only and flags.traces:  # where the worker is the limit, and not the cores
+        with ExitStack() as stack:
+            lineup = Lineup(stack, names, Settings("emulated", processes=1), quick=flags.quick)
+            bursts.measure(lineup, 1, flags.traces / bursts.TRACE, flags.out, quick=flags.quick)
+    elif "bursts" in flags.only:
+        print("The part bursts is left out, as it needs --traces", flush=True)
 
 
 def main() -> None:

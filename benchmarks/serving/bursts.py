@@ -16,33 +16,24 @@ from benchmarks.serving.load import wrk
 
 TRACE = "azure-code.csv"
 _TARGET_MS = 50
-_SPEED_UPS = 1000, 2000
+_SPEED_UPS = 250, 500  # for each worker
 _PEAK_WINDOW = 0.1
-_SHEDDING = {
-    # The capacities are about as many requests as are served in 20 and in 30 ms.
-    "Mosec": {
-        f"timeout {_TARGET_MS} ms": {"timeout_ms": _TARGET_MS},
-        "capacity 128": {"capacity": 128},
-        "capacity 224": {"capacity": 224},
-    },
-    # Its timeout counts only the time in the queue.
-    "LitServe": {f"timeout {limit} ms": {"timeout_ms": limit} for limit in (10, 25)},
-}
 
 
-def measure(lineup: Lineup, trace: Path, out: Path, *, quick: bool) -> None:
-    """Write `serving-bursts`. Settings are chosen on a replay at the highest speed."""
+def measure(lineup: Lineup, workers: int, trace: Path, out: Path, *, quick: bool) -> None:
+    """Write `serving-bursts-WORKERS`. Settings are chosen on a replay at the highest speed."""
+    speed_ups = [workers * speed_up for speed_up in _SPEED_UPS]
     arrivals = _read_arrivals(trace)[: 1000 if quick else None]
-    trial = partial(_share_in_time, times=arrivals / max(_SPEED_UPS))
+    trial = partial(_share_in_time, times=arrivals / max(speed_ups))
     print("Share of the bursts answered in time, by setting", flush=True)
     endpoints = []
     for variants in lineup.variants.values():
         endpoints.append(plain := best(variants, trial))
-        if shedding := _start_shedding(lineup, plain):
+        if shedding := _start_shedding(lineup, plain, workers):
             endpoints.append(best(shedding, trial))
     header = ["Server", "Setting"]
     rows = [[endpoint.name, endpoint.setting] for endpoint in endpoints]
-    for speed_up in _SPEED_UPS:
+    for speed_up in speed_ups:
         times = arrivals / speed_up
         header.append(
             f"Within {_TARGET_MS} ms at {speed_up:,}×: mean {len(times) / times[-1]:,.0f}/s, "
@@ -51,7 +42,7 @@ def measure(lineup: Lineup, trace: Path, out: Path, *, quick: bool) -> None:
         shares = interleaved(endpoints, 1 if quick else 2, partial(_share_in_time, times=times))
         for row, endpoint in zip(rows, endpoints, strict=True):
             row.append(f"{np.mean(shares[endpoint]):.1%}")
-    harness.table(out, "serving-bursts", header, rows)
+    harness.table(out, f"serving-bursts-{workers}", header, rows)
 
 
 def _read_arrivals(trace: Path) -> np.ndarray:
@@ -71,13 +62,24 @@ def _share_in_time(endpoint: Endpoint, times: np.ndarray) -> float:
     return float(np.mean(wrk.replay(endpoint, times, patience=target) <= target))
 
 
-def _start_shedding(lineup: Lineup, plain: Endpoint) -> list[Endpoint]:
+def _start_shedding(lineup: Lineup, plain: Endpoint, workers: int) -> list[Endpoint]:
     """The server with each of its ways to shed load, and otherwise the settings of `plain`."""
     if plain.name == OURS:
         body = f'{plain.body[:-1]},"parameters":{{"deadline":{_TARGET_MS / 1000}}}}}'
         return [replace(plain, setting=f"deadline {_TARGET_MS} ms", body=body)]
     changes = {
         f"{plain.setting}, {description}": {"wait_ms": plain.wait_ms, **change}
-        for description, change in _SHEDDING.get(plain.name, {}).items()
+        for description, change in _shedding(workers).get(plain.name, {}).items()
     }
     return lineup.start_peer(plain.name, changes)
+
+
+def _shedding(workers: int) -> dict[str, dict[str, dict[str, int]]]:
+    """The peers' ways to shed load, each as a description and the settings to change."""
+    # The capacities are about as many requests as are served in 20 and in 30 ms.
+    capacities = {f"capacity {size}": {"capacity": size} for size in (32 * workers, 56 * workers)}
+    return {
+        "Mosec": {f"timeout {_TARGET_MS} ms": {"timeout_ms": _TARGET_MS}, **capacities},
+        # Its timeout counts only the time in the queue.
+        "LitServe": {f"timeout {limit} ms": {"timeout_ms": limit} for limit in (10, 25)},
+    }

@@ -4,6 +4,7 @@ A column is an array whose first axis counts the items, a packed list or a packe
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from operator import attrgetter
 from typing import Any, TypeVar
 
 import numpy as np
@@ -29,6 +30,7 @@ IF_ITEMS_INTERACT = (
 _MAX_FIELDS = 1024
 _MAX_NAME = 200
 _FLOATS = {np.dtype(np.float32), np.dtype(np.float64)}
+_NBYTES = attrgetter("nbytes")
 _FORMS = {"U": "text", "O": "list"}
 
 
@@ -95,7 +97,7 @@ def row_bytes(fields: Fields) -> int:
 
 
 def total_bytes(fields: Fields) -> int:
-    return sum(column.nbytes for column in fields.values())
+    return sum(map(_NBYTES, fields.values()))
 
 
 def largest_integers(fields: Fields) -> dict[str, int]:

@@ -20,7 +20,7 @@ class Backlog:
         self.call_rows, self.call_seconds = call_rows, 0.0
         """The size of a full call, and how long it takes."""
         self.speed = math.inf
-        """How many such calls the workers make in that time."""
+        """The workers' slots together, each weighted by its speed."""
         self.held_until = self._latest = -math.inf
         self._requests: OrderedDict[Request, None] = OrderedDict()
 
@@ -67,10 +67,10 @@ class Backlog:
         return now < self.held_until
 
     def last_chances(self, next_call: float, room: int) -> Iterator[tuple[Request, float]]:
-        """Each request, with when it could no longer be back in time.
+        """Each request with the latest time to start it, if a call takes `next_call` seconds.
 
-        Those in the `room` of free slots may try even if a call is too long for them, so that a
-        wrong cost gets corrected.
+        Free slots have `room` for so many rows. A request that fits there is started even if its
+        deadline is shorter than any call, because the predicted cost may be wrong.
         """
         for request in self:
             room -= request.rows

@@ -62,7 +62,7 @@ class MergedCall:
     failures: list["MergedTask"] = field(default_factory=list)
     """The tries in which the function failed, if it has a single request."""
     harmed: int = 0
-    """How many workers count as held up by its items before its first try."""
+    """The workers that its items may have held up already, in the call that it was split from."""
     is_split: bool = False
     """Whether smaller calls have taken its place."""
 

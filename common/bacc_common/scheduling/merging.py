@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from bacc_common.data.batch import Fields, fields_of, total_bytes
+from bacc_common.data.batch import Fields, total_bytes
 from bacc_common.errors import (
     OUT_OF_MEMORY,
     BaccError,
@@ -37,7 +37,7 @@ from bacc_common.scheduling.workers import SLOW_PACE, Worker, free_slots
 _QUICK_CALL = 0.005  # seconds
 _LONG_ITEM = 512  # bytes of a list's item, whose cost may be anything
 _SAMPLE = 0.05  # seconds between two usual calls that the cost model learns from
-_HUNG = 10  # times as long as it takes a task to be late, and at least `FIRST_WAIT`
+_HUNG = 10  # a try may hang once it has run for so many times the time that makes it late
 
 
 class MergeQueue(TaskSource):
@@ -164,7 +164,7 @@ class MergeQueue(TaskSource):
                 outcome = LimitError(OUT_OF_MEMORY)
             else:
                 self._stop(task, "replied")
-                self._replied(task, parts, total_bytes(fields_of(outcome)) // task.size, now)
+                self._replied(task, parts, now)
                 return
         task.error = outcome
         self._stop(task, "failed")
@@ -229,6 +229,8 @@ class MergeQueue(TaskSource):
         """Start a further try, if a worker is free that has not got the call and not failed it."""
         used = {task.worker for task in (*call.tries, *call.failures)}
         slots = free_slots(self._candidates(now, used), self.terms.function)
+        if call.tries:  # which a worker that is held up itself could not overtake
+            slots = [worker for worker in slots if worker.is_dependable(self.terms.function)]
         return [self._start(call, worker, now) for worker in slots[:1]]
 
     def _start(self, call: MergedCall, worker: Worker, now: float) -> MergedTask:
@@ -246,11 +248,11 @@ class MergeQueue(TaskSource):
         task.state = state
         self._record(task)
 
-    def _replied(self, task: MergedTask, parts: list[Fields], row_bytes: int, now: float) -> None:
+    def _replied(self, task: MergedTask, parts: list[Fields], now: float) -> None:
         function, worker = self.terms.function, task.holder
         origin = worker.name, task.size, task.repeat
         for request, values in zip(task.requests, parts, strict=True):
-            self._answer(request, Answer(values, row_bytes * request.rows, *origin))
+            self._answer(request, Answer(values, total_bytes(values), *origin))
         if len(parts) == 1 and not self.unsent:  # otherwise the worker's next call goes first
             self.deliver()
         worker.succeeded(function)
@@ -299,18 +301,21 @@ class MergeQueue(TaskSource):
             self._answer(request, as_public(public_error(call.failures[-1])))
 
     def _review_try(self, task: MergedTask, now: float) -> None:
-        """Drop a try that nobody needs, or one that may hang on a request that has left."""
-        call = task.call
-        if all(request.is_over for request in task.requests):
+        """Drop a try that nobody needs, or one in which a request that hangs may hold up others.
+
+        Its worker then ends the call, and the requests go singly.
+        """
+        call, are_over = task.call, [request.is_over for request in task.requests]
+        if all(are_over):
             self._stop(task, "dropped")
-        elif not task.is_guessed and any(request.is_over for request in task.requests):
+        elif len(are_over) > 1 and (any(are_over) or not task.is_guessed):
             hangs_at = task.started + max(_HUNG * (task.late_at - task.started), FIRST_WAIT)
             if now < hangs_at:
                 self.review_by(hangs_at)
                 return
             self._stop(task, "dropped")
-            if not (call.tries or call.is_split):
-                self._again += call.split(len(call.requests), "late")
+            if not call.is_split:
+                self._again += call.split(len(call.requests), "late", harmed=MOST_HARMED - 1)
 
     def _predict(self, now: float) -> None:
         """Work out the size and the time of a full call, and how fast the workers make them."""

@@ -41,9 +41,9 @@ def slice_rows(cost: Cost, row_bytes: int, pace: float = 1.0) -> float:
 
 
 def merged_rows(cost: Cost, row_bytes: int, max_batch: int, is_wary: bool) -> int:
-    """The bound on a call of merged requests. A longer call would gain little, and delay all.
+    """The most rows for a call of merged requests, beyond which it gains little and delays all.
 
-    Until the cost of an item is known, calls are full, or if it `is_wary` they grow by steps.
+    Until the cost of an item is known that is `max_batch`, or with `is_wary` it grows by steps.
     """
     if cost.has_slope:
         by_time = max(_MERGED_SECONDS, _AMORTISE * cost.fixed) / cost.per_item

@@ -39,7 +39,7 @@ class Limits:
     stall_timeout: float = 30.0
     job_timeout: float = DEFAULT_TIMEOUT
     max_requests: int = 0
-    """Zero for the default, which is `max_jobs` if that has been changed."""
+    """The bound on jobs and merged requests together. Zero is 4,096, or a changed `max_jobs`."""
     max_message_bytes: int = MESSAGE_BYTES
 
     def __post_init__(self) -> None:
@@ -102,7 +102,10 @@ class Reservation:
         self._jobs = self._merged = self.bytes = self._input_bytes = 0
 
     def start_job(self, may_merge: bool = False) -> None:
-        """Count as a job in flight, which a drain waits for. If it may merge, only as a request."""
+        """Count as a job in flight, which a drain waits for.
+
+        One that may share a call counts against `max_requests`, and not against `max_jobs`.
+        """
         usage = self._usage
         if usage.closed:
             raise UnavailableError("the service is shutting down")

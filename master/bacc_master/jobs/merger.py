@@ -50,7 +50,14 @@ class Merger:
         """How such a request gets into its queue, or None if it can never share a call."""
         if not team.merges or request.interim or (form := merge_key(data)) is None:
             return None
-        key = team.name, team.version, form, _params_key(request), request.with_lists
+        key = (
+            team.name,
+            team.version,
+            team.max_batch,
+            form,
+            _params_key(request),
+            request.with_lists,
+        )
         if (queue := self._queues.get(key)) is None:
             terms = self._terms_for(request, team, data.cost_key, data.row_bytes)
             queue = MergeQueue(terms, data.is_numeric, partial(self._record, team.name))
@@ -80,8 +87,8 @@ class Entrance:
     def suits(self, arrived: float) -> bool:
         """Whether a request is better off in the queue now than as a job of its own.
 
-        One of several items is not if it is too large, if a full call would miss its deadline, or
-        if idle workers could share those items.
+        A single item always is. Several go alone if they are too many for a call, if a full call
+        would miss their deadline, or if idle workers could share them.
         """
         if (rows := self._rows) == 1:
             return True

@@ -40,7 +40,7 @@ class JobRequest:
     failures: list[BaccError] = field(default_factory=list)
     """Once it has a result, the errors behind that result's `failures`."""
     entrance: "Entrance | None" = None
-    """If it has been merged with its input as it is, the way for further requests like it."""
+    """The way into the queue, once it has been merged with no conversion of its input."""
 
     def is_small(self, shares: int) -> bool:
         arrays = () if isinstance(self.x, DatasetReference) else fields_of(self.x).values()

@@ -35,7 +35,7 @@ class Registry:
         self.workers: list[Connection] = []
         """In the natural order of their names."""
         self._teams: dict[str, Team] = {}
-        """By function, until a worker changes."""
+        """Each function's team, which is kept until a worker changes."""
         self._config = config
         self._metrics, self._engine = metrics, engine
         self._closing: set[asyncio.Task[None]] = set()

@@ -169,6 +169,19 @@ def test_the_only_worker_gives_up_a_call_that_hangs_on_a_request_that_has_left()
     assert [items for _, items in served.calls[1:]] == [[0], [1], [2]]
 
 
+@pytest.mark.parametrize("workers", [2, 3])
+def test_few_workers_give_up_the_calls_in_which_an_item_hangs(workers):
+    served = Served(workers).warm_up()
+    # A worker replaces its process some seconds after a call has been given up.
+    served.seconds = lambda _, x: 0.01 if HANGS not in x else 4 if len(x) > 1 else math.inf
+    _, *others = [served.send(0, HANGS if n == 0 else n) for n in range(5)]
+    served.cluster.settle()
+    assert are_right(others)
+    assert max(request.seconds for request in others) < 5
+    assert [items for _, items in served.calls].count([HANGS]) == 1
+    assert [1] in [items for _, items in served.calls]
+
+
 def test_cancellations_and_deadlines_leave_the_others_alone():
     served = Served()
     served.send(0, 0)

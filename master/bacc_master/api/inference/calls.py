@@ -25,7 +25,7 @@ from bacc_master.jobs.request import JobRequest
 from bacc_master.jobs.runner import Jobs
 from bacc_master.metrics import Metrics
 
-_REMEMBERED = 256  # plans of a model, and names of its single input
+_KEPT_PLANS = 256  # for each model
 _MAX_KEY_BYTES = 2**12  # of a description whose plan is kept
 
 
@@ -82,7 +82,7 @@ class InferenceCall(CountedJob):
     async def new_plan(self, key: bytes, description: Description) -> Plan:
         """Check a description that is not among the `plans`, where it has that `key`."""
         plan = await make_plan(description, self._model.signature, self._shared.limits)
-        if len(self.plans) >= _REMEMBERED:
+        if len(self.plans) >= _KEPT_PLANS:
             self.plans.clear()
         if len(key) <= _MAX_KEY_BYTES:
             self.plans[key] = plan
@@ -122,37 +122,44 @@ class InferenceCall(CountedJob):
         return answer.values, merged.report(answer), earlier.team.version, None
 
     async def _job_in_any_form(self, columns: Fields, form: Hashable) -> _Computed:
-        """A single input under a name that says nothing is tried both in a dict and by itself."""
+        """Run a job, and again if the function may want its single input the other way."""
         (name, column), *others = columns.items()
         is_np = self._plan.description.parameters.get("content_type") == "np"
-        # Numbers go in a dict first, because released programs count on that.
-        guess, errors = is_np or bool(self._plan.texts), {}
-        known = False if others else self._model.takes_array(name)
-        for as_array in (guess, not guess) if known is None else (known,):
-            try:
-                computed = await self._job(column if as_array else columns, form)
-            except FunctionError as error:
-                errors[as_array] = str(error)
-                continue
-            if known is None and len(self._model.learned) < _REMEMBERED:
-                self._model.learned.setdefault(name, as_array)
+        forms = self._model.forms
+        first, *second = (False,) if others else forms.to_try(name, bool(self._plan.texts), is_np)
+        try:
+            computed, job = await self._job(column if first else columns)
+        except FunctionError as error:
+            if not second:
+                raise
+            first_error = str(error)
+        else:
+            if second:
+                forms.note(name, first, is_np)
+            if job.entrance:
+                self._plan.merged[form] = Merged(job.entrance, first)
             return computed
-        if len(set(errors.values())) == 1:
-            raise FunctionError(errors[as_array])
-        raise FunctionError(f"{errors[True]:.900}; and with the input in a dict, {errors[False]}")
+        try:
+            computed, _ = await self._job(columns if first else column)
+        except FunctionError as error:
+            alone, in_dict = (first_error, str(error)) if first else (str(error), first_error)
+            both = (
+                alone if alone == in_dict else f"{alone:.900}; with the input in a dict, {in_dict}"
+            )
+            raise FunctionError(both) from None
+        forms.note(name, not first, is_np)
+        return computed
 
-    async def _job(self, x: Batch, form: Hashable) -> _Computed:
+    async def _job(self, x: Batch) -> tuple[_Computed, JobRequest]:
         options, params, _ = self._plan.settings
         job = JobRequest(self.function, x, options, params, self._arrived, self.reservation, True)
         result = await self._shared.jobs.run(job)
         if result.missing.any() and options.fill == "none":
             raise _incomplete(result, job.failures)
-        if job.entrance:
-            self._plan.merged[form] = Merged(job.entrance, not isinstance(x, dict))
-        else:
+        if not job.entrance:
             self._computed = time.monotonic()
         values, version = fields_of(result.values), result.function_version or ""
-        return values, report(result), version, result.item_errors
+        return (values, report(result), version, result.item_errors), job
 
 
 def _incomplete(result: Result, failures: Sequence[BaccError]) -> BaccError:

@@ -22,7 +22,7 @@ class Body:
         self._unpacker = None if encoding == b"identity" else zlib.decompressobj(_GZIP_OR_ZLIB)
         length = request.headers.get(b"content-length")
         self.length = int(length[-20:]) if length and not self._unpacker else None
-        """If it is known beforehand."""
+        """Its size in bytes, if that is known beforehand."""
 
     async def exactly(self, size: int, what: str) -> bytearray:
         """The next `size` bytes, which hold `what`."""

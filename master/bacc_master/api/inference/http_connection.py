@@ -44,13 +44,13 @@ class HttpRequest:
         self.method = self.url = b""
         self.version, self.arrived = "1.1", time.monotonic()
         self.headers: dict[bytes, bytes] = {}
-        """By their names in lower case."""
+        """The headers' values, by their names in lower case."""
         self.chunks: list[bytes] = []
         self.flaw = ""
         """Why it is not valid HTTP, if it is not."""
         self.is_complete = self.is_answered = self.keeps_alive = False
         self.on_hang_up: Callable[[], None] | None = None
-        """For a request that has been taken, which no task's cancellation would reach."""
+        """What to call if the client hangs up on a request that the handler has taken."""
 
     async def read(self, most: int) -> bytes:
         """The next bytes of the body, or none at its end."""
@@ -273,6 +273,7 @@ class HttpConnection(asyncio.Protocol):
         self._set_reading(True)
         if request.is_complete and not self._requests:
             self.transport.close()
+            await asyncio.sleep(self._limits.stall_timeout)  # for a slow reader
         elif self.transport.can_write_eof():
             self.transport.write_eof()
         await asyncio.sleep(_LINGER)
@@ -287,7 +288,7 @@ class HttpConnection(asyncio.Protocol):
             raise asyncio.CancelledError from None  # it is too late for an error's body
 
     def _parse(self, data: bytes) -> bytes | str:
-        """Returns data that has to be parsed again, or why the request is not valid."""
+        """Parse data. Returns why it is not valid, or else what is left to parse, if anything."""
         try:
             self._parser.feed_data(data)
         except httptools.HttpParserUpgrade as upgrade:
@@ -299,7 +300,10 @@ class HttpConnection(asyncio.Protocol):
         return b""
 
     def _decline_upgrade(self) -> bytes:
-        """A head after which a new parser reads the body of a request that offers HTTP/2."""
+        """Go on in HTTP/1.1 after an offer of HTTP/2, at which the parser stops before the body.
+
+        Returns a stand-in for the request's head, which has a new parser read that body.
+        """
         assert self._arriving is not None
         self._parser, headers = httptools.HttpRequestParser(self), self._arriving.headers
         lines = [b"%b: %b\r\n" % (name, headers[name]) for name in _FRAMING if name in headers]

@@ -53,15 +53,12 @@ async def receive(
 
 
 def read_small(request: HttpRequest, model: Model) -> tuple[Plan, str, list[Raw]] | None:
-    """The same for a small body that has come in one piece, if it fits a plan that is kept."""
+    """Read a small body that has come in one piece as `receive` does, if it fits a kept plan."""
     headers, [body] = request.headers, request.chunks
     if b"content-encoding" in headers or len(body) > INLINE_BYTES:
         return None
     end = (_JSON_LENGTH_KEY in headers and _json_length(request)) or len(body)
-    try:  # whatever fits a plan is within the limits on JSON, as the plan's first request was
-        identity, data, key = take_apart(orjson.loads(body[:end]))
-    except orjson.JSONDecodeError:
-        return None
+    identity, data, key = take_apart(orjson.loads(body[:end]))
     if (plan := model.plans.get(key)) is None:
         return None
     for number, tensor in enumerate(plan.description.inputs):

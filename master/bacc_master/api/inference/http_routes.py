@@ -25,10 +25,12 @@ class Route(NamedTuple):
     handler: Callable[..., Awaitable[None]]
     is_health_check: bool = False
     shortcut: Callable[..., bool] | None = None
-    """It gets the same, and says whether it has taken a small request."""
+    """The quick way for a small request, which returns whether it has taken it."""
 
 
 class Routes:
+    """The handlers of all paths. `find` gives the one for a URL."""
+
     def __init__(self, inference: Inference) -> None:
         self._inference, self._models = inference, inference.models
         self._of_server = {
@@ -67,7 +69,7 @@ class Routes:
         await _respond(request, self._models.find(name, version).config())
 
     async def index(self, request: HttpRequest) -> None:
-        """All models are listed. The body could only ask for those that are ready, as all are."""
+        """List all models. The body is ignored: it could only ask for the ready ones."""
         await request.read(PIECE_BYTES)
         await _respond(request, self._models.index())
 

@@ -34,7 +34,7 @@ def take_shortcut(shared: Inference, request: HttpRequest, name: str, version: s
             return False
         plan, identity, data = small
         columns = plan.columns(data)
-    except BaccError:  # which the long way reports
+    except Exception:  # which the long way reports, after all of its checks
         return False
     merged = plan.merged.get(plan.form(columns))
     if merged is None or plan.settings.timeout or not merged.entrance.suits(request.arrived):
@@ -47,7 +47,7 @@ def take_shortcut(shared: Inference, request: HttpRequest, name: str, version: s
         plan.admit(waiting.reservation, size if plan.texts else 0, shared.limits)
         waiting.ticket = merged.entrance.enter(merged.fields(columns), request.arrived, waiting)
         request.on_hang_up = waiting.cancel
-    except BaccError as error:
+    except Exception as error:
         waiting.fail(error)
     return True
 

@@ -143,7 +143,7 @@ def _parse(text: Raw, *, exactly: bool = False, what: str = "the body is not val
 
 
 async def _encode_texts(tensor: Input, text: Raw, start: int, end: int) -> bytearray:
-    """The count and the nesting are checked on a copy that has a zero in place of each string."""
+    """Encode an array of strings. Its nesting is checked on a copy with a zero for each."""
     raw, zeros, count = bytearray(), bytearray(), 0
     while run := _TEXTS.match(text, start, end):
         strings = _STRING.findall(run[0])

@@ -9,6 +9,7 @@ from bacc_common.data.signature import ANY, INPUT, OUTPUT, TEXT, Signature, Tens
 from bacc_common.errors import BaccError, UnknownFunctionError
 from bacc_common.service.limits import Usage
 from bacc_common.wire.signatures import signature_from_message
+from bacc_master.api.inference.input_forms import InputForms
 from bacc_master.api.inference.plans import Plan
 from bacc_master.workers.registry import Registry
 from bacc_master.workers.teams import Team
@@ -29,18 +30,9 @@ class Model(NamedTuple):
     """What its warm-up took and gave."""
     output_types: dict[str, str]
     """The datatypes that it declares, by name."""
-    learned: dict[str, bool]
-    """By the name of a single input, whether that has worked as an array or in a dict."""
+    forms: InputForms
     plans: dict[bytes, Plan]
-    """Those of recent requests, by their descriptions."""
-
-    def takes_array(self, name: str) -> bool | None:
-        """Whether a single input of that name is passed by itself, if that is known."""
-        if name == INPUT or self.signature:
-            return True
-        if self.example:
-            return [spec.name for spec in self.example.inputs] == [INPUT]
-        return self.learned.get(name)
+    """The plans of recent requests, by their descriptions."""
 
     def metadata(self) -> dict[str, Any]:
         inputs, outputs = self.signature or self.example or _undeclared(self.team)
@@ -124,8 +116,9 @@ class Models:
             stated = heartbeat.signatures.get(name), heartbeat.examples.get(name)
             signature, example = (signature_from_message(own) if own else None for own in stated)
             types = {spec.name: spec.datatype for spec in signature.outputs} if signature else {}
-            learned = model.learned if model and model.team.version == team.version else {}
-            model = self._latest[name] = Model(team, signature, example, types, learned, {})
+            same = model if model and model.team.version == team.version else None
+            forms = same.forms if same else InputForms(signature, example)
+            model = self._latest[name] = Model(team, signature, example, types, forms, {})
         return model
 
 

@@ -39,7 +39,7 @@ class Description(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Merged:
-    """How a request of some plan has been merged, and so how others like it can be."""
+    """The way by which a plan's requests reach their queue, as found by the first of them."""
 
     entrance: Entrance
     as_array: bool
@@ -67,7 +67,7 @@ class Plan:
     texts: list[str]
     """The names of the BYTES inputs."""
     merged: dict[Hashable, Merged] = field(default_factory=dict)
-    """By the `form` of a request's columns."""
+    """The way into the queue for each `form` of columns that has been merged so far."""
 
     def admit(self, reservation: Reservation, text_bytes: int, limits: Limits) -> None:
         """Reserve room for the inputs, whose text has at most so many bytes."""

@@ -204,6 +204,8 @@ def test_a_kept_plan_skips_no_check_of_the_data(master):
         master, "/v2/models/sized/infer", {"inputs": [tensor([1], datatype="UINT8")], "id": 7}
     )
     assert answer.status == 400
+    deep = '{"inputs": [], "id": ' + "[" * 1010 + "]" * 1010 + "}"
+    assert "nested more than" in ask(master, "/v2/models/sized/infer", deep).json["error"]
 
 
 def test_more_requests_than_max_jobs_may_wait_to_be_merged(master, gate):
