@@ -37,7 +37,7 @@ from bacc_common.scheduling.workers import SLOW_PACE, Worker, free_slots
 _QUICK_CALL = 0.005  # seconds
 _LONG_ITEM = 512  # bytes of a list's item, whose cost may be anything
 _SAMPLE = 0.05  # seconds between two usual calls that the cost model learns from
-_HUNG = 10  # a try may hang once it has run for so many times the time that makes it late
+_HUNG = 5  # times its expected time, after which a try of several requests is taken to hang
 
 
 class MergeQueue(TaskSource):
@@ -147,8 +147,8 @@ class MergeQueue(TaskSource):
             self.review_by(self._due(task, offer))
         if self._barred and self.unsent:
             self.review_by(now + RECONNECT)
-        if not tasks:
-            return []
+        if not tasks or tasks[-1].repeat:  # whose items may be what is wrong
+            return [*tasks]
         sample = MergedCall(tasks[-1].requests[:1], "retest")
         return [*tasks, *(self._start(sample, w, now) for w in self._due_for_retest(offer, now))]
 
@@ -223,6 +223,7 @@ class MergeQueue(TaskSource):
             return self._try(call, now)
         if len(call.live) > 1:
             self._again += call.split(len(call.live), "late", harmed=MOST_HARMED - 1)
+            self.review_by(now)  # to let go of its tries
         return []
 
     def _try(self, call: MergedCall, now: float) -> list[MergedTask]:
@@ -309,7 +310,8 @@ class MergeQueue(TaskSource):
         if all(are_over):
             self._stop(task, "dropped")
         elif len(are_over) > 1 and (any(are_over) or not task.is_guessed):
-            hangs_at = task.started + max(_HUNG * (task.late_at - task.started), FIRST_WAIT)
+            patience = task.expected * (VERY_LATE if call.is_split else _HUNG)
+            hangs_at = task.started + max(patience, FIRST_WAIT)
             if now < hangs_at:
                 self.review_by(hangs_at)
                 return
