@@ -22,7 +22,7 @@ _MESSAGE = ModelInferRequest(
 
 def measure(out: Path, *, quick: bool) -> None:
     """Write `serving-grpc`. Of bacc's calls, only those that its master completed count."""
-    rounds, calls = (1, 1000) if quick else (5, 10_000)
+    rounds, calls = (1, 1000) if quick else (21, 4000)
     with ExitStack() as stack:
         cluster, echo = Cluster(stack, "nothing", workers=2), _start_echo(stack)
         _call_bacc(cluster, 1000), _call(echo, 1000)

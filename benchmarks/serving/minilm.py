@@ -36,8 +36,9 @@ def measure(lineup: Lineup, out: Path, *, quick: bool) -> None:
     ]
     rows = []
     # A batch that is padded to a long text takes seconds, so the mix needs long rounds.
+    # The machine's speed drifts by more than the servers differ on short texts, so those need many.
     for name, lines, rounds, warm_up, seconds in [
-        ("Short", short, 3, 0.6, 3),
+        ("Short", short, 9, 0.6, 2.5),
         ("One in 20 long", mixed, 1, 3, 14),
     ]:
         send = partial(

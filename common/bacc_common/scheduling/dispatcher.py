@@ -247,4 +247,6 @@ class Dispatcher:
 def _size_class(source: TaskSource) -> int:
     cost, calls = source.timing.cost, math.ceil(source.rows / (source.terms.max_batch or math.inf))
     seconds = cost.fixed * max(calls, 1) + cost.per_item * source.rows
+    if source.is_queue and seconds <= SLICE_SECONDS:  # so that such queues simply take turns
+        return 0
     return int(math.log(max(seconds / ROUND_TRIP, 1), _SIZE_CLASS))

@@ -264,6 +264,18 @@ def test_an_endless_queue_leaves_room_for_another_queue_and_for_a_large_job():
     assert (job.result.exact.all(), job.seconds < 1.5) == (True, True)
 
 
+def test_floods_of_cheap_and_of_costly_items_take_turns():
+    cheap = Served(2).warm_up()
+    costly = Served(simulation=cheap.simulation, seconds=lambda _, x: 0.1 * len(x)).warm_up()
+    floods = [
+        [served.send(0, n) for n in range(count)] for served, count in [(cheap, 640), (costly, 20)]
+    ]
+    cheap.cluster.settle()
+    assert are_right(floods[0] + floods[1])
+    for flood in floods:  # each has 20 calls, and half of each is done after half of the time
+        assert np.median([request.seconds for request in flood]) == pytest.approx(0.56, abs=0.12)
+
+
 def test_a_saturated_master_collects_quick_requests_while_they_keep_coming():
     served = Served(2, lambda _, x: 0.0002).warm_up()
     for is_saturated, sizes in (False, [1] * 20), (True, [20]):
