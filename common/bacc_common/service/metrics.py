@@ -93,8 +93,8 @@ class Histogram(Collector):
 class MetricRegistry:
     """A service's metrics. Only its event loop adds to them, so they need no locks.
 
-    The locks and label checks of prometheus_client's own counters and histograms would take a third
-    of a small request's time.
+    The locks and label checks of prometheus_client's own counters and histograms cost several
+    times as much, and each small request adds to half a dozen of them.
     """
 
     def __init__(self) -> None:

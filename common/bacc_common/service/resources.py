@@ -14,7 +14,7 @@ KEPT_HEAP = 256 * 2**20
 
 _VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _FILES = 2**16
-_YOUNG_OBJECTS = 20_000
+_YOUNG_OBJECTS = 4000
 _UNLIMITED = 2**62  # version 1 of cgroups writes "no limit" as nearly 2**63
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
@@ -115,10 +115,11 @@ def allow_more_files() -> None:
 def collect_rarely() -> None:
     """Keep the garbage collector off what is loaded, and off requests that will end in a moment.
 
-    With Python's threshold of 700 objects it walks every waiting request, again and again.
+    With Python's threshold of 700 objects it walks every waiting request, again and again. Older
+    generations then need their turn sooner, or cycles would hold their memory for minutes.
     """
     gc.freeze()
-    gc.set_threshold(_YOUNG_OBJECTS)
+    gc.set_threshold(_YOUNG_OBJECTS, 2, 2)
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """One HTTP/1.1 connection: its requests in turn, and the responses to them.
 
-httptools does the parsing. A web framework around it would take longer for a small request than
-all the rest of the master does.
+httptools does the parsing. A web framework around it would take about as long for a small request
+as all the rest of the master does.
 """
 
 import asyncio
@@ -122,6 +122,7 @@ class HttpConnection(asyncio.Protocol):
         self._connections.discard(self)
         self._timer.cancel()
         self._task.cancel()
+        del self._task  # whose error would keep the request's data, in a cycle
         if self._current and self._current.on_hang_up:
             self._current.on_hang_up()
         self._parser = self._arriving = self._current = self._respond = None
