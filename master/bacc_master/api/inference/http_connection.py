@@ -79,6 +79,8 @@ class HttpRequest:
 
 
 class Handler(Protocol):
+    """What responds to a connection's requests."""
+
     def take(self, request: HttpRequest) -> bool:
         """Take a request whose body has come in one piece, if it can be answered with no task."""
 

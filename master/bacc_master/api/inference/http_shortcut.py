@@ -1,7 +1,7 @@
 """The short way for a small HTTP request that is like one which has been merged before.
 
 It has the same plan, limits and queue as the way through `InferenceCall`, but goes by two plain
-callbacks. Coroutines would double its cost. Any request that it does not know takes the long way.
+callbacks. Coroutines would add half to its cost. Any other request takes the long way.
 """
 
 from functools import partial

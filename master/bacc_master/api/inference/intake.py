@@ -10,7 +10,8 @@ import time
 from collections import deque
 from collections.abc import Callable
 
-_PER_TURN, _PER_TURN_BEHIND = 32, 6
+_PER_TURN = 32  # a usual batch, so that a free worker does not get only a part of one
+_PER_TURN_BEHIND = 6  # about a quarter of a millisecond, of which a worker's reply waits for four
 _BEHIND = 0.01  # seconds that the oldest has waited
 _LONGEST_WAIT = 0.5  # after which a request goes first again, so that none starves
 
