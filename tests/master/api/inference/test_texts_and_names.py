@@ -6,6 +6,7 @@ import json
 import grpc
 import pytest
 
+from bacc_proto.inference_pb2 import InferParameter
 from tests.support.serving import ask, infer, rpc, tensor
 
 TEXTS = ["", "größer\0", 'a "quote", [a bracket]: \\', "😀"]
@@ -51,7 +52,7 @@ def test_raw_elements_are_text_if_they_can_be(master, elements, content_type, ex
     head = json.dumps({"inputs": [texts(None, [len(elements)], parameters=parameters)]}).encode()
     headers = {"Inference-Header-Content-Length": len(head)}
     assert ask(master, "/v2/models/shown/infer", head + data, headers).output()["data"] == shown
-    stated = {"parameters": {"content_type": {"string_param": content_type or "any"}}}
+    stated = {"parameters": {"content_type": InferParameter(string_param=content_type or "any")}}
     wanted = raw([text.encode() for text in shown])
     assert over_grpc(master, [data], len(elements), **stated) == wanted
     contents = {"bytes_contents": elements}
