@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import fields, replace
-from operator import attrgetter
 
 import numpy as np
 
@@ -27,9 +26,6 @@ from bacc_common.job.result import AUTO
 _OWN_OPTIONS = ("scheme", "params", "deadline", "tolerance", "audit", "arrange", "degree")
 _DEFAULTS = Options()
 _OTHER_OPTIONS = [option.name for option in fields(Options) if option.name not in _OWN_OPTIONS]
-_others = attrgetter(*_OTHER_OPTIONS)
-_OTHER_DEFAULTS = _others(_DEFAULTS)
-_NO_AUDIT = np.arange(0)
 _GOLDEN_RATIO = 0.618  # as a stride, it spreads any range of rows evenly over the batch
 
 
@@ -55,7 +51,7 @@ class Items(JobInput):
         self.count = count_items(self.fields)
         self.width: int = sum(own[:1].size for own in self.fields.values() if self.is_numeric)
         """The numbers in an item, if gaps can be filled in from similar items, and otherwise 0."""
-        self.audited = draw_audit(self.table, options.audit) if options.audit else _NO_AUDIT
+        self.audited = draw_audit(self.table, options.audit) if options.audit else np.arange(0)
         may_leave_gaps = options.deadline or options.tolerance is not None
         if may_leave_gaps and self.width and self.count > 2:
             self.order = _scattered(self.count)
@@ -80,7 +76,7 @@ class Items(JobInput):
 
     @staticmethod
     def _check_options(options: Options) -> None:
-        for name in _OTHER_OPTIONS if _others(options) != _OTHER_DEFAULTS else ():
+        for name in _OTHER_OPTIONS:
             if getattr(options, name) != getattr(_DEFAULTS, name):
                 raise InputError(
                     f"{name} does not apply to the auto scheme, which decides that for itself; "

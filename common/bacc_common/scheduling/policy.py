@@ -62,7 +62,7 @@ class Policy(TaskSource):
 
     def fate(self, task: Task) -> str:
         """What became of a task: "used", "failed" or "left_behind"."""
-        return {"replied": "used", "failed": "failed"}.get(task.state, "left_behind")
+        return task.fate
 
     def decoding(self, now: float) -> bool:
         """Note that a decoding begins, and return whether it may take its time."""

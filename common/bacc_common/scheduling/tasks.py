@@ -47,6 +47,11 @@ class Task:
     error: BaccError | None = None
 
     @property
+    def fate(self) -> str:
+        """What became of it, as metrics label that: "used", "failed" or "left_behind"."""
+        return {"replied": "used", "failed": "failed"}.get(self.state, "left_behind")
+
+    @property
     def crashed(self) -> bool:
         return isinstance(self.error, CrashError)
 

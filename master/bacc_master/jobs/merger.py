@@ -36,7 +36,6 @@ from bacc_proto.worker_pb2 import Call, WorkRequest
 TermsFor = Callable[[JobRequest, Team, Hashable, int], Terms]
 
 _RUNNING_AFTER = 2 * NOTICE / 3  # seconds; most merged calls are over before they would report
-_FATES = {"replied": "used", "failed": "failed", "dropped": "left_behind"}
 
 
 class Merger:
@@ -67,7 +66,7 @@ class Merger:
     def _record(self, function: str, task: Task) -> None:
         self.metrics.batch_size.add(task.size, function)
         if worker := self.engine.dispatcher.workers.get(task.worker):
-            self.metrics.shares.add(1, worker.name, _FATES[task.state])
+            self.metrics.shares.add(1, worker.name, task.fate)
             if task.state == "replied":
                 self.metrics.share_duration.add(task.seconds, worker.name)
 
