@@ -1,7 +1,7 @@
 """The client for asyncio."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Mapping
+from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Mapping
 from contextlib import aclosing
 from typing import Any, Self, Unpack
 
@@ -18,6 +18,9 @@ from bacc._connection.put_call import PutCall
 from bacc._connection.routing import Route
 from bacc._datasets import AsyncDataset
 from bacc._keywords import JobOptions, lists_keywords
+from bacc._mapping.asynchronous import async_results
+from bacc._mapping.job import MapJob
+from bacc._mapping.sending import Sender
 from bacc._status import Status, status_from_frame
 from bacc_common.data.arrays import Array
 from bacc_common.job.result import Result
@@ -40,6 +43,18 @@ class AsyncClient(BaseClient):
     ) -> AsyncGenerator[Result, None]:
         """See `Client.stream`."""
         return self._results(JobCall(function, x, options, interim=True))
+
+    def map(
+        self,
+        function: str,
+        items: Iterable[Any] | AsyncIterable[Any],
+        *,
+        params: Mapping[str, Any] | None = None,
+        return_exceptions: bool = False,
+    ) -> AsyncGenerator[Any, None]:
+        """See `Client.map`. The items may be asynchronous, and any others are read in a thread."""
+        job = MapJob(Sender(self._masters, function, params or {}), return_exceptions)
+        return async_results(job, items)
 
     async def put(
         self,

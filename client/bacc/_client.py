@@ -1,7 +1,6 @@
 """The blocking client."""
 
-from collections.abc import Generator, Mapping
-from contextlib import closing
+from collections.abc import Generator, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
 from bacc._connection.bidi_call import BidiRoute
@@ -17,6 +16,10 @@ from bacc._connection.put_call import PutCall
 from bacc._connection.routing import Route
 from bacc._datasets import Dataset
 from bacc._keywords import JobOptions, lists_keywords
+from bacc._mapping.items import item_results
+from bacc._mapping.job import MapJob
+from bacc._mapping.reading import reader_of
+from bacc._mapping.sending import Sender
 from bacc._status import Status, status_from_frame
 from bacc._training.trainer import Trainer, TrainerOptions
 from bacc_common.data.arrays import Array
@@ -57,6 +60,31 @@ class Client(BaseClient):
         Only the last has a `stop_reason`. Closing the generator cancels the job.
         """
         return self._results(JobCall(function, x, options, interim=True))
+
+    def map(
+        self,
+        function: str,
+        items: Iterable[Any],
+        *,
+        params: Mapping[str, Any] | None = None,
+        return_exceptions: bool = False,
+    ) -> Generator[Any, None, None]:
+        """Yield the exact result of the workers' `function` for each of the `items`, in order.
+
+            for vector in client.map("embed", open("sentences.txt")):
+                ...
+
+        There may be any number of items. They are read a bounded way ahead and sent in batches,
+        which give way to other jobs and are sent again if a worker or a master is lost. `params`
+        are the function's keyword arguments. Closing the generator cancels the rest.
+
+        An item for which the function raises, crashes or passes its `timeout` raises a
+        `FunctionError` when its turn comes. With `return_exceptions`, that error is yielded in
+        place of its result, unless the function fails on everything. A cluster that is
+        unavailable for a minute raises `UnavailableError`.
+        """
+        job = MapJob(Sender(self._masters, function, params or {}), return_exceptions)
+        return item_results(job, reader_of(items))
 
     @lists_keywords(TrainerOptions)
     def trainer(
@@ -112,14 +140,7 @@ class Client(BaseClient):
         self.close()
 
     def _results(self, job: JobCall) -> Generator[Result, None, None]:
-        route = job.route(self._masters)
-        while not job.is_done and route.advance():
-            responses = route.master.link.compute(job, route)
-            with route.attempt(), job.offering_frames(), closing(responses):
-                for response in responses:
-                    result = job.result(response)
-                    with route.unwatched():
-                        yield result
+        yield from job.results(job.route(self._masters))
 
     def _query(self, function: str, data: DatasetReference, options: Mapping[str, Any]) -> Result:
         *_, result = self._results(JobCall(function, data, query_options(options), interim=False))
@@ -140,8 +161,4 @@ class Client(BaseClient):
         self._ask("DeleteDataset", delete_request(described))
 
     def _ask(self, method: str, request: bytes = b"") -> bytes:
-        route = Route(self._masters)
-        while route.advance():
-            with route.attempt():
-                response = route.master.link.ask(method, request, route)
-        return response
+        return Route(self._masters).ask(method, request)

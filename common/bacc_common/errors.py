@@ -126,6 +126,12 @@ class FrameWantedError(_Coded, InputError):
     code, text = 8, "the function takes a DataFrame"
 
 
+class OversizedError(_Coded, LimitError):
+    """A request is over a limit by itself, so that only a smaller one can succeed."""
+
+    code, text = 9, "the request is too large"
+
+
 def code_of(error: BaccError) -> int:
     return error.code if isinstance(error, _Coded) else NO_CODE
 

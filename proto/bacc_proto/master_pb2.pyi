@@ -62,7 +62,7 @@ class Options(_message.Message):
     def __init__(self, scheme: _Optional[str] = ..., blocks: _Optional[int] = ..., arrange: _Optional[str] = ..., points: _Optional[str] = ..., params: _Optional[_Union[_struct_pb2.Struct, _Mapping]] = ..., wait_for: _Optional[int] = ..., deadline: _Optional[_Union[_duration_pb2.Duration, _Mapping]] = ..., tolerance: _Optional[float] = ..., audit: _Optional[int] = ..., robust: _Optional[int] = ..., degree: _Optional[int] = ..., smoothing: _Optional[float] = ..., fill: _Optional[str] = ..., hedge_after: _Optional[_Union[_duration_pb2.Duration, _Mapping]] = ...) -> None: ...
 
 class Report(_message.Message):
-    __slots__ = ("stop_reason", "responded", "error_estimate", "audited_error", "tolerance_met", "latency", "scheme", "workers", "blocks", "worker_names", "failures", "suspects", "function_version", "explanation")
+    __slots__ = ("stop_reason", "responded", "error_estimate", "audited_error", "tolerance_met", "latency", "scheme", "workers", "blocks", "worker_names", "failures", "suspects", "function_version", "explanation", "next_part_items")
     class FailuresEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -84,6 +84,7 @@ class Report(_message.Message):
     SUSPECTS_FIELD_NUMBER: _ClassVar[int]
     FUNCTION_VERSION_FIELD_NUMBER: _ClassVar[int]
     EXPLANATION_FIELD_NUMBER: _ClassVar[int]
+    NEXT_PART_ITEMS_FIELD_NUMBER: _ClassVar[int]
     stop_reason: StopReason
     responded: _containers.RepeatedScalarFieldContainer[int]
     error_estimate: float
@@ -98,10 +99,19 @@ class Report(_message.Message):
     suspects: _containers.RepeatedScalarFieldContainer[int]
     function_version: str
     explanation: str
-    def __init__(self, stop_reason: _Optional[_Union[StopReason, str]] = ..., responded: _Optional[_Iterable[int]] = ..., error_estimate: _Optional[float] = ..., audited_error: _Optional[float] = ..., tolerance_met: bool = ..., latency: _Optional[_Union[_duration_pb2.Duration, _Mapping]] = ..., scheme: _Optional[str] = ..., workers: _Optional[int] = ..., blocks: _Optional[int] = ..., worker_names: _Optional[_Iterable[str]] = ..., failures: _Optional[_Mapping[int, str]] = ..., suspects: _Optional[_Iterable[int]] = ..., function_version: _Optional[str] = ..., explanation: _Optional[str] = ...) -> None: ...
+    next_part_items: int
+    def __init__(self, stop_reason: _Optional[_Union[StopReason, str]] = ..., responded: _Optional[_Iterable[int]] = ..., error_estimate: _Optional[float] = ..., audited_error: _Optional[float] = ..., tolerance_met: bool = ..., latency: _Optional[_Union[_duration_pb2.Duration, _Mapping]] = ..., scheme: _Optional[str] = ..., workers: _Optional[int] = ..., blocks: _Optional[int] = ..., worker_names: _Optional[_Iterable[str]] = ..., failures: _Optional[_Mapping[int, str]] = ..., suspects: _Optional[_Iterable[int]] = ..., function_version: _Optional[str] = ..., explanation: _Optional[str] = ..., next_part_items: _Optional[int] = ...) -> None: ...
+
+class MapPart(_message.Message):
+    __slots__ = ("function_version", "integers_as_floats")
+    FUNCTION_VERSION_FIELD_NUMBER: _ClassVar[int]
+    INTEGERS_AS_FLOATS_FIELD_NUMBER: _ClassVar[int]
+    function_version: str
+    integers_as_floats: bool
+    def __init__(self, function_version: _Optional[str] = ..., integers_as_floats: bool = ...) -> None: ...
 
 class ComputeRequest(_message.Message):
-    __slots__ = ("function", "options", "input", "interim", "inputs", "typed_params", "dataset", "with_item_errors", "with_lists", "from_frames", "search", "chunk")
+    __slots__ = ("function", "options", "input", "interim", "inputs", "typed_params", "dataset", "with_item_errors", "with_lists", "from_frames", "search", "part", "chunk")
     FUNCTION_FIELD_NUMBER: _ClassVar[int]
     OPTIONS_FIELD_NUMBER: _ClassVar[int]
     INPUT_FIELD_NUMBER: _ClassVar[int]
@@ -113,6 +123,7 @@ class ComputeRequest(_message.Message):
     WITH_LISTS_FIELD_NUMBER: _ClassVar[int]
     FROM_FRAMES_FIELD_NUMBER: _ClassVar[int]
     SEARCH_FIELD_NUMBER: _ClassVar[int]
+    PART_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
     function: str
     options: Options
@@ -125,8 +136,9 @@ class ComputeRequest(_message.Message):
     with_lists: bool
     from_frames: bool
     search: _dataset_pb2.Search
+    part: MapPart
     chunk: bytes
-    def __init__(self, function: _Optional[str] = ..., options: _Optional[_Union[Options, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., interim: bool = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., typed_params: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., dataset: _Optional[_Union[_dataset_pb2.DatasetReference, _Mapping]] = ..., with_item_errors: bool = ..., with_lists: bool = ..., from_frames: bool = ..., search: _Optional[_Union[_dataset_pb2.Search, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, function: _Optional[str] = ..., options: _Optional[_Union[Options, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., interim: bool = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., typed_params: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., dataset: _Optional[_Union[_dataset_pb2.DatasetReference, _Mapping]] = ..., with_item_errors: bool = ..., with_lists: bool = ..., from_frames: bool = ..., search: _Optional[_Union[_dataset_pb2.Search, _Mapping]] = ..., part: _Optional[_Union[MapPart, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class ComputeResponse(_message.Message):
     __slots__ = ("report", "output", "item_states", "outputs", "item_errors", "chunk")
@@ -444,7 +456,7 @@ class StatusResponse(_message.Message):
     def __init__(self, workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., jobs_in_flight: _Optional[int] = ..., buffered_bytes: _Optional[int] = ..., datasets: _Optional[_Iterable[_Union[_dataset_pb2.DatasetStatus, _Mapping]]] = ...) -> None: ...
 
 class WorkerStatus(_message.Message):
-    __slots__ = ("name", "address", "metrics_port", "functions", "models", "lateness", "function_versions", "busy")
+    __slots__ = ("name", "address", "metrics_port", "functions", "models", "lateness", "function_versions", "busy", "whole_functions")
     class FunctionVersionsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -460,6 +472,7 @@ class WorkerStatus(_message.Message):
     LATENESS_FIELD_NUMBER: _ClassVar[int]
     FUNCTION_VERSIONS_FIELD_NUMBER: _ClassVar[int]
     BUSY_FIELD_NUMBER: _ClassVar[int]
+    WHOLE_FUNCTIONS_FIELD_NUMBER: _ClassVar[int]
     name: str
     address: str
     metrics_port: int
@@ -468,4 +481,5 @@ class WorkerStatus(_message.Message):
     lateness: float
     function_versions: _containers.ScalarMap[str, str]
     busy: bool
-    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., metrics_port: _Optional[int] = ..., functions: _Optional[_Iterable[str]] = ..., models: _Optional[_Iterable[str]] = ..., lateness: _Optional[float] = ..., function_versions: _Optional[_Mapping[str, str]] = ..., busy: bool = ...) -> None: ...
+    whole_functions: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., metrics_port: _Optional[int] = ..., functions: _Optional[_Iterable[str]] = ..., models: _Optional[_Iterable[str]] = ..., lateness: _Optional[float] = ..., function_versions: _Optional[_Mapping[str, str]] = ..., busy: bool = ..., whole_functions: _Optional[_Iterable[str]] = ...) -> None: ...

@@ -3,8 +3,8 @@
 import math
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import closing, contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any, Self
@@ -61,7 +61,7 @@ class JobCall:
             with_lists=True,
         )
         self.tensors: dict[str, Any] = {}
-        self._is_numeric, self.is_done = True, False
+        self.is_numeric, self.is_done = True, False
         if not dataset:
             self._pack(frames=False)
         self._options = checked = Options.of(options)
@@ -84,6 +84,16 @@ class JobCall:
         ends = time.monotonic() + (self._options.deadline or math.inf)
         self._route = Route(masters, ends, size_of(self.tensors))
         return self._route
+
+    def results(self, route: Route) -> Generator[Result, None, None]:
+        """Run the job on its route, with blocking calls."""
+        while not self.is_done and route.advance():
+            responses = route.master.link.compute(self, route)
+            with route.attempt(), self.offering_frames(), closing(responses):
+                for response in responses:
+                    result = self.result(response)
+                    with route.unwatched():
+                        yield result
 
     def head(self, delayed: bool) -> ComputeRequest:
         """The request of a new attempt, whose deadline leaves out the time that has gone."""
@@ -109,12 +119,12 @@ class JobCall:
 
     def result(self, response: Received[ComputeResponse]) -> Result:
         self.is_done = bool(response.head.report.stop_reason)
-        return deliver(result_from_message(response), self._x, self._is_numeric, self._began)
+        return deliver(result_from_message(response), self._x, self.is_numeric, self._began)
 
     def _pack(self, frames: bool) -> None:
         batch = pack_input(self._x, frames=frames)
         self.tensors |= batch_fields("input", batch)
-        self._is_numeric = not is_unmixable(batch)
+        self.is_numeric = not is_unmixable(batch)
         self._head.from_frames = has_frame_as_array(self._x, batch)
 
 

@@ -104,6 +104,10 @@ class Route:
         """The masters that are owed a second turn, and how many workers each has reported."""
         self._watched: Watched | None = None
         self._next = masters.choose([])
+        self._cancel: Callable[[], object] | None = None
+        self._is_cancelled = False
+        self.failure: type[BaccError] | None = None
+        """The kind of error that the latest attempt has ended in, before that was made public."""
         self.master: Master
         self.metadata = masters.access.metadata
 
@@ -142,12 +146,21 @@ class Route:
     def watch(self, cancel: Callable[[], object]) -> None:
         """Have the call cancelled if its master turns out to be frozen."""
         self._stop_watching()
+        self._cancel = cancel
+        if self._is_cancelled:
+            cancel()
         if self.ends < math.inf or self._masters.may_be_several:
             patience = max(min(_PATIENCE, (self.ends - time.monotonic()) / 4), _LEAST_PATIENCE)
             # The masters may only be slow, and each move starts the job afresh.
             patience *= 3 ** (len(self._tried) - 1)
             self._watched = Watched(self.master, cancel, self.ends, patience, self._allowance)
             self._masters.watch.add(self._watched)
+
+    def cancel(self) -> None:
+        """Give the request up, from any thread."""
+        self._is_cancelled = True
+        if cancel := self._cancel:
+            cancel()
 
     @contextmanager
     def unwatched(self) -> Iterator[None]:
@@ -173,14 +186,23 @@ class Route:
                 yield
         except BaccError as failure:
             error = self._explain(failure)
-            if self._another_may_serve(error) and not self._masters.closed:
+            self.failure = type(error)
+            if self._another_may_serve(error) and not (self._masters.closed or self._is_cancelled):
                 self._move_on(error)
             if not (moving and self.goes_on):
                 raise as_public(error) from error.__cause__
         finally:
             self._stop_watching()
 
+    def ask(self, method: str, request: bytes = b"") -> bytes:
+        """Make a short unary call, and wait for its response."""
+        while self.advance():
+            with self.attempt():
+                response = self.master.link.ask(method, request, self)
+        return response
+
     def _stop_watching(self) -> None:
+        self._cancel = None
         if self._watched:
             self._masters.watch.discard(self._watched)
             self._watched = None

@@ -43,6 +43,8 @@ def unpack(batch: Batch, as_tensor: AsTensor) -> Any:
 
 
 def _pack_column(x: Any, what: str, frames: bool) -> Column:
+    if isinstance(x, PackedList):
+        return x
     if is_frame(x):
         table = None if frames else table_of_numbers(x)
         return pack_frame(x, what) if table is None else table

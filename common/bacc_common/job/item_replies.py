@@ -53,7 +53,7 @@ class ItemReplies(Replies):
     def _joined(self, pieces: Pieces) -> tuple[Fields, Array]:
         """The results in input order, with the rest missing, and a mask of the former."""
         exact, values = np.zeros(self.rows, bool), Fields()
-        if list_names(pieces[0][1]):
+        if list_names(pieces[0][1]) and not self.items.keeps_lists:
             replies = with_arrays([reply for _, reply in pieces], self.items.is_numeric)
             pieces = [(rows, reply) for (rows, _), reply in zip(pieces, replies, strict=True)]
         placed = [(self.items.numbers(rows), reply) for rows, reply in pieces]

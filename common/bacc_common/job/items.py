@@ -15,6 +15,7 @@ from bacc_common.data.batch import (
     native,
     rows_of,
 )
+from bacc_common.data.packed import PackedList
 from bacc_common.errors import InputError
 from bacc_common.job import ranges
 from bacc_common.job.inputs import JobInput, draw_audit
@@ -37,7 +38,9 @@ class Items(JobInput):
     """
 
     order: Array | None = None
-    """The item in each row, if they are scattered."""
+    """The item in each row, if they are scattered or sorted."""
+    keeps_lists = False
+    """Whether outputs that are lists stay so, even if they could be stacked."""
 
     def __init__(self, x: Batch, options: Options, *, integers: bool = True) -> None:
         self._check_options(options)
@@ -55,6 +58,16 @@ class Items(JobInput):
         may_leave_gaps = options.deadline or options.tolerance is not None
         if may_leave_gaps and self.width and self.count > 2:
             self.order = _scattered(self.count)
+
+    def become_part(self) -> None:
+        """Make it a part of a map, whose lists stay lists and whose longest items go first.
+
+        A model that pads a call to its longest item then computes little padding.
+        """
+        self.keeps_lists = True
+        lists = [own for own in self.fields.values() if isinstance(own, PackedList)]
+        if lists and np.ptp(sizes := np.sum([np.diff(own.offsets) for own in lists], axis=0)):
+            self.order = np.argsort(-sizes, kind="stable")
 
     @property
     def table(self) -> Array:

@@ -17,6 +17,7 @@ from bacc_common.scheduling.timing import UNSEEN, learn_slowdown
 from bacc_common.scheduling.workers import Worker
 
 _SIZE_CLASS = 4  # jobs whose work differs by less than this factor tend to go in order of arrival
+_ENDLESS = 100  # a size class that no job reaches
 _OLDEST_PART = 1 / 3  # of the slot time of jobs that pass the oldest, which is then owed to it
 _REPEAT_PART = 0.1  # of tasks, which may be sent again while other jobs wait
 _REPEAT_BURST = 10.0
@@ -248,6 +249,8 @@ class Dispatcher:
 
 
 def _size_class(source: TaskSource) -> int:
+    if source.terms.is_part:
+        return _ENDLESS
     cost, calls = source.timing.cost, math.ceil(source.rows / (source.terms.max_batch or math.inf))
     seconds = cost.fixed * max(calls, 1) + cost.per_item * source.rows
     if source.is_queue and seconds <= SLICE_SECONDS:  # so that such queues simply take turns

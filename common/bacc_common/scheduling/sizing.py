@@ -12,6 +12,7 @@ PROBE_ROWS = 2
 """The size of the one small task that shows how a function's time depends on its rows."""
 
 _SLICE_BYTES = 8 * 2**20
+_PART_SECONDS = 1.0  # about the work that a map repeats when it loses its client or its master
 _MERGED_SECONDS = 0.05  # which the items of a merged call may take, however small the fixed cost
 _FIRST_ROWS = 32  # of a task of raw items, until one has been timed
 _AMORTISE = 20  # a slice may take so many times the fixed cost, which then adds a twentieth
@@ -53,6 +54,16 @@ def merged_rows(cost: Cost, row_bytes: int, max_batch: int, is_wary: bool) -> in
             _SLICE_BYTES / row_bytes, GROWTH * max(cost.largest, 1) if is_wary else math.inf
         )
     return max(int(min(bound, max_batch)), 1)
+
+
+def part_rows(model: CostModel, row_bytes: int, max_batch: int | None, slots: int) -> int:
+    """The rows for the next part of a map: a few whole tasks for each of the `slots`."""
+    cost, row_bytes = model.cost, row_bytes + model.item_bytes
+    if not cost.largest:
+        return slots * _FIRST_ROWS
+    size = max(int(min(slice_rows(cost, row_bytes), max_batch or math.inf)), 1)
+    tasks = min(_PART_SECONDS / cost.seconds(size), _SLICE_BYTES / (size * row_bytes))
+    return slots * size * max(round(tasks), 1)
 
 
 def next_slice(rows: int, bound: float) -> int:

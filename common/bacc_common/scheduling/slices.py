@@ -214,10 +214,10 @@ class SlicePolicy(Policy):
         self._blame_workers()
 
     def _failed(self, task: Task, now: float) -> None:
-        rows = task.work.rows
+        rows, was_cut = task.work.rows, self.rows > 1 or self.terms.is_part
         if task.was_lost:
             self._used[task.worker].strikes[self.terms.function] += 1
-        elif task.size == 1 < self.rows and not (task.crashed or task.work.doubled):
+        elif task.size == 1 and was_cut and not (task.crashed or task.work.doubled):
             self._doubled.add(rows)
             del self._barred[task.worker]
             task.state, task.error = "dropped", None

@@ -39,6 +39,8 @@ class Terms:
     """Whether the caller wants a result whenever there is news."""
     rejoin: float = 0.0
     """The seconds to wait for a new worker once none is left."""
+    is_part: bool = False
+    """Whether it is a part of a map, which as a whole is larger than any other job."""
 
 
 class Offer(NamedTuple):

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
-from bacc_common.errors import InputError, LimitError, UnavailableError
+from bacc_common.errors import InputError, LimitError, OversizedError, UnavailableError
 from bacc_common.job.options import DEFAULT_TIMEOUT
 from bacc_common.service.resources import memory_limit
 
@@ -58,10 +58,13 @@ class Limits:
                 f"not {self.max_message_bytes}"
             )
 
-    def check(self, name: str, amount: int, what: str) -> None:
-        """Refuse `amount` if it is over the limit called `name`."""
+    def check(self, name: str, amount: int, what: str, own: int = 0) -> None:
+        """Refuse `amount` if it is over the limit called `name`.
+
+        The error is an `OversizedError` if the request's `own` part is over the limit too.
+        """
         if amount > (limit := getattr(self, name)):
-            raise LimitError(
+            raise (OversizedError if own > limit else LimitError)(
                 f"{what} {amount}, over the limit {name} = {limit} "
                 f"(the service's --{name.replace('_', '-')})"
             )
@@ -131,7 +134,8 @@ class Reservation:
         """Count `size` bytes before they are allocated."""
         usage = self._usage
         if (held := usage.bytes + size) > usage.peak_bytes:  # which is within the limit
-            usage.limits.check("max_buffered_bytes", held, "the bytes held would be")
+            own = self.bytes + size
+            usage.limits.check("max_buffered_bytes", held, "the bytes held would be", own)
             usage.peak_bytes = held
         usage.bytes = held
         self.bytes += size
@@ -140,7 +144,7 @@ class Reservation:
         """`size` includes that of the message's typed parameters, which are not input."""
         params = getattr(message, "typed_params", None)
         own = size - (math.prod(params.shape) if params and params.shape else 0)
-        self._usage.limits.check("max_job_bytes", own, "the input's size in bytes is")
+        self._usage.limits.check("max_job_bytes", own, "the input's size in bytes is", own)
         self.reserve(size)
 
     def leave_room(self, size: int) -> None:
@@ -157,5 +161,5 @@ class Reservation:
         self.admit_input(message, size)
 
     def admit_reply(self, message: object, size: int) -> None:
-        self._usage.limits.check("max_reply_bytes", size, "a reply's size in bytes is")
+        self._usage.limits.check("max_reply_bytes", size, "a reply's size in bytes is", size)
         self.reserve(size)

@@ -51,6 +51,8 @@ from bacc_master.training.training_run import TrainingRun
 from bacc_master.workers.registry import Registry
 from bacc_proto import master_pb2 as pb
 
+_MOST_INT32 = 2**31 - 1
+
 
 async def serve_master(
     config: ServerConfig,
@@ -115,9 +117,10 @@ class MasterService:
         arrived = time.monotonic()
         stream = JobStream(context, self._usage, self._count_bytes)
 
-        async def respond(result: Result) -> None:
+        async def respond(result: Result, next_part_items: int = 0) -> None:
             began = time.monotonic()
             report, tensors = result_to_message(result, with_item_errors)
+            report.next_part_items = next_part_items
             await stream.send(pb.ComputeResponse(report=report), tensors)
             self._metrics.stages.add(time.monotonic() - began, "respond")
 
@@ -141,8 +144,9 @@ class MasterService:
                 result = await self._jobs.run(
                     replace(job, interim=sender.offer) if interim else job
                 )
+            next_part_items = min(job.next_part_items, _MOST_INT32)
             del job, request  # the input need not outlive a slow download
-            await respond(result)
+            await respond(result, next_part_items)
             labels.outcome = str(result.stop_reason)
 
     async def compute_unary(
@@ -256,6 +260,7 @@ class MasterService:
                 lateness=worker.record.lateness,
                 function_versions=worker.heartbeat.function_versions,
                 busy=worker.record.busy,
+                whole_functions=[name for name, own in worker.traits.items() if own.whole],
             )
             for worker in self.registry.workers
         ]
@@ -327,4 +332,7 @@ def _job_request(request: Received[Any], arrived: float, reservation: Reservatio
     if head.HasField("dataset") and request.tensors.keys() - {PARAMS}:
         raise InputError("a job has either an input or a dataset, not both")
     x = head.dataset if head.HasField("dataset") else request.batch("input")
-    return JobRequest(head.function, x, options, typed, arrived, reservation, head.with_lists)
+    job = JobRequest(head.function, x, options, typed, arrived, reservation, head.with_lists)
+    if isinstance(head, pb.ComputeRequest) and head.HasField("part"):
+        job.part = head.part
+    return job

@@ -47,7 +47,8 @@ class Merger:
 
     def entrance(self, request: JobRequest, team: Team, data: JobInput) -> "Entrance | None":
         """How such a request gets into its queue, or None if it can never share a call."""
-        if not team.merges or request.interim or (form := merge_key(data)) is None:
+        may_merge = team.merges and not request.interim and request.part is None
+        if not may_merge or (form := merge_key(data)) is None:
             return None
         key = (
             team.name,

@@ -12,6 +12,7 @@ from bacc_common.job.options import Options
 from bacc_common.job.result import Result
 from bacc_common.service.limits import Reservation
 from bacc_proto.dataset_pb2 import DatasetReference, Search
+from bacc_proto.master_pb2 import MapPart
 
 if TYPE_CHECKING:
     from bacc_master.jobs.merger import Entrance
@@ -41,6 +42,10 @@ class JobRequest:
     """Once it has a result, the errors behind that result's `failures`."""
     entrance: "Entrance | None" = None
     """The way into the queue, once it has been merged with no conversion of its input."""
+
+    part: MapPart | None = None
+    next_part_items: int = 0
+    """Once a `part` has a result, how many items the next one should have."""
 
     search: Search | None = None
     queries: Array | None = None

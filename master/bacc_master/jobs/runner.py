@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 
-from bacc_common.data.batch import Batch, fields_of
+from bacc_common.data.batch import Batch, fields_of, largest_integers
 from bacc_common.errors import (
     BaccError,
     InputError,
@@ -16,6 +16,7 @@ from bacc_common.errors import (
     UnmixableError,
 )
 from bacc_common.job.inputs import Inputs
+from bacc_common.job.items import Items
 from bacc_common.job.job import Job
 from bacc_common.job.replies import Decoder
 from bacc_common.job.result import AUTO, Result
@@ -25,6 +26,7 @@ from bacc_common.scheduling.costs import CostModels
 from bacc_common.scheduling.policy import Policy
 from bacc_common.scheduling.presets import fall_back, policy_for, prepare
 from bacc_common.scheduling.shares import SharePolicy
+from bacc_common.scheduling.sizing import part_rows
 from bacc_common.scheduling.sources import Terms
 from bacc_common.scheduling.tasks import Task
 from bacc_common.schemes import RAW_SCHEMES
@@ -83,7 +85,8 @@ class Jobs:
         return await run_query(self._catalogue, wanted.name, attempt, ends)
 
     async def _on_batch(self, request: JobRequest, x: Batch, received: float) -> Result:
-        name, team = request.function, self._registry.team(request.function)
+        name, part = request.function, request.part
+        team = self._registry.team(name, part.function_version if part else "")
         options, count = team.fit(request.options), len(team.workers)
         integers, affine = team.takes_integers, name in team.workers[0].affine
         small = request.is_small(0 if options.scheme == AUTO else max(count, options.blocks or 0))
@@ -91,6 +94,10 @@ class Jobs:
             partial(prepare, x, count, options, team.traits, integers=integers, affine=affine),
             small,
         )
+        if part:
+            if type(data) is not Items:
+                raise InputError("a part of a map needs the scheme auto, and items that may be cut")
+            data.become_part()
         entrance = self._merger.entrance(request, team, data)
         if entrance and entrance.suits(request.arrived):
             given = fields_of(x).items()
@@ -116,6 +123,8 @@ class Jobs:
             head.largest_integers.update(data.largest_integers)
             head.report_running, head.patient = data.scheme.hedges, False
             encoder = ShareEncoder(data)
+        elif part and part.integers_as_floats and data.is_numeric:
+            head.largest_integers.update(largest_integers(data.fields))
         typed = request.typed_params
         function = FunctionCall(head, options.params, typed, data.constants, needs_lists)
 
@@ -126,7 +135,11 @@ class Jobs:
             return function.for_worker(worker, batch_fields("input", payload))
 
         sender = Sender(message, request.reservation)
-        return await self._collect(request, team, policy, sender, received, small, encoder)
+        result = await self._collect(request, team, policy, sender, received, small, encoder)
+        if part:
+            slots = sum(worker.record.slots for worker in team.workers)
+            request.next_part_items = part_rows(terms.model, data.row_bytes, team.max_batch, slots)
+        return result
 
     async def _on_dataset(
         self,
@@ -217,6 +230,7 @@ class Jobs:
             max_batch=team.max_batch,
             streams=request.interim is not None,
             rejoin=_REJOIN,
+            is_part=request.part is not None,
         )
 
     async def _collect(

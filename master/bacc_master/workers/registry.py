@@ -118,12 +118,18 @@ class Registry:
         known = ", ".join(sorted({n for w in staying for n in w.offers[kind]})) or "none"
         raise UnknownFunctionError(f"unknown {kind} {name!r:.100}; the workers have: {known}")
 
-    def team(self, function: str) -> Team:
-        """The workers that a job of that function would use now."""
+    def team(self, function: str, version: str = "") -> Team:
+        """The workers that a job of that function would use now, or those with its `version`."""
         if (team := self._teams.get(function)) is None:
             having = self.having("function", function)
             team = self._teams[function] = largest_team(having, "function", function)
-        return team
+        if version in ("", team.version):
+            return team
+        if able := [w for w in self.workers if (function, version) in w.record.functions]:
+            return Team(function, version, able, team.among)
+        raise UnavailableError(
+            f"{function} was at version {version:.100}, and the workers now have {team.version}"
+        )
 
     def merges(self, function: str) -> bool:
         """Whether the workers have that function, and its requests may share a call."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from bacc_common.data.batch import Fields, check_names
 from bacc_common.data.signature import Signature
-from bacc_common.errors import InputError, LimitError
+from bacc_common.errors import InputError, LimitError, OversizedError
 from bacc_common.job.merged import list_form
 from bacc_common.scheduling.merged_calls import Answer
 from bacc_common.service.limits import Limits, Reservation
@@ -22,8 +22,8 @@ ITEM_ERRORS = "item_errors"
 _INPUT_SIZE = "the input's size in bytes is"
 
 
-class TooLargeError(LimitError):
-    """Unlike a master that is full, this would refuse the same request again."""
+class TooLargeError(OversizedError):
+    """A request's own input is over a limit, which HTTP answers with 413."""
 
 
 class Description(NamedTuple):

@@ -1,0 +1,1 @@
+"""Exact jobs of any length, which a client sends as a series of parts."""

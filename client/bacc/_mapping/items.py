@@ -1,0 +1,38 @@
+"""A map's results item by item, as its caller gets them."""
+
+from collections.abc import Generator, Iterable
+from contextlib import closing
+from typing import Any
+
+from bacc._mapping.job import MapJob, Part
+from bacc._mapping.reading import Reader, count_of
+from bacc._values import deliver
+from bacc_common.errors import BaccError
+
+
+def item_results(job: MapJob, read: Reader) -> Generator[Any, None, None]:
+    """The result of each item of a map, or its error if the job skips errors."""
+    with closing(part_results(job, read)) as parts:
+        for results in parts:
+            yield from results
+
+
+def part_results(job: MapJob, read: Reader) -> Generator[Iterable[Any], None, None]:
+    """The same, with the results of each part together."""
+    number = 0
+    with closing(job.parts(read)) as parts:
+        for part in parts:
+            if isinstance(error := part.outcome, BaccError) and not job.skips_errors:
+                raise type(error)(f"item {number}: {error}")
+            yield _results(part)
+            number += count_of(part.items)
+
+
+def _results(part: Part) -> Iterable[Any]:
+    if isinstance(part.outcome, BaccError):
+        return [part.outcome]
+    values = deliver(part.outcome, part.items, numeric_input=False, began=0.0).values
+    if isinstance(values, dict):
+        return (dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True))
+    results: Iterable[Any] = values
+    return results

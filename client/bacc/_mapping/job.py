@@ -1,0 +1,199 @@
+"""A map: reading ahead, keeping a few parts under way, and finding the items that fail."""
+
+import itertools
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Generator, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Any, NamedTuple
+
+from bacc._mapping.reading import READ_SECONDS, Reader, count_of, some_of
+from bacc._mapping.sending import Sender
+from bacc_common.errors import BaccError, DeadlineError, InputError, as_public
+from bacc_common.job.result import Result
+
+_FIRST_ITEMS = 16
+_MOST_ITEMS = 4096  # of a part, whose fixed cost is then under a microsecond for each
+_STEP = 4  # the factor by which the size of parts changes at a time
+_RUNNING = 3  # parts: one at work, one to take the slots that it frees, and one on its way
+_AHEAD = 8  # parts, of which the later ones may be done and wait for an earlier one
+_PIECES = 8  # of a part that has failed. Halves would take more rounds, and each may cost a crash.
+_PROBES = 32  # items of a part that are tried alone, while the function has never succeeded
+_PROBE_SECONDS = 1.0  # after which no further item of that part is tried
+
+
+class Part(NamedTuple):
+    """Consecutive items of a map with their result, or one item with its error."""
+
+    items: Any
+    outcome: Result | BaccError
+
+
+class MapJob:
+    """Runs a map's items as parts. Unless it `skips_errors`, it ends with the first that fails."""
+
+    def __init__(self, sender: Sender, skips_errors: bool) -> None:
+        self.sender, self.skips_errors = sender, skips_errors
+        self._size = _FIRST_ITEMS
+        self._witness: Any = None
+        """An item that has succeeded, and so can show whether the function still works."""
+
+    def parts(self, read: Reader) -> Generator[Part, None, None]:
+        """All items in their order. An error of `read` is raised after those that it has given."""
+        try:
+            if self.sender.look_up().is_whole:
+                raise InputError(
+                    f"{self.sender.function} needs each request whole, as with split=False, and "
+                    "a map cuts its items as it sees fit; use compute"
+                )
+            source = _Source(read, self.sender)
+            for part in self._in_order(source):
+                yield part
+                if isinstance(part.outcome, BaccError) and not self.skips_errors:
+                    return
+            if source.error:
+                raise source.error
+        finally:
+            self.sender.cancel()
+
+    def _in_order(self, source: "_Source") -> Iterator[Part]:
+        unsent: deque[Any] = deque()
+        if (first := source.wait_for(_FIRST_ITEMS)) is None:
+            return
+        if isinstance(outcome := self._send(first), Result):
+            yield Part(first, outcome)
+        elif not self.skips_errors or (second := source.wait_for(2 * _FIRST_ITEMS)) is None:
+            yield from self._isolate(first, outcome)
+        else:
+            unsent += self._find_witness([first, second], source, outcome)
+        pending: deque[Future[list[Part | BaseException]]] = deque()
+        while pending or unsent or not source.has_ended:
+            running = [future for future in pending if not future.done()]
+            has_room = len(running) < _RUNNING and len(pending) < _AHEAD
+            if has_room and unsent:
+                pending.append(self._start(unsent.popleft()))
+            elif pending and pending[0].done():
+                for part in pending.popleft().result():
+                    if isinstance(part, BaseException):
+                        raise part
+                    yield part
+            elif not has_room or source.has_ended:
+                wait(running, return_when=FIRST_COMPLETED)
+            elif (items := source.read(self._size)) is not None:
+                pending.append(self._start(items))
+                if source.is_slow:  # a quick result should not have to wait for the next item
+                    wait([pending[0]], READ_SECONDS)
+
+    def _start(self, items: Any) -> "Future[list[Part | BaseException]]":
+        """Run a part in a thread, which does not keep the program alive as a pool's would."""
+        future: Future[list[Part | BaseException]] = Future()
+
+        def run() -> None:
+            parts: list[Part | BaseException] = []
+            try:
+                outcome = self._send(items)
+                self._resize(count_of(items), outcome)
+                parts += self._isolate(items, outcome)
+            except BaseException as error:
+                parts.append(error)
+            future.set_result(parts)
+
+        threading.Thread(target=run, name="bacc-map", daemon=True).start()
+        return future
+
+    def _send(self, items: Any) -> Result | BaccError:
+        outcome = items if isinstance(items, InputError) else self.sender.send(items)
+        if isinstance(outcome, Result):
+            self._witness = some_of(items, 0, 1)
+        return outcome
+
+    def _resize(self, count: int, outcome: Result | BaccError) -> None:
+        """Where many items fail, small parts waste less work."""
+        if isinstance(outcome, Result):
+            self._size = min(self._size * _STEP, self.sender.next_items, _MOST_ITEMS)
+        elif count > 1:
+            self._size = max(min(self._size, count) // _STEP, 1)
+
+    def _isolate(
+        self, items: Any, outcome: Result | BaccError, has_failed: bool = False
+    ) -> Iterator[Part]:
+        """The parts for items with this outcome. An item is blamed for its second failure."""
+        count = count_of(items)
+        if isinstance(outcome, Result) or outcome is items:
+            yield Part(items, outcome)
+        elif count == 1 and has_failed:
+            yield Part(items, self._blame(outcome))
+        else:
+            size = math.ceil(count / _PIECES)
+            for start in range(0, count, size):
+                piece = some_of(items, start, start + size)
+                for part in self._isolate(piece, self._send(piece), has_failed=True):
+                    yield part
+                    if isinstance(part.outcome, BaccError) and not self.skips_errors:
+                        return
+
+    def _blame(self, error: BaccError) -> BaccError:
+        """The error of a single item. It is raised instead if the item may be innocent."""
+        if isinstance(error, DeadlineError):  # it may have waited behind a call that hangs
+            raise error
+        if self.skips_errors and (witness := self._witness) is not None:
+            outcomes = (self.sender.send(witness) for _ in range(2))
+            if not any(isinstance(outcome, Result) for outcome in outcomes):
+                raise _stopping(error, "now fails even on an item that it has computed before")
+        return as_public(error)
+
+    def _find_witness(self, ahead: list[Any], source: "_Source", error: BaccError) -> list[Any]:
+        """Try single items of ever larger parts until one succeeds. Returns all that was read."""
+        probed = 0
+        for number in itertools.count():
+            if number == len(ahead):
+                is_enough = probed == _AHEAD or number == _AHEAD * _PROBES
+                if is_enough or (more := source.wait_for(_FIRST_ITEMS << probed)) is None:
+                    break
+                ahead.append(more)
+            if isinstance(items := ahead[number], InputError):
+                continue
+            ends, probed = time.monotonic() + _PROBE_SECONDS, probed + 1
+            for at in range(count_of(items) - 1, -1, -math.ceil(count_of(items) / _PROBES)):
+                if isinstance(outcome := self._send(some_of(items, at, at + 1)), Result):
+                    return ahead
+                error = outcome
+                if time.monotonic() > ends:
+                    break
+        if not probed:
+            raise InputError(f"none of the first {len(ahead)} items can be read: {error}")
+        count = sum(map(count_of, ahead))
+        raise _stopping(error, f"has failed on every item that was tried of the first {count}")
+
+
+class _Source:
+    """A reader whose end, and any error that it ends in, are remembered."""
+
+    def __init__(self, read: Reader, sender: Sender) -> None:
+        self._read, self._sender = read, sender
+        self.has_ended = self.is_slow = False
+        self.error: Exception | None = None
+
+    def read(self, count: int) -> Any:
+        """At most so many items, or None if there are none for now."""
+        self._sender.check_open()
+        began = time.monotonic()
+        try:
+            items = self._read(count)
+        except Exception as error:
+            items, self.error = None, error
+        self.has_ended, self.is_slow = items is None, time.monotonic() > began + READ_SECONDS
+        return None if items is None or not count_of(items) else items
+
+    def wait_for(self, count: int) -> Any:
+        """At most so many items, or None if there are no more."""
+        while not self.has_ended:
+            if (items := self.read(count)) is not None:
+                return items
+        return None
+
+
+def _stopping(error: BaccError, why: str) -> BaccError:
+    return type(as_public(error))(f"stopped because the function {why}: {error}")

@@ -1,0 +1,156 @@
+"""Sending a map's parts, each as a job, until the cluster has run it or has refused it for good."""
+
+import threading
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from bacc._connection.job_call import JobCall
+from bacc._connection.routing import Masters, Route
+from bacc_common.data.batch import each
+from bacc_common.data.lists import pack_list
+from bacc_common.errors import (
+    BaccError,
+    DeadlineError,
+    FunctionError,
+    InputError,
+    LimitError,
+    OversizedError,
+    UnavailableError,
+    UnknownFunctionError,
+)
+from bacc_common.job.options import DEFAULT_TIMEOUT
+from bacc_common.job.result import AUTO, Result
+from bacc_common.wire.frames import Received
+from bacc_common.wire.messages import result_from_message
+from bacc_proto.master_pb2 import ComputeResponse, MapPart, StatusResponse
+
+PATIENCE = 60.0
+"""The seconds for which a map waits for a master, or for a worker that has its function."""
+
+_PAUSES = 0.02, 1.0  # seconds between two tries: the first, which doubles, and the longest
+_ITEMS_PER_WORKER = 64  # of a part, for a released master, which gives no advice
+
+
+class Offered(NamedTuple):
+    """What the workers say of a function."""
+
+    versions: set[str]
+    is_whole: bool
+    """Whether it needs each request in one call."""
+
+
+class _PartCall(JobCall):
+    """A part's job. Its result is left as it came, with its lists packed."""
+
+    def __init__(self, function: str, x: Any, params: Mapping[str, Any], part: MapPart) -> None:
+        super().__init__(function, x, {"scheme": AUTO, "params": params}, interim=False)
+        self._head.part.CopyFrom(part)
+        self.next_items = 0
+
+    def result(self, response: Received[ComputeResponse]) -> Result:
+        self.is_done, report = True, response.head.report
+        self.next_items = report.next_part_items or _ITEMS_PER_WORKER * report.workers
+        return result_from_message(response)
+
+
+@dataclass
+class Sender:
+    """Sends the parts of one map, from any thread."""
+
+    masters: Masters
+    function: str
+    params: Mapping[str, Any]
+    version: str | None = None
+    """That of the function, which the first result settles unless it is given."""
+    as_lists: bool | None = None
+    """Whether lists stay lists even if they could be arrays. The first items settle that too."""
+    integers_as_floats: bool = False
+    next_items: int = 1
+    """The master's latest advice on the size of a part."""
+
+    def __post_init__(self) -> None:
+        _PartCall(self.function, [], self.params, MapPart())  # to refuse bad arguments at once
+        self._cancelled, self._routes = threading.Event(), set[Route]()
+
+    def look_up(self) -> Offered:
+        """Ask for the function, and wait if the master has no workers."""
+        began = time.monotonic()
+        while not (workers := StatusResponse.FromString(Route(self.masters).ask("Status")).workers):
+            self._pause(began, PATIENCE, UnavailableError("the master has no workers"))
+        having = [worker for worker in workers if self.function in worker.functions]
+        if not having:
+            known = ", ".join(sorted({name for worker in workers for name in worker.functions}))
+            raise UnknownFunctionError(
+                f"unknown function {self.function!r:.100}; the workers have: {known or 'none'}"
+            )
+        return Offered(
+            {worker.function_versions.get(self.function, "") for worker in having},
+            any(self.function in worker.whole_functions for worker in having),
+        )
+
+    def send(self, items: Any) -> Result | BaccError:
+        """The result for some items, or an error that they may be to blame for."""
+        since: dict[float, float] = {}
+        while True:
+            outcome = self._attempt(items)
+            if isinstance(
+                outcome, Result | FunctionError | InputError | OversizedError | DeadlineError
+            ):
+                self.check_open()
+                return outcome
+            if not isinstance(outcome, UnavailableError | UnknownFunctionError | LimitError):
+                raise outcome
+            # A full cluster is at work on other jobs, and a map gives way to those.
+            patience = DEFAULT_TIMEOUT if isinstance(outcome, LimitError) else PATIENCE
+            since = {patience: since.get(patience, time.monotonic())}
+            self._pause(since[patience], patience, outcome)
+
+    def cancel(self) -> None:
+        """End the jobs under way, and send no more."""
+        self._cancelled.set()
+        for route in [*self._routes]:
+            route.cancel()
+
+    def check_open(self) -> None:
+        """Raise if the map has been cancelled, or its client closed."""
+        if self._cancelled.is_set() or self.masters.closed:
+            raise InputError(f"this {'client' if self.masters.closed else 'map'} is closed")
+
+    def _attempt(self, items: Any) -> Result | BaccError:
+        part = MapPart(function_version=self.version, integers_as_floats=self.integers_as_floats)
+        try:
+            x = each(_packed, items) if self.as_lists else items
+            call = _PartCall(self.function, x, self.params, part)
+        except InputError as error:
+            return InputError(str(error))
+        self._routes.add(route := call.route(self.masters))
+        try:
+            self.check_open()
+            [result] = call.results(route)
+        except BaccError as error:  # without the traceback, which holds the items
+            return (route.failure or type(error))(str(error))
+        finally:
+            self._routes.discard(route)
+        if self.version and result.function_version != self.version:  # a released master's choice
+            return UnavailableError(
+                f"{self.function} was at version {self.version}, and the workers now have "
+                f"{result.function_version}"
+            )
+        self.version, self.next_items = result.function_version, call.next_items
+        if self.as_lists is None and len(result.exact) > 1:
+            self.as_lists = isinstance(items, list) and not call.is_numeric
+        return result
+
+    def _pause(self, began: float, patience: float, error: BaccError) -> None:
+        """Wait before another try, or raise the `error` if it has lasted too long."""
+        if (waited := time.monotonic() - began) > patience:
+            kind = LimitError if isinstance(error, LimitError) else UnavailableError
+            raise kind(f"gave up after {patience:.0f} s: {error}")
+        self._cancelled.wait(min(max(waited, _PAUSES[0]), _PAUSES[1]))
+        self.check_open()
+
+
+def _packed(column: Any) -> Any:
+    return pack_list(column, "input") if isinstance(column, list) else column
