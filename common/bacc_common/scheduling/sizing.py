@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bacc_common.scheduling.costs import GROWTH, JITTER, ROUND_TRIP, Cost, CostModel
+from bacc_common.scheduling.sources import Terms
 
 SLICE_SECONDS = 0.25
 """The time of a large job's task, and so about the longest that a small job waits for a slot."""
@@ -12,7 +13,8 @@ PROBE_ROWS = 2
 """The size of the one small task that shows how a function's time depends on its rows."""
 
 _SLICE_BYTES = 8 * 2**20
-_PART_SECONDS = 1.0  # about the work that a map repeats when it loses its client or its master
+_PART_SECONDS = 2.0  # about the work that a map repeats when it loses its client or its master
+_PART_OF_TIMEOUT = 0.1  # because a part also waits for those before it
 _MERGED_SECONDS = 0.05  # which the items of a merged call may take, however small the fixed cost
 _FIRST_ROWS = 32  # of a task of raw items, until one has been timed
 _AMORTISE = 20  # a slice may take so many times the fixed cost, which then adds a twentieth
@@ -56,14 +58,15 @@ def merged_rows(cost: Cost, row_bytes: int, max_batch: int, is_wary: bool) -> in
     return max(int(min(bound, max_batch)), 1)
 
 
-def part_rows(model: CostModel, row_bytes: int, max_batch: int | None, slots: int) -> int:
+def part_rows(terms: Terms, slots: int) -> int:
     """The rows for the next part of a map: a few whole tasks for each of the `slots`."""
-    cost, row_bytes = model.cost, row_bytes + model.item_bytes
+    cost, row_bytes = terms.model.cost, terms.row_bytes + terms.model.item_bytes
     if not cost.largest:
         return slots * _FIRST_ROWS
-    size = max(int(min(slice_rows(cost, row_bytes), max_batch or math.inf)), 1)
-    tasks = min(_PART_SECONDS / cost.seconds(size), _SLICE_BYTES / (size * row_bytes))
-    return slots * size * max(round(tasks), 1)
+    size = max(int(min(slice_rows(cost, row_bytes), terms.max_batch or math.inf)), 1)
+    seconds = min(_PART_SECONDS, _PART_OF_TIMEOUT * terms.timeout)
+    tasks = min(seconds / cost.seconds(size), _SLICE_BYTES / (size * row_bytes))
+    return slots * size * max(int(tasks), 1)
 
 
 def next_slice(rows: int, bound: float) -> int:

@@ -138,7 +138,7 @@ class Jobs:
         result = await self._collect(request, team, policy, sender, received, small, encoder)
         if part:
             slots = sum(worker.record.slots for worker in team.workers)
-            request.next_part_items = part_rows(terms.model, data.row_bytes, team.max_batch, slots)
+            request.next_part_items = part_rows(terms, slots)
         return result
 
     async def _on_dataset(

@@ -1,0 +1,46 @@
+"""MiniLM on one thread, which is the same code in the processes of every system."""
+
+import functools
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+MODEL = "sentence-transformers/all-MiniLM-L6-v2"
+WORKERS = 2
+
+
+class Embedder:
+    """Notes in `folder` which processes hold the model, and when each first computes."""
+
+    def __init__(self, folder: str) -> None:
+        import torch
+        from sentence_transformers import SentenceTransformer
+
+        torch.set_num_threads(1)
+        self._model, self._folder = SentenceTransformer(MODEL, device="cpu"), Path(folder)
+        self._model.encode(["A first call, which is not timed."])
+        (self._folder / f"loaded-{os.getpid()}").touch()
+        while len(holders(self._folder)) < WORKERS:  # so that no system's clock includes loading
+            time.sleep(0.01)
+
+    def __call__(self, sentences: Any) -> Any:
+        if not (began := self._folder / f"began-{os.getpid()}").exists():
+            began.write_text(repr(time.time()))
+        return self._model.encode([*sentences])
+
+
+@functools.cache
+def embedder(folder: str) -> Embedder:
+    """This process's own."""
+    return Embedder(folder)
+
+
+def holders(folder: Path) -> list[int]:
+    """The ids of the processes that have loaded the model."""
+    return sorted(int(path.name.removeprefix("loaded-")) for path in folder.glob("loaded-*"))
+
+
+def first_call(folder: Path) -> float:
+    """When the first sentences reached any of them."""
+    return min(float(path.read_text()) for path in folder.glob("began-*"))

@@ -1,0 +1,117 @@
+"""Embedding real sentences with MiniLM: `Client.map` beside bare processes and Ray Data.
+
+The sentences are the usage examples of WordNet 3.0 (Princeton University), from Debian's package
+wordnet-base. It takes about 20 minutes on two cores.
+"""
+
+import random
+import re
+import statistics
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from benchmarks.batch.embedder import first_call, holders
+from benchmarks.batch.systems import with_bacc, with_pool, with_ray
+from benchmarks.harness import parser, table
+from benchmarks.services import frozen
+
+OURS, BARE = "`client.map`", "Bare processes"
+SYSTEMS: dict[str, Callable[..., Any]] = {OURS: with_bacc, BARE: with_pool, "Ray Data": with_ray}
+TROUBLES = {
+    "One killed": {"kill": 1 / 3},
+    "One frozen": {"freeze": 1 / 3},
+    "One frozen, the other killed": {"freeze": 1 / 3, "kill": 2 / 3},
+}
+"""The part of the results after which each comes."""
+STUCK = 45.0
+"""Seconds without a result after which a job is given up."""
+
+
+class Run(NamedTuple):
+    rate: float
+    """Sentences a second, or zero if it got stuck."""
+    done: float
+    vectors: Any
+
+    def __str__(self) -> str:
+        return f"{self.rate:.0f}" if self.rate else f"stuck at {int(100 * self.done)}%"
+
+
+def wordnet_sentences(folder: Path, count: int) -> list[str]:
+    files = [folder / f"data.{kind}" for kind in ("adj", "adv", "noun", "verb")]
+    found = sorted(
+        {text for file in files for text in re.findall(r'"([^"\n]+)"', file.read_text())}
+    )
+    return random.Random(0).sample(found, count)
+
+
+def measure(system: str, sentences: list[str], batch: int, **trouble: float) -> Run:
+    """From the first call of the model to the last result at the caller."""
+    vectors, times = np.full((len(sentences), 384), np.nan, np.float32), list[float]()
+    with tempfile.TemporaryDirectory() as name, SYSTEMS[system](sentences, name, batch) as running:
+
+        def collect() -> None:
+            for numbers, rows in running.results:
+                vectors[numbers] = rows
+                times.extend([time.time()] * len(numbers))
+
+        collector, folder = threading.Thread(target=collect, daemon=True), Path(name)
+        collector.start()
+        with ExitStack() as freezes:
+            while collector.is_alive() and not (times and time.time() > times[-1] + STUCK):
+                collector.join(0.1)
+                done = len(times) / len(sentences)
+                if done >= trouble.get("freeze", 2):
+                    del trouble["freeze"]
+                    freezes.enter_context(frozen(*running.processes(holders(folder)[0])))
+                if done >= trouble.get("kill", 2):
+                    del trouble["kill"]
+                    running.kill(holders(folder)[1])
+            done = len(times) / len(sentences)
+            rate = len(sentences) / (times[-1] - first_call(folder)) if done == 1 else 0.0
+        collector.join(STUCK / 3)
+    print(f"{system}, batches of {batch}: {Run(rate, done, None)}", flush=True)
+    return Run(rate, done, vectors)
+
+
+def main() -> None:
+    flags = parser(__doc__)
+    flags.add_argument("--wordnet", type=Path, default=Path("/usr/share/wordnet"))
+    given = flags.parse_args()
+    sentences = wordnet_sentences(given.wordnet, 500 if given.quick else 20_000)
+    sizes, rounds = ((125,), 1) if given.quick else ((250, 1000, 2500), 3)
+    batches = {OURS: 0}
+    for system in SYSTEMS.keys() - {OURS}:
+        batches[system] = max(
+            sizes, key=lambda n: given.quick or measure(system, sentences, n).rate
+        )
+    healthy: dict[str, list[Run]] = {system: [] for system in SYSTEMS}
+    for _ in range(rounds):
+        for system, runs in healthy.items():
+            runs.append(measure(system, sentences, batches[system]))
+    medians = {name: statistics.median(run.rate for run in runs) for name, runs in healthy.items()}
+    rows = []
+    for system, runs in healthy.items():
+        troubled = [
+            measure(system, sentences, batches[system], **trouble)
+            for trouble in ([] if given.quick else TROUBLES.values())
+        ]
+        for run in (run for run in runs + troubled if run.rate):
+            np.testing.assert_allclose(run.vectors, healthy[BARE][0].vectors, atol=1e-5)
+        rates = sorted(run.rate for run in runs)
+        rate = f"{medians[system]:.0f} ({rates[0]:.0f} to {rates[-1]:.0f})"
+        ratio = f"{medians[system] / medians[BARE]:.0%}"
+        rows.append([system, batches[system] or "its own", rate, ratio, *troubled])
+    header = ["System", "Batch size", "Healthy", "Of bare processes", *TROUBLES]
+    table(given.out, "batch-rate", header[: len(rows[0])], rows)
+
+
+if __name__ == "__main__":
+    main()
