@@ -12,10 +12,11 @@ from hypothesis import strategies as st
 
 import bacc
 from bacc._files.atomic import replacing
+from bacc._files.contents import Dialect
 from bacc._files.labelled_images import load_dataset
+from bacc._files.output.table import ResultTable
 from bacc._files.reading import read_batch
-from bacc._files.tables import Dialect
-from bacc._files.writing import write_array
+from bacc._files.writing import write_results
 from tests.support.mnist import write_mnist
 
 BINARY = [".npy", ".npz", ".safetensors"]
@@ -33,7 +34,7 @@ def test_what_is_written_reads_back_exactly(tmp_path, rng, suffix, shape, dtype)
         (rng.normal(size=shape) * 1e5 ** rng.normal(size=shape)).astype(dtype),
         tmp_path / f"a{suffix}",
     )
-    write_array(path, values)
+    write_results(path, ResultTable.of(values))
     np.testing.assert_array_equal(read_array(str(path)).astype(dtype), values)
     assert [*tmp_path.iterdir()] == [path]
 
@@ -72,7 +73,7 @@ def test_a_cut_file_is_named_and_a_damaged_one_never_crashes(
     tmp_path_factory, suffix, position, byte
 ):
     path = tmp_path_factory.getbasetemp() / f"damaged{suffix}"
-    write_array(path, np.ones((4, 3)))
+    write_results(path, ResultTable.of(np.ones((4, 3))))
     data = bytearray(path.read_bytes())
     position %= len(data)
     path.write_bytes(data[:position])
@@ -140,7 +141,7 @@ def test_cifar_from_its_folder_or_its_archive(tmp_path):
 def test_named_outputs_and_text_labels_are_written_whole(tmp_path):
     values = {"file": np.array([[1.5, -2], [3, 4]]), "=name": np.array(["=1+1", 'a,"b"'])}
     for suffix in "csv", "npz", "npy":
-        write_array(tmp_path / f"out.{suffix}", values)
+        write_results(tmp_path / f"out.{suffix}", ResultTable.of(values))
     assert (tmp_path / "out.csv").read_text().splitlines() == [
         "file_1,file_2,'=name",
         "1.5,-2.0,'=1+1",
@@ -150,4 +151,4 @@ def test_named_outputs_and_text_labels_are_written_whole(tmp_path):
         stored = np.load(tmp_path / f"out.{suffix}")
         assert all((stored[name] == array).all() for name, array in values.items())
     with pytest.raises(bacc.InputError, match="cannot hold text"):
-        write_array(tmp_path / "out.safetensors", values)
+        write_results(tmp_path / "out.safetensors", ResultTable.of(values))

@@ -18,45 +18,8 @@ import torch
 import bacc
 from bacc._mapping import sending
 from tests.support.fleet import Fleet
+from tests.support.mapped import FUNCTIONS
 from tests.support.waiting import eventually
-
-
-def picky(x, raises=(), crashes=(), hangs=()):
-    if np.isin(x, crashes).any():
-        os._exit(9)
-    if np.isin(x, hangs).any():
-        time.sleep(600)
-    if np.isin(x, raises).any():
-        raise ValueError("a bad item")
-    return 2 * x
-
-
-def slow(x, log=None, seconds=0.002):
-    if log:
-        with open(log, "a") as file:
-            file.write(f"{len(x)}\n")
-    time.sleep(seconds * len(x))
-    return x
-
-
-def needs_file(x, path):
-    os.stat(path)
-    return x
-
-
-FUNCTIONS = {
-    "picky": bacc.function(picky, timeout=1),
-    "merged": bacc.function(picky, max_batch=8),
-    "slow": slow,
-    "needs_file": needs_file,
-    "upper": lambda texts: [text.upper() for text in texts],
-    "kind": lambda batch: [type(batch).__name__] * len(batch),
-    "count_up": lambda x: [[*range(n)] for n in x],
-    "named": lambda batch: {"sum": np.asarray(batch["a"]) + np.asarray(batch["b"])},
-    "squeezing": lambda x: picky(x, raises=[4]).squeeze(),
-    "centre": bacc.function(lambda x: x - x.mean(), split=False),
-    "neighbours": bacc.function(lambda t: [max(map(len, t)) - len(s) for s in t], max_batch=4),
-}
 
 
 @contextmanager
@@ -227,11 +190,10 @@ def test_the_async_client_takes_both_kinds_of_iterable(client):
             options = {"params": {"raises": [5]}, "return_exceptions": True}
             plain = [result async for result in own.map("picky", range(3000), **options)]
             assert [*failed(plain)] == [5]
-            results = []
+            results = own.map("picky", numbers())
+            assert [await anext(results) for _ in range(3000)] == [*range(0, 6000, 2)]
             with pytest.raises(TimeoutError, match="mine"):
-                async for result in own.map("picky", numbers()):
-                    results.append(result)
-            assert results == [*range(0, 6000, 2)]
+                await anext(results)
 
     asyncio.run(main())
 
@@ -261,6 +223,7 @@ def test_an_async_input_may_wait_for_the_results_and_closing_ends_the_wait(clien
     asyncio.run(main())
 
 
+@pytest.mark.slow
 def test_a_map_is_bound_by_no_limit_of_a_job():
     limits = {"job_timeout": 3, "max_job_bytes": 4000, "max_jobs": 2}
     with connected(limits=limits) as (_, client):
@@ -269,6 +232,23 @@ def test_a_map_is_bound_by_no_limit_of_a_job():
         assert [*failed(results)] == [1000]
         assert (type(results[1000]), results[-1]) == (bacc.LimitError, "C")
         assert [*client.map("slow", range(4000))] == [*range(4000)]
+
+
+@pytest.mark.slow
+def test_it_gives_way_to_a_job_that_comes_later(tmp_path):
+    log, stop = tmp_path / "calls", threading.Event()
+    items = itertools.takewhile(lambda _: not stop.is_set(), itertools.repeat(0))
+    with connected() as (_, client):
+        results = client.map("slow", items, params={"log": str(log)})
+        thread = threading.Thread(target=list, args=[results])
+        thread.start()
+        eventually(lambda: log.exists() and sum(map(int, log.read_text().split())) > 5000, 60)
+        before = len(log.read_text().split())
+        client.compute("slow", np.zeros(8), scheme="auto")
+        during = sum(map(int, log.read_text().split()[before:]))
+        stop.set()
+        thread.join()
+    assert during < 2000  # and three parts of the map, of 2000 items each, were there before it
 
 
 @pytest.mark.slow
@@ -328,6 +308,6 @@ def test_it_waits_for_a_first_worker_and_keeps_to_one_version(tmp_path, monkeypa
         monkeypatch.setattr(sending, "PATIENCE", 1.0)
         fleet.stop("w0")
         seen = set()
-        with pytest.raises(bacc.UnavailableError, match="was at version .* now have"):
+        with pytest.raises(bacc.UnavailableError, match=r"was at version .* now have"):
             seen.update(results)
         assert seen <= {1}

@@ -21,9 +21,10 @@ from bacc._cli import upload_bar
 from bacc._cli.plan import _profile
 from bacc._cli.run import saying_warnings
 from bacc._connection.job_call import UPLOADED
+from bacc._files.contents import Dialect
+from bacc._files.output.table import ResultTable
 from bacc._files.reading import read_batch
-from bacc._files.tables import Dialect
-from bacc._files.writing import as_text, check_output, write_array
+from bacc._files.writing import check_output, kept_for, write_results
 from tests.support.commands import bacc_command
 
 ROWS = [["id", "name", "size", "weight"], ["007", "=1+1", 0.5, 2], ["-3", "Zoë, B", 0.1, 1e-7]]
@@ -72,12 +73,14 @@ def read(tmp_path):
 
 @pytest.mark.parametrize("kind", FILES)
 def test_every_format_gives_the_same_items_and_keeps_the_same_text(read, tmp_path, kind):
-    values, kept = read(FILES[kind], keep="id,name")
+    values, kept, *_ = read(FILES[kind], keep="id,name")
     assert values.tolist() == VALUES
     assert read(FILES[kind], keep="size", columns="size").values.tolist() == [0.5, 0.1]
     assert read(FILES[kind], keep="name", columns="^id").values.tolist() == VALUES
     for suffix in "csv", "npz", "parquet":
-        write_array(tmp_path / f"out.{suffix}", {"id": values[:, 0], "pair": values}, kept)
+        write_results(
+            tmp_path / f"out.{suffix}", ResultTable.of({"id": values[:, 0], "pair": values}, kept)
+        )
     with (tmp_path / "out.csv").open(encoding="utf-8", newline="") as file:
         assert [*csv.reader(file)] == [
             ["input_id", "name", "id", "pair_1", "pair_2"],
@@ -233,7 +236,7 @@ def test_kept_cells_are_as_the_sheet_shows_them(read):
     sheet["B2"].number_format = "00000"
     sheet["B3"].number_format = sheet["C2"].number_format = r"00\-000"
     book.save(file := io.BytesIO())
-    values, kept = read(file.getvalue(), keep="1-2")
+    values, kept, *_ = read(file.getvalue(), keep="1-2")
     assert values.tolist() == [1, 2, 3]
     assert kept == {"group": ["a\rb", "a\rb", "c"], "# id": ["00501", "00-012", str(10**17)]}
 
@@ -276,11 +279,11 @@ def test_parquet_tensors_decimals_and_checksums(read):
 )
 def test_kept_parquet_types_as_text(read, value, kind, shown):
     kept = read(parquet(a=pa.array([value, None], kind), x=[1, 2]), keep="a").kept
-    assert as_text(kept) == {"a": [shown, ""]}
+    assert kept_for(None, kept) == {"a": [shown, ""]}
 
 
 def test_written_cells_and_names_stay_apart(tmp_path):
-    write_array(tmp_path / "out.csv", np.ones((1, 2)), {"values_1": ["a\r=1+1"]})
+    write_results(tmp_path / "out.csv", ResultTable.of(np.ones((1, 2)), {"values_1": ["a\r=1+1"]}))
     assert (tmp_path / "out.csv").read_bytes() == (
         b'input_values_1,values_1,values_2\n"a\r=1+1",1.0,1.0\n'
     )

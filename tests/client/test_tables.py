@@ -8,9 +8,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bacc
-from bacc._files.tables import Dialect, read_table
+from bacc._files.contents import Dialect, Reading
+from bacc._files.tables import table_blocks
+from bacc._files.text import TextFile
 
 VALUES = [[1.5, -2.25], [1234.5, 4.0], [0.125, 6e-3]]
+
+
+def read_table(data, dialect):
+    [block] = table_blocks(TextFile(io.BytesIO(data), dialect.encoding), dialect, Reading())
+    return block
 
 
 def read(text, **dialect):
@@ -115,7 +122,7 @@ def test_tables(text, dialect, expected):
         ('a,b\n1,"2\n3,4\n5,6\n', "quote is not closed|row 2"),
         ("a,b\n", "no numbers"),
         ("\n\n", "empty"),
-        (b"\x00\x01\x02abcdefghijklmnop", "neither a text table"),
+        (b"\x00\x01\x02abcdefghijklmnop", "neither text"),
     ],
 )
 def test_nothing_is_misread_silently(text, cause):
@@ -136,7 +143,9 @@ def test_an_unknown_column_lists_the_known_ones():
     st.sampled_from([None, True, False]),
 )
 @pytest.mark.filterwarnings("ignore:.*is rounded")
-def test_any_text_gives_finite_numbers_or_our_error(texts, columns, header):
+def test_any_text_gives_finite_numbers_named_text_or_our_error(texts, columns, header):
     for text in texts:
         with contextlib.suppress(bacc.InputError):
-            assert np.isfinite(read(text, columns=columns, header=header)).all()
+            items = read_table(text.encode(), Dialect(columns, header=header)).values
+            is_text = columns in ("1", "x") and isinstance(items, list)
+            assert all(isinstance(i, str) for i in items) if is_text else np.isfinite(items).all()

@@ -5,15 +5,13 @@ import inspect
 import json
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from bacc._files.contents import FileBatch
-from bacc._files.reading import read_batch
-from bacc._files.tables import Dialect
+from bacc._files.contents import Dialect
 from bacc_common.errors import InputError
 from bacc_common.service.limits import Limits
 from bacc_common.transport.access import Access, Tls
@@ -110,7 +108,8 @@ def input_flags(
     input: Annotated[
         str,
         typer.Argument(
-            help="CSV, TSV, .xlsx, Parquet, .npy, .npz or .safetensors; - for standard input."
+            help="CSV, TSV, JSON Lines, text, .xlsx, Parquet, .npy, .npz or .safetensors; "
+            "a folder; or - for standard input."
         ),
     ],
     key: Annotated[
@@ -138,10 +137,9 @@ def input_flags(
 
 @dataclass(frozen=True)
 class InputFile:
+    """An input, and what the flags say about reading it."""
+
     source: str
     key: str | None
     dialect: Dialect
     limit: int
-
-    def read(self, keep: str | None = None) -> FileBatch:
-        return read_batch(self.source, self.key, replace(self.dialect, keep=keep), self.limit)

@@ -21,9 +21,9 @@ from bacc._cli.flags import (
 )
 from bacc._cli.output import error_text, one_line, print_json, print_table
 from bacc._cli.run import saying_warnings
+from bacc._files.contents import Dialect, is_numeric
 from bacc._files.plots import check_plot, plotting
 from bacc._files.reading import read_batch
-from bacc._files.tables import Dialect
 from bacc._planning.forecast import Forecast
 from bacc._planning.profiles import PROFILES, Profile, profile_of
 from bacc._planning.trials import Trial, recommend, replication_wins, run_trials
@@ -65,7 +65,9 @@ def plan(
     with saying_warnings(task_times):
         profile = _profile(task_times, input.dialect, input.limit)
     with saying_warnings(input.source):
-        x = input.read().values
+        x = read_batch(input.source, input.key, input.dialect, input.limit).values
+    if not is_numeric(x):
+        raise InputError(f"{input.source}: only numbers can be coded, so run it with --scheme auto")
     with redirect_stdout(sys.stderr):
         f = load_one(function, weights)[1] if is_source(function) else function
         findings = run_trials(

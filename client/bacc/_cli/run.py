@@ -2,15 +2,16 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
-from dataclasses import fields, replace
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 
+from bacc._cli.batch import BatchJob
 from bacc._cli.flags import (
     Deadline,
     InputFile,
@@ -23,24 +24,27 @@ from bacc._cli.flags import (
     parse_params,
     with_flags,
 )
-from bacc._cli.output import error_text, print_json, say
+from bacc._cli.output import print_json, say
+from bacc._cli.report import result_json, shape_of, summarise, values_json
 from bacc._cli.target import Cluster, cluster_flags
 from bacc._cli.upload_bar import showing_upload
-from bacc._files.contents import FileWarning
-from bacc._files.writing import (
-    as_columns,
-    as_text,
-    check_output,
-    with_kept,
-    write_array,
-    write_table,
-)
-from bacc_common.data.batch import each
+from bacc._client import Client
+from bacc._files.contents import FileWarning, Reading
+from bacc._files.folders import PATH, holds_parquet
+from bacc._files.output.table import ResultTable
+from bacc._files.output.text import write_table
+from bacc._files.reading import holds_only_numbers, read_whole
+from bacc._files.source import Source
+from bacc._files.writing import check_output, kept_for, write_results
 from bacc_common.errors import InputError
 from bacc_common.functions import Code, is_source, load_one
-from bacc_common.job.options import Options
-from bacc_common.job.result import AUTO, Result
+from bacc_common.job.options import DEFAULT_SCHEME, Options
+from bacc_common.job.result import AUTO
 from bacc_common.schemes import SCHEMES
+
+_EXACT_SCHEMES = AUTO, "uncoded"
+_LARGE_ERROR = 0.05  # which is also what `bacc plan` takes for good enough
+_ARRAY_FORMATS = ".npy", ".npz", ".safetensors"
 
 
 def job_flags(
@@ -75,11 +79,10 @@ def job_flags(
 
 @contextmanager
 def saying_warnings(source: str) -> Iterator[None]:
-    """Around the reading of a file."""
-    with warnings.catch_warnings(record=True, action="always", category=FileWarning) as caught:
+    """Around the reading of a file, whose warnings are said as they come."""
+    with warnings.catch_warnings(action="always", category=FileWarning):
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {source}: {message}")
         yield
-    for warning in caught or ():
-        say(f"warning: {source}: {warning.message}")
 
 
 @with_flags(input=input_flags, options=job_flags, cluster=cluster_flags)
@@ -98,66 +101,106 @@ def run(
     keep: Annotated[
         str | None, flag("Columns to carry to the output, chosen like --columns.", "Input")
     ] = None,
+    lines: Annotated[
+        bool, flag("Take each line as text, whatever it looks like.", "Input", names=["--lines"])
+    ] = False,
+    resume: Annotated[
+        bool, flag("Go on where an earlier run has stopped.", "Batch jobs", names=["--resume"])
+    ] = False,
+    skip_errors: Annotated[
+        bool,
+        flag("Leave out and list the items that fail.", "Batch jobs", names=["--skip-errors"]),
+    ] = False,
     as_json: Json = False,
 ) -> None:
-    """Apply a function to every item of a file."""
+    """Apply a function to every item of a file or a folder."""
+    batch_flag = "--resume" if resume else "--skip-errors" if skip_errors else None
+    if batch_flag and (other := _coding_flag(options)):
+        raise InputError(f"{batch_flag} is for exact jobs, and does not go with {other}")
     if output is not None:
         check_output(output, keep is not None)
-        if output.resolve() == Path(input.source).resolve():
+        if output.resolve() == (path := Path(input.source).resolve()):
             raise InputError(f"--output {output} would overwrite the input")
-    with saying_warnings(input.source):
-        (x, kept), code = input.read(keep), Code()
-    if output is None or output.suffix.lower() != ".parquet":
-        kept = as_text(kept)  # which can fail, so not after the job
-    if cluster.local is not None and is_source(function):
-        with redirect_stdout(sys.stderr):
-            name, _ = load_one(function, weights)
-        code, function = Code([function], [f"{name}={weights}"] if weights else []), name
-    elif weights:
+        if output.resolve().is_relative_to(path):
+            raise InputError(f"--output {output} would become part of the input; put it elsewhere")
+    elif resume:
+        raise InputError("--resume needs --output, beside which the results so far are kept")
+    is_own = cluster.local is not None and is_source(function)
+    if weights and not is_own:
         raise InputError("--weights goes with --local and a --function like FILE.py:NAME")
-    with cluster.connect(code) as client, showing_upload():
-        result = client.compute(function, x, **options)
-    result = replace(result, values=as_columns(result.values))
 
+    with ExitStack() as stack:
+        source = stack.enter_context(Source(input.source))
+        keep = _kept_by_default(source, output) if keep is None else keep
+        input = replace(input, dialect=replace(input.dialect, keep=keep, lines=lines))
+        function, code = _loaded(function, weights) if is_own else (function, Code())
+        connect = cache(lambda: stack.enter_context(cluster.connect(code)))
+        stack.enter_context(saying_warnings(input.source))
+        if _coding_flag(options) is None and (
+            options["scheme"]
+            or batch_flag
+            or not holds_only_numbers(source, input.key, input.dialect, input.limit)
+        ):
+            how = options["params"], options["scheme"] or AUTO, output, resume, skip_errors, as_json
+            if BatchJob(input, source, connect, function, *how).run():
+                return
+        if batch_flag:
+            raise InputError(
+                f"{batch_flag} needs items that can be run in parts, but the input has no rows or "
+                f"{function} takes each request whole"
+            )
+        _run_whole(input, source, connect, function, options, output, as_json)
+
+
+def _coding_flag(options: dict[str, Any]) -> str | None:
+    """A flag that makes the job one request: it codes, stops early, or sets how shares are made."""
+    if options["scheme"] not in (None, *_EXACT_SCHEMES):
+        return f"--scheme {options['scheme']}"
+    usual = vars(Options()) | {name: options[name] for name in ("scheme", "params")}
+    given = (name for name, value in options.items() if value != usual[name])
+    return next((f"--{name.replace('_', '-')}" for name in given), None)
+
+
+def _kept_by_default(source: Source, output: Path | None) -> str | None:
+    """In a table, the results for a folder's files say which file each is for."""
+    if source.files is None or (output and output.suffix.lower() in _ARRAY_FORMATS):
+        return None
+    with source.naming():
+        return None if holds_parquet(source.path, source.files) else PATH
+
+
+def _loaded(source: str, weights: Path | None) -> tuple[str, Code]:
+    """The name of the function in the user's code, and that code for local workers."""
+    with redirect_stdout(sys.stderr):
+        name, _ = load_one(source, weights)
+    return name, Code([source], [f"{name}={weights}"] if weights else [])
+
+
+def _run_whole(
+    input: InputFile,
+    source: Source,
+    connect: Callable[[], Client],
+    function: str,
+    options: dict[str, Any],
+    output: Path | None,
+    as_json: bool,
+) -> None:
+    """Run all items as one job, which must fit in memory."""
+    reading = Reading(input.limit, takes_gaps=options["scheme"] == AUTO)
+    items = read_whole(source, input.key, input.dialect, reading)
+    kept, client = kept_for(output, items.kept), connect()
+    with showing_upload():
+        result = client.compute(function, items.values, **options)
+    table = ResultTable.of(result.values, kept)
     if output is not None:
-        write_array(output, result.values, kept)
+        write_results(output, table)
     if as_json:
-        carried = {"kept": kept} if kept and output is None else {}
-        print_json("result", _as_json(result, output) | carried)
+        values = values_json(table) if output is None else {}
+        print_json("result", result_json(result, shape_of(table), output) | values)
     elif output is None:
-        write_table(sys.stdout.buffer, with_kept(result.values, kept))
+        write_table(sys.stdout.buffer, table)
         sys.stdout.flush()
-    _summarise(result)
-
-
-def _as_json(result: Result, output: Path | None) -> dict[str, Any]:
-    content = {field.name: getattr(result, field.name) for field in fields(result)}
-    for mask in "exact", "missing":
-        content[mask] = np.flatnonzero(content[mask]).tolist()
-    content["item_errors"] = result.item_errors.tolist()
-    values = content.pop("values")
-    where = (
-        {"values": each(np.ndarray.tolist, values)} if output is None else {"output": str(output)}
-    )
-    return {**content, "shape": each(np.shape, values), **where}
-
-
-def _summarise(result: Result) -> None:
-    audited = (
-        "" if result.audited_error is None else f", audited {error_text(result.audited_error)}"
-    )
-    say(
-        f"{len(result.exact)} items from {len(result.responded)} of {result.workers} workers in "
-        f"{result.latency:.3f} s ({result.stop_reason}); "
-        f"estimated error {error_text(result.error_estimate)}{audited}"
-    )
-    if result.explanation:
-        say(result.explanation)
-    if result.missing.any():
-        say(f"warning: {result.missing.sum()} items are missing, and hold NaN or no real label")
-    if result.tolerance_met is False:
-        say("warning: the tolerance was not met")
-    for share in result.suspects:
-        say(f"warning: dropped the outlying reply of {result.worker_names[share]}")
-    for share, reason in result.failures.items():
-        say(f"warning: no reply from {result.worker_names[share]}: {reason}")
+    summarise(result)
+    is_default = options["scheme"] is None and result.scheme == DEFAULT_SCHEME
+    if is_default and result.error_estimate > _LARGE_ERROR:
+        say("these values are approximate; --scheme auto without a deadline gives exact ones")

@@ -23,12 +23,16 @@ def check_writable(path: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path` if the block succeeds."""
+def replacing(path: Path, draft: Path | None = None) -> Iterator[BinaryIO]:
+    """A new file that takes the place of `path` if the block succeeds.
+
+    A caller that alone writes `path` can name the `draft`, so that kills do not pile them up.
+    """
     check_writable(path)
     target = path.resolve()
-    draft = target.with_name(f".bacc-{uuid.uuid4().hex}.tmp")
+    draft = draft or target.with_name(f".bacc-{uuid.uuid4().hex}.tmp")
     try:
+        draft.unlink(missing_ok=True)
         with draft.open("xb") as file:
             if target.exists():
                 shutil.copymode(target, draft)

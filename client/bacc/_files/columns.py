@@ -3,7 +3,11 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from typing import Any
 
+import numpy as np
+
+from bacc_common.data.arrays import check_unrounded, largest_integer
 from bacc_common.errors import InputError
 
 
@@ -28,6 +32,12 @@ def choose_columns(
     return chosen
 
 
+def named_terms(choice: str | None) -> list[str]:
+    """The terms of a choice that pick columns, and do not just leave some out."""
+    terms = [term.strip() for term in choice.split(",")] if choice is not None else []
+    return [term for term in terms if term[:1] != "^"]
+
+
 def split_kept(
     keep: str | None, present: Sequence[int], headers: Sequence[Sequence[str]]
 ) -> tuple[list[int], dict[str, int]]:
@@ -40,6 +50,19 @@ def split_kept(
     if len(kept) < len(chosen):
         raise InputError("two of the columns to keep have the same name")
     return [column for column in present if column not in chosen], kept
+
+
+def side_by_side(columns: dict[str, Any]) -> Any:
+    """Columns as items: a single one as it is, numbers as one array, and any others as a dict."""
+    arrays = [*columns.values()]
+    if len(arrays) == 1:
+        return arrays[0]
+    if not all(isinstance(array, np.ndarray) for array in arrays):
+        return columns
+    if (dtype := np.result_type(*arrays)).kind == "f":
+        for name, array in columns.items():
+            check_unrounded(largest_integer(array), dtype.name, f"column {name!r:.40}")
+    return np.hstack([array.reshape(len(array), -1) for array in arrays])
 
 
 def _find(term: str, present: Sequence[int], headers: Sequence[Sequence[str]]) -> list[int]:

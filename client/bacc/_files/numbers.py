@@ -16,6 +16,7 @@ _TO_PYTHON = {
     ".": str.maketrans("\u2212", "-", "," + _GROUP_MARKS),
     ",": str.maketrans("\u2212,", "-.", "." + _GROUP_MARKS),
 }
+_GAPS = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "\\n"}
 _FAILED_NUMBER = re.compile(
     r"[-+]?(nan|inf|infinity|n/?a|null|none|#[a-z/0]+[!?]|#n/a|[-?])"
     r"|[-+(<>~'$€£ ]*[\d.,]*\d[\d.,:/ -]*[^\d\s]{0,2}[\d.,]*",
@@ -37,6 +38,11 @@ def parse(cell: str, decimal: str) -> float | None:
 
 def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+
+
+def is_gap(cell: str) -> bool:
+    """Whether a cell is empty, or says in one of the usual ways that it has no value."""
+    return cell.lower() in _GAPS
 
 
 def is_meant_as_number(cell: str) -> bool:

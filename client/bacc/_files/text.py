@@ -1,14 +1,17 @@
-"""From a table file's bytes to rows of cells: its encoding and its delimiter."""
+"""A text file as lines, in whichever encoding it has."""
 
 import codecs
-import csv
+import gzip
 import io
 import itertools
 import re
+import zlib
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import IO, Any
 
-from bacc._files.numbers import is_number
+from bacc._files.contents import Reading, check_unpacked
+from bacc._files.source import reopened, size_of
 from bacc_common.errors import InputError
 
 _MARKS = (
@@ -18,103 +21,95 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_DELIMITERS = "\t;|, "
-_SAMPLE_ROWS = 200
-_SEP_LINE = re.compile(r'"?sep=(.)"?[;,\t]*(?=[\r\n])', re.IGNORECASE)
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 4096, 2**20
+NOT_TEXT = "it is neither text, a workbook, nor a Parquet, .npy, .npz or .safetensors file"
 
 
-class Row(NamedTuple):
-    number: int
-    """The line of the file on which the row starts, from 1."""
-    cells: list[str]
+class Guessed(str):
+    """A line that is not UTF-8, read as Western European. Numbers are alike in all code pages."""
 
 
-def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether its code page is a guess. Numbers are the same in all of them."""
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:4096]
-    if not (encoding or marked) and head.count(0) > len(head) / 4:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    named, guessed = encoding or marked, False
-    try:
-        text = data.decode(named or "utf-8")
-    except LookupError:
-        raise InputError(f"unknown encoding {encoding!r}") from None
-    except UnicodeError as error:
-        if named:
+class TextFile:
+    """A file of text, which may be gzipped. No line may have more than `limit` characters."""
+
+    def __init__(
+        self,
+        file: IO[bytes],
+        encoding: str | None = None,
+        is_gzip: bool = False,
+        limit: int = Reading.limit,
+    ) -> None:
+        self._file, self._is_gzip, self._limit = file, is_gzip, limit
+        self._size = max(size_of(file), 1)
+        start = self._unpacked(reopened(file)).read(4096)
+        marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+        if not (encoding or marked) and start.count(0) > len(start) / 4:
+            marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+        self._encoding = encoding or marked
+        if any("\0" in line for line in self.sample):
+            raise InputError(NOT_TEXT)
+
+    @cached_property
+    def sample(self) -> list[str]:
+        """Its first lines, from which its format is worked out."""
+        lines, size = [], 0
+        for line in itertools.islice(self.lines(), _SAMPLE_LINES):
+            lines.append(line)
+            if (size := size + len(line)) > _SAMPLE_CHARACTERS:
+                break
+        return lines
+
+    def lines(self) -> "Lines":
+        """All its lines with their ends, in a pass of their own."""
+        packed = reopened(self._file)
+        return Lines(self._decoded(self._unpacked(packed)), packed, self._size)
+
+    def _unpacked(self, packed: IO[bytes]) -> Any:
+        return gzip.open(packed) if self._is_gzip else packed
+
+    def _decoded(self, data: IO[bytes]) -> Iterator[str]:
+        named = self._encoding
+        try:
+            errors = "strict" if named else "surrogateescape"
+            text = io.TextIOWrapper(data, named or "utf-8", errors, newline="")
+        except LookupError:
+            raise InputError(f"unknown encoding {named!r}") from None
+        try:
+            for line in iter(partial(text.readline, self._limit + 1), ""):
+                if line[-1] != "\n":
+                    check_unpacked(len(line), self._limit)
+                    line = line.rstrip("\x1a")  # with which DOS ends a file
+                if line.isascii():
+                    yield line
+                elif not named and _NOT_UTF8.search(line):
+                    yield Guessed(line.encode(errors=errors).decode("cp1252", errors="replace"))
+                else:  # files that were joined have a byte-order mark each
+                    yield line.lstrip("\ufeff")
+        except UnicodeError as error:
             raise InputError(f"it is not valid {named}: {error}") from None
-        text, guessed = data.decode("cp1252", errors="replace"), True
-    if "\0" in text:
-        raise InputError(
-            "it is neither a text table, a workbook, nor a Parquet, .npy, .npz or .safetensors file"
-        )
-    return text.replace("\ufeff", "").rstrip("\x1a"), guessed
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise InputError(f"it is truncated or damaged: {error}") from None
 
 
-def split(text: str, delimiter: str | None) -> tuple[list[Row], str]:
-    """The rows that are not blank, and the delimiter."""
-    if declared := _SEP_LINE.match(text):
-        text, delimiter = text[declared.end() :], delimiter or declared[1]
-    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
-    if delimiter is None:
-        delimiter = max(_DELIMITERS, key=lambda candidate: _fit(text, candidate))
-    if len(delimiter) != 1 or delimiter in '"\r\n':
-        raise InputError(
-            f"the delimiter must be one character, 'tab' or 'space', not {delimiter!r}"
-        )
-    return list(_rows(text, delimiter, strict=True)), delimiter
+class Lines:
+    """One pass over a text file."""
+
+    def __init__(self, lines: Iterator[str], packed: IO[bytes], size: int) -> None:
+        self._lines, self._packed, self._size = lines, packed, size
+
+    def __iter__(self) -> Iterator[str]:
+        return self._lines
+
+    @property
+    def progress(self) -> float:
+        """The part of the file that it has read."""
+        return 1.0 if self._packed.closed else self._packed.tell() / self._size
 
 
-def half_quoted(text: str, delimiter: str) -> Iterator[tuple[str, str]]:
-    """Cells like `"Big" Joe`, as written and as read, which is without their quotes."""
-    ends = rf"{re.escape(delimiter)}\r\n"
-    for cell in re.finditer(rf'(?<![^{ends}]) *+"((?:[^"]++|"")*+)"([^{ends}]*)', text):
-        if cell[2].strip():
-            yield cell[0].strip(), (cell[1].replace('""', '"') + cell[2]).strip()
-
-
-def _fit(text: str, delimiter: str) -> tuple[bool, float, bool]:
-    """Whether the delimiter splits most rows into cells with numbers, and how cleanly."""
-    try:
-        rows = [
-            row.cells for row in itertools.islice(_rows(text[: 2**20], delimiter), _SAMPLE_ROWS)
-        ]
-    except InputError:
-        return False, 0.0, False
-    numeric = [cells for cells in rows if any(map(is_number, cells))]
-    body = [cells for cells in numeric if len(cells) > 1]
-    if not body or len(body) < len(numeric) * (0.6 if delimiter == " " else 0.5):
-        return False, 0.0, delimiter == ","
-    filled = [cell for cells in rows for cell in cells if cell]
-    share = sum(map(is_number, filled)) / len(filled)
-    # Spaces and commas also occur inside cells, so tabs and semicolons need less to win.
-    strong = delimiter in "\t;|" and len(body) >= len(rows) / 2
-    return True, share + strong - (delimiter == " ") / 2, False
-
-
-def _rows(text: str, delimiter: str, *, strict: bool = False) -> Iterator[Row]:
-    lines = io.StringIO(text, newline="")
-    source = (line.strip() for line in lines) if delimiter == " " else lines
-    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
-    number = 1
-    try:
-        for cells in reader:
-            stripped = [cell.strip() for cell in cells]
-            if delimiter == " " and stripped[:1] == ["#"] and len(stripped) > 1:
-                stripped[:2] = [f"# {stripped[1]}"]  # NumPy's header: the mark is not a column
-            if strict and reader.line_num > number and any(_swallows(c, delimiter) for c in cells):
-                raise InputError(
-                    f"row {number}: a quote is not closed, and takes in the rows below"
-                )
-            # A lone "" is how a table of one column spells an empty cell.
-            if any(stripped) or (cells == [""] and '""' in text):
-                yield Row(number, stripped)
-            number = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"row {number}: {error}; is a quote not closed?") from None
-
-
-def _swallows(cell: str, delimiter: str) -> bool:
-    """Whether a cell of several lines holds what look like whole rows of the table."""
-    later = cell.splitlines()[1:]
-    return any(delimiter in line and any(map(is_number, line.split(delimiter))) for line in later)
+def garbled(row: int, what: str, text: str) -> InputError:
+    """The error for text of a `Guessed` line, which must not reach a function or an output."""
+    return InputError(
+        f"row {row}: the file is not UTF-8, so the {what} {text!r:.40} may be "
+        "garbled; if it is right, say --encoding cp1252, or else name the file's encoding"
+    )

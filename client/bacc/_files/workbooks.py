@@ -13,10 +13,10 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-from bacc._files.contents import FileBatch, check_unpacked, table_library
+from bacc._files.contents import Dialect, FileBatch, Reading, check_unpacked, table_library
 from bacc._files.numbers import Number
-from bacc._files.tables import Dialect, from_rows
-from bacc._files.text import Row
+from bacc._files.rows import Row
+from bacc._files.tables import sheet_blocks
 from bacc_common.errors import InputError
 
 WORKBOOK_PART = "xl/workbook.xml"
@@ -46,9 +46,11 @@ class _Layout(NamedTuple):
     merged: list[str]
 
 
-def read_workbook(data: bytes, sheet: str | None, dialect: Dialect, limit: int) -> FileBatch:
+def workbook_blocks(
+    data: bytes, sheet: str | None, dialect: Dialect, reading: Reading
+) -> Iterator[FileBatch]:
     """Formulas count with the values that were saved for them. None is ever evaluated."""
-    openpyxl = table_library("openpyxl", _WHAT)
+    openpyxl, limit = table_library("openpyxl", _WHAT), reading.limit
     try:
         # An archive's reader never gives more than a member declares.
         archive = zipfile.ZipFile(io.BytesIO(data))
@@ -70,8 +72,8 @@ def read_workbook(data: bytes, sheet: str | None, dialect: Dialect, limit: int) 
     _check_no_gaps(rows)
     for row in rows:
         row.cells.extend([""] * (width - len(row.cells)))
-    values, kept = from_rows(rows, "\t", replace(dialect, delimiter="\t"))
-    return FileBatch(values, {name: [*map(_shown, cells)] for name, cells in kept.items()})
+    for block in sheet_blocks(rows, replace(dialect, delimiter="\t"), reading):
+        yield block._replace(kept={name: [*map(_shown, own)] for name, own in block.kept.items()})
 
 
 def _choose(sheets: list[Any], name: str | None) -> Any:

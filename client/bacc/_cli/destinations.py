@@ -1,0 +1,185 @@
+"""Where a batch job's results go as they come: towards an output file, or to standard output."""
+
+import hashlib
+import io
+import json
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from bacc._cli.output import say
+from bacc._cli.report import shape_of, values_json
+from bacc._files.output.resume import VERSION, ResumeFile, locked
+from bacc._files.output.table import Block, ResultTable
+from bacc._files.output.text import write_table
+from bacc._files.writing import WRITERS, write_results
+from bacc_common.data.batch import fields_of
+from bacc_common.data.packed import PackedList
+from bacc_common.errors import InputError
+
+Job = dict[str, Any]
+"""All that the results depend on, each under the words by which an error speaks of it."""
+
+FUNCTION_VERSION = "the function's version"
+
+_FINISHED = "user.bacc.finished"
+_MOST_NOTED = 1000  # failures, which no attribute has room for
+_LONGEST_NAME = 240  # bytes, which leave room for a suffix
+
+
+class Destination:
+    """Collects results in a resume file. By itself, it keeps them all for --json."""
+
+    def __init__(self, saved: ResumeFile) -> None:
+        self.saved, self.job = saved, saved.job
+        self.done, self.failed = saved.done, saved.failed
+        self._names: set[str] | None = None
+        if saved.done > saved.failed:
+            self._names = {*fields_of(next(saved.blocks()).values)}
+
+    def add(self, job: Job, outcome: Block | str) -> None:
+        """Take the results of the next items, or the failure of one."""
+        if isinstance(outcome, str):
+            self.saved.add(job, outcome)
+            self.done, self.failed = self.done + 1, self.failed + 1
+            return
+        outputs = fields_of(outcome.values)
+        if self._names is None:
+            self._begin(outcome)
+            self._names = {*outputs}
+        if self._names != outputs.keys():
+            raise InputError(
+                f"the function's outputs were {sorted(self._names)!r:.200}, and are now "
+                f"{sorted(outputs)!r:.200}; a table needs the same for all items"
+            )
+        self._keep(job, outcome)
+        self.done += len(next(iter(outputs.values())))
+
+    def finish(self) -> dict[str, Any]:
+        """Complete the output, and return what --json says of it."""
+        table = self._table()
+        return {"shape": shape_of(table), **values_json(table)}
+
+    def failures(self) -> list[str]:
+        """The place and the cause of each failed item."""
+        return [*self.saved.failures()]
+
+    def _begin(self, first: Block) -> None:
+        """Look at the first results."""
+
+    def _keep(self, job: Job, block: Block) -> None:
+        self.saved.add(job, block)
+
+    def _table(self) -> ResultTable:
+        return ResultTable(self.saved.blocks)
+
+
+class Printed(Destination):
+    """CSV on standard output. Only lists wait for the end, as all of them decide their form."""
+
+    _header: list[str] | None = None
+    """The names of the cells in a line, if lines are printed as they come."""
+    _has_printed = False
+
+    def finish(self) -> dict[str, Any]:
+        if self._header is None:
+            write_table(sys.stdout.buffer, self._table())
+            sys.stdout.flush()
+        return {}
+
+    def _begin(self, first: Block) -> None:
+        lists = [own for own in fields_of(first.values).values() if isinstance(own, PackedList)]
+        if all(own.kind == "TEXT" for own in lists):
+            self._header = ResultTable.of(*first).header()
+
+    def _keep(self, job: Job, block: Block) -> None:
+        if self._header is None:
+            self.saved.add(job, block)
+            return
+        if (table := ResultTable.of(*block)).header() != self._header:
+            raise InputError(
+                f"the function's results had {len(self._header)} values for each item, and now "
+                f"have {len(table.header())}; write them with --output"
+            )
+        write_table(sys.stdout.buffer, table, header=not self._has_printed)
+        sys.stdout.flush()
+        self._has_printed = True
+
+
+class Written(Destination):
+    """A file that appears when it is complete. Until then the results are in OUTPUT.resume.
+
+    The finished file gets an extended attribute that names its job, so that a run which was killed
+    just before it could exit does not start again.
+    """
+
+    def __init__(self, saved: ResumeFile, path: Path, resumes: bool) -> None:
+        self._path = path
+        self._note: dict[str, Any] | None = None
+        if resumes:
+            saved.load()
+        super().__init__(saved)
+
+    def adopt_finished(self, job: Job, versions: set[str], may_lack: bool) -> str | None:
+        """Take the output as it is if this job has written it, and return the function's version.
+
+        `may_lack` is whether items that have failed may be left out of it.
+        """
+        with suppress(OSError, AttributeError, ValueError, KeyError):  # only Linux has getxattr
+            note = json.loads(os.getxattr(self._path, _FINISHED))
+            for version in versions if may_lack or not note["failures"] else ():
+                if note["signature"] == self._signature(job | {FUNCTION_VERSION: version}):
+                    self._note, self.done, self.failed = note, note["done"], len(note["failures"])
+                    return version
+        return None
+
+    def finish(self) -> dict[str, Any]:
+        if self._note is not None:
+            return {"shape": self._note["shape"]}
+        table = self._table()
+        write_results(self._path, table, _beside(self._path, ".{}.draft"))
+        with suppress(OSError, AttributeError):  # not every file system has room for it
+            note = {"signature": self._signature(self.saved.job or {}), "shape": shape_of(table)}
+            if self.failed <= _MOST_NOTED:
+                note |= {"done": self.done, "failures": self.failures()}
+                os.setxattr(self._path, _FINISHED, json.dumps(note).encode())
+        Path(self.saved.name).unlink(missing_ok=True)
+        return {"shape": shape_of(table)}
+
+    def failures(self) -> list[str]:
+        return super().failures() if self._note is None else [*self._note["failures"]]
+
+    def _begin(self, first: Block) -> None:
+        """Find out now, and not at the end, if the format cannot hold them."""
+        WRITERS[self._path.suffix.lower()](io.BytesIO(), ResultTable.of(*first))
+
+    def _signature(self, job: Job) -> str:
+        status = self._path.stat()
+        described = json.dumps([VERSION, job, status.st_size, status.st_mtime_ns], sort_keys=True)
+        return hashlib.sha256(described.encode()).hexdigest()
+
+
+@contextmanager
+def destination(output: Path | None, resumes: bool, as_json: bool) -> Iterator[Destination]:
+    """The destination that those flags ask for."""
+    if output is None:
+        with tempfile.TemporaryFile(buffering=0) as file:
+            saved = ResumeFile(file, f"a file in {tempfile.gettempdir()}")
+            yield Destination(saved) if as_json else Printed(saved)
+        return
+    with locked(path := _beside(output, "{}.resume")) as saved:
+        if not resumes and path.stat().st_size:
+            say(f"warning: starting again; with --resume it would go on from {path}")
+        yield Written(saved, output, resumes)
+
+
+def _beside(output: Path, pattern: str) -> Path:
+    """A file in the output's folder that is named after it."""
+    target = output.resolve() if output.is_symlink() else output
+    name = os.fsencode(target.name)
+    own = target.name if len(name) < _LONGEST_NAME else hashlib.sha256(name).hexdigest()
+    return target.with_name(pattern.format(own))

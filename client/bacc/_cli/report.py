@@ -1,0 +1,62 @@
+"""What `bacc run` says about a job: a summary on standard error, and the object of --json."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bacc._cli.output import error_text, say
+from bacc._files.output.table import ResultTable
+from bacc_common.job.result import Result
+
+
+def result_json(result: Result, shape: Any, output: Path | None) -> dict[str, Any]:
+    """All about a result but its values."""
+    content = {field.name: getattr(result, field.name) for field in fields(result)}
+    del content["values"]
+    for mask in "exact", "missing":
+        content[mask] = np.flatnonzero(content[mask]).tolist()
+    content["item_errors"] = result.item_errors.tolist()
+    return content | {"shape": shape} | ({"output": str(output)} if output else {})
+
+
+def shape_of(table: ResultTable) -> Any:
+    """The shape of the output, or of each by its name."""
+    return _by_output(table, {n: [table.counts[n], *own.shape] for n, own in table.forms.items()})
+
+
+def values_json(table: ResultTable) -> dict[str, Any]:
+    """The values and the kept columns, as lists."""
+    columns: dict[str, list[Any]] = {name: [] for name in table.counts}
+    for block in table.blocks():
+        for name, column in block.items():
+            columns[name] += table.flat(name, column).tolist()
+    kept = {"kept": {name: columns[own] for name, own in table.kept.items()}} if table.kept else {}
+    return {"values": _by_output(table, {name: columns[name] for name in table.forms})} | kept
+
+
+def summarise(result: Result) -> None:
+    """Say how the job went, and warn of what went wrong."""
+    audited = (
+        "" if result.audited_error is None else f", audited {error_text(result.audited_error)}"
+    )
+    say(
+        f"{len(result.exact)} items from {len(result.responded)} of {result.workers} workers in "
+        f"{result.latency:.3f} s ({result.stop_reason}); "
+        f"estimated error {error_text(result.error_estimate)}{audited}"
+    )
+    if result.explanation:
+        say(result.explanation)
+    if result.missing.any():
+        say(f"warning: {result.missing.sum()} items are missing, and hold NaN or no real label")
+    if result.tolerance_met is False:
+        say("warning: the tolerance was not met")
+    for share in result.suspects:
+        say(f"warning: dropped the outlying reply of {result.worker_names[share]}")
+    for share, reason in result.failures.items():
+        say(f"warning: no reply from {result.worker_names[share]}: {reason}")
+
+
+def _by_output(table: ResultTable, entries: dict[str, Any]) -> Any:
+    return entries if table.is_named else next(iter(entries.values()))

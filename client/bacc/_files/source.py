@@ -1,0 +1,148 @@
+"""The bytes behind an input: a file, standard input, or the files of a folder."""
+
+import hashlib
+import io
+import os
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any, Self
+
+from bacc_common.errors import InputError
+
+STDIN = "-"
+
+_IN_MEMORY = 2**22  # bytes of a pipe, beyond which they go to a temporary file
+_DIGESTED = 2**28  # bytes, which take about a second
+_CLUTTER = re.compile(r"\..*|thumbs\.db|desktop\.ini|__macosx|_success|icon\r", re.IGNORECASE)
+
+
+class Source:
+    """An input that can be read any number of times. A pipe is copied for that."""
+
+    def __init__(self, name: str) -> None:
+        self.path, self.name = Path(name), "standard input" if name == STDIN else name
+        self.suffix = Path(name.lower().removesuffix(".gz")).suffix
+        self.files: list[str] | None = None
+        """If it is a folder, the paths within it of its files, in their natural order."""
+        self.file: IO[bytes] = io.BytesIO()
+        try:
+            if name == STDIN:
+                self.file = copy_of(sys.stdin.buffer)
+            elif self.path.is_dir():
+                self.files = [*_files_in(self.path, "", ())]
+            elif self.path.is_file():
+                self.file = self.path.open("rb")
+            else:
+                with self.path.open("rb") as pipe:
+                    self.file = copy_of(pipe)
+        except OSError as error:
+            raise InputError(f"cannot read {self.name}: {error.strerror}") from None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.file.close()
+
+    @contextmanager
+    def naming(self) -> Iterator[None]:
+        """Put its name before whatever turns out to be wrong with it."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.name}: {error}") from None
+        except OSError as error:
+            raise InputError(f"cannot read {self.name}: {error.strerror or error}") from None
+
+    def fingerprint(self) -> str:
+        """A digest of its contents, or of its sizes and times of change if reading takes long."""
+        with self.naming():
+            if self.files is None:
+                is_large = self.path.is_file() and size_of(self.file) > _DIGESTED
+                return _stamp(self.path) if is_large else _digest(reopened(self.file))
+            digest = hashlib.sha256()
+            paths = (self.path / name for name in self.files)
+            # Opening a file costs as much as reading some pages of it.
+            is_large = sum(_size(path) + 2**14 for path in paths) > _DIGESTED
+            for name in self.files:
+                try:
+                    with (self.path / name).open("rb") as file:
+                        own = _stamp(self.path / name) if is_large else _digest(file)
+                except OSError:
+                    own = "unreadable"
+                digest.update(os.fsencode(f"{name}\0{own}\0"))
+            return digest.hexdigest()
+
+
+def reopened(file: IO[bytes]) -> io.BufferedReader:
+    """The file from its start, with a position of its own."""
+    return io.BufferedReader(_Cursor(file), 2**16)
+
+
+def size_of(file: IO[bytes]) -> int:
+    return reopened(file).seek(0, os.SEEK_END)
+
+
+def copy_of(stream: Any) -> IO[bytes]:
+    """The rest of a stream, in memory if it is small, or else in a file that has no name."""
+    copy = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
+    shutil.copyfileobj(stream, copy)
+    return copy
+
+
+class _Cursor(io.RawIOBase):
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._at = file, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._file.seek(self._at)
+        self._at = self._file.seek(offset, whence)
+        return self._at
+
+    def readinto(self, buffer: Any) -> int:
+        file: Any = self._file
+        file.seek(self._at)
+        self._at += (count := int(file.readinto(buffer)))
+        return count
+
+
+def _files_in(folder: Path, prefix: str, above: tuple[Path, ...]) -> Iterator[str]:
+    """All files at any depth, but hidden ones and those that programs leave behind."""
+    if (real := folder.resolve()) in above:  # a link has led back
+        return
+    for name in sorted((path.name for path in folder.iterdir()), key=_natural):
+        if _CLUTTER.fullmatch(name):
+            continue
+        if (path := folder / name).is_dir():
+            yield from _files_in(path, f"{prefix}{name}/", (*above, real))
+        elif path.is_file() or not path.exists():  # a broken link is an item that fails
+            yield prefix + name
+
+
+def _natural(name: str) -> tuple[str, str]:
+    """A key by which part-9 comes before part-10."""
+    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name), name
+
+
+def _size(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
+
+
+def _stamp(path: Path) -> str:
+    status = path.stat()
+    return f"{status.st_size} bytes at {status.st_mtime_ns}"
+
+
+def _digest(file: Any) -> str:
+    return hashlib.file_digest(file, "sha256").hexdigest()

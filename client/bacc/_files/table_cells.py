@@ -1,0 +1,117 @@
+"""A table's cells as numbers, with the one decimal mark that all of them have."""
+
+import math
+import re
+import warnings
+from collections.abc import Callable, Iterable
+from decimal import Decimal
+
+import numpy as np
+
+from bacc._files.contents import FileWarning
+from bacc._files.numbers import is_gap, is_number, parse
+from bacc._files.rows import Row
+from bacc_common.data.arrays import Array
+from bacc_common.errors import InputError
+
+_PLAIN = re.compile(r"[\d.eE+-]*", re.ASCII)
+_INFINITE = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
+
+
+class NumberColumns:
+    """Reads some `columns` of a table's rows. `every_row` makes a pass over the whole table."""
+
+    def __init__(
+        self,
+        columns: list[int],
+        names: Row,
+        delimiter: str,
+        decimal: str | None,
+        takes_gaps: bool,
+        every_row: Callable[[], Iterable[Row]],
+    ) -> None:
+        self._columns, self._names, self._delimiter = columns, names, delimiter
+        self._mark, self._takes_gaps, self._every_row = decimal, takes_gaps, every_row
+        self._has_looked = self._has_warned = False
+
+    def settle_mark(self, rows: list[Row]) -> None:
+        """Take the decimal mark that more cells of these rows need, if there is one."""
+        cells = self._cells(rows)
+        if self._mark is not None:
+            return
+        if _PLAIN.fullmatch("".join(cells)):  # where the first cell that needs a mark is enough
+            self._mark = next(filter(None, map(_needed_mark, cells)), None)
+        elif marks := [*filter(None, map(_needed_mark, cells))]:
+            self._mark = max(".,", key=marks.count)
+
+    def values(self, rows: list[Row]) -> Array:
+        """A row of numbers for each row."""
+        cells = self._cells(rows)
+        try:
+            values = np.array(self._parse_plain(cells) or self._parse(cells))
+            for at in np.flatnonzero(np.abs(values) >= 2**53).tolist():
+                if np.isinf(values[at]) and not _INFINITE.fullmatch(cells[at]):
+                    raise _Flaw(at, "is too large for a float")
+                if not self._has_warned and _is_rounded(cells[at], float(values[at])):
+                    problem = f"is rounded to {values[at]:.0f}; if it is an id, leave it out"
+                    warnings.warn(self._describe(rows, at, problem), FileWarning, stacklevel=1)
+                    self._has_warned = True
+        except _Flaw as flaw:
+            raise InputError(self._describe(rows, *flaw.args)) from None
+        return values.reshape(len(rows), -1)
+
+    def _cells(self, rows: Iterable[Row]) -> list[str]:
+        return [row.cell(column) for row in rows for column in self._columns]
+
+    def _parse_plain(self, cells: list[str]) -> list[float] | None:
+        is_plain = self._mark == "." or (self._mark is None and self._delimiter != ";")
+        try:
+            return [*map(float, cells)] if is_plain and _PLAIN.fullmatch("".join(cells)) else None
+        except ValueError:
+            return None
+
+    def _parse(self, cells: list[str]) -> list[float]:
+        mark, numbers = self._mark or self._guess_mark(cells), []
+        for at, cell in enumerate(cells):
+            if (number := parse(cell, mark)) is not None:
+                numbers.append(number)
+            elif self._takes_gaps and (is_gap(cell) or _INFINITE.fullmatch(cell)):
+                numbers.append(math.nan if is_gap(cell) else float(cell))
+            elif is_number(cell):
+                raise _Flaw(at, f"does not fit the table's decimal mark {mark!r}")
+            else:
+                raise _Flaw(at, "is not a number; correct it, or choose others with --columns")
+        return numbers
+
+    def _guess_mark(self, cells: list[str]) -> str:
+        """The mark that the first cell of the table to need one needs, or the delimiter's usual."""
+        differ = (at for at, cell in enumerate(cells) if parse(cell, ".") != parse(cell, ","))
+        if (at := next(differ, None)) is None:
+            return "."
+        if not self._has_looked:
+            every = (cell for row in self._every_row() for cell in self._cells([row]))
+            self._mark, self._has_looked = next(filter(None, map(_needed_mark, every)), None), True
+        if self._mark is None and ("," in cells[at]) != (self._delimiter == ";"):
+            raise _Flaw(at, "could be thousands or a fraction; say --decimal . or ,")
+        return self._mark or ("," if "," in cells[at] else ".")
+
+    def _describe(self, rows: list[Row], at: int, problem: str) -> str:
+        row, column = rows[at // len(self._columns)], self._columns[at % len(self._columns)]
+        name = f" ({name!r:.40})" if (name := self._names.cell(column)) else ""
+        what = f"{cell!r:.40} {problem}" if (cell := row.cell(column)) else "the cell is empty"
+        hint = "; --scheme auto passes it on as NaN" if is_gap(cell) else ""
+        return f"row {row.number}, column {column + 1}{name}: {what}{hint}"
+
+
+class _Flaw(Exception):
+    """The position of a cell among those that are read, and what is wrong with it."""
+
+
+def _needed_mark(cell: str) -> str | None:
+    """The decimal mark with which alone a cell is a number, if there is one."""
+    marks = [mark for mark in ".," if not cell.isdecimal() and parse(cell, mark) is not None]
+    return marks[0] if len(marks) == 1 else None
+
+
+def _is_rounded(cell: str, read: float) -> bool:
+    return cell.lstrip("+-").isdecimal() and Decimal(cell).copy_abs() != Decimal(abs(read))

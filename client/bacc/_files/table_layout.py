@@ -1,0 +1,198 @@
+"""Where a table's title and header end and its items begin."""
+
+import itertools
+import re
+from collections import Counter
+from contextlib import suppress
+
+from bacc._files.columns import choose_columns, named_terms
+from bacc._files.contents import Dialect
+from bacc._files.numbers import is_gap, is_meant_as_number, is_number, parse
+from bacc._files.rows import Row, rows_of_numbers
+from bacc_common.errors import InputError
+
+_PREAMBLE_ROWS = 30
+_SAMPLE_ROWS = 200
+_NO_TWO_INTEGERS = re.compile(r"-0,.*|.*,0\d.*")
+
+
+def is_comment(row: Row, first: Row) -> bool:
+    """The first one stays, because NumPy writes its header as a comment."""
+    marked = row.cells[0] == "#" or row.cells[0].startswith("# ")
+    return marked and row is not first and not any(map(is_number, row.cells))
+
+
+def extent_of(cells: list[str]) -> int:
+    """The number of cells, without the empty ones that a trailing delimiter makes."""
+    return next((n for n in range(len(cells), 0, -1) if cells[n - 1]), 1)
+
+
+def may_name_columns(row: Row, width: int) -> bool:
+    """Above a table of several columns, a line with nothing but a first cell is a title."""
+    return width == 1 or extent_of(row.cells) > 1
+
+
+def usual_width(rows: list[Row]) -> int:
+    counts = Counter(extent_of(row.cells) for row in rows)
+    return max(counts, key=lambda width: (counts[width], width))
+
+
+def find_body(rows: list[Row], header: bool | None) -> tuple[list[Row], list[Row]]:
+    """Split off the title and the header. No row that could be an item is ever skipped."""
+    rows = [row for row in rows if not is_comment(row, rows[0])]
+    numeric = [row for row in rows[: 10 * _PREAMBLE_ROWS] if any(map(is_number, row.cells))]
+    if not numeric:
+        if not rows:
+            raise InputError("it is empty")
+        last = rows[-1]
+        raise InputError(
+            f"it holds no numbers: row {last.number}, column 1 is {last.cells[0]!r:.40}; "
+            "for text, name its column with --columns, or say --lines"
+        )
+    width = usual_width(numeric)
+    columns = [
+        column
+        for column in range(width)
+        if sum(is_number(row.cell(column)) for row in numeric) >= len(numeric) / 2
+    ]
+
+    def fits(row: Row) -> list[bool]:
+        return [is_meant_as_number(row.cell(column)) for column in columns]
+
+    def filled(row: Row) -> list[bool]:
+        return [bool(row.cell(column)) for column in columns]
+
+    start, names = 0, None
+    for position, row in enumerate(rows[:_PREAMBLE_ROWS]):
+        if all(fits(row)):
+            break
+        # Below a header, with no blank line between, text is more likely a faulty item.
+        adjoins = names is not None and row.number - rows[names].number == position - names
+        lone_text = extent_of(row.cells) == 1 and not is_meant_as_number(row.cells[0] or "0")
+        if not any(fits(row)) and (any(filled(row)) or lone_text):
+            if adjoins and all(filled(row)) and not header:
+                raise InputError(
+                    f"row {row.number}, column {columns[0] + 1}: {row.cells[columns[0]]!r:.40} is "
+                    "not a number; if this row belongs to the header, say --header"
+                )
+            if all(filled(row)):
+                start, names = position + 1, position
+            elif not adjoins:
+                start = position + 1
+        elif not any(row.cells):
+            names = None
+
+    first = rows[start] if start < len(rows) else rows[-1]
+    has_header = start > 0 and may_name_columns(rows[start - 1], width)
+    if header and not has_header:
+        start += 1
+    elif header is False and has_header:
+        start -= 1
+    elif header is None and not has_header and _may_be_header(first, rows[start + 1 : start + 50]):
+        raise InputError(
+            f"row {first.number}, column 1: this row could be a header or an item; "
+            "say --header or --no-header"
+        )
+    if start >= len(rows):
+        raise InputError("it has a header but no rows")
+    return rows[:start], rows[start:]
+
+
+def _may_be_header(first: Row, below: list[Row]) -> bool:
+    """pandas numbers unnamed columns from 0, and tables of years have one text cell."""
+    cells = first.cells[: extent_of(first.cells)]
+    names = cells[1:] if cells[0] == "" else cells
+    fractions = any(re.search(r"\d[.,]\d", cell) for row in below for cell in row.cells)
+    if len(cells) > 1 and names == [str(n) for n in range(len(names))]:
+        counts_on = not below or below[0].cells[0] == str(len(cells))
+        return fractions or (len(cells) > 2 and not counts_on)
+    text_above_numbers = not is_meant_as_number(cells[0]) and all(
+        is_number(r.cells[0]) for r in below
+    )
+    years = len(cells) > 1 and all(re.fullmatch(r"(19|20)\d\d", cell) for cell in cells[1:])
+    return bool(below) and years and (fractions or text_above_numbers)
+
+
+def is_one_column(
+    preamble: list[Row], body: list[Row], delimiter: str, decimal: str | None
+) -> bool:
+    """Whether "1,5" or "1 500" on every line is one number each. Raises if nothing tells."""
+    several = next((row for row in body if len(row.cells) > 1), None)
+    if delimiter not in ", " or several is None or (delimiter, decimal) == (",", "."):
+        return False
+    mark = decimal or ("," if delimiter == "," else ".")
+    if any(parse(delimiter.join(row.cells), mark) is None for row in body):
+        return False
+    unlike_integers = any(_NO_TWO_INTEGERS.fullmatch(",".join(row.cells)) for row in body)
+    named = bool(preamble) and extent_of(preamble[-1].cells) == usual_width(body) > 1
+    if decimal == delimiter or (not named and (decimal or unlike_integers)):
+        return True
+    if named and not unlike_integers:
+        return False
+    one, mark = ("--decimal ,", ",") if delimiter == "," else ("--delimiter ';'", "space")
+    raise InputError(
+        f"row {several.number}, column 1: {delimiter.join(several.cells)!r} could be one number "
+        f"or two; say {one} for one or --delimiter {mark} for two"
+    )
+
+
+def is_text(body: list[Row], column: int) -> bool:
+    """Whether fewer than half the cells of a column that hold anything are numbers."""
+    filled = [cell for row in body if not is_gap(cell := row.cell(column).strip())]
+    return 2 * sum(map(is_number, filled)) < len(filled)
+
+
+def find_text(rows: list[Row], dialect: Dialect) -> int | None:
+    """How many rows are title and header, if the user has named a column of text."""
+    terms = named_terms(dialect.columns)
+    if not (terms and rows):
+        return None
+    width, by_number = usual_width(rows), all(re.fullmatch(r"[\d-]+", term) for term in terms)
+    for position, row in enumerate(rows[:_PREAMBLE_ROWS]):
+        if not (may_name_columns(row, width) or by_number) or 2 * len(row.cells) < width:
+            continue
+        try:
+            chosen = choose_columns(
+                str(dialect.columns), range(max(width, len(row.cells))), [row.cells]
+            )
+        except InputError:
+            continue
+        body = rows[position + 1 :]
+        if not any(is_text(body or rows * by_number, column) for column in chosen):
+            return None
+        return position + (not by_number or _has_header(row, body, dialect.header))
+    return None
+
+
+def delimiter_of_text(sample: list[str]) -> str:
+    """The delimiter that gives most rows the same number of cells, if any gives several."""
+
+    def fit(delimiter: str) -> tuple[float, bool]:
+        rows: list[Row] = []
+        with suppress(InputError):
+            rows += itertools.islice(rows_of_numbers(sample, delimiter, strict=False), _SAMPLE_ROWS)
+        [(width, count)] = Counter(len(row.cells) for row in rows).most_common(1) or [(0, 0)]
+        is_table = width > 1 and (
+            len(rows[0].cells) == width or not _are_sentences(rows, delimiter)
+        )
+        return count / len(rows) if is_table else 0.0, delimiter == "\t"
+
+    return max("\t;|,", key=fit)
+
+
+def _are_sentences(rows: list[Row], delimiter: str) -> bool:
+    """Whether a space follows every delimiter, as in text that was saved without quotes."""
+    return not any(re.search(rf"{re.escape(delimiter)}(?! )", row.written) for row in rows)
+
+
+def _has_header(first: Row, below: list[Row], header: bool | None) -> bool:
+    """Only a column of numbers can tell, by a first cell that is no number."""
+    if header is not None:
+        return header
+    for column, cell in enumerate(first.cells):
+        if below and cell.strip() and not is_text(below, column):
+            return not is_number(cell.strip())
+    raise InputError(
+        f"row {first.number}, column 1: this row could be a header or an item; "
+        "say --header or --no-header"
+    )

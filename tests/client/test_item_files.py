@@ -1,0 +1,209 @@
+"""Inputs that are read in blocks, and those whose items are more than numbers."""
+
+import datetime
+import gzip
+import io
+import json
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import safetensors.numpy
+
+import bacc
+from bacc._files.contents import Dialect, Reading
+from bacc._files.output.table import ResultTable
+from bacc._files.reading import read_batch, read_blocks
+from bacc._files.source import Source
+from bacc._files.writing import kept_for, write_results
+
+TEXTS = ['Good, "really"', "Größe; 12", "two\nlines", " =1+1 ", "", "007"]
+FRAME = pd.DataFrame({"id": range(6), "text": TEXTS, "stars": [1.5, 2, None, 4, 5, 1]})
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(data, name="items"):
+        (path := tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(data.encode() if isinstance(data, str) else data)
+        return str(path)
+
+    return save
+
+
+def blocks_of(path, skip=0, skips_errors=False, **dialect):
+    reading = Reading(takes_gaps=True, in_blocks=True, skip=skip, skips_errors=skips_errors)
+    with Source(str(path)) as source:
+        return [*read_blocks(source, None, Dialect(**dialect), reading)]
+
+
+def items_of(path, **dialect):
+    return [item for block in blocks_of(path, **dialect) for item in block.values]
+
+
+def binary(write):
+    write(file := io.BytesIO())
+    return file.getvalue()
+
+
+WITH_TEXT = {
+    "csv": FRAME.to_csv(index=False),
+    "csv of Excel": FRAME.to_csv(index=False, sep=";", decimal=",", lineterminator="\r\n").encode(
+        "utf-8-sig"
+    ),
+    "csv with a title": 'Reviews, "May" 2026\n\n' + FRAME.to_csv(index=False),
+    "tsv": FRAME.to_csv(index=False, sep="\t").encode("utf-16"),
+    "jsonl": FRAME.to_json(orient="records", lines=True),
+    "jsonl.gz": gzip.compress(FRAME.to_json(orient="records", lines=True).encode()),
+    "parquet": FRAME.to_parquet(),
+}
+
+
+@pytest.mark.parametrize("kind", WITH_TEXT)
+def test_named_text_is_data_as_it_was_written(saved, kind):
+    path = saved(WITH_TEXT[kind])
+    assert items_of(path, columns="text") == TEXTS
+    [block] = blocks_of(path, columns="text,stars", keep="id")
+    assert block.values["text"] == TEXTS
+    np.testing.assert_array_equal(block.values["stars"], FRAME.stars)
+    assert kept_for(None, block.kept) == {"id": [*"012345"]}
+    assert read_batch(path, None, Dialect("text")).values == TEXTS
+
+
+@pytest.mark.parametrize("kind", WITH_TEXT)
+def test_an_empty_cell_is_nan_only_for_a_job_that_takes_it(saved, kind):
+    path = saved(WITH_TEXT[kind])
+    np.testing.assert_array_equal(items_of(path, columns="stars"), FRAME.stars)
+    with pytest.raises(bacc.InputError, match=r"row \d.*--scheme auto passes it on as NaN"):
+        read_batch(path, None, Dialect("stars"))
+
+
+def test_text_in_a_workbook(saved):
+    book = openpyxl.Workbook()
+    for row in ["id", "text"], [1, "fine, really"], [2, 42], [3, "bad"]:
+        book.active.append(row)
+    assert items_of(saved(binary(book.save)), columns="text") == ["fine, really", "42", "bad"]
+
+
+@pytest.mark.parametrize(
+    ("data", "dialect", "items"),
+    [
+        ("One, two.\r\n\r\n Three; 4\r\n\r\n", {}, ["One, two.", "", " Three; 4"]),
+        ('"Open\nand\u2028shut'.encode("utf-16"), {}, ['"Open', "and\u2028shut"]),
+        ("1,2\n3,4\n", {"lines": True}, ["1,2", "3,4"]),
+        ("Größe\n".encode("cp1252"), {"encoding": "cp1252"}, ["Größe"]),
+        ('{"a": "x"}\n\n{"a": "y", "b": [1]}\n', {}, [{"a": "x"}, {"a": "y", "b": [1]}]),
+        ('{"a": [1]}\n{"a": [1, 2]}\n', {"columns": "a"}, [[1], [1, 2]]),
+        ('{"a": "x"}\n{"b": 1}\n', {"columns": "a"}, ["x", None]),
+    ],
+)
+def test_lines_and_records(saved, data, dialect, items):
+    assert items_of(saved(data), **dialect) == items
+
+
+@pytest.mark.parametrize(
+    ("data", "dialect", "cause"),
+    [
+        ("Eine Größe\n".encode("cp1252"), {}, "row 1: the file is not UTF-8"),
+        ('{"a": 1}\n{"a": 2', {}, "row 2, character 8: it is not JSON"),
+        ('[\n{"a": 1},\n{"a": 2}\n]', {}, "one JSON document"),
+        ('{"a": 1}\n{"a": 2}\n{"a": "x"}', {}, "row 3, column 'a': 'x' is not a number"),
+        ('{"a": 1}\n', {"columns": "b"}, "there is no column 'b'"),
+        ('id,text\n1,"open\n2,b\n3,c\n', {"columns": "text"}, "row 2: .*quote not closed"),
+        ("id,text\n1,a\n2,b, c\n3,d\n", {"columns": "text"}, "row 3, .*3 cells and most have 2"),
+        ("id,text\n1,a\n2,b\n", {"columns": "txt"}, "there is no column 'txt'"),
+        ("name,text\na,b\nc,d\n", {"columns": "txt"}, "there is no column 'txt'"),
+        ("name,text\na,b\nc,d\n", {}, "name its column with --columns"),
+    ],
+)
+def test_what_cannot_be_read_names_the_cause(saved, data, dialect, cause):
+    with pytest.raises(bacc.InputError, match=cause):
+        blocks_of(saved(data), **dialect)
+
+
+X = np.arange(20_000.0).reshape(-1, 2) / 4
+LONG = {
+    "csv": binary(lambda file: np.savetxt(file, X, "%g", ",")),
+    "jsonl": "".join(f"{json.dumps(row)}\n" for row in X.tolist()),
+    "npy": binary(lambda file: np.save(file, X)),
+    "Fortran's order": binary(lambda file: np.save(file, np.asfortranarray(X))),
+    "npz": binary(lambda file: np.savez_compressed(file, X)),
+    "safetensors": safetensors.numpy.save({"x": X}),
+    "parquet": pd.DataFrame(X, columns=["a", "b"]).to_parquet(row_group_size=4500),
+}
+
+
+@pytest.mark.parametrize("kind", LONG)
+def test_blocks_from_any_row_on_are_the_whole_file(saved, kind):
+    path = saved(LONG[kind])
+    np.testing.assert_array_equal(read_batch(path).values, X)
+    for skip in 0, 1, 4096, 4600, 9999:
+        blocks = blocks_of(path, skip)
+        assert max(len(block.values) for block in blocks) <= 4096
+        np.testing.assert_array_equal(np.concatenate([b.values for b in blocks]), X[skip:])
+        assert [row for block in blocks for row in block.places] == [*range(skip + 1, 10_001)]
+        assert blocks[-1].progress == 1
+    assert blocks_of(path, 10_000) == []
+
+
+@pytest.mark.parametrize("kind", ["csv", "jsonl"])
+def test_a_row_that_cannot_be_read_can_be_an_item_that_fails(saved, kind):
+    lines = (LONG[kind] if kind == "jsonl" else LONG[kind].decode()).splitlines()
+    lines[70], lines[5000] = lines[70].replace(",", "x,"), lines[5000] + ",1"
+    path = saved("\n".join(lines))
+    for skip, rows in (0, [71, 5001]), (70, [71, 5001]), (71, [5001]):
+        blocks = blocks_of(path, skip, skips_errors=True)
+        assert [b.places[0] for b in blocks if isinstance(b.values, bacc.InputError)] == rows
+        assert sum(len(block.places) for block in blocks) == 10_000 - skip
+    with pytest.raises(bacc.InputError, match="row 71"):
+        blocks_of(path)
+
+
+def test_a_folder_gives_its_files_in_natural_order_without_clutter(saved, tmp_path):
+    for name in "10.png", "9.png", "cats/1.JPG", ".DS_Store", "Thumbs.db", "__MACOSX/._9.png":
+        saved(name, f"photos/{name}")
+    (tmp_path / "photos/cats/again").symlink_to(tmp_path / "photos")
+    [block] = blocks_of(tmp_path / "photos", keep="path")
+    assert block.kept == {"path": ["9.png", "10.png", "cats/1.JPG"]}
+    assert block.values == [name.encode() for name in block.kept["path"]]
+
+
+def test_a_folder_of_parquet_parts_is_one_table(saved, tmp_path):
+    saved("", "table/_SUCCESS")
+    saved(FRAME[:0].to_parquet(index=False), "table/year=2025/part-0.parquet")
+    saved(FRAME[:4].to_parquet(index=False), "table/year=2025/part-2.parquet")
+    saved(FRAME[4:].to_parquet(index=False), "table/year=2026/part-10.parquet")
+    assert items_of(tmp_path / "table", columns="text", skip=3) == TEXTS[3:]
+    whole = read_batch(str(tmp_path / "table"), None, Dialect("id", keep="year"))
+    assert whole.kept["year"].to_pylist() == [2025] * 4 + [2026] * 2
+    saved(FRAME.to_parquet()[:-9], "table/year=2026/part-11.parquet")
+    with pytest.raises(bacc.InputError, match=r"part-11\.parquet: it is truncated"):
+        blocks_of(tmp_path / "table", columns="text")
+
+
+@pytest.mark.parametrize(
+    ("instant", "unit", "shown"),
+    [
+        (datetime.datetime(9999, 12, 31), "us", "9999-12-31 00:00:00"),
+        (1, "ns", "1970-01-01 00:00:00.000000001"),
+    ],
+)
+def test_sparks_timestamps_keep_their_years_and_their_nanoseconds(saved, instant, unit, shown):
+    table = pa.table({"x": [1.0], "at": pa.array([instant], pa.timestamp(unit))})
+    spark = {"use_deprecated_int96_timestamps": True, "store_schema": False}
+    path = saved(binary(lambda file: pq.write_table(table, file, **spark)))
+    kept = read_batch(path, None, Dialect(keep="at")).kept
+    assert kept["at"].equals(table["at"])
+    assert kept_for(None, kept) == {"at": [shown]}
+
+
+def test_periods_and_a_consecutive_index_are_kept(saved, tmp_path):
+    months = pd.period_range("2026-01", periods=2, freq="M")
+    frame = pd.DataFrame({"x": [1.0, 2], "month": months}, pd.RangeIndex(7, 9, name="id"))
+    values, kept, *_ = read_batch(saved(frame.to_parquet()), None, Dialect(keep="id,month"))
+    assert kept_for(None, kept) == {"id": ["7", "8"], "month": ["2026-01", "2026-02"]}
+    write_results(tmp_path / "out.parquet", ResultTable.of(values, kept))
+    assert [*pd.read_parquet(tmp_path / "out.parquet").month] == [*months]
