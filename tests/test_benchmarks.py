@@ -64,3 +64,8 @@ def test_strings(tmp_path):
 def test_search(tmp_path):
     printed = quick("search", tmp_path)
     assert all(row in printed for row in ("| 128 | `l2` |", "| 5,000 | 16 |", "| On disk too |"))
+
+
+@pytest.mark.docs
+def test_batch_scaling(tmp_path):
+    assert "| .csv to .npy |" in quick("batch.scaling", tmp_path)

@@ -106,6 +106,13 @@ def test_a_stopped_job_goes_on_only_as_the_same_job(master, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_job_that_is_resumed_before_its_bad_end_finishes(master):
+    job = *save_reviews([*TEXTS[:20], *["bad"] * 40]), *master, "--output", "out.csv", "--resume"
+    assert "20 items are saved" in failure(*job)
+    assert "40 of 60 items failed" in succeeding(*job, "--skip-errors").stderr
+
+
+@pytest.mark.slow
 def test_a_finished_job_is_not_run_again(master, tmp_path):
     try:
         os.setxattr(tmp_path, "user.test", b"")

@@ -93,6 +93,7 @@ def test_text_in_a_workbook(saved):
     [
         ("One, two.\r\n\r\n Three; 4\r\n\r\n", {}, ["One, two.", "", " Three; 4"]),
         ('"Open\nand\u2028shut'.encode("utf-16"), {}, ['"Open', "and\u2028shut"]),
+        ("id,text\n1,padded\0\0\n2,b\n", {"columns": "text"}, ["padded\0\0", "b"]),
         ("1,2\n3,4\n", {"lines": True}, ["1,2", "3,4"]),
         ("Größe\n".encode("cp1252"), {"encoding": "cp1252"}, ["Größe"]),
         ('{"a": "x"}\n\n{"a": "y", "b": [1]}\n', {}, [{"a": "x"}, {"a": "y", "b": [1]}]),
@@ -116,6 +117,7 @@ def test_lines_and_records(saved, data, dialect, items):
         ("id,text\n1,a\n2,b, c\n3,d\n", {"columns": "text"}, "row 3, .*3 cells and most have 2"),
         ("id,text\n1,a\n2,b\n", {"columns": "txt"}, "there is no column 'txt'"),
         ("name,text\na,b\nc,d\n", {"columns": "txt"}, "there is no column 'txt'"),
+        ("id,text\n", {"columns": "text"}, "a header but no rows"),
         ("name,text\na,b\nc,d\n", {}, "name its column with --columns"),
     ],
 )

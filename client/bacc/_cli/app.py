@@ -43,7 +43,9 @@ def main() -> NoReturn:
         code = 1
     except (KeyboardInterrupt, typer.Abort):
         code = 130
-    except BrokenPipeError:
+    except OSError as error:  # such as standard output that is closed, or on a full disk
+        if not isinstance(error, BrokenPipeError):
+            say(f"bacc: {error}")
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the flush at exit would complain
         code = 1
     except Exception as error:

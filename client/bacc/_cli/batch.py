@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -16,7 +16,7 @@ from bacc._cli.output import print_json, say
 from bacc._cli.progress import showing_progress
 from bacc._cli.report import result_json, summarise
 from bacc._client import Client
-from bacc._files.contents import Reading, is_numeric
+from bacc._files.contents import FileBatch, Reading, is_numeric
 from bacc._files.feed import Feed, place_text
 from bacc._files.output.table import Block
 from bacc._files.reading import read_blocks
@@ -79,13 +79,17 @@ class BatchJob:
     def _run(self, results: Destination) -> bool:
         job = self._described()
         self._check_same(results, job)
-        reading = Reading(self.input.limit, True, True, results.done, self.skips_errors)
-        with closing(read_blocks(self.source, self.input.key, self.input.dialect, reading)) as read:
+        with self._reading(results.done) as read:
             blocks = (block._replace(kept=kept_for(self.output, block.kept)) for block in read)
             if (feed := Feed(blocks, results.done)).is_empty and not results.done:
                 return False
-            floats = self.scheme != AUTO  # as for the other schemes that have shares
-            sender = Sender(self.connect()._masters, self.function, self.params, None, True, floats)
+            sender = Sender(
+                self.connect()._masters,
+                self.function,
+                self.params,
+                as_lists=True,
+                integers_as_floats=self.scheme != AUTO,  # as in any other job of that scheme
+            )
             if (offered := sender.look_up()).is_whole:
                 return False
             began = time.monotonic()
@@ -103,9 +107,26 @@ class BatchJob:
                 say(f"{self.output} is complete already")
             else:
                 self._is_under_way = True
-                self._compute(MapJob(sender, self.skips_errors), feed, results, job)
+                self._compute(
+                    MapJob(sender, self.skips_errors, self._witness(results)), feed, results, job
+                )
         self._report(results, feed, sender.version, began)
         return True
+
+    def _reading(self, skip: int) -> closing[Generator[FileBatch, None, None]]:
+        """The input's blocks from that item on."""
+        key, dialect, limit = self.input.key, self.input.dialect, self.input.limit
+        how = Reading(
+            limit, takes_gaps=True, in_blocks=True, skip=skip, skips_errors=self.skips_errors
+        )
+        return closing(read_blocks(self.source, key, dialect, how))
+
+    def _witness(self, results: Destination) -> Any:
+        """An item that has succeeded before, to tell a run of bad items from a bad function."""
+        if not self.skips_errors or (first := results.saved.first_success()) is None:
+            return None
+        with self._reading(first) as blocks:
+            return next(blocks).between(0, 1).values
 
     def _described(self) -> Job:
         """All that decides the results, but the function's version."""
@@ -183,7 +204,8 @@ class BatchJob:
         if self.as_json:
             content |= {"failed": results.failures()} if self.skips_errors else {}
             print_json("result", result_json(result, content.pop("shape"), self.output) | content)
-        summarise(result)
+        if self._parts:
+            summarise(result)
         if feed.gaps:
             say(
                 f"warning: the function got NaN or an empty cell in {feed.gaps:,} of the items, "

@@ -28,6 +28,7 @@ FUNCTION_VERSION = "the function's version"
 
 _FINISHED = "user.bacc.finished"
 _MOST_NOTED = 1000  # failures, which no attribute has room for
+_LONG_TO_WRITE = 2**24  # bytes of results, which take seconds to become text
 _LONGEST_NAME = 240  # bytes, which leave room for a suffix
 
 
@@ -140,6 +141,8 @@ class Written(Destination):
     def finish(self) -> dict[str, Any]:
         if self._note is not None:
             return {"shape": self._note["shape"]}
+        if Path(self.saved.name).stat().st_size > _LONG_TO_WRITE:
+            say(f"all items are done; writing {self._path}")
         table = self._table()
         write_results(self._path, table, _beside(self._path, ".{}.draft"))
         with suppress(OSError, AttributeError):  # not every file system has room for it

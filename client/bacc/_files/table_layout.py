@@ -157,8 +157,9 @@ def find_text(rows: list[Row], dialect: Dialect) -> int | None:
             )
         except InputError:
             continue
-        body = rows[position + 1 :]
-        if not any(is_text(body or rows * by_number, column) for column in chosen):
+        if not (body := rows[position + 1 :]) and not by_number:
+            raise InputError("it has a header but no rows")
+        if not any(is_text(body or rows, column) for column in chosen):
             return None
         return position + (not by_number or _has_header(row, body, dialect.header))
     return None

@@ -22,8 +22,9 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")
+_CONTROL = re.compile("[\x01-\x08\x0e-\x19]")
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 4096, 2**20
-NOT_TEXT = "it is neither text, a workbook, nor a Parquet, .npy, .npz or .safetensors file"
+_NOT_TEXT = "it is neither text, a workbook, nor a Parquet, .npy, .npz or .safetensors file"
 
 
 class Guessed(str):
@@ -47,8 +48,10 @@ class TextFile:
         if not (encoding or marked) and start.count(0) > len(start) / 4:
             marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
         self._encoding = encoding or marked
-        if any("\0" in line for line in self.sample):
-            raise InputError(NOT_TEXT)
+        # Fixed-width exports leave a NUL after some texts, but no other control characters.
+        sample = "".join(self.sample)
+        if "\0" in sample and (_CONTROL.search(sample) or sample.count("\0") > len(sample) / 2):
+            raise InputError(_NOT_TEXT)
 
     @cached_property
     def sample(self) -> list[str]:

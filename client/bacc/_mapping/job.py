@@ -34,10 +34,10 @@ class Part(NamedTuple):
 class MapJob:
     """Runs a map's items as parts. Unless it `skips_errors`, it ends with the first that fails."""
 
-    def __init__(self, sender: Sender, skips_errors: bool) -> None:
+    def __init__(self, sender: Sender, skips_errors: bool, witness: Any = None) -> None:
         self.sender, self.skips_errors = sender, skips_errors
         self._size = _FIRST_ITEMS
-        self._witness: Any = None
+        self._witness = witness
         """An item that has succeeded, and so can show whether the function still works."""
 
     def parts(self, read: Reader) -> Generator[Part, None, None]:
@@ -60,11 +60,12 @@ class MapJob:
 
     def _in_order(self, source: "_Source") -> Iterator[Part]:
         unsent: deque[Any] = deque()
+        needs_witness = self.skips_errors and self._witness is None
         if (first := source.wait_for(_FIRST_ITEMS)) is None:
             return
         if isinstance(outcome := self._send(first), Result):
             yield Part(first, outcome)
-        elif not self.skips_errors or (second := source.wait_for(2 * _FIRST_ITEMS)) is None:
+        elif not needs_witness or (second := source.wait_for(2 * _FIRST_ITEMS)) is None:
             yield from self._isolate(first, outcome)
         else:
             unsent += self._find_witness([first, second], source, outcome)

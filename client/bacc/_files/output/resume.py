@@ -108,6 +108,11 @@ class ResumeFile:
         texts = (record for _, record in self._records(self._end) if isinstance(record, str))
         return itertools.islice(texts, self.failed)
 
+    def first_success(self) -> int | None:
+        """The number, from 0, of the first item that has a result."""
+        records = enumerate(self._records(self._end))
+        return next((at for at, (_, record) in records if not isinstance(record, str)), None)
+
     def _count(self, record: Any) -> None:
         self.done += 1 if isinstance(record, str) else record["count"]
         self.failed += isinstance(record, str)

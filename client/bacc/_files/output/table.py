@@ -1,5 +1,6 @@
 """A job's results as a table whose columns have one type, though they come in blocks."""
 
+import functools
 import json
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -132,12 +133,17 @@ def kept_text(column: Any, name: str) -> list[str]:
     return [*map(cell_text, column)] if isinstance(column, list) else column_text(column, name)
 
 
-def to_json(entry: Any, **options: Any) -> str:
-    """An entry of a function's results as JSON. `options` are those of `json.dumps`."""
+def to_json(entry: Any, only_ascii: bool = True) -> str:
+    """An entry of a function's results as JSON."""
     try:
-        return json.dumps(entry, default=_plain, **options)
+        return str(entry) if type(entry) is int else _encoder(only_ascii).encode(entry)
     except TypeError as error:
         raise InputError(f"the function's results cannot be written as JSON: {error}") from None
+
+
+@functools.cache
+def _encoder(only_ascii: bool) -> json.JSONEncoder:
+    return json.JSONEncoder(ensure_ascii=only_ascii, default=_plain)
 
 
 def _plain(value: Any) -> Any:

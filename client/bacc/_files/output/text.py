@@ -93,7 +93,7 @@ def _json_entries(table: ResultTable, name: str, column: Any) -> list[str]:
 
 
 def _strict(entry: Any) -> str:
-    text = to_json(entry, ensure_ascii=False)
+    text = to_json(entry, only_ascii=False)
     if "NaN" in text or "Infinity" in text:
         return json.dumps(json.loads(text, parse_constant=lambda _: None), ensure_ascii=False)
     return text
