@@ -44,6 +44,14 @@ def test_command_line_snippets(tmp_path):
 
 
 @pytest.mark.docs
+def test_batch_snippets(tmp_path):
+    printed = run("bash", "-ec", snippets("docs/batch.md", "sh"), folder=tmp_path)
+    assert printed == '{"id": 1, "values": 5}\n{"id": 3, "values": 2}\n'
+    printed = run(sys.executable, "-c", snippets("docs/batch.md", "python"), folder=tmp_path)
+    assert re.fullmatch(r"7 .*ValueError.*\n", printed)
+
+
+@pytest.mark.docs
 def test_the_training_commands(tmp_path):
     (tmp_path / "DIR").mkdir()
     write_mnist(tmp_path / "DIR")
