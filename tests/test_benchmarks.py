@@ -66,6 +66,14 @@ def test_search(tmp_path):
     assert all(row in printed for row in ("| 128 | `l2` |", "| 5,000 | 16 |", "| On disk too |"))
 
 
+@pytest.mark.models
+@pytest.mark.timeout(600)
+def test_batch_rate(tmp_path):
+    if subprocess.run(["sh", "-c", "unshare -rn ip link set lo up"]).returncode:
+        pytest.skip("needs a network namespace")
+    assert "| Ray Data | 125 |" in quick("batch.rate", tmp_path)
+
+
 @pytest.mark.docs
 def test_batch_scaling(tmp_path):
     assert "| .csv to .npy |" in quick("batch.scaling", tmp_path)

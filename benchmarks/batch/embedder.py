@@ -30,6 +30,14 @@ class Embedder:
         return self._model.encode([*sentences])
 
 
+def download() -> None:
+    """Fetch the model, so that this process and its children then need no network."""
+    from sentence_transformers import SentenceTransformer
+
+    SentenceTransformer(MODEL, device="cpu")
+    os.environ["HF_HUB_OFFLINE"] = "1"
+
+
 @functools.cache
 def embedder(folder: str) -> Embedder:
     """This process's own."""

@@ -1,7 +1,7 @@
 """Embedding real sentences with MiniLM: `Client.map` beside bare processes and Ray Data.
 
 The sentences are the usage examples of WordNet 3.0 (Princeton University), from Debian's package
-wordnet-base. It takes about 20 minutes on two cores.
+wordnet-base. It runs in a network namespace of its own, for about 25 minutes on two cores.
 """
 
 import random
@@ -17,7 +17,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.batch.embedder import first_call, holders
+from benchmarks import isolation
+from benchmarks.batch.embedder import download, first_call, holders
 from benchmarks.batch.systems import with_bacc, with_pool, with_ray
 from benchmarks.harness import parser, table
 from benchmarks.services import frozen
@@ -85,6 +86,9 @@ def main() -> None:
     flags = parser(__doc__)
     flags.add_argument("--wordnet", type=Path, default=Path("/usr/share/wordnet"))
     given = flags.parse_args()
+    if not isolation.is_isolated():
+        download()
+        isolation.restart_isolated()
     sentences = wordnet_sentences(given.wordnet, 500 if given.quick else 20_000)
     sizes, rounds = ((125,), 1) if given.quick else ((250, 1000, 2500), 3)
     batches = {OURS: 0}

@@ -15,8 +15,8 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
-from benchmarks import harness
-from benchmarks.serving import bursts, grpc_rate, isolation, minilm, models, rate, stalls
+from benchmarks import harness, isolation
+from benchmarks.serving import bursts, grpc_rate, minilm, models, rate, stalls
 from benchmarks.serving.lineup import NAMES, OURS, Lineup
 from benchmarks.serving.servers.settings import Settings
 from benchmarks.serving.tuning import Tuning

@@ -14,7 +14,8 @@ import orjson
 from starlette.requests import Request
 from starlette.responses import Response
 
-from benchmarks.serving import isolation, models
+from benchmarks import isolation
+from benchmarks.serving import models
 from benchmarks.serving.servers.settings import from_command_line
 
 

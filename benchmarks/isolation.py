@@ -1,4 +1,4 @@
-"""A network namespace with only a loopback interface, in which all servers run.
+"""A network namespace with only a loopback interface, in which a benchmark runs.
 
 Ray makes it necessary. Its replicas listen on every interface whatever host they are given, and
 it asks the clouds' metadata addresses where it is even with its usage statistics off.
