@@ -6,12 +6,14 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 WORKERS = 2
 
 
 class Embedder:
-    """Notes in `folder` which processes hold the model, and when each first computes."""
+    """The model, which notes in `folder` who holds it, and each call's start and CPU time."""
 
     def __init__(self, folder: str) -> None:
         import torch
@@ -25,9 +27,11 @@ class Embedder:
             time.sleep(0.01)
 
     def __call__(self, sentences: Any) -> Any:
-        if not (began := self._folder / f"began-{os.getpid()}").exists():
-            began.write_text(repr(time.time()))
-        return self._model.encode([*sentences])
+        began, used = time.time(), time.thread_time()
+        vectors = self._model.encode([*sentences])
+        with (self._folder / "calls").open("a") as calls:
+            calls.write(f"{began} {time.thread_time() - used}\n")
+        return vectors
 
 
 def download() -> None:
@@ -49,6 +53,7 @@ def holders(folder: Path) -> list[int]:
     return sorted(int(path.name.removeprefix("loaded-")) for path in folder.glob("loaded-*"))
 
 
-def first_call(folder: Path) -> float:
-    """When the first sentences reached any of them."""
-    return min(float(path.read_text()) for path in folder.glob("began-*"))
+def usage(folder: Path) -> tuple[float, float]:
+    """When the first sentences reached any of them, and the CPU seconds of all their calls."""
+    began, used = np.loadtxt(folder / "calls", ndmin=2).T
+    return began.min(), used.sum()

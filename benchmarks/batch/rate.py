@@ -1,9 +1,10 @@
 """Embedding real sentences with MiniLM: `Client.map` beside bare processes and Ray Data.
 
 The sentences are the usage examples of WordNet 3.0 (Princeton University), from Debian's package
-wordnet-base. It runs in a network namespace of its own, for about 25 minutes on two cores.
+wordnet-base. It runs in a network namespace of its own, for about 35 minutes on two cores.
 """
 
+import multiprocessing
 import random
 import re
 import statistics
@@ -11,6 +12,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks import isolation
-from benchmarks.batch.embedder import download, first_call, holders
+from benchmarks.batch.embedder import WORKERS, download, holders, usage
 from benchmarks.batch.systems import with_bacc, with_pool, with_ray
 from benchmarks.harness import parser, table
 from benchmarks.services import frozen
@@ -39,6 +41,8 @@ class Run(NamedTuple):
     rate: float
     """Sentences a second, or zero if it got stuck."""
     done: float
+    busy: float
+    """The part of the cores' time that went to the model. It does not drift with their speed."""
     vectors: Any
 
     def __str__(self) -> str:
@@ -54,6 +58,14 @@ def wordnet_sentences(folder: Path, count: int) -> list[str]:
 
 
 def measure(system: str, sentences: list[str], batch: int, **trouble: float) -> Run:
+    """One run in a new process, as Ray cannot start again in one whose job was given up."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        run = process.submit(_measure, system, sentences, batch, trouble).result()
+    print(f"{system}, batches of {batch or 'its own'}: {run}", flush=True)
+    return run
+
+
+def _measure(system: str, sentences: list[str], batch: int, trouble: dict[str, float]) -> Run:
     """From the first call of the model to the last result at the caller."""
     vectors, times = np.full((len(sentences), 384), np.nan, np.float32), list[float]()
     with tempfile.TemporaryDirectory() as name, SYSTEMS[system](sentences, name, batch) as running:
@@ -76,10 +88,10 @@ def measure(system: str, sentences: list[str], batch: int, **trouble: float) -> 
                     del trouble["kill"]
                     running.kill(holders(folder)[1])
             done = len(times) / len(sentences)
-            rate = len(sentences) / (times[-1] - first_call(folder)) if done == 1 else 0.0
+            began, used = usage(folder)
+            seconds = times[-1] - began if done == 1 else np.inf
         collector.join(STUCK / 3)
-    print(f"{system}, batches of {batch}: {Run(rate, done, None)}", flush=True)
-    return Run(rate, done, vectors)
+    return Run(len(sentences) / seconds, done, used / seconds / WORKERS, vectors)
 
 
 def main() -> None:
@@ -90,7 +102,7 @@ def main() -> None:
         download()
         isolation.restart_isolated()
     sentences = wordnet_sentences(given.wordnet, 500 if given.quick else 20_000)
-    sizes, rounds = ((125,), 1) if given.quick else ((250, 1000, 2500), 3)
+    sizes, rounds = ((125,), 1) if given.quick else ((250, 1000, 2500, 5000), 7)
     batches = {OURS: 0}
     for system in SYSTEMS.keys() - {OURS}:
         batches[system] = max(
@@ -112,8 +124,9 @@ def main() -> None:
         rates = sorted(run.rate for run in runs)
         rate = f"{medians[system]:.0f} ({rates[0]:.0f} to {rates[-1]:.0f})"
         ratio = f"{medians[system] / medians[BARE]:.0%}"
-        rows.append([system, batches[system] or "its own", rate, ratio, *troubled])
-    header = ["System", "Batch size", "Healthy", "Of bare processes", *TROUBLES]
+        busy = f"{statistics.median(run.busy for run in runs):.1%}"
+        rows.append([system, batches[system] or "its own", rate, ratio, busy, *troubled])
+    header = ["System", "Batch size", "Healthy", "Of bare processes", "CPU in the model", *TROUBLES]
     table(given.out, "batch-rate", header[: len(rows[0])], rows)
 
 

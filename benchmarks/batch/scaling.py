@@ -3,6 +3,7 @@
 The functions do next to nothing, so that all of the cost is ours. It takes about ten minutes.
 """
 
+import os
 import re
 import subprocess
 import sys
@@ -94,15 +95,18 @@ def measure(source: Path, output: Path, flags: tuple[str, ...]) -> Cost:
 
 def main() -> None:
     given, rows = parser(__doc__).parse_args(), []
-    count = 2000 if given.quick else 10**6
+    # A machine's speed drifts, so the short runs around the long one take as long as it does.
+    count, around = (2000, 1) if given.quick else (10**6, 5)
     for (read, written), flags in JOBS.items():
-        costs = []
-        for size in count, 10 * count, count:  # a machine's speed drifts
-            with tempfile.TemporaryDirectory() as name:
-                save(source := Path(name, f"in{read}"), size)
-                costs.append(measure(source, Path(name, f"out{written}"), flags))
-        pairs = zip(np.mean(costs[::2], axis=0), costs[1], strict=True)
-        cells = [f"{small:.0f} → {large:.0f} ({large / small:.2f}×)" for small, large in pairs]
+        with tempfile.TemporaryDirectory() as name:
+            save(short := Path(name, f"short{read}"), count)
+            save(long := Path(name, f"long{read}"), 10 * count)
+            os.sync()  # or a run would wait for its input to reach the disk
+            sources = [short] * around + [long] + [short] * around
+            costs = [measure(source, Path(name, f"out{written}"), flags) for source in sources]
+        of_long = costs.pop(around)
+        pairs = zip(np.mean(costs, axis=0), of_long, strict=True)
+        cells = [f"{small:.1f} → {large:.1f} ({large / small:.2f}×)" for small, large in pairs]
         rows.append([f"{read} to {written}", *cells])
     header = ["Files", "Seconds", "Client, MiB", "Master, MiB", "Worker, MiB"]
     table(given.out, "batch-scaling", header, rows)
