@@ -8,6 +8,7 @@ import numpy as np
 
 from bacc._files.arrow_columns import load_arrow
 from bacc._files.blocks import usual
+from bacc._files.contents import GAP_HINT
 from bacc_common.data.arrays import Array, check_unrounded
 from bacc_common.errors import InputError
 
@@ -75,7 +76,7 @@ class ItemColumn:
                 raise refusal(lengths != length, problem)
             values, shape = _plain(values.flatten()), [*shape, length]
         if not takes_gaps:
-            check_no_gaps("; --scheme auto passes it on as NaN")
+            check_no_gaps(GAP_HINT)
         is_decimal = arrow.types.is_decimal(values.type)
         # Databases export integers as decimals, and only floats can be NaN.
         if (

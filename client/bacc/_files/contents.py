@@ -14,6 +14,9 @@ from bacc_common.service.limits import Limits
 KEY = "values"
 """The name of an array or an output that has none of its own."""
 
+GAP_HINT = "; --scheme auto passes it on as NaN"
+"""The end of an error about an empty cell among numbers."""
+
 Kept = dict[str, Any]
 """By name, a value for each item: a list of text or JSON values, or an Arrow array."""
 

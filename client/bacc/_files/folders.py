@@ -9,6 +9,7 @@ from bacc._files.blocks import converted, grouped
 from bacc._files.columns import split_kept
 from bacc._files.contents import Dialect, FileBatch, Reading, check_unpacked
 from bacc._files.parquet import parquet_blocks
+from bacc._files.source import listed_size
 from bacc_common.errors import InputError
 
 PATH = "path"
@@ -45,17 +46,16 @@ def folder_blocks(
         raise InputError("each of its files is one item, so --columns and --lines do not apply")
     _, kept = split_kept(dialect.keep, [0], [[PATH]])
 
-    def size_of(name: str) -> int:
-        return (folder / name).stat().st_size if (folder / name).exists() else 0
-
     def convert(group: list[tuple[int, str]]) -> FileBatch:
         names = [name for _, name in group]
         items = [_contents(folder, name, reading.limit) for name in names]
         return FileBatch(items, dict.fromkeys(kept, names), names, group[-1][0] / len(files))
 
     if not reading.in_blocks:
-        check_unpacked(sum(map(size_of, files)), reading.limit)
-    groups = grouped(enumerate(files, 1), lambda file: size_of(file[1]), most_bytes=_GROUP_BYTES)
+        check_unpacked(sum(listed_size(folder / name) for name in files), reading.limit)
+    groups = grouped(
+        enumerate(files, 1), lambda file: listed_size(folder / file[1]), most_bytes=_GROUP_BYTES
+    )
     return converted(groups, convert, lambda group: group[0][1], reading)
 
 

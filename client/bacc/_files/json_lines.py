@@ -10,7 +10,7 @@ import numpy as np
 
 from bacc._files.blocks import converted, grouped, usual
 from bacc._files.columns import choose_columns, named_terms, side_by_side, split_kept
-from bacc._files.contents import Dialect, FileBatch, Reading
+from bacc._files.contents import GAP_HINT, Dialect, FileBatch, Reading
 from bacc._files.lines import Line
 from bacc._files.text import Guessed, TextFile, garbled
 from bacc_common.data.arrays import Array
@@ -117,9 +117,7 @@ class _Columns:
                 usually = f"numbers of shape {shape}" if shape else "a number"
                 problem = f"{value!r:.40} is not {usually}, as in the other rows"
                 if value is None:
-                    problem = "a value is missing" + "; --scheme auto passes it on as NaN" * (
-                        not shape
-                    )
+                    problem = "a value is missing" + ("" if shape else GAP_HINT)
                 raise InputError(f"row {row}{name and f', column {name!r:.40}'}: {problem}")
         raise InputError(
             f"rows {rows[0]} to {rows[-1]}{name and f', column {name!r:.40}'}: floats would round "

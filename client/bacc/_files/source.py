@@ -68,7 +68,7 @@ class Source:
             digest = hashlib.sha256()
             paths = (self.path / name for name in self.files)
             # Opening a file costs as much as reading some pages of it.
-            is_large = sum(_size(path) + 2**14 for path in paths) > _DIGESTED
+            is_large = sum(listed_size(path) + 2**14 for path in paths) > _DIGESTED
             for name in self.files:
                 try:
                     with (self.path / name).open("rb") as file:
@@ -86,6 +86,11 @@ def reopened(file: IO[bytes]) -> io.BufferedReader:
 
 def size_of(file: IO[bytes]) -> int:
     return reopened(file).seek(0, os.SEEK_END)
+
+
+def listed_size(path: Path) -> int:
+    """The size of one of a folder's files, which is 0 for a broken link."""
+    return path.stat().st_size if path.exists() else 0
 
 
 def copy_of(stream: Any) -> IO[bytes]:
@@ -133,10 +138,6 @@ def _files_in(folder: Path, prefix: str, above: tuple[Path, ...]) -> Iterator[st
 def _natural(name: str) -> tuple[str, str]:
     """A key by which part-9 comes before part-10."""
     return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name), name
-
-
-def _size(path: Path) -> int:
-    return path.stat().st_size if path.exists() else 0
 
 
 def _stamp(path: Path) -> str:

@@ -8,7 +8,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from bacc._files.contents import FileWarning
+from bacc._files.contents import GAP_HINT, FileWarning
 from bacc._files.numbers import is_gap, is_number, parse
 from bacc._files.rows import Row
 from bacc_common.data.arrays import Array
@@ -99,7 +99,7 @@ class NumberColumns:
         row, column = rows[at // len(self._columns)], self._columns[at % len(self._columns)]
         name = f" ({name!r:.40})" if (name := self._names.cell(column)) else ""
         what = f"{cell!r:.40} {problem}" if (cell := row.cell(column)) else "the cell is empty"
-        hint = "; --scheme auto passes it on as NaN" if is_gap(cell) else ""
+        hint = GAP_HINT if is_gap(cell) else ""
         return f"row {row.number}, column {column + 1}{name}: {what}{hint}"
 
 
