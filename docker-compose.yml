@@ -41,14 +41,14 @@ services:
     <<: *service
     build: { <<: *build, target: master }
     # Compose would call these bacc-master and bacc-worker, and overwrite the images that you build.
-    image: ${COMPOSE_PROJECT_NAME}-compose-master:0.2.0
+    image: ${COMPOSE_PROJECT_NAME}-compose-master:0.3.0
     pull_policy: never
     environment: *environment
     ports: ["127.0.0.1:${BACC_MASTER_PORT:-50051}:50051"]
 
   worker:
     <<: *worker
-    image: ${COMPOSE_PROJECT_NAME}-compose-worker:0.2.0
+    image: ${COMPOSE_PROJECT_NAME}-compose-worker:0.3.0
     pull_policy: never
     environment:
       <<: *worker-environment

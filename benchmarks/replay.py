@@ -57,8 +57,9 @@ def latencies(slowdowns: Array, options: dict[str, Any], jobs: int) -> Array:
     """The milliseconds of jobs that run one after another, spread evenly over the trace."""
     workers, steps = slowdowns.shape
     x, times = np.ones(ROWS * workers), []
+    replayed = bacc.function(Replayed(slowdowns), split=True)
     with (
-        bacc.LocalCluster(workers, functions={"f": Replayed(slowdowns)}) as cluster,
+        bacc.LocalCluster(workers, functions={"f": replayed}) as cluster,
         bacc.Client(cluster.address) as client,
     ):
         for step in np.linspace(0, steps - 1, WARM_UP + jobs).astype(int).tolist():

@@ -131,7 +131,7 @@ def usage(cluster: bacc.LocalCluster) -> np.ndarray:
 def overshoot(cluster: bacc.LocalCluster, jobs: int, deadline: float = 0.05) -> float:
     def frozen_job() -> None:
         try:
-            client.compute("xsinx", np.arange(64.0), deadline=deadline)
+            client.compute("xsinx", np.arange(64.0), scheme="berrut", deadline=deadline)
         except bacc.DeadlineError:
             return
         raise AssertionError("frozen workers replied")
@@ -153,7 +153,7 @@ def main() -> None:
             if ((after := usage(cluster))[:, 1] <= before[:, 1]).all():
                 break
         with bacc.Client(cluster.address) as client:
-            serving = len(client.compute("xsinx", [1.0], deadline=5).responded)
+            serving = len(client.compute("xsinx", [1.0], scheme="berrut", deadline=5).responded)
         late = overshoot(cluster, 3 if flags.quick else 40)
     outcomes += more
     rows: list[list[object]] = [[f"Jobs: {outcome}", count] for outcome, count in outcomes.items()]

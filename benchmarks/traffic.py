@@ -63,7 +63,9 @@ async def offer(address: str, model: str, seconds: float) -> list[str]:
 def main() -> None:
     flags, rows = harness.parser(__doc__).parse_args(), []
     for model in [*MODELS][: 1 if flags.quick else None]:
-        with bacc.LocalCluster(WORKERS, functions={"f": sleeps}) as cluster:
+        with bacc.LocalCluster(
+            WORKERS, functions={"f": bacc.function(sleeps, split=True)}
+        ) as cluster:
             rows.append(asyncio.run(offer(cluster.address, model, 3 if flags.quick else 20)))
     header = ["Function", "Items a job", "Exact and in time, of capacity", "Admitted but late"]
     harness.table(flags.out, "overload", [*header, "A refusal takes, ms"], rows)

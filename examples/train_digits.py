@@ -21,7 +21,7 @@ optimiser = torch.optim.Adam(model.parameters(), lr=0.01)
 with (
     bacc.LocalCluster(workers=3, models={"digits": make_model}, delays={1: 5.0}) as cluster,
     bacc.Client(cluster.address) as client,
-    client.trainer("digits", model, x[::2], y[::2], wait_for=2) as trainer,
+    client.trainer("digits", model, x[::2], y[::2]) as trainer,
 ):
     for _ in range(20 * trainer.steps_per_epoch):
         optimiser.zero_grad()

@@ -11,7 +11,7 @@ import sys
 import pytest
 
 import bacc
-from bacc_common.job.options import DEFAULT_SCHEME, Options
+from bacc_common.job.options import Options
 from docs.generate_api import CHAPTERS, ENTRIES, PAGE, render
 
 # bacc makes the instances of these classes, so their constructors are not documented.
@@ -44,7 +44,7 @@ def real_defaults(entry):
     if entry.name == "Client.trainer":
         options = {p.name: p.default for p in inspect.signature(bacc.Trainer).parameters.values()}
     else:
-        options = dataclasses.asdict(Options(DEFAULT_SCHEME))
+        options = dataclasses.asdict(Options()) | {"scheme": None}
     return defaults | {name: options[name] for name in entry.described("Keyword Args")}
 
 

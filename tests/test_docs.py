@@ -24,6 +24,7 @@ DOCTESTED = "docs/reference/api.md"  # generated from docstrings, whose examples
 
 # What a page tells its reader to expect, as patterns that its output must have in this order.
 PROMISED = {
+    "README.md": [r"^Result\(exact, ", r"^Result\(approximate, .*berrut"],
     "docs/guides/batch.md": [
         r'^{"id": 1, "values": 5}\n{"id": 3, "values": 2}$',
         r"^7 .*ValueError.*\n\Z",
@@ -39,6 +40,7 @@ PROMISED = {
     "docs/guides/deploy.md": [r"^11\.49", r"^6\.9", "^Functions: .*price"],
     "docs/guides/train.md": [r"test accuracy 0\.9"],
     "docs/reference/command-line.md": ["Recommended"],
+    "docs/reference/functions.md": [r"^\[ 1  3  6 10 15 21\] .*runs whole"],
     "docs/reference/grpc.md": ['"values"'],
     "docs/reference/inference-protocol.md": [r'"data":\[0\.0,0\.76'],
 }

@@ -30,7 +30,7 @@ TEXT = "--function", "measure", "--columns", "text", "--keep", "id"
 JOBS = {
     (".jsonl", ".parquet"): TEXT,
     (".parquet", ".jsonl"): TEXT,
-    (".csv", ".npy"): ("--function", "sin", "--columns", "x,y", "--scheme", "auto"),
+    (".csv", ".npy"): ("--function", "sin", "--columns", "x,y"),
 }
 _WRITTEN = 100_000  # rows at a time
 

@@ -61,7 +61,9 @@ def our_cluster(machine: Machine) -> Iterator[Compute]:
         return np.asarray(client.compute("f", batch, **options).values)
 
     with (
-        bacc.LocalCluster(cell.workers, functions={"f": machine}) as cluster,
+        bacc.LocalCluster(
+            cell.workers, functions={"f": bacc.function(machine, split=True)}
+        ) as cluster,
         bacc.Client(cluster.address) as client,
     ):
         yield compute

@@ -52,7 +52,7 @@ class AsyncClient(BaseClient):
         >>> import asyncio, bacc
         >>> async def main(address):
         ...     async with bacc.AsyncClient(address) as client:
-        ...         jobs = [client.compute("square", [n], scheme="auto") for n in (2.0, 3.0)]
+        ...         jobs = [client.compute("square", [n]) for n in (2.0, 3.0)]
         ...         return [result.values.item() for result in await asyncio.gather(*jobs)]
         >>> with bacc.LocalCluster(2) as cluster:
         ...     print(asyncio.run(main(cluster.address)))
@@ -176,7 +176,7 @@ class AsyncClient(BaseClient):
     async def _results(self, job: JobCall) -> AsyncGenerator[Result, None]:
         route = job.route(self._masters)
         while not job.is_done and route.advance():
-            with route.attempt(), job.offering_frames():
+            with route.attempt():
                 async with aclosing(route.master.link.compute_async(job, route)) as responses:
                     async for response in responses:
                         result = job.result(response)

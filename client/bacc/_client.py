@@ -60,7 +60,7 @@ class Client(BaseClient):
     Example:
         >>> import bacc
         >>> with bacc.LocalCluster(2) as cluster, bacc.Client(cluster.address) as client:
-        ...     print(client.compute("square", [1.0, 2.0, 3.0], scheme="auto").values)
+        ...     print(client.compute("square", [1.0, 2.0, 3.0]).values)
         [1. 4. 9.]
     """
 
@@ -68,13 +68,14 @@ class Client(BaseClient):
     def compute(self, function: str, x: Any, **options: Unpack[JobOptions]) -> Result:
         """Apply one of the workers' functions to a batch, without waiting for stragglers.
 
-        The scheme decides how the batch is spread over the workers, and when the job stops.
+        With no option, the result is what the function would give in your own process. The scheme
+        decides how the batch is spread over the workers, and when the job stops.
 
-        With `scheme="auto"`, the work of a late or lost worker is retried on other workers, and the
-        job stops when every item has its exact result. It stops earlier only at a `deadline` or a
-        `tolerance`. It then fills in the late items from the results of similar items, or marks
-        them as missing if the items or results are not numbers. With neither option, the result
-        is exact or the call raises.
+        Under `"auto"`, the default, the work of a late or lost worker is retried on other workers,
+        and the job stops when every item has its exact result. It stops earlier only at a
+        `deadline` or a `tolerance`. It then fills in the late items from the results of similar
+        items, or marks them as missing if the items or results are not numbers. With neither
+        option, the result is exact or the call raises.
 
         Every other scheme is fixed: it cuts the batch into `blocks` equal blocks, and sends each
         worker one share, which is a block or a linear combination of blocks. The job stops when
@@ -83,8 +84,10 @@ class Client(BaseClient):
         stragglers: once half of the workers have replied and every item has a result, it waits
         for the next reply as long as the job has taken so far, and at least 0.25 s.
 
-        The default scheme for numbers, `"berrut"`, is approximate even if every worker replies.
-        For each keyword option, `None` selects the default.
+        Approximation is asked for: by a `deadline`, a `tolerance` or a `scheme`. A job on numbers
+        that names no scheme but gives `wait_for`, `blocks`, `arrange`, `points` or `robust` uses
+        the paper's, `"berrut"`, which approximates every item. For each keyword option, `None`
+        selects the default.
 
         Args:
             function: The name under which the workers have the function. Code never crosses the
@@ -96,8 +99,8 @@ class Client(BaseClient):
         Keyword Args:
             scheme: `"auto"`, a coded scheme (`"berrut"`, `"spline"`, `"systematic"`, `"parity"` or
                 `"lagrange"`), or an uncoded baseline (`"uncoded"`, `"replication"` or `"hedged"`).
-                docs/reference/schemes.md compares them. Defaults to `"berrut"`, or to `"auto"` for
-                a job that cannot be coded, such as a job on text.
+                docs/reference/schemes.md compares them. Defaults to `None`, which is `"auto"`
+                unless another option asks for `"berrut"`.
             params: Keyword arguments for the function, the same for all items. They may be
                 numbers, text, bytes, arrays, tensors, and lists or dicts of these. Defaults to
                 `{}`.
@@ -154,7 +157,7 @@ class Client(BaseClient):
             >>> x = np.linspace(0, 1, 1000)
             >>> with bacc.LocalCluster(4, delays={0: 60}) as cluster:
             ...     with bacc.Client(cluster.address) as client:
-            ...         retried = client.compute("sin", x, scheme="auto")
+            ...         retried = client.compute("sin", x)
             ...         coded = client.compute("sin", x, scheme="berrut", wait_for=3)
             >>> print(retried.stop_reason, np.allclose(retried.values, np.sin(x)))
             complete True
@@ -217,7 +220,8 @@ class Client(BaseClient):
         Args:
             function: The name under which the workers have the function.
             items: Any iterable, such as a generator or an open file. An array, a DataFrame or a
-                dict of columns is taken row by row.
+                dict of columns is taken row by row. Each item is copied when it is yielded, so a
+                generator may refill one buffer.
             params: Keyword arguments for the function. Defaults to `None`, for no arguments.
             return_exceptions: Whether to yield the error of an item that fails in place of its
                 result, and go on. The map still stops if the function fails on every item.
@@ -229,8 +233,8 @@ class Client(BaseClient):
 
         Raises:
             FunctionError: The function raised, crashed or exceeded its `timeout` on an item.
-            InputError: `items` is not an iterable of items, or the function was declared with
-                `split=False` and so cannot be given batches of the client's choosing.
+            InputError: `items` is not an iterable of items, or the function needs each request
+                whole, as one with `split=False` or a running total does.
             UnknownFunctionError: No worker has the function when the map starts.
             UnavailableError: No master can be reached at the start, or the cluster is later
                 unavailable for a minute.
@@ -261,7 +265,8 @@ class Client(BaseClient):
 
         You keep your model and your optimiser. The training set is cut into blocks, and each worker
         keeps one share of it. In each step, the workers receive the model's weights, and the
-        gradient is decoded from their first replies. This needs PyTorch.
+        gradient is put together from their first replies. It is exact unless an option asks for
+        less. This needs PyTorch.
 
         Args:
             name: The name under which the workers have a factory that builds the same model. Give
@@ -275,19 +280,22 @@ class Client(BaseClient):
                 or `"mse"` for the mean squared error. Defaults to `"softmax"`.
             batch_size: The samples that each block contributes to a step, so that a step covers
                 `blocks` times as many. Defaults to `32`.
-            scheme: `"berrut"` and `"spline"` train on linear combinations of samples. `"uncoded"`
-                gives each worker one block, and drops the late blocks from a step. `"replication"`
-                puts each block on enough workers for any `wait_for` of them to give the exact
-                gradient. Defaults to `"berrut"`.
+            scheme: `"replication"` gives the exact gradient, by putting each block on two workers,
+                or on enough for any `wait_for` of them to have all blocks. `"uncoded"` gives each
+                worker one block, and drops the late blocks from a step. `"berrut"` and `"spline"`
+                train on linear combinations of samples. Defaults to `None`, which is
+                `"replication"`, or the paper's `"berrut"` with `wait_for`, `blocks` or `arrange`.
             arrange: Which samples a coded scheme combines. `"similar"` combines samples of one
                 class that resemble each other, and `"none"` combines random samples, as the paper
-                does. `"uncoded"` and `"replication"` always shuffle. Defaults to `"similar"`.
+                does. `"uncoded"` and `"replication"` always shuffle. Defaults to `None`, which is
+                `"similar"`.
             workers: The number of shares, which is fixed for the whole run. Defaults to `None`,
                 which is the number of workers that have the factory.
             blocks: The number of blocks. Defaults to `None`, which is one for each worker.
                 `"uncoded"` and `"replication"` accept no other number.
             wait_for: End each step as soon as this many workers have replied. Defaults to `None`,
-                which gives up on stragglers as a fixed scheme does in `Client.compute`.
+                with which `"replication"` waits for every block, and the other schemes give up on
+                stragglers as in `Client.compute`.
             deadline: End each step after this many seconds, with the replies that have come.
                 Defaults to `None`, for no deadline.
             params: Keyword arguments for the workers' factory. Defaults to `None`, for no
@@ -314,7 +322,7 @@ class Client(BaseClient):
             >>> with (
             ...     bacc.LocalCluster(2, models={"line": make_model}) as cluster,
             ...     bacc.Client(cluster.address) as client,
-            ...     client.trainer("line", model, x, 3 * x, loss="mse", scheme="uncoded") as run,
+            ...     client.trainer("line", model, x, 3 * x, loss="mse") as run,
             ... ):
             ...     for _ in range(60):
             ...         optimiser.zero_grad()

@@ -7,18 +7,19 @@ import sys
 import threading
 import time
 import uuid
+import weakref
 from collections.abc import Callable, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, Unpack, cast
+from typing import Any, Unpack
 
 from bacc._client import Client
 from bacc._keywords import JobOptions, documents_keywords_as, lists_keywords
-from bacc._values import deliver
+from bacc._local_job import LocalJob, finished
 from bacc_common.data.batch import Batch
+from bacc_common.data.batch_info import BatchInfo
 from bacc_common.data.checks import check_count
-from bacc_common.data.packing import pack_input
 from bacc_common.errors import (
     BaccError,
     CrashError,
@@ -28,13 +29,15 @@ from bacc_common.errors import (
     describe,
 )
 from bacc_common.functions import Function, pickled, undeclared
+from bacc_common.job.inputs import Inputs
+from bacc_common.job.items import Items
+from bacc_common.job.neighbours import Verdicts
 from bacc_common.job.options import DEFAULT_TIMEOUT, Options
-from bacc_common.job.replies import Work
 from bacc_common.job.result import Result
 from bacc_common.scheduling.costs import CostModels
 from bacc_common.scheduling.engine import Engine
 from bacc_common.scheduling.policy import Policy
-from bacc_common.scheduling.presets import policy_for, prepare, run_with_fall_back
+from bacc_common.scheduling.presets import policy_for
 from bacc_common.scheduling.sources import Terms
 from bacc_common.scheduling.tasks import Outcome, Task
 from bacc_common.scheduling.workers import Worker
@@ -42,6 +45,7 @@ from bacc_common.scheduling.workers import Worker
 _RAY_GRACE = 0.25  # seconds
 _CRASHES = ("WorkerCrashedError", "KilledWorker")  # Ray's and Dask's
 _thread = threading.local()
+_verdicts: weakref.WeakKeyDictionary[Any, Verdicts] = weakref.WeakKeyDictionary()
 
 
 @documents_keywords_as(Client.compute)
@@ -94,21 +98,23 @@ def coded_map(
     checked = Options.of(options)
     function = Function(f)
     count = check_count("workers", workers)
-    batch = pack_input(x, frames=function.traits.frame)
+    job = LocalJob(function, x, count, checked)
+    backend = _backend(executor, _Call(function, job.params))
     if not hasattr(_thread, "models"):
         _thread.models = CostModels()
 
-    def run(options: Options) -> Result:
-        data = prepare(batch, count, options, function.traits, affine=function.is_affine)
-        call = _Call(function, {**options.params, **data.constants}, data.largest_integers)
+    def run(data: Items | Inputs) -> Result:
         model = _thread.models[_identity(f, executor), data.cost_key]
         most = function.settings.max_batch
         terms = Terms(model, "", began, row_bytes=data.row_bytes, max_batch=most)
-        engine = _ExecutorEngine(_backend(executor, call), count)
+        engine = _ExecutorEngine(backend, count)
         policy = policy_for(data, terms, [*engine.dispatcher.workers.values()])
-        return deliver(engine.complete(policy, data.payload), x, data.is_numeric, began)
+        return engine.complete(policy, data)
 
-    return run_with_fall_back(run, checked)
+    verdicts = Verdicts()
+    with suppress(TypeError):  # a callable without weak references is checked in every job
+        verdicts = _verdicts.setdefault(f, verdicts)
+    return job.complete(run, verdicts, began)
 
 
 def _identity(f: Callable[..., Any] | str, executor: Any) -> tuple[Any, ...]:
@@ -121,7 +127,7 @@ def _identity(f: Callable[..., Any] | str, executor: Any) -> tuple[Any, ...]:
     return code, id(getattr(f, "__self__", None)), type(executor)
 
 
-class _ExecutorEngine(Engine[Callable[[Work], Batch]]):
+class _ExecutorEngine(Engine[Items | Inputs]):
     """Runs one job on an executor.
 
     The executor places the tasks, so a worker here is only a slot.
@@ -135,16 +141,13 @@ class _ExecutorEngine(Engine[Callable[[Work], Batch]]):
         self._futures: dict[Task, Future[Batch]] = {}
         self._done: queue.SimpleQueue[Task] = queue.SimpleQueue()
 
-    def complete(self, policy: Policy, payload: Callable[[Work], Batch]) -> Result:
+    def complete(self, policy: Policy, data: Items | Inputs) -> Result:
         """Run the job without an event loop, and cancel the tasks that are left at its end."""
         try:
-            self.run(policy, payload).send(None)
-        except StopIteration as end:
-            return cast(Result, end.value)
+            return finished(self.run(policy, data))
         finally:
             for task in [*self._futures]:
                 self._cancel(task)
-        raise AssertionError("this engine blocks, and never suspends")
 
     def now(self) -> float:
         return time.monotonic()
@@ -152,8 +155,8 @@ class _ExecutorEngine(Engine[Callable[[Work], Batch]]):
     def step_soon(self) -> None:
         """Do nothing, because `_wait` always begins with a scheduling step."""
 
-    def _start(self, task: Task, call: Callable[[Work], Batch]) -> None:
-        done, future = self._done, self._backend.submit(call(task.work))
+    def _start(self, task: Task, call: Items | Inputs) -> None:
+        done, future = self._done, self._backend.submit(call.payload(task.work), call.task_info())
         self._futures[task] = future
         future.add_done_callback(lambda _: done.put(task))
 
@@ -195,14 +198,12 @@ def _outcome(future: Future[Batch]) -> Outcome:
 class _Call:
     """A function with its parameters, which plain pickle can send even if it is a lambda."""
 
-    def __init__(
-        self, function: Function, params: Mapping[str, Any], largest: Mapping[str, int]
-    ) -> None:
-        self._function, self._params, self._largest = function, params, largest
+    def __init__(self, function: Function, params: Mapping[str, Any]) -> None:
+        self._function, self._params = function, params
 
-    def __call__(self, share: Batch, unique: str = "") -> Batch:
+    def __call__(self, share: Batch, info: BatchInfo, unique: str = "") -> Batch:
         """Compute one share. `unique` stops an executor such as Dask's from merging equal tasks."""
-        return self._function(share, self._params, self._largest, with_lists=True)
+        return self._function(share, self._params, info)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _load_call, (self._pickled,)
@@ -224,9 +225,9 @@ class _Futures:
     def __init__(self, executor: Executor, call: _Call) -> None:
         self._executor, self._call = executor, call
 
-    def submit(self, share: Batch) -> Future[Batch]:
+    def submit(self, share: Batch, info: BatchInfo) -> Future[Batch]:
         try:
-            return self._executor.submit(self._call, share, uuid.uuid4().hex)
+            return self._executor.submit(self._call, share, info, uuid.uuid4().hex)
         except (BrokenExecutor, RuntimeError) as error:
             raise UnavailableError(f"the executor takes no work: {error}") from error
 
@@ -246,8 +247,8 @@ class _Ray:
         self._remote = self._ray.remote(max_retries=0)(_run_call)
         self._references: dict[Future[Batch], Any] = {}
 
-    def submit(self, share: Batch) -> Future[Batch]:
-        reference = self._remote.remote(self._call, share)
+    def submit(self, share: Batch, info: BatchInfo) -> Future[Batch]:
+        reference = self._remote.remote(self._call, share, info)
         future: Future[Batch] = reference.future()
         self._references[future] = reference
         return future
@@ -266,8 +267,8 @@ class _Ray:
             self._ray.cancel(reference)
 
 
-def _run_call(call: _Call, share: Batch) -> Batch:
-    return call(share)
+def _run_call(call: _Call, share: Batch, info: BatchInfo) -> Batch:
+    return call(share, info)
 
 
 _Backend = _Futures | _Ray

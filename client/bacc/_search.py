@@ -12,7 +12,7 @@ from bacc_common.job.result import Result
 from bacc_proto.dataset_pb2 import Search
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Hits:
     """The items that `Dataset.search` has found, best first.
 
@@ -33,6 +33,10 @@ class Hits:
     exact: bool
     latency: float
     explanation: str = ""
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={value!r}" for name, value in vars(self).items() if name != "exact")
+        return f"Hits({'exact' if self.exact else 'incomplete'}, {', '.join(shown)})"
 
 
 class SearchCall:

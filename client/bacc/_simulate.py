@@ -2,21 +2,24 @@
 
 import time
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 
 from bacc._client import Client
 from bacc._keywords import JobOptions, documents_keywords_as, lists_keywords
-from bacc._values import deliver
+from bacc._local_job import LocalJob
 from bacc_common.data.checks import check_count, check_stragglers
-from bacc_common.data.packing import pack_input
 from bacc_common.errors import BaccError
 from bacc_common.functions import Function
+from bacc_common.job.inputs import Inputs
+from bacc_common.job.items import Items
+from bacc_common.job.neighbours import Verdicts
 from bacc_common.job.options import Options
 from bacc_common.job.result import Result
 from bacc_common.scheduling.costs import CostModel
-from bacc_common.scheduling.presets import policy_for, prepare, run_with_fall_back
+from bacc_common.scheduling.presets import policy_for
 from bacc_common.scheduling.simulated import Behaviour, SimulatedCluster
 from bacc_common.scheduling.sources import Terms
 from bacc_common.scheduling.tasks import Outcome, Task
@@ -45,7 +48,8 @@ def simulate(
             items such as texts, a DataFrame, or a dict of these with equal lengths.
         workers: The number of simulated workers.
         stragglers: The workers that never reply, numbered from 0. Under a fixed scheme, worker i
-            has share i. Defaults to `()`.
+            has share i. If a job on numbers has stragglers and names no scheme, it uses
+            `"berrut"`, which is approximate. Defaults to `()`.
         **options: The options of `Client.compute`, such as `scheme`, `blocks` and `params`.
 
     Returns:
@@ -68,28 +72,24 @@ def simulate(
     began = time.monotonic()
     function, checked = Function(f), Options.of(options)
     lost = check_stragglers(stragglers, check_count("workers", workers))
-    batch = pack_input(x, frames=function.traits.frame)
+    checked = replace(checked, asks_for_coding=checked.asks_for_coding or bool(lost))
+    job = LocalJob(function, x, workers, checked)
 
-    def run(options: Options) -> Result:
-        data = prepare(batch, workers, options, function.traits, affine=function.is_affine)
-        params = {**options.params, **data.constants}
-
+    def run(data: Items | Inputs) -> Result:
         def outcome(task: Task) -> Outcome:
             if task.worker in lost:
                 return None
             try:
-                payload = data.payload(task.work)
-                return function(payload, params, data.largest_integers, with_lists=True)
+                return function(data.payload(task.work), job.params, data.task_info())
             except BaccError as error:
                 return error
 
         cluster = SimulatedCluster(
             workers,
             ranks=np.random.default_rng(0).permutation(workers).tolist(),
-            one_by_one=data.options.wait_for is not None or options.tolerance is not None,
+            one_by_one=data.options.wait_for is not None or checked.tolerance is not None,
         )
         policy = policy_for(data, Terms(CostModel()), cluster.workers)
-        result = cluster.complete(cluster.run(policy, Behaviour(outcome)))
-        return deliver(result, x, data.is_numeric, began)
+        return cluster.complete(cluster.run(policy, Behaviour(outcome)))
 
-    return run_with_fall_back(run, checked)
+    return job.complete(run, Verdicts(), began)

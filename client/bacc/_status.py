@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from bacc_common.wire.datasets import ITEMS
+from bacc_common.wire.peers import check_version
 from bacc_proto import dataset_pb2
 from bacc_proto.master_pb2 import StatusResponse
 
@@ -20,8 +21,7 @@ class WorkerStatus:
         models: The names of its model factories, for `Client.trainer`.
         lateness: The fraction of its jobs, from 0 to 1, in which it was late or was not waited for.
             This is a moving average, in which recent jobs count most.
-        function_versions: The version of each of its functions, by name. It is empty for a worker
-            that reports no versions.
+        function_versions: The version of each of its functions, by name.
         busy: Whether it is reloading its functions, or is still occupied by calls whose jobs have
             ended.
     """
@@ -80,9 +80,16 @@ class Status:
     datasets: tuple[DatasetStatus, ...] = ()
 
 
-def status_from_frame(frame: bytes) -> Status:
-    """Parse a master's serialised `StatusResponse`."""
+def parse_status(frame: bytes) -> StatusResponse:
+    """Parse the answer to a `Status` call, and refuse a master of another version."""
     response = StatusResponse.FromString(frame)
+    check_version("the master", response.bacc_version)
+    return response
+
+
+def status_from_frame(frame: bytes) -> Status:
+    """Convert the answer to a `Status` call to its public form."""
+    response = parse_status(frame)
     workers = tuple(
         WorkerStatus(
             name=worker.name,

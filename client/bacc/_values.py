@@ -1,6 +1,5 @@
 """Conversions from users' inputs to batches, and from results back to the inputs' types."""
 
-import sys
 import time
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,12 +8,19 @@ from typing import Any
 import numpy as np
 
 from bacc_common.data.arrays import Array, check_batch
-from bacc_common.data.batch import Batch, Fields, called, check_names, check_same_items, each
+from bacc_common.data.batch import (
+    Fields,
+    batch_of,
+    called,
+    check_names,
+    check_same_items,
+    fields_of,
+)
+from bacc_common.data.batch_info import AS_TORCH
 from bacc_common.data.conversion import is_tensor, to_numpy
-from bacc_common.data.dataframes import is_frame
 from bacc_common.data.lists import unpack_list
 from bacc_common.data.packed import PackedList
-from bacc_common.data.values import as_tensor_or_array
+from bacc_common.data.values import as_tensor_or_array, as_torch_tensor
 from bacc_common.errors import InputError
 from bacc_common.job.result import Result
 
@@ -39,17 +45,11 @@ def as_arrays(x: Any) -> Fields:
     return fields
 
 
-def has_frame_as_array(x: Any, batch: Batch) -> bool:
-    """Return whether packing `x` into `batch` has turned a DataFrame into an array."""
-    pairs = zip(_columns(x), _columns(batch), strict=True)
-    return any(is_frame(given) and isinstance(column, np.ndarray) for given, column in pairs)
-
-
 def deliver(result: Result, x: Any, numeric_input: bool, began: float) -> Result:
     """Prepare a result for its caller: values of the input's kind, and latency from the call."""
     tensor = next(filter(is_tensor, _columns(x)), None)
 
-    def delivered(column: Any) -> Any:
+    def delivered(column: Any, torch_type: str) -> Any:
         if isinstance(column, PackedList):
             entries = unpack_list(column, as_tensor_or_array)
             # Labels for numbers are an array, even where NumPy's text type would spoil them.
@@ -57,10 +57,13 @@ def deliver(result: Result, x: Any, numeric_input: bool, began: float) -> Result
             return np.array(entries, object) if is_labels else entries
         if tensor is None or column.dtype.kind == "U":
             return column
-        return sys.modules["torch"].from_numpy(column).to(tensor.device)
+        return as_torch_tensor(column, torch_type).to(tensor.device)
 
-    values = each(delivered, result.values)
-    return replace(result, values=values, latency=time.monotonic() - began)
+    values = {}
+    for label, column in fields_of(result.values).items():
+        name, _, torch_type = (label, "", "") if tensor is None else label.partition(AS_TORCH)
+        values[name] = delivered(column, torch_type)
+    return replace(result, values=batch_of(values), latency=time.monotonic() - began)
 
 
 def _columns(x: Any) -> Any:

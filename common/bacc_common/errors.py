@@ -7,7 +7,7 @@ identifies the public class, and the code identifies an internal subclass, if th
 from typing import ClassVar
 
 NO_CODE = 1
-"""The code of an error that has only its public class. Released peers send it with every error."""
+"""The code of an error that has only its public class."""
 OUT_OF_MEMORY = "out of memory; lower max_buffered_bytes"
 
 
@@ -98,8 +98,7 @@ class CrashError(BaccError):
 class _Coded(Exception):
     """The base of internal errors that have their own code, from 2 to 255.
 
-    The `text` of such an error must never change, because released peers recognise the error only
-    by that text.
+    `text` is the message of an error that is raised without one.
     """
 
     status: ClassVar[str]
@@ -118,7 +117,7 @@ class DeclinedError(_Coded, UnavailableError):
     def __init__(self, message: str = "", workers: int = 0) -> None:
         super().__init__(message)
         self.workers = workers
-        """The master's number of workers. Released masters do not report it, and count as 0."""
+        """The master's number of workers."""
 
 
 class NotSharedError(_Coded, UnavailableError):
@@ -145,16 +144,14 @@ class AlreadyHeldError(_Coded, UnavailableError):
     code, text = 6, "this worker has a share of that data, or is getting one"
 
 
-class UnmixableError(_Coded, FunctionError):
-    """A function turned out not to work on coded shares, so its job must run uncoded."""
+class DependentItemsError(_Coded, InputError):
+    """A function's results have turned out to depend on the other items of their call."""
 
-    code, text = 7, "the function cannot be coded"
-
-
-class FrameWantedError(_Coded, InputError):
-    """A master asks for the DataFrame itself, where it was offered the array of its numbers."""
-
-    code, text = 8, "the function takes a DataFrame"
+    code = 7
+    text = (
+        "the function's results depend on the other items of their call, so it needs each request "
+        "whole; use compute or split=False, or declare it with split=True if a cut does no harm"
+    )
 
 
 class OversizedError(_Coded, LimitError):
@@ -171,8 +168,7 @@ def code_of(error: BaccError) -> int:
 def error_for_status(status: str, message: str, code: int = NO_CODE) -> BaccError:
     """Rebuild the error that a peer reported. An unknown code gives the status's public class."""
     for kind in _Coded.__subclasses__():
-        meant = message == kind.text if code == NO_CODE else code == kind.code
-        if meant and status == kind.status and issubclass(kind, BaccError):
+        if code == kind.code and status == kind.status and issubclass(kind, BaccError):
             return kind(message)
     return _public_class(status)(message)
 
@@ -187,8 +183,8 @@ def _public_class(status: str) -> type[BaccError]:
 
 
 def describe(error: BaseException) -> str:
-    """Format any exception as its type's name and its message."""
+    """Format any exception as its type's name and its message, with any notes."""
     try:
-        return f"{type(error).__name__}: {error}"
+        return "; ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
     except Exception:  # its own __str__ is broken
         return type(error).__name__

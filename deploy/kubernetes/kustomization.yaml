@@ -13,5 +13,5 @@ labels:
 
 # Point these at the registry to which you pushed the images.
 images:
-  - { name: bacc-master, newTag: 0.2.0 }
-  - { name: bacc-worker, newTag: 0.2.0 }
+  - { name: bacc-master, newTag: 0.3.0 }
+  - { name: bacc-worker, newTag: 0.3.0 }

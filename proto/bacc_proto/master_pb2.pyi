@@ -62,7 +62,7 @@ class Options(_message.Message):
     def __init__(self, scheme: _Optional[str] = ..., blocks: _Optional[int] = ..., arrange: _Optional[str] = ..., points: _Optional[str] = ..., params: _Optional[_Union[_struct_pb2.Struct, _Mapping]] = ..., wait_for: _Optional[int] = ..., deadline: _Optional[_Union[_duration_pb2.Duration, _Mapping]] = ..., tolerance: _Optional[float] = ..., audit: _Optional[int] = ..., robust: _Optional[int] = ..., degree: _Optional[int] = ..., smoothing: _Optional[float] = ..., fill: _Optional[str] = ..., hedge_after: _Optional[_Union[_duration_pb2.Duration, _Mapping]] = ...) -> None: ...
 
 class Report(_message.Message):
-    __slots__ = ("stop_reason", "responded", "error_estimate", "audited_error", "tolerance_met", "latency", "scheme", "workers", "blocks", "worker_names", "failures", "suspects", "function_version", "explanation", "next_part_items")
+    __slots__ = ("stop_reason", "responded", "error_estimate", "audited_error", "tolerance_met", "latency", "scheme", "workers", "blocks", "worker_names", "failures", "suspects", "function_version", "explanation", "next_part_items", "bacc_version")
     class FailuresEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -85,6 +85,7 @@ class Report(_message.Message):
     FUNCTION_VERSION_FIELD_NUMBER: _ClassVar[int]
     EXPLANATION_FIELD_NUMBER: _ClassVar[int]
     NEXT_PART_ITEMS_FIELD_NUMBER: _ClassVar[int]
+    BACC_VERSION_FIELD_NUMBER: _ClassVar[int]
     stop_reason: StopReason
     responded: _containers.RepeatedScalarFieldContainer[int]
     error_estimate: float
@@ -100,18 +101,24 @@ class Report(_message.Message):
     function_version: str
     explanation: str
     next_part_items: int
-    def __init__(self, stop_reason: _Optional[_Union[StopReason, str]] = ..., responded: _Optional[_Iterable[int]] = ..., error_estimate: _Optional[float] = ..., audited_error: _Optional[float] = ..., tolerance_met: bool = ..., latency: _Optional[_Union[_duration_pb2.Duration, _Mapping]] = ..., scheme: _Optional[str] = ..., workers: _Optional[int] = ..., blocks: _Optional[int] = ..., worker_names: _Optional[_Iterable[str]] = ..., failures: _Optional[_Mapping[int, str]] = ..., suspects: _Optional[_Iterable[int]] = ..., function_version: _Optional[str] = ..., explanation: _Optional[str] = ..., next_part_items: _Optional[int] = ...) -> None: ...
+    bacc_version: str
+    def __init__(self, stop_reason: _Optional[_Union[StopReason, str]] = ..., responded: _Optional[_Iterable[int]] = ..., error_estimate: _Optional[float] = ..., audited_error: _Optional[float] = ..., tolerance_met: bool = ..., latency: _Optional[_Union[_duration_pb2.Duration, _Mapping]] = ..., scheme: _Optional[str] = ..., workers: _Optional[int] = ..., blocks: _Optional[int] = ..., worker_names: _Optional[_Iterable[str]] = ..., failures: _Optional[_Mapping[int, str]] = ..., suspects: _Optional[_Iterable[int]] = ..., function_version: _Optional[str] = ..., explanation: _Optional[str] = ..., next_part_items: _Optional[int] = ..., bacc_version: _Optional[str] = ...) -> None: ...
 
 class MapPart(_message.Message):
-    __slots__ = ("function_version", "integers_as_floats")
+    __slots__ = ("function_version",)
     FUNCTION_VERSION_FIELD_NUMBER: _ClassVar[int]
-    INTEGERS_AS_FLOATS_FIELD_NUMBER: _ClassVar[int]
     function_version: str
-    integers_as_floats: bool
-    def __init__(self, function_version: _Optional[str] = ..., integers_as_floats: bool = ...) -> None: ...
+    def __init__(self, function_version: _Optional[str] = ...) -> None: ...
 
 class ComputeRequest(_message.Message):
-    __slots__ = ("function", "options", "input", "interim", "inputs", "typed_params", "dataset", "with_item_errors", "with_lists", "from_frames", "search", "part", "chunk")
+    __slots__ = ("function", "options", "input", "interim", "inputs", "typed_params", "dataset", "with_item_errors", "with_lists", "search", "part", "tensor_types", "chunk")
+    class TensorTypesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
     FUNCTION_FIELD_NUMBER: _ClassVar[int]
     OPTIONS_FIELD_NUMBER: _ClassVar[int]
     INPUT_FIELD_NUMBER: _ClassVar[int]
@@ -121,9 +128,9 @@ class ComputeRequest(_message.Message):
     DATASET_FIELD_NUMBER: _ClassVar[int]
     WITH_ITEM_ERRORS_FIELD_NUMBER: _ClassVar[int]
     WITH_LISTS_FIELD_NUMBER: _ClassVar[int]
-    FROM_FRAMES_FIELD_NUMBER: _ClassVar[int]
     SEARCH_FIELD_NUMBER: _ClassVar[int]
     PART_FIELD_NUMBER: _ClassVar[int]
+    TENSOR_TYPES_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
     function: str
     options: Options
@@ -134,11 +141,11 @@ class ComputeRequest(_message.Message):
     dataset: _dataset_pb2.DatasetReference
     with_item_errors: bool
     with_lists: bool
-    from_frames: bool
     search: _dataset_pb2.Search
     part: MapPart
+    tensor_types: _containers.ScalarMap[str, str]
     chunk: bytes
-    def __init__(self, function: _Optional[str] = ..., options: _Optional[_Union[Options, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., interim: bool = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., typed_params: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., dataset: _Optional[_Union[_dataset_pb2.DatasetReference, _Mapping]] = ..., with_item_errors: bool = ..., with_lists: bool = ..., from_frames: bool = ..., search: _Optional[_Union[_dataset_pb2.Search, _Mapping]] = ..., part: _Optional[_Union[MapPart, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, function: _Optional[str] = ..., options: _Optional[_Union[Options, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., interim: bool = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., typed_params: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., dataset: _Optional[_Union[_dataset_pb2.DatasetReference, _Mapping]] = ..., with_item_errors: bool = ..., with_lists: bool = ..., search: _Optional[_Union[_dataset_pb2.Search, _Mapping]] = ..., part: _Optional[_Union[MapPart, _Mapping]] = ..., tensor_types: _Optional[_Mapping[str, str]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class ComputeResponse(_message.Message):
     __slots__ = ("report", "output", "item_states", "outputs", "item_errors", "chunk")
@@ -309,7 +316,7 @@ class DeleteDatasetResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class HeartbeatRequest(_message.Message):
-    __slots__ = ("name", "incarnation", "host", "port", "metrics_port", "functions", "models", "leaving", "function_versions", "model_versions", "busy", "affine_functions", "holdings", "stuck", "returning", "concurrency", "signatures", "max_batches", "slices_shares", "workers_elsewhere", "takes_lists", "traits", "examples", "edits_datasets", "stopping")
+    __slots__ = ("name", "incarnation", "host", "port", "metrics_port", "leaving", "function_versions", "model_versions", "busy", "affine_functions", "holdings", "stuck", "returning", "concurrency", "signatures", "max_batches", "workers_elsewhere", "traits", "examples", "stopping")
     class FunctionVersionsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -357,8 +364,6 @@ class HeartbeatRequest(_message.Message):
     HOST_FIELD_NUMBER: _ClassVar[int]
     PORT_FIELD_NUMBER: _ClassVar[int]
     METRICS_PORT_FIELD_NUMBER: _ClassVar[int]
-    FUNCTIONS_FIELD_NUMBER: _ClassVar[int]
-    MODELS_FIELD_NUMBER: _ClassVar[int]
     LEAVING_FIELD_NUMBER: _ClassVar[int]
     FUNCTION_VERSIONS_FIELD_NUMBER: _ClassVar[int]
     MODEL_VERSIONS_FIELD_NUMBER: _ClassVar[int]
@@ -370,20 +375,15 @@ class HeartbeatRequest(_message.Message):
     CONCURRENCY_FIELD_NUMBER: _ClassVar[int]
     SIGNATURES_FIELD_NUMBER: _ClassVar[int]
     MAX_BATCHES_FIELD_NUMBER: _ClassVar[int]
-    SLICES_SHARES_FIELD_NUMBER: _ClassVar[int]
     WORKERS_ELSEWHERE_FIELD_NUMBER: _ClassVar[int]
-    TAKES_LISTS_FIELD_NUMBER: _ClassVar[int]
     TRAITS_FIELD_NUMBER: _ClassVar[int]
     EXAMPLES_FIELD_NUMBER: _ClassVar[int]
-    EDITS_DATASETS_FIELD_NUMBER: _ClassVar[int]
     STOPPING_FIELD_NUMBER: _ClassVar[int]
     name: str
     incarnation: str
     host: str
     port: int
     metrics_port: int
-    functions: _containers.RepeatedScalarFieldContainer[str]
-    models: _containers.RepeatedScalarFieldContainer[str]
     leaving: bool
     function_versions: _containers.ScalarMap[str, str]
     model_versions: _containers.ScalarMap[str, str]
@@ -395,17 +395,14 @@ class HeartbeatRequest(_message.Message):
     concurrency: int
     signatures: _containers.MessageMap[str, Signature]
     max_batches: _containers.ScalarMap[str, int]
-    slices_shares: bool
     workers_elsewhere: int
-    takes_lists: bool
     traits: _containers.MessageMap[str, Traits]
     examples: _containers.MessageMap[str, Signature]
-    edits_datasets: bool
     stopping: bool
-    def __init__(self, name: _Optional[str] = ..., incarnation: _Optional[str] = ..., host: _Optional[str] = ..., port: _Optional[int] = ..., metrics_port: _Optional[int] = ..., functions: _Optional[_Iterable[str]] = ..., models: _Optional[_Iterable[str]] = ..., leaving: bool = ..., function_versions: _Optional[_Mapping[str, str]] = ..., model_versions: _Optional[_Mapping[str, str]] = ..., busy: bool = ..., affine_functions: _Optional[_Iterable[str]] = ..., holdings: _Optional[_Union[_dataset_pb2.Holdings, _Mapping]] = ..., stuck: bool = ..., returning: bool = ..., concurrency: _Optional[int] = ..., signatures: _Optional[_Mapping[str, Signature]] = ..., max_batches: _Optional[_Mapping[str, int]] = ..., slices_shares: bool = ..., workers_elsewhere: _Optional[int] = ..., takes_lists: bool = ..., traits: _Optional[_Mapping[str, Traits]] = ..., examples: _Optional[_Mapping[str, Signature]] = ..., edits_datasets: bool = ..., stopping: bool = ...) -> None: ...
+    def __init__(self, name: _Optional[str] = ..., incarnation: _Optional[str] = ..., host: _Optional[str] = ..., port: _Optional[int] = ..., metrics_port: _Optional[int] = ..., leaving: bool = ..., function_versions: _Optional[_Mapping[str, str]] = ..., model_versions: _Optional[_Mapping[str, str]] = ..., busy: bool = ..., affine_functions: _Optional[_Iterable[str]] = ..., holdings: _Optional[_Union[_dataset_pb2.Holdings, _Mapping]] = ..., stuck: bool = ..., returning: bool = ..., concurrency: _Optional[int] = ..., signatures: _Optional[_Mapping[str, Signature]] = ..., max_batches: _Optional[_Mapping[str, int]] = ..., workers_elsewhere: _Optional[int] = ..., traits: _Optional[_Mapping[str, Traits]] = ..., examples: _Optional[_Mapping[str, Signature]] = ..., stopping: bool = ...) -> None: ...
 
 class Traits(_message.Message):
-    __slots__ = ("whole", "frame", "fixed_inputs")
+    __slots__ = ("whole", "frame", "fixed_inputs", "independent", "uneven")
     class FixedInputsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -416,10 +413,14 @@ class Traits(_message.Message):
     WHOLE_FIELD_NUMBER: _ClassVar[int]
     FRAME_FIELD_NUMBER: _ClassVar[int]
     FIXED_INPUTS_FIELD_NUMBER: _ClassVar[int]
+    INDEPENDENT_FIELD_NUMBER: _ClassVar[int]
+    UNEVEN_FIELD_NUMBER: _ClassVar[int]
     whole: bool
     frame: bool
     fixed_inputs: _containers.ScalarMap[str, int]
-    def __init__(self, whole: bool = ..., frame: bool = ..., fixed_inputs: _Optional[_Mapping[str, int]] = ...) -> None: ...
+    independent: bool
+    uneven: bool
+    def __init__(self, whole: bool = ..., frame: bool = ..., fixed_inputs: _Optional[_Mapping[str, int]] = ..., independent: bool = ..., uneven: bool = ...) -> None: ...
 
 class Signature(_message.Message):
     __slots__ = ("inputs", "outputs")
@@ -430,30 +431,34 @@ class Signature(_message.Message):
     def __init__(self, inputs: _Optional[_Iterable[_Union[_inference_pb2.TensorMetadata, _Mapping]]] = ..., outputs: _Optional[_Iterable[_Union[_inference_pb2.TensorMetadata, _Mapping]]] = ...) -> None: ...
 
 class HeartbeatResponse(_message.Message):
-    __slots__ = ("workers", "stay", "is_moving")
+    __slots__ = ("workers", "stay", "is_moving", "bacc_version")
     WORKERS_FIELD_NUMBER: _ClassVar[int]
     STAY_FIELD_NUMBER: _ClassVar[int]
     IS_MOVING_FIELD_NUMBER: _ClassVar[int]
+    BACC_VERSION_FIELD_NUMBER: _ClassVar[int]
     workers: int
     stay: bool
     is_moving: bool
-    def __init__(self, workers: _Optional[int] = ..., stay: bool = ..., is_moving: bool = ...) -> None: ...
+    bacc_version: str
+    def __init__(self, workers: _Optional[int] = ..., stay: bool = ..., is_moving: bool = ..., bacc_version: _Optional[str] = ...) -> None: ...
 
 class StatusRequest(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
 class StatusResponse(_message.Message):
-    __slots__ = ("workers", "jobs_in_flight", "buffered_bytes", "datasets")
+    __slots__ = ("workers", "jobs_in_flight", "buffered_bytes", "datasets", "bacc_version")
     WORKERS_FIELD_NUMBER: _ClassVar[int]
     JOBS_IN_FLIGHT_FIELD_NUMBER: _ClassVar[int]
     BUFFERED_BYTES_FIELD_NUMBER: _ClassVar[int]
     DATASETS_FIELD_NUMBER: _ClassVar[int]
+    BACC_VERSION_FIELD_NUMBER: _ClassVar[int]
     workers: _containers.RepeatedCompositeFieldContainer[WorkerStatus]
     jobs_in_flight: int
     buffered_bytes: int
     datasets: _containers.RepeatedCompositeFieldContainer[_dataset_pb2.DatasetStatus]
-    def __init__(self, workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., jobs_in_flight: _Optional[int] = ..., buffered_bytes: _Optional[int] = ..., datasets: _Optional[_Iterable[_Union[_dataset_pb2.DatasetStatus, _Mapping]]] = ...) -> None: ...
+    bacc_version: str
+    def __init__(self, workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., jobs_in_flight: _Optional[int] = ..., buffered_bytes: _Optional[int] = ..., datasets: _Optional[_Iterable[_Union[_dataset_pb2.DatasetStatus, _Mapping]]] = ..., bacc_version: _Optional[str] = ...) -> None: ...
 
 class WorkerStatus(_message.Message):
     __slots__ = ("name", "address", "metrics_port", "functions", "models", "lateness", "function_versions", "busy", "whole_functions")

@@ -22,18 +22,17 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
-from google.protobuf import struct_pb2 as google_dot_protobuf_dot_struct__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19\x62\x61\x63\x63_proto/training.proto\x12\x07\x62\x61\x63\x63.v1\x1a\x1cgoogle/protobuf/struct.proto\"\xdd\x01\n\x06Recipe\x12\r\n\x05model\x18\x01 \x01(\t\x12\'\n\x06params\x18\x02 \x01(\x0b\x32\x17.google.protobuf.Struct\x12\x0e\n\x06layout\x18\x03 \x01(\t\x12\x0c\n\x04loss\x18\x04 \x01(\t\x12\x12\n\nbatch_size\x18\x05 \x01(\x05\x12\x0c\n\x04seed\x18\x06 \x01(\x03\x12\x14\n\x0ctyped_params\x18\x07 \x01(\x0c\x12\x1a\n\rclass_numbers\x18\x08 \x01(\x08H\x00\x88\x01\x01\x12\x17\n\x0flargest_integer\x18\t \x01(\x04\x42\x10\n\x0e_class_numbers\"n\n\x04Step\x12\x0e\n\x06number\x18\x01 \x01(\x03\x12\x0e\n\x06\x66rozen\x18\x02 \x03(\x05\x12\x12\n\nevaluating\x18\x03 \x03(\x05\x12\x10\n\x08settings\x18\x04 \x01(\x0c\x12\r\n\x05trial\x18\x05 \x01(\x0c\x12\x11\n\tpair_last\x18\x06 \x01(\x08\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19\x62\x61\x63\x63_proto/training.proto\x12\x07\x62\x61\x63\x63.v1\"\xa3\x01\n\x06Recipe\x12\r\n\x05model\x18\x01 \x01(\t\x12\x0e\n\x06layout\x18\x03 \x01(\t\x12\x0c\n\x04loss\x18\x04 \x01(\t\x12\x12\n\nbatch_size\x18\x05 \x01(\x05\x12\x0c\n\x04seed\x18\x06 \x01(\x03\x12\x14\n\x0ctyped_params\x18\x07 \x01(\x0c\x12\x15\n\rclass_numbers\x18\x08 \x01(\x08\x12\x17\n\x0flargest_integer\x18\t \x01(\x04J\x04\x08\x02\x10\x03\"n\n\x04Step\x12\x0e\n\x06number\x18\x01 \x01(\x03\x12\x0e\n\x06\x66rozen\x18\x02 \x03(\x05\x12\x12\n\nevaluating\x18\x03 \x03(\x05\x12\x10\n\x08settings\x18\x04 \x01(\x0c\x12\r\n\x05trial\x18\x05 \x01(\x0c\x12\x11\n\tpair_last\x18\x06 \x01(\x08\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'bacc_proto.training_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_RECIPE']._serialized_start=69
-  _globals['_RECIPE']._serialized_end=290
-  _globals['_STEP']._serialized_start=292
-  _globals['_STEP']._serialized_end=402
+  _globals['_RECIPE']._serialized_start=39
+  _globals['_RECIPE']._serialized_end=202
+  _globals['_STEP']._serialized_start=204
+  _globals['_STEP']._serialized_end=314
 # @@protoc_insertion_point(module_scope)

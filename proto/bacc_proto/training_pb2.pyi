@@ -1,15 +1,13 @@
-from google.protobuf import struct_pb2 as _struct_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
-from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Mapping, Optional as _Optional, Union as _Union
+from typing import ClassVar as _ClassVar, Iterable as _Iterable, Optional as _Optional
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Recipe(_message.Message):
-    __slots__ = ("model", "params", "layout", "loss", "batch_size", "seed", "typed_params", "class_numbers", "largest_integer")
+    __slots__ = ("model", "layout", "loss", "batch_size", "seed", "typed_params", "class_numbers", "largest_integer")
     MODEL_FIELD_NUMBER: _ClassVar[int]
-    PARAMS_FIELD_NUMBER: _ClassVar[int]
     LAYOUT_FIELD_NUMBER: _ClassVar[int]
     LOSS_FIELD_NUMBER: _ClassVar[int]
     BATCH_SIZE_FIELD_NUMBER: _ClassVar[int]
@@ -18,7 +16,6 @@ class Recipe(_message.Message):
     CLASS_NUMBERS_FIELD_NUMBER: _ClassVar[int]
     LARGEST_INTEGER_FIELD_NUMBER: _ClassVar[int]
     model: str
-    params: _struct_pb2.Struct
     layout: str
     loss: str
     batch_size: int
@@ -26,7 +23,7 @@ class Recipe(_message.Message):
     typed_params: bytes
     class_numbers: bool
     largest_integer: int
-    def __init__(self, model: _Optional[str] = ..., params: _Optional[_Union[_struct_pb2.Struct, _Mapping]] = ..., layout: _Optional[str] = ..., loss: _Optional[str] = ..., batch_size: _Optional[int] = ..., seed: _Optional[int] = ..., typed_params: _Optional[bytes] = ..., class_numbers: bool = ..., largest_integer: _Optional[int] = ...) -> None: ...
+    def __init__(self, model: _Optional[str] = ..., layout: _Optional[str] = ..., loss: _Optional[str] = ..., batch_size: _Optional[int] = ..., seed: _Optional[int] = ..., typed_params: _Optional[bytes] = ..., class_numbers: bool = ..., largest_integer: _Optional[int] = ...) -> None: ...
 
 class Step(_message.Message):
     __slots__ = ("number", "frozen", "evaluating", "settings", "trial", "pair_last")

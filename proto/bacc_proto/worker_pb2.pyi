@@ -1,7 +1,6 @@
 from bacc_proto import dataset_pb2 as _dataset_pb2
 from bacc_proto import tensor_pb2 as _tensor_pb2
 from bacc_proto import training_pb2 as _training_pb2
-from google.protobuf import struct_pb2 as _struct_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
@@ -26,7 +25,7 @@ class WorkRequest(_message.Message):
     def __init__(self, call: _Optional[_Union[Call, _Mapping]] = ..., gradient: _Optional[_Union[Gradient, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., typed_params: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class Call(_message.Message):
-    __slots__ = ("function", "params", "version", "largest_integers", "report_running", "dataset", "share", "start", "stop", "patient", "with_lists", "running_after", "age", "search", "with_products")
+    __slots__ = ("function", "version", "largest_integers", "report_running", "dataset", "share", "start", "stop", "patient", "running_after", "age", "search", "with_products", "as_floats", "tensor_types", "whole", "check")
     class LargestIntegersEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -34,8 +33,14 @@ class Call(_message.Message):
         key: str
         value: int
         def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
+    class TensorTypesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
     FUNCTION_FIELD_NUMBER: _ClassVar[int]
-    PARAMS_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
     LARGEST_INTEGERS_FIELD_NUMBER: _ClassVar[int]
     REPORT_RUNNING_FIELD_NUMBER: _ClassVar[int]
@@ -44,13 +49,15 @@ class Call(_message.Message):
     START_FIELD_NUMBER: _ClassVar[int]
     STOP_FIELD_NUMBER: _ClassVar[int]
     PATIENT_FIELD_NUMBER: _ClassVar[int]
-    WITH_LISTS_FIELD_NUMBER: _ClassVar[int]
     RUNNING_AFTER_FIELD_NUMBER: _ClassVar[int]
     AGE_FIELD_NUMBER: _ClassVar[int]
     SEARCH_FIELD_NUMBER: _ClassVar[int]
     WITH_PRODUCTS_FIELD_NUMBER: _ClassVar[int]
+    AS_FLOATS_FIELD_NUMBER: _ClassVar[int]
+    TENSOR_TYPES_FIELD_NUMBER: _ClassVar[int]
+    WHOLE_FIELD_NUMBER: _ClassVar[int]
+    CHECK_FIELD_NUMBER: _ClassVar[int]
     function: str
-    params: _struct_pb2.Struct
     version: str
     largest_integers: _containers.ScalarMap[str, int]
     report_running: bool
@@ -59,12 +66,15 @@ class Call(_message.Message):
     start: int
     stop: int
     patient: bool
-    with_lists: bool
     running_after: float
     age: float
     search: _dataset_pb2.Search
     with_products: bool
-    def __init__(self, function: _Optional[str] = ..., params: _Optional[_Union[_struct_pb2.Struct, _Mapping]] = ..., version: _Optional[str] = ..., largest_integers: _Optional[_Mapping[str, int]] = ..., report_running: bool = ..., dataset: _Optional[_Union[_dataset_pb2.DatasetReference, _Mapping]] = ..., share: _Optional[int] = ..., start: _Optional[int] = ..., stop: _Optional[int] = ..., patient: bool = ..., with_lists: bool = ..., running_after: _Optional[float] = ..., age: _Optional[float] = ..., search: _Optional[_Union[_dataset_pb2.Search, _Mapping]] = ..., with_products: bool = ...) -> None: ...
+    as_floats: bool
+    tensor_types: _containers.ScalarMap[str, str]
+    whole: bool
+    check: str
+    def __init__(self, function: _Optional[str] = ..., version: _Optional[str] = ..., largest_integers: _Optional[_Mapping[str, int]] = ..., report_running: bool = ..., dataset: _Optional[_Union[_dataset_pb2.DatasetReference, _Mapping]] = ..., share: _Optional[int] = ..., start: _Optional[int] = ..., stop: _Optional[int] = ..., patient: bool = ..., running_after: _Optional[float] = ..., age: _Optional[float] = ..., search: _Optional[_Union[_dataset_pb2.Search, _Mapping]] = ..., with_products: bool = ..., as_floats: bool = ..., tensor_types: _Optional[_Mapping[str, str]] = ..., whole: bool = ..., check: _Optional[str] = ...) -> None: ...
 
 class Gradient(_message.Message):
     __slots__ = ("data_id", "step")
@@ -121,22 +131,20 @@ class HoldResponse(_message.Message):
     def __init__(self, holdings: _Optional[_Union[_dataset_pb2.Holdings, _Mapping]] = ...) -> None: ...
 
 class FetchRequest(_message.Message):
-    __slots__ = ("data_id", "array", "start", "size", "share", "edition", "starts")
+    __slots__ = ("data_id", "array", "starts", "size", "share", "edition")
     DATA_ID_FIELD_NUMBER: _ClassVar[int]
     ARRAY_FIELD_NUMBER: _ClassVar[int]
-    START_FIELD_NUMBER: _ClassVar[int]
+    STARTS_FIELD_NUMBER: _ClassVar[int]
     SIZE_FIELD_NUMBER: _ClassVar[int]
     SHARE_FIELD_NUMBER: _ClassVar[int]
     EDITION_FIELD_NUMBER: _ClassVar[int]
-    STARTS_FIELD_NUMBER: _ClassVar[int]
     data_id: str
     array: str
-    start: int
+    starts: _containers.RepeatedScalarFieldContainer[int]
     size: int
     share: int
     edition: int
-    starts: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, data_id: _Optional[str] = ..., array: _Optional[str] = ..., start: _Optional[int] = ..., size: _Optional[int] = ..., share: _Optional[int] = ..., edition: _Optional[int] = ..., starts: _Optional[_Iterable[int]] = ...) -> None: ...
+    def __init__(self, data_id: _Optional[str] = ..., array: _Optional[str] = ..., starts: _Optional[_Iterable[int]] = ..., size: _Optional[int] = ..., share: _Optional[int] = ..., edition: _Optional[int] = ...) -> None: ...
 
 class FetchResponse(_message.Message):
     __slots__ = ("data",)

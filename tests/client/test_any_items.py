@@ -16,7 +16,6 @@ import bacc
 from bacc_common.schemes import SCHEMES
 from tests.support import functions
 from tests.support.items import KINDS, frames, spelled
-from tests.support.waiting import fetch
 
 FRAMES = frames()
 BASELINES = ["uncoded", "replication", "hedged"]
@@ -86,26 +85,20 @@ def test_a_frame_arrives_as_it_was_sent(run, scheme):
     assert (values["rows"], values["weight"].tolist()) == (functions.rows(x["table"]), [*range(7)])
 
 
-def test_a_frame_of_numbers_is_an_array_unless_the_function_asks_for_frames(run):
+def test_a_frame_of_numbers_stays_a_frame_unless_it_is_coded(run):
     frame = pd.DataFrame({"id": np.arange(9) + 2**60, "x": np.float32(0.5)}, np.arange(9) * 2)
-    result = run("rows_of_numbers", frame)
-    assert (result.values, result.scheme) == (functions.rows(frame), "auto")
-    result = run("type_of", frame, scheme="uncoded")
-    assert set(result.values) == {"float64"}
-    assert run("echo", frame).scheme == "berrut"
+    for name, scheme in ("rows", None), ("rows", "uncoded"), ("rows_of_numbers", None):
+        assert run(name, frame, scheme=scheme).values == functions.rows(frame)
+    with pytest.raises(bacc.InputError, match="cannot become an array"):
+        run("echo", frame, scheme="berrut")
+    small = frame.assign(id=pd.Categorical(np.arange(9) ** 2), n=np.arange(9, dtype="i2"))
+    coded = [run("echo", x, wait_for=6) for x in (small, np.asarray(small))]
+    np.testing.assert_array_equal(coded[0].values, coded[1].values, strict=True)
+    with pytest.raises(bacc.InputError, match="cannot become an array"):
+        run("rows_of_numbers", small, scheme="berrut")
     x = {"a": np.arange(3), "b": ["x", "y", "z"]}
     [row] = run("rows_of_numbers", {name: own[:1] for name, own in x.items()}).values
     assert [row] == functions.rows(pd.DataFrame(x)[:1])
-
-
-def test_a_large_frame_that_is_asked_for_counts_as_one_job(cluster, client):
-    frame = pd.DataFrame(np.ones((40, 8000)))
-    assert (
-        len(client.compute("rows_of_numbers", frame[:40], scheme="uncoded", blocks=1).values) == 40
-    )
-    assert 'function="rows_of_numbers",outcome="invalid_argument"} 0.0' in fetch(
-        cluster.metrics_url
-    )
 
 
 def test_a_frame_of_results_is_a_dict_of_its_columns(run):

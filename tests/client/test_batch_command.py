@@ -262,8 +262,19 @@ def test_flags_that_do_not_go_together(master):
     assert "does not go with --deadline" in failure(*job, "--deadline", 1)
 
 
-def test_a_large_error_of_the_default_scheme_points_to_auto(master, rng):
-    np.save("rough.npy", rng.normal(size=(200, 8)) * 9)
+def test_only_a_flag_that_asks_for_it_makes_a_run_approximate(master, rng):
+    np.save("rough.npy", x := rng.normal(size=(200, 8)) * 9)
     job = "run", "rough.npy", "--function", "sin", *master, "--output", "out.npy"
-    assert "--scheme auto" in succeeding(*job, "--blocks", 8).stderr.splitlines()[-1]
-    assert "--scheme auto" not in succeeding(*job, "--blocks", 8, "--scheme", "berrut").stderr
+    assert succeeding(*job).stderr.startswith("exact: 200 items")
+    np.testing.assert_array_equal(np.load("out.npy"), np.sin(x))
+    assert succeeding(*job, "--blocks", 8).stderr.startswith("approximate: 200 items")
+    assert json.loads(succeeding(*job, "--arrange=similar", "--json").stdout)["scheme"] == "berrut"
+    assert succeeding(*job, "--scheme=uncoded", "--wait-for=1").stderr.startswith("incomplete: ")
+
+
+def test_a_function_that_depends_on_its_neighbours_gets_the_whole_file():
+    np.save("sales.npy", x := np.arange(500.0) % 7)
+    Path("total.py").write_text("def total(x): return x.cumsum()")
+    done = succeeding("run", "sales.npy", "--function=total.py", "--local=2", "--output=out.npy")
+    np.testing.assert_array_equal(np.load("out.npy"), x.cumsum())
+    assert "depend on the other items" in done.stderr

@@ -50,7 +50,9 @@ def test_queued_tasks_are_cancelled_and_a_deadline_holds():
         return share
 
     with ThreadPoolExecutor(1) as pool:
-        result = bacc.coded_map(stuck_after_two, X, executor=pool, workers=8, deadline=0.3)
+        result = bacc.coded_map(
+            stuck_after_two, X, executor=pool, workers=8, scheme="berrut", deadline=0.3
+        )
         gate.set()
     assert (result.stop_reason, result.responded, len(calls)) == ("deadline", (0, 1), 3)
 
@@ -91,5 +93,10 @@ def test_replies_that_came_while_submitting_count_at_the_deadline():
             return future
 
     assert (
-        len(bacc.coded_map(np.sin, X, executor=Inline(), workers=12, deadline=0.2).responded) == 12
+        len(
+            bacc.coded_map(
+                np.sin, X, executor=Inline(), workers=12, scheme="berrut", deadline=0.2
+            ).responded
+        )
+        == 12
     )

@@ -77,7 +77,7 @@ def test_named_text_is_data_as_it_was_written(saved, kind):
 def test_an_empty_cell_is_nan_only_for_a_job_that_takes_it(saved, kind):
     path = saved(WITH_TEXT[kind])
     np.testing.assert_array_equal(items_of(path, columns="stars"), FRAME.stars)
-    with pytest.raises(bacc.InputError, match=r"row \d.*--scheme auto passes it on as NaN"):
+    with pytest.raises(bacc.InputError, match=r"row \d.*auto, passes it on as NaN"):
         read_batch(path, None, Dialect("stars"))
 
 

@@ -1,6 +1,5 @@
 """What editors and type checkers see of the public calls."""
 
-import dataclasses
 import inspect
 import subprocess
 import sys
@@ -8,7 +7,7 @@ import sys
 import bacc
 from bacc._keywords import JobOptions
 from bacc._training.trainer import TrainerOptions
-from bacc_common.job.options import Options
+from bacc_common.job.options import OPTIONS
 
 CALLS = [
     "bacc.simulate('sin', x, workers=3, {})",
@@ -48,7 +47,7 @@ def test_mypy_accepts_right_keywords_and_rejects_wrong_ones(tmp_path):
 
 
 def test_the_typed_keywords_are_the_options_that_exist():
-    assert [*JobOptions.__annotations__] == [field.name for field in dataclasses.fields(Options)]
+    assert [*JobOptions.__annotations__] == OPTIONS
     parameters = inspect.signature(bacc.Trainer).parameters.values()
     assert [*TrainerOptions.__annotations__] == [
         p.name for p in parameters if p.kind == p.KEYWORD_ONLY

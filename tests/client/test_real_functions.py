@@ -61,6 +61,7 @@ def test_a_function_that_merely_keeps_its_results_does_not_take_turns():
 def test_threads_take_turns_at_a_reused_tensor_too():
     output = torch.empty(10, 3, dtype=torch.float64)
 
+    @bacc.function(split=True)
     def f(x):
         torch.tanh(torch.as_tensor(x), out=output)
         functions.reuses(x)
@@ -157,7 +158,7 @@ def test_the_estimate_is_that_of_the_worst_output():
 )
 def test_bad_dicts_are_named(run, x, cause):
     with pytest.raises(bacc.InputError, match=cause):
-        run("price", x)
+        run("price", x, scheme="berrut")
 
 
 @pytest.mark.parametrize("items", [6, 12, 18])
@@ -193,11 +194,14 @@ def test_a_missing_label_is_no_class():
     assert result.error_estimate == np.inf
 
 
-def test_plain_functions_get_floats_and_never_rounded_ones(run):
-    assert set(run("type_of", np.arange(9, dtype="u1"), scheme="uncoded").values) == {"float64"}
-    for scheme in "uncoded", "berrut":
+def test_integers_become_floats_only_for_mixing_or_filling_and_are_never_rounded(run):
+    assert set(run("type_of", np.arange(9, dtype="u1"), scheme="uncoded").values) == {"uint8"}
+    large = np.arange(9) + 2**53
+    assert run("in_place", large, scheme="uncoded").values.tolist() == (2 * large).tolist()
+    for options in {"scheme": "uncoded", "fill": "nearest"}, {"scheme": "berrut"}:
+        assert run("in_place", large % 9, **options).values.dtype == np.float64
         with pytest.raises(bacc.InputError, match="float64 would round"):
-            run("in_place", np.arange(9) + 2**53, scheme=scheme)
+            run("in_place", large, **options)
 
 
 class Hashed(torch.nn.Embedding):

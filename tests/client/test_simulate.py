@@ -13,8 +13,9 @@ X = np.linspace(0, 1, 24).reshape(12, 2)
 @pytest.mark.parametrize("dtype", ["u1", "i8", ">i4", "?"])
 def test_integers_become_floats_before_mixing(dtype):
     x = np.arange(20).astype(dtype)
-    expected = bacc.simulate(np.sin, x.astype(float), workers=6).values
-    np.testing.assert_array_equal(bacc.simulate(np.sin, x, workers=6).values, expected)
+    expected = bacc.simulate(np.sin, x.astype(float), workers=6, scheme="berrut").values
+    found = bacc.simulate(np.sin, x, workers=6, scheme="berrut").values
+    np.testing.assert_array_equal(found, expected)
 
 
 def test_the_input_is_left_alone():
@@ -38,9 +39,9 @@ def test_tensors_and_modules(dtype):
     [
         (np.zeros((3, 0)), {}, "empty"),
         (3.0, {}, "single number"),
-        ([1, 2, np.nan], {}, "item 2 .* NaN"),
-        ([[1, 2], [3, -np.inf]], {}, "item 1 .* infinity"),
-        (np.ma.masked_equal([1, 2, 3], 2), {}, "item 1"),
+        ([1, 2, np.nan], {"scheme": "berrut"}, "item 2 .* NaN"),
+        ([[1, 2], [3, -np.inf]], {"scheme": "berrut"}, "item 1 .* infinity"),
+        (np.ma.masked_equal([1, 2, 3], 2), {"scheme": "berrut"}, "item 1"),
         ("text", {}, "a single item; pass a list"),
         (iter("ab"), {}, "pass a list, an array or a DataFrame"),
         (["a", {1}], {}, "item 1 of the input cannot be sent"),
@@ -48,7 +49,7 @@ def test_tensors_and_modules(dtype):
         (X, {"blocks": 0}, "blocks must be a whole number"),
         (X, {"blocks": 2.5}, "blocks must be a whole number"),
         (X, {"deadline": float("nan")}, "deadline must be a positive"),
-        (X, {"scheme": "berut"}, "unknown scheme 'berut'; choose one of berrut"),
+        (X, {"scheme": "berut"}, "unknown scheme 'berut'; choose one of auto, berrut"),
         (X, {"waitfor": 2}, "unknown option 'waitfor'"),
         (X, {"stragglers": [4]}, "straggler 4 does not exist"),
         (X, {"stragglers": 2}, "must list share numbers"),
@@ -56,7 +57,8 @@ def test_tensors_and_modules(dtype):
         (X, {"scheme": "systematic", "blocks": 5}, "a worker for each block"),
         (X, {"scheme": "lagrange"}, "needs the degree"),
         (X, {"scheme": "lagrange", "degree": 3, "blocks": 3}, "recovery threshold of 7"),
-        (X, {"smoothing": 0.1}, "only to spline"),
+        (X, {"smoothing": 0.1}, "does not apply to the auto scheme"),
+        (X, {"scheme": "berrut", "smoothing": 0.1}, "only to spline"),
     ],
 )
 def test_bad_input_is_named(x, options, cause):

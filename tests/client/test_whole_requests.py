@@ -1,4 +1,4 @@
-"""Functions whose items depend on each other: declared with `split=False`, or found out."""
+"""Functions whose items depend on each other, declared with `split=False` or wrongly with True."""
 
 import contextlib
 import time
@@ -58,7 +58,7 @@ def test_a_whole_request_gets_a_second_try(tmp_path):
 
 @pytest.mark.parametrize("scheme", ["auto", "uncoded", "systematic"])
 def test_an_audit_that_disagrees_withdraws_exactness(run, scheme):
-    result = run("centres", np.arange(101.0) ** 2, scheme=scheme, audit=9)
+    result = run("centres_cut", np.arange(101.0) ** 2, scheme=scheme, audit=9)
     assert not result.exact.any()
     assert (result.error_estimate, result.item_errors.min()) == (np.inf, np.inf)
     assert "split=False" in result.explanation
@@ -82,6 +82,6 @@ def test_one_reply_of_another_shape_casts_doubt_on_the_rest():
     def padded(x):
         return np.ones((len(x), 1 + int(x.max())))
 
-    result = bacc.simulate(padded, X[1:], workers=4, scheme="uncoded")
+    result = bacc.simulate(bacc.function(padded, split=True), X[1:], workers=4, scheme="uncoded")
     assert (result.exact.any(), "split=False" in result.explanation) == (False, True)
     assert "split=False" in result.failures[3]

@@ -2,7 +2,6 @@
 
 import asyncio
 import pickle
-import struct
 from types import SimpleNamespace
 
 import grpc
@@ -14,19 +13,7 @@ from bacc_common.transport import unix_socket
 from bacc_common.transport.channels import explain, trailers_for
 from bacc_common.transport.shared_memory.proof import challenge_for_peers
 
-RELEASED = {
-    errors.DeclinedError: ("UNAVAILABLE", "the master is starting or shutting down"),
-    errors.NotSharedError: ("UNAVAILABLE", "the shared memory cannot be opened"),
-    errors.NotHeldError: ("NOT_FOUND", "this worker does not hold that data"),
-    errors.DroppedError: ("UNAVAILABLE", "the worker has dropped that data"),
-    errors.AlreadyHeldError: (
-        "UNAVAILABLE",
-        "this worker has a share of that data, or is getting one",
-    ),
-}
-"""What release 2842625 sends for each, and looks for."""
-
-each_kind = pytest.mark.parametrize("kind", RELEASED)
+each_kind = pytest.mark.parametrize("kind", errors._Coded.__subclasses__())
 
 
 def explained(status, details, trailers):
@@ -59,25 +46,22 @@ def test_a_code_crosses_the_unix_socket_whatever_the_message(kind):
 
     with pytest.raises(kind, match="other words"):
         asyncio.run(call_and_read())
-    assert struct.unpack("<?I", unix_socket._HEADER.pack(kind.code, 7)) == (True, 7)  # as released
 
 
 @each_kind
-def test_released_peers_and_ours_know_each_others_errors_by_their_text(kind):
-    status, text = RELEASED[kind]
-    assert (kind.status, str(kind())) == (status, text)
-    assert type(explained(status, text, [("bacc-error", "1")])) is kind
-    assert type(explained("FAILED_PRECONDITION", text, [("bacc-error", "1")])) is bacc.FunctionError
+def test_an_errors_text_decides_nothing(kind):
+    error = kind()
+    plain = explained(kind.status, str(error), trailers_for(errors.as_public(error)))
+    assert type(plain) is type(errors.as_public(error))
 
 
 def test_a_master_that_declines_says_how_many_workers_it_has():
-    status, text = RELEASED[errors.DeclinedError]
-    assert explained(status, text, trailers_for(errors.DeclinedError(workers=7))).workers == 7
-    for count in [], [("bacc-workers", "many")]:
-        assert explained(status, text, [("bacc-error", "1"), *count]).workers == 0
+    trailers = trailers_for(errors.DeclinedError(workers=7))
+    assert explained("UNAVAILABLE", "", trailers).workers == 7
+    assert explained("UNAVAILABLE", "", [trailers[0], ("bacc-workers", "many")]).workers == 0
 
 
-def test_the_code_of_a_later_release_gives_the_public_class():
+def test_an_unknown_code_gives_the_public_class():
     assert type(explained("UNAVAILABLE", "new", [("bacc-error", "200")])) is bacc.UnavailableError
 
 

@@ -169,7 +169,9 @@ def test_sigterm_finishes_the_work_under_way(tmp_path, victim):
         process = master if victim == "master" else worker
         with bacc.Client(master.address) as client:
             url = client.status().workers[0].metrics_url
-            job = pool.submit(client.compute, "gated", X, params={"gate": str(gate)})
+            job = pool.submit(
+                client.compute, "gated", X, scheme="berrut", params={"gate": str(gate)}
+            )
             eventually(lambda: metric(url, "bacc_worker_buffered_bytes"))
             process.terminate()
             services.wait_for_log(process, "Stopping, with 1")

@@ -13,6 +13,7 @@ import pytest
 
 import bacc
 from bacc._connection.job_call import delete_request, name_request
+from bacc_common.transport.access import Access
 from bacc_common.transport.masters import Directory, Endpoint
 from bacc_proto.worker_pb2 import FetchRequest
 from benchmarks.services import frozen as frozen_by_id
@@ -128,8 +129,9 @@ def test_both_repair_a_dataset_and_every_share_is_right(pair, client):
         fetch, refused = channel.unary_unary("/bacc.v1.Worker/Fetch"), 0
         for share in range(4):
             data_id = client._describe("repaired").info.id
-            request = FetchRequest(data_id=data_id, array="items/", size=8, share=share)
-            refused += fetch.future(request.SerializeToString()).code() == grpc.StatusCode.NOT_FOUND
+            request = FetchRequest(data_id=data_id, array="items/", starts=[0], size=8, share=share)
+            call = fetch.future(request.SerializeToString(), metadata=Access().metadata)
+            refused += call.code() == grpc.StatusCode.NOT_FOUND
     assert refused == 3
     client.dataset("repaired").delete()
 

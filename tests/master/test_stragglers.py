@@ -44,7 +44,7 @@ def test_slow_workers_are_not_waited_for_and_then_get_the_cheapest_points(client
 def test_leftover_work_is_cancelled(client):
     url = client.status().workers[3].metrics_url
     before = metric(url, "bacc_worker_tasks_total", outcome="replied")
-    client.compute("xsinx", X, deadline=0.3)
+    client.compute("xsinx", X, scheme="berrut", deadline=0.3)
     eventually(lambda: metric(url, "bacc_worker_buffered_bytes") == 0)
     assert metric(url, "bacc_worker_tasks_total", outcome="cancelled") > 0
     assert metric(url, "bacc_worker_tasks_total", outcome="replied") == before
@@ -55,7 +55,7 @@ def test_leftover_work_is_cancelled(client):
     [({}, "patience"), ({"deadline": 0.5}, "deadline"), ({"tolerance": 0.2}, "tolerance")],
 )
 def test_a_result_says_why_it_stopped(client, options, reason):
-    result = client.compute("xsinx", X, **options)
+    result = client.compute("xsinx", X, scheme="berrut", **options)
     assert (result.stop_reason, repliers(result) & SLOW) == (reason, set())
 
 
@@ -66,13 +66,13 @@ def test_hedging_finishes_without_the_slow_workers(client):
 
 
 def test_a_stream_improves_and_can_be_left(client):
-    results = list(client.stream("xsinx", X))
+    results = list(client.stream("xsinx", X, scheme="berrut"))
     counts = [len(result.responded) for result in results]
     assert counts == sorted(set(counts))
     assert [r.stop_reason for r in results] == [None] * (len(results) - 1) + ["complete"]
     assert results[0].latency < 2 < results[-1].latency
 
-    stream = client.stream("xsinx", X)
+    stream = client.stream("xsinx", X, scheme="berrut")
     next(stream)
     stream.close()
     eventually(lambda: client.status().jobs_in_flight == 0, timeout=1.5)

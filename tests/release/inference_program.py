@@ -12,7 +12,6 @@ import grpc
 import numpy as np
 from google.protobuf.json_format import MessageToDict
 
-from bacc_proto import inference_pb2
 from tests.support.serving import ask, rpc, tensor
 
 RAW = np.array([1.0, 2.0, 3.0]).tobytes()
@@ -70,4 +69,4 @@ def over_grpc(master):
 if __name__ == "__main__":
     master = SimpleNamespace(address=sys.argv[1], http_port=int(sys.argv[2]))
     answers = dict([*over_http(master), *over_grpc(master)])
-    print(json.dumps({"file": inference_pb2.__file__, "answers": answers}))
+    print(json.dumps(answers))

@@ -1,15 +1,17 @@
 """Print as JSON what programs can rely on in whichever bacc this interpreter imports."""
 
-import dataclasses
 import inspect
 import json
-import sys
 import typing
 
 import typer
 
 import bacc
 from bacc._cli.app import app
+from bacc_proto import inference_pb2, master_pb2, memory_pb2
+
+OWN_CALLS = "Heartbeat", "Train"
+"""The master's RPCs that only bacc's own programs make."""
 
 
 def parameters(name, target):
@@ -52,19 +54,6 @@ def names():
             yield from parameters(name, value)
 
 
-def hidden_options():
-    """Release 4b042c9 takes these as `**options`, where no signature shows them."""
-    from bacc_common.options import Options
-
-    calls = ["simulate", "coded_map"]
-    calls += [f"{c}.{m}" for c in ("Client", "AsyncClient") for m in ("compute", "stream")]
-    for call in calls:
-        yield from (f"{call} takes {option.name}" for option in dataclasses.fields(Options))
-    for option in inspect.signature(bacc.Trainer).parameters.values():
-        if option.kind == option.KEYWORD_ONLY:
-            yield f"Client.trainer takes {option.name}"
-
-
 def flags():
     group = typer.main.get_command(app)
     for name, command in {"bacc": group, **group.commands}.items():
@@ -77,6 +66,27 @@ def flags():
                 yield f"REQUIRED {name} {flag.opts[0]}"
 
 
+def fields(message, seen):
+    for field in message.fields:
+        kind = field.message_type or field.enum_type
+        form = f"{kind.full_name if kind else field.type}{' repeated' * field.is_repeated}"
+        yield f"{field.full_name} = {field.number}, {form}"
+        if field.enum_type:
+            yield from (f"{own.name} = {own.number}" for own in kind.values)
+        elif kind and kind not in seen:
+            yield from fields(kind, seen | {kind})
+
+
+def protos():
+    """A fact for each RPC that a hand-written client may call, and each field that it reaches."""
+    for module in master_pb2, memory_pb2, inference_pb2:
+        for service in module.DESCRIPTOR.services_by_name.values():
+            for rpc in (own for own in service.methods if own.name not in OWN_CALLS):
+                yield f"{rpc.full_name} streams: {rpc.client_streaming}, {rpc.server_streaming}"
+                for message in rpc.input_type, rpc.output_type:
+                    yield f"{rpc.full_name} has {message.full_name}"
+                    yield from fields(message, set())
+
+
 if __name__ == "__main__":
-    facts = [*names(), *flags(), *(hidden_options() if "--hidden-options" in sys.argv else ())]
-    print(json.dumps({"file": bacc.__file__, "facts": facts}))
+    print(json.dumps([*names(), *flags(), *protos()]))

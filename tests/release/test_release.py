@@ -1,128 +1,71 @@
-"""What was written against a release keeps working.
+"""What a program of the last release relies on remains, and its peers get one clear refusal."""
 
-Each folder beside this file is named for a released commit, and holds the wheel built from it.
-"""
-
-import functools
 import json
 import os
-import shutil
+import re
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
+import grpc
 import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import bacc
-from tests.release import dataset_program, job_program
-from tests.support.commands import Services
+from tests.support.commands import Services, bacc_command, failure
 from tests.support.serving import serving_master
-from tests.support.waiting import eventually, fetch
+from tests.support.waiting import fetch
 
 pytestmark = pytest.mark.release
 
 HERE = Path(__file__).parent
-COMMITS = sorted(wheel.parent.name for wheel in HERE.glob("*/*.whl"))
-FIRST = "4b042c9"
-"""The release that has neither datasets nor the inference routes."""
-BUF = Path(sys.executable).with_name("buf")
-CODE = [f"--function={HERE}/job_program.py:{name}" for name in ("scale", "listed")]
-CODE += ["--model", f"{HERE}/job_program.py:build"]
 VARYING = {"version", "latency", "explanation"}
 """The fields of an inference answer that differ between releases, or between requests."""
-
-after_the_first = pytest.mark.parametrize("commit", [c for c in COMMITS if c != FIRST])
-
-
-@pytest.fixture(scope="module", params=COMMITS)
-def commit(request):
-    return request.param
-
-
-@pytest.fixture(scope="module")
-def unpacked(tmp_path_factory):
-    """A folder with the packages of each release, by commit."""
-    folders = {commit: tmp_path_factory.mktemp(commit) for commit in COMMITS}
-    for commit, folder in folders.items():
-        [wheel] = (HERE / commit).glob("*.whl")
-        zipfile.ZipFile(wheel).extractall(folder)
-    return folders
-
-
-@pytest.fixture
-def release(unpacked, commit):
-    return unpacked[commit]
+CHANGED = {
+    "run --scheme has the default 'berrut'",
+    "train --scheme has the default 'berrut'",
+    "train --arrange has the default 'similar'",
+    "bacc.v1.ComputeRequest.from_frames = 10, 8",
+    "bacc.v1.MapPart.integers_as_floats = 2, 8",
+}
+"""The facts that no longer hold. CHANGELOG.md says what users do about each."""
+REFUSAL = r"has a version of bacc before 0\.3\.0, .* install one version on all"
 
 
 @pytest.fixture(scope="module")
-def master_with(tmp_path_factory):
-    """Gives today's master with two workers of a release, or with two of today's for None."""
-
-    @functools.cache
-    def start(release):
-        master = serving_master(services)
-        services.workers(2, master, *CODE, env=importing(release))
-        return master
-
+def masters(release, tmp_path_factory):
+    """A master of the release and one of today, each with two workers of its own version."""
     with Services(tmp_path_factory.mktemp("logs")) as services:
-        yield start
+        started = [serving_master(services, env=env) for env in (release, {})]
+        for master, env in zip(started, (release, {}), strict=True):
+            services.workers(2, master, env=env)
+        yield started
 
 
-def importing(release):
-    """The environment in which Python finds that release before today's code."""
-    return {"PYTHONPATH": f"{release}{os.pathsep}{Path.cwd()}"} if release else {}
-
-
-def run(script, *arguments, release=None):
+def run(script, *arguments, env=None):
     command = [sys.executable, HERE / script, *map(str, arguments)]
-    return subprocess.check_output(command, env=os.environ | importing(release), text=True)
+    return subprocess.check_output(command, env=os.environ | (env or {}), text=True)
 
 
-def test_the_wheel_is_the_released_commit(release, commit):
-    listing = subprocess.run(["git", "ls-tree", "-r", commit], capture_output=True, text=True)
-    if listing.returncode:
-        pytest.skip("the clone does not reach back to the release")
-    entries = (line.split()[2:] for line in listing.stdout.splitlines())
-    committed = {path.split("/", 1)[1]: digest for digest, path in entries if "/bacc" in path}
-    files = [
-        str(f.relative_to(release)) for f in release.rglob("*") if f.suffix in (".py", ".proto")
-    ]
-    digests = subprocess.check_output(["git", "hash-object", *files], cwd=release, text=True)
-    assert len(files) > 80
-    assert digests.split() == [committed[file] for file in files]
-
-
-def test_no_proto_breaks(release, tmp_path):
-    shutil.copytree(release / "bacc_proto", tmp_path / "bacc_proto")
-    command = [BUF, "breaking", "proto", "--against", tmp_path]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert (done.returncode, done.stdout) == (0, ""), done.stderr
-
-
-def test_names_arguments_flags_and_their_defaults_remain(release, commit):
-    then = json.loads(run("surface.py", *["--hidden-options"] * (commit == FIRST), release=release))
-    now = json.loads(run("surface.py"))
-    assert then["file"].startswith(str(release))
-    before, after = set(then["facts"]), set(now["facts"])
-    assert {fact for fact in before - after if not fact.startswith("REQUIRED")} == set()
+def test_names_arguments_flags_defaults_and_protos_remain(release):
+    before, after = (set(json.loads(run("surface.py", env=env))) for env in (release, {}))
+    assert {fact for fact in before - after if not fact.startswith("REQUIRED")} == CHANGED
     subjects = {fact.split()[0] for fact in before}
     demands = {fact for fact in after - before if fact.startswith("REQUIRED")}
     assert {fact for fact in demands if fact.split()[1] in subjects} == set()
 
 
-def series(address, metrics_url, with_dataset):
+def series(master, env):
     """The name, type, label names and buckets of all that a master and a worker export."""
-    with bacc.Client(address) as client:
-        client.compute("sin", [1.0, 2.0, 3.0, 4.0], scheme="uncoded", audit=1)
-        if with_dataset:
-            client.put("measured", [1.0, 2.0])
-        pages = fetch(metrics_url) + fetch(client.status().workers[0].metrics_url)
-        if with_dataset:
-            client.dataset("measured").delete()
-    families = [*text_string_to_metric_families(pages)]
+    program = (
+        "import bacc, sys; client = bacc.Client(sys.argv[1]); client.put('measured', [1.0, 2.0]);"
+        "client.compute('sin', [1.0, 2.0, 3.0, 4.0], scheme='uncoded', audit=1);"
+        "print(client.status().workers[0].metrics_url)"
+    )
+    command = [sys.executable, "-c", program, master.address]
+    worker = subprocess.check_output(command, env=os.environ | env, text=True).strip()
+    families = [*text_string_to_metric_families(fetch(master.metrics_url) + fetch(worker))]
     return {(family.name, family.type) for family in families} | {
         (sample.name, *sorted(sample.labels), sample.labels.get("le"))
         for family in families
@@ -130,67 +73,10 @@ def series(address, metrics_url, with_dataset):
     }
 
 
-def test_metrics_remain(release, commit, cluster, tmp_path):
-    env = importing(release)
-    with Services(tmp_path) as services:
-        master = services.master(env=env)
-        services.workers(1, master, env=env)
-        url = services.wait_for_log(master, r"metrics at (\S+)")[1]
-        before = series(master.address, url, commit != FIRST)
+def test_metrics_remain(release, masters):
+    before, after = map(series, masters, (release, {}))
     assert len(before) > 100
-    assert before - series(cluster.address, cluster.metrics_url, commit != FIRST) == set()
-
-
-def test_todays_client_uses_released_workers(release, master_with):
-    job_program.main(master_with(release).address)
-
-
-def test_released_workers_are_not_sent_lists(release, master_with):
-    with (
-        bacc.Client(master_with(release).address) as client,
-        pytest.raises(bacc.UnavailableError, match="too old for this input"),
-    ):
-        client.compute("identity", ["text"])
-
-
-def test_the_released_client_uses_todays_master(release, master_with):
-    addresses = master_with(None).address, master_with(release).address
-    assert run("job_program.py", *addresses, release=release).startswith(str(release))
-
-
-@after_the_first
-def test_released_workers_hold_the_datasets_of_todays_client(release, master_with):
-    dataset_program.main(master_with(release).address)
-
-
-@after_the_first
-def test_the_released_client_uses_datasets_through_todays_master(release, master_with):
-    addresses = master_with(None).address, master_with(release).address
-    assert run("dataset_program.py", *addresses, release=release).startswith(str(release))
-
-
-@after_the_first
-def test_a_dataset_survives_the_upgrade_of_its_workers(release, tmp_path):
-    random = np.random.default_rng(0)
-    x = random.random((500, 4)) * (random.random((500, 4)) < 0.3)
-    with Services(tmp_path) as services:
-        master = services.master()
-        old = services.workers(3, master, env=importing(release))
-        with bacc.Client(master.address) as client:
-            data = client.put("x", x, blocks=2)
-            for worker in old:
-                worker.terminate()
-                worker.wait()
-                services.workers(1, master, "--store", tmp_path / "store")
-                eventually(lambda: client.status().datasets[0].held == 3)
-            roots = data.compute("sqrt", deadline=20)
-            np.testing.assert_allclose(roots.values, np.sqrt(x), atol=1e-9)
-            assert (roots.exact.any(), roots.error_estimate) == (False, np.inf)
-            np.testing.assert_allclose(data.compute("identity").values, x, atol=1e-12)
-            for act in data.search, data.append:
-                with pytest.raises(bacc.InputError, match="put it again"):
-                    act(x[:1] + 1)
-            assert client.put("x", x).search(x[0] + 1).exact
+    assert before - after == set()
 
 
 def leaves(value, path=()):
@@ -202,36 +88,69 @@ def leaves(value, path=()):
         yield *path, type(value) if VARYING & {*path} else value
 
 
-@after_the_first
-def test_the_inference_routes_answer_as_they_did(release, master_with, tmp_path):
-    def answers(master):
-        arguments = master.address, master.http_port
-        output = json.loads(run("inference_program.py", *arguments, release=release))
-        assert output["file"].startswith(str(release))
-        return set(leaves(output["answers"]))
-
-    with Services(tmp_path) as services:
-        master = serving_master(services, env=importing(release))
-        services.workers(2, master, env=importing(release))
-        before = answers(master)
+def test_the_inference_routes_answer_as_they_did(release, masters):
+    outputs = (run("inference_program.py", m.address, m.http_port, env=release) for m in masters)
+    before, after = (set(leaves(json.loads(output))) for output in outputs)
     assert ("POST square", "json", "outputs", 0, "data", 2, 9.0) in before
     assert ("ModelInfer square raw", "status", "OK") in before
-    for workers in None, release:
-        assert before - answers(master_with(workers)) == set()
+    assert before - after == set()
 
 
-def test_the_documented_health_probe_remains(cluster):
+def test_the_json_objects_keep_their_fields(release, masters, tmp_path):
+    def fields(master, env):
+        plan = "--workers", 3, "--stragglers", 1, "--draws", 1, "--blocks", 2
+        for command in (
+            ("status", "--master", master.address),
+            ("run", tmp_path / "x.npy", "--function=sin", "--master", master.address),
+            ("run", tmp_path / "x.npy", "--function=sin", "--master", master.address, "--blocks=2"),
+            ("plan", tmp_path / "x.npy", "--function=sin", *plan),
+        ):
+            printed = json.loads(bacc_command(*command, "--json", env=env).stdout)
+            yield printed["format"], printed["version"]
+            yield from ((command[0], key) for key in printed)
+            for key, value in printed.items():
+                first = value[0] if isinstance(value, list) and value else value
+                if isinstance(first, dict):
+                    yield from ((command[0], key, own) for own in first)
+
+    np.save(tmp_path / "x.npy", np.arange(9.0))
+    before, after = (set(fields(*own)) for own in zip(masters, (release, {}), strict=True))
+    assert {("bacc-result", 1), ("plan", "trials", "p99")} <= before <= after
+
+
+def test_the_documented_health_probe_remains(masters):
     probe = [sys.executable, "-m", "bacc_common.wire.probe"]
-    env = os.environ | {"BACC_PORT": cluster.address.split(":")[1]}
+    env = os.environ | {"BACC_PORT": str(masters[1].port)}
     codes = [subprocess.run([*probe, name], env=env).returncode for name in ("ready", "absent")]
     assert codes == [0, 1]
 
 
-@after_the_first
 def test_fixed_schemes_give_the_same_values_for_the_same_survivors(release, tmp_path):
-    run("values_program.py", tmp_path / "then.npz", release=release)
+    run("values_program.py", tmp_path / "then.npz", env=release)
     run("values_program.py", tmp_path / "now.npz")
     then, now = np.load(tmp_path / "then.npz"), np.load(tmp_path / "now.npz")
     assert then.files == now.files != []
     for name in then:
         np.testing.assert_array_equal(now[name], then[name], name, strict=True)
+
+
+def test_a_worker_and_a_master_of_different_versions_refuse_each_other(release, masters):
+    for master, env in zip(masters, ({}, release), strict=True):
+        done = bacc_command("worker", "--master", master.address, env=env)
+        assert (done.returncode > 0, len(re.findall(REFUSAL, done.stderr))) == (True, 1)
+
+
+def test_a_client_refuses_a_master_of_another_version(masters):
+    assert re.search(REFUSAL, failure("status", "--master", masters[0].address))
+    with bacc.Client(masters[0].address) as client:
+        for call in client.compute, lambda *job: [*client.map(*job)]:
+            with pytest.raises(bacc.InputError, match=REFUSAL):
+                call("sin", [1.0, 2.0, 3.0])
+
+
+def test_a_master_refuses_a_client_that_states_another_version(masters):
+    with (
+        grpc.insecure_channel(masters[1].address, [("grpc.enable_http_proxy", 0)]) as channel,
+        pytest.raises(grpc.RpcError, match=r"the client has bacc .+9\.9\.9"),
+    ):
+        channel.unary_unary("/bacc.v1.Master/Status")(b"", metadata=[("bacc-version", "9.9.9")])

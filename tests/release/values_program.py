@@ -4,6 +4,8 @@ import itertools
 import sys
 
 import numpy as np
+import pandas as pd
+import torch
 
 import bacc
 
@@ -25,4 +27,19 @@ if __name__ == "__main__":
         result = bacc.simulate(f, x, workers=9, stragglers=lost, scheme=scheme, **CASES[scheme])
         for field in "values", "exact", "item_errors":
             saved[f"{scheme} {lost} {field}"] = getattr(result, field)
+    torch.manual_seed(0)
+    module = torch.nn.Sequential(torch.nn.Linear(3, 2), torch.nn.Tanh())
+    whole = (100 * x).astype("u1")
+    inputs = (
+        x,
+        x.astype("f2"),
+        whole,
+        x > 0.5,
+        torch.tensor(x),
+        pd.DataFrame(x).assign(n=1)[[0, 1, "n"]],
+    )
+    asks = {"scheme": "berrut"}, {"wait_for": 7}, {"arrange": "none"}, {"stragglers": [4]}
+    for (number, given), options, f in itertools.product(enumerate(inputs), asks, [np.sin, module]):
+        result = bacc.simulate(f, given, workers=9, **options)
+        saved[f"{number} {options} {type(f).__name__}"] = np.asarray(result.values)
     np.savez(sys.argv[1], **saved)

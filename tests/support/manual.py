@@ -22,7 +22,7 @@ import pytest
 from benchmarks.services import free_port
 from tests.support import reader
 
-PAGES = [Path("README.md"), *sorted(Path("docs").rglob("*.md"))]
+PAGES = [Path("README.md"), Path("CHANGELOG.md"), *sorted(Path("docs").rglob("*.md"))]
 SUITES = {"docs", "models", "clients", "containers"}
 PROGRAMS = {"python", "sh"}
 

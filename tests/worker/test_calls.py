@@ -16,6 +16,9 @@ import bacc
 from bacc_common.service.limits import Limits, Usage
 from bacc_common.service.metrics import MetricRegistry
 from bacc_common.service.server import ServerConfig
+from bacc_common.transport.access import Access
+from bacc_common.wire.params import encode_params
+from bacc_common.wire.tensors import to_message
 from bacc_master.jobs.engine import ClusterEngine
 from bacc_master.metrics import Metrics
 from bacc_master.workers.registry import Registry
@@ -118,15 +121,22 @@ def notes(file):
     return file.read_text().split() if file.exists() else []
 
 
+def gate_param(gate):
+    return np.frombuffer(encode_params({"gate": gate}), np.uint8)
+
+
 @contextmanager
 def abandoned(worker, folder, function, gate, patient, items=1):
     """A task that is cancelled once the function is at work. It is held until the block ends."""
     requests = queue.SimpleQueue()
-    call = pb.Call(function=function, params={"gate": gate}, patient=patient)
+    call = pb.Call(function=function, patient=patient)
+    params = to_message(gate_param(gate))
     tensor = {"datatype": "FP64", "shape": [items], "raw_data": np.ones(items).tobytes()}
-    requests.put(pb.WorkRequest(call=call, input=tensor).SerializeToString())
+    requests.put(pb.WorkRequest(call=call, input=tensor, typed_params=params).SerializeToString())
     with grpc.insecure_channel(worker.address, [("grpc.enable_http_proxy", 0)]) as channel:
-        stream = channel.stream_stream("/bacc.v1.Worker/Work")(iter(requests.get, None))
+        stream = channel.stream_stream("/bacc.v1.Worker/Work")(
+            iter(requests.get, None), metadata=Access().metadata
+        )
         try:
             eventually(lambda: notes(folder / f"{gate}.calls"))
             before = metric(worker.metrics_url, "bacc_worker_tasks_total", outcome="cancelled")
@@ -213,7 +223,7 @@ def test_only_the_first_call_is_waited_for_with_patience(services, folder):
     for more in [], [], [], [], brief, [*brief, "--task-timeout", "600"]:
         services.workers(1, master, *flags, *more, "--name", f"w{len(workers_of(master))}")
     first, later, warmed, impatient, short, timed = workers_of(master)
-    work(later, {"input": np.ones(1)}, function="held", params={"gate": "served.py"})
+    work(later, {"input": np.ones(1), "typed_params": gate_param("served.py")}, function="held")
     with (
         abandoned(first, folder, "held", "first", patient=True),
         abandoned(timed, folder, "held", "timed", patient=True),
@@ -238,7 +248,8 @@ def share(client, worker):
     """The reference to a dataset that the worker holds whole."""
     client.put("whole", X, scheme="uncoded", arrange="none")
     with grpc.insecure_channel(worker.address, [("grpc.enable_http_proxy", 0)]) as channel:
-        answer = pb.DropResponse.FromString(channel.unary_unary("/bacc.v1.Worker/Drop")(b""))
+        drop = channel.unary_unary("/bacc.v1.Worker/Drop")
+        answer = pb.DropResponse.FromString(drop(b"", metadata=Access().metadata))
     infos = [held.info for held in answer.holdings.shares if held.info.name == "whole"]
     return {"id": max(infos, key=lambda info: info.generation).id}
 
@@ -247,7 +258,7 @@ def test_a_call_on_a_dataset_takes_only_the_rows_that_it_names(worker, share):
     for start, stop in (5, 9), (0, 0), (20, 0), (0, 1), (22, 23):
         reply = work(worker, function="spoils", dataset=share, start=start, stop=stop)
         np.testing.assert_array_equal(reply["x"], X[start : stop or None])
-        assert not reply["copied"].any()
+        assert not reply["copied"][1:].any()  # a single item is copied, in case it must go twice
 
 
 def test_rows_that_a_share_does_not_have_are_refused(worker, share):
@@ -284,7 +295,7 @@ def test_a_worker_warms_up_and_then_tells_the_master_what_it_can_do(services, tm
         process.kill()
     finally:
         server.stop(None).wait()
-    assert (warm, request.max_batches, request.slices_shares) == (True, {"slow": 7}, True)
+    assert (warm, request.max_batches) == (True, {"slow": 7})
 
 
 def test_the_timeout_flag_covers_a_function_that_states_none(services, folder):

@@ -9,10 +9,11 @@ from contextlib import suppress
 
 import grpc
 
-from bacc_common.errors import AccessError, InputError
+from bacc_common.errors import AccessError, BaccError, InputError
 from bacc_common.service.server import Server
 from bacc_common.transport.channels import explain, open_aio_channel
 from bacc_common.transport.masters import Directory, Endpoint
+from bacc_common.wire.peers import check_version
 from bacc_common.wire.signatures import signature_to_message, traits_to_message
 from bacc_proto.master_pb2 import HeartbeatRequest, HeartbeatResponse
 from bacc_worker.runner.pool import RunnerPool
@@ -132,8 +133,12 @@ class Registration:
                     try:
                         report = self._report(master)
                         response = await send(report, timeout=_TIMEOUT, metadata=access.metadata)
+                        check_version("the master", response.bacc_version)
                     except grpc.aio.AioRpcError as failure:
-                        trouble = self._failed(master, failure, trouble)
+                        peer = f"the master at {master.address}"
+                        trouble = self._failed(master, explain(failure, peer), trouble)
+                    except InputError as error:
+                        trouble = self._failed(master, error, trouble)
                     else:
                         self._succeeded(master, response)
                         if report.stopping:
@@ -162,9 +167,8 @@ class Registration:
             log.info("Registered with the master at %s as %s", master.address, self._identity.name)
         self._registered[master] = response.workers
 
-    def _failed(self, master: Endpoint, failure: grpc.aio.AioRpcError, before: str | None) -> str:
+    def _failed(self, master: Endpoint, error: BaccError, before: str | None) -> str:
         self._registered.pop(master, None)
-        error = explain(failure, f"the master at {master.address}")
         if isinstance(error, AccessError | InputError) and not self._identity.returning:
             raise type(error)(f"the master refused this worker: {error}") from None
         if before != error.status:
@@ -175,8 +179,6 @@ class Registration:
         pool, inventory = self._pool, self._pool.inventory
         elsewhere = (count for other, count in self._registered.items() if other != master)
         heartbeat = HeartbeatRequest(
-            functions=sorted(inventory.functions),
-            models=sorted(inventory.models),
             function_versions=inventory.functions,
             model_versions=inventory.models,
             busy=pool.busy,
@@ -187,9 +189,6 @@ class Registration:
             examples={name: signature_to_message(s) for name, s in inventory.examples.items()},
             max_batches=inventory.max_batches,
             traits={name: traits_to_message(own) for name, own in inventory.traits.items()},
-            slices_shares=True,
-            takes_lists=True,
-            edits_datasets=True,
             workers_elsewhere=max(elsewhere, default=0),
         )
         heartbeat.MergeFrom(self._identity)

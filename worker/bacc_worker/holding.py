@@ -52,12 +52,11 @@ async def hold(
 
 
 def fetch(store: Store, request: pb.FetchRequest) -> pb.FetchResponse:
-    starts = request.starts or [request.start]
-    if (size := request.size * len(starts)) > _MAX_FETCH:
+    if (size := request.size * len(request.starts)) > _MAX_FETCH:
         raise InputError(f"{size} bytes were asked for, and at most {_MAX_FETCH} may be")
     share = store.share(request.data_id, request)
     edition = share.edition(request.edition)
-    parts = (share.read(edition, request.array, start, request.size) for start in starts)
+    parts = (share.read(edition, request.array, start, request.size) for start in request.starts)
     return pb.FetchResponse(data=b"".join(parts))
 
 

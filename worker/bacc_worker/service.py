@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from bacc_common.data.batch import Fields, batch_of, fields_of
+from bacc_common.data.batch_info import BatchInfo
 from bacc_common.data.checks import check_name
 from bacc_common.errors import BaccError, InputError, UnknownFunctionError
 from bacc_common.functions import CallSettings, Code, PickledCode
@@ -207,13 +208,17 @@ class WorkerService:
         apply = Apply(
             call.function,
             call.version,
-            call.params.SerializeToString(),
-            dict(call.largest_integers),
+            BatchInfo(
+                call.as_floats,
+                dict(call.largest_integers),
+                dict(call.tensor_types),
+                call.whole,
+                call.check,
+            ),
             call.dataset.id,
             inputs,
             call.start,
             call.stop or None,
-            call.with_lists,
         )
         notice = call.running_after if 0 < call.running_after < math.inf else _NOTICE
         return call.function, pickle.dumps(apply), notice * call.report_running, call.patient

@@ -25,7 +25,7 @@ from bacc._files.writing import kept_for
 from bacc._mapping.job import MapJob
 from bacc._mapping.reading import count_of
 from bacc._mapping.sending import Sender
-from bacc_common.errors import BaccError, FunctionError, InputError
+from bacc_common.errors import BaccError, DependentItemsError, FunctionError, InputError
 from bacc_common.job.result import AUTO, Result
 
 _NO_RESULT = Result(
@@ -68,6 +68,8 @@ class BatchJob:
             try:
                 return self._run(results)
             except (BaccError, KeyboardInterrupt) as error:
+                if isinstance(error, DependentItemsError) and not results.done:
+                    return False
                 if not (self._is_under_way and self.output and results.done > results.failed):
                     raise
                 saved = f"{results.done:,} items are saved, and --resume goes on from there"
@@ -83,13 +85,7 @@ class BatchJob:
             blocks = (block._replace(kept=kept_for(self.output, block.kept)) for block in read)
             if (feed := Feed(blocks, results.done)).is_empty and not results.done:
                 return False
-            sender = Sender(
-                self.connect()._masters,
-                self.function,
-                self.params,
-                as_lists=True,
-                integers_as_floats=self.scheme != AUTO,  # as in any other job of that scheme
-            )
+            sender = Sender(self.connect()._masters, self.function, self.params, as_lists=True)
             if (offered := sender.look_up()).is_whole:
                 return False
             began = time.monotonic()

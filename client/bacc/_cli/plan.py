@@ -84,7 +84,7 @@ def plan(
     with saying_warnings(input.source):
         x = read_batch(input.source, input.key, input.dialect, input.limit).values
     if not is_numeric(x):
-        raise InputError(f"{input.source}: only numbers can be coded, so run it with --scheme auto")
+        raise InputError(f"{input.source}: only numbers can be coded, so just use bacc run")
     with redirect_stdout(sys.stderr):
         f = load_one(function, weights)[1] if is_source(function) else function
         findings = run_trials(
@@ -138,7 +138,7 @@ def plan(
         f"Recommended, as {why} an error of {tolerance:g}:\n"
         f"  --scheme {best.scheme} --blocks {best.blocks}{more} --wait-for {workers - stragglers}"
     )
-    print("Or leave the choice to each job, with --scheme auto and a --deadline.")
+    print("Or leave the choice to each job, with only a --deadline.")
 
 
 def _row(trial: Trial) -> tuple[str, ...]:

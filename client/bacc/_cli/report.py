@@ -8,7 +8,7 @@ import numpy as np
 
 from bacc._cli.output import error_text, say
 from bacc._files.output.table import ResultTable
-from bacc_common.job.result import Result
+from bacc_common.job.result import Result, quality_of
 
 
 def result_json(result: Result, shape: Any, output: Path | None) -> dict[str, Any]:
@@ -42,8 +42,8 @@ def summarise(result: Result) -> None:
         "" if result.audited_error is None else f", audited {error_text(result.audited_error)}"
     )
     say(
-        f"{len(result.exact)} items from {len(result.responded)} of {result.workers} workers in "
-        f"{result.latency:.3f} s ({result.stop_reason}); "
+        f"{quality_of(result)}: {len(result.exact)} items from {len(result.responded)} of "
+        f"{result.workers} workers in {result.latency:.3f} s ({result.stop_reason}); "
         f"estimated error {error_text(result.error_estimate)}{audited}"
     )
     if result.explanation:

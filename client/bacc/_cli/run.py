@@ -33,28 +33,28 @@ from bacc._files.contents import FileWarning, Reading
 from bacc._files.folders import PATH, holds_parquet
 from bacc._files.output.table import ResultTable
 from bacc._files.output.text import write_table
-from bacc._files.reading import holds_only_numbers, read_whole
+from bacc._files.reading import read_whole
 from bacc._files.source import Source
 from bacc._files.writing import check_output, kept_for, write_results
 from bacc_common.errors import InputError
 from bacc_common.functions import Code, is_source, load_one
-from bacc_common.job.options import DEFAULT_SCHEME, Options
+from bacc_common.job.options import CODING_OPTIONS, Options
 from bacc_common.job.result import AUTO
 from bacc_common.schemes import SCHEMES
 
 _EXACT_SCHEMES = AUTO, "uncoded"
-_LARGE_ERROR = 0.05  # which is also what `bacc plan` takes for good enough
 _ARRAY_FORMATS = ".npy", ".npz", ".safetensors"
 _SCHEME_HELP = (
     f"How to spread the job over the workers: {', '.join([AUTO, *SCHEMES])}. "
-    "Items that are not numbers use auto by default."
+    "By default auto, which is exact, but berrut for numbers with --wait-for, --blocks, --arrange, "
+    "--points or --robust."
 )
 
 
 def job_flags(
     context: typer.Context,
     param: Params = None,
-    scheme: Annotated[str, flag(_SCHEME_HELP, "Coding")] = "berrut",
+    scheme: Annotated[str | None, flag(_SCHEME_HELP, "Coding")] = None,
     blocks: Annotated[
         int | None,
         flag("Cut the input into this many blocks. Fewer blocks mean more redundancy.", "Coding"),
@@ -108,8 +108,9 @@ def job_flags(
     """Collect and validate a job's options from their flags."""
     options = dict(locals())
     del options["context"]
-    if getattr(context.get_parameter_source("scheme"), "name", "") == "DEFAULT":
-        options["scheme"] = None  # so that a job which cannot be coded uses auto
+    for name in CODING_OPTIONS:
+        if getattr(context.get_parameter_source(name), "name", "") == "DEFAULT":
+            options[name] = None  # so that only a flag which was given asks for coding
     options["params"] = parse_params(options.pop("param"))
     Options.of(options)  # before a cluster is started for nothing
     return options
@@ -179,7 +180,7 @@ def run(
 ) -> None:
     """Apply a function to every item of a file or a folder.
 
-    On numbers, the default scheme is approximate. Use --scheme auto for exact results.
+    The results are exact, unless a flag under Coding or When to stop asks for less.
     """
     batch_flag = "--resume" if resume else "--skip-errors" if skip_errors else None
     if batch_flag and (other := _coding_flag(options)):
@@ -203,11 +204,7 @@ def run(
         function, code = _loaded(function, weights) if is_own else (function, Code())
         connect = cache(lambda: stack.enter_context(cluster.connect(code)))
         stack.enter_context(saying_warnings(input.source))
-        if _coding_flag(options) is None and (
-            options["scheme"]
-            or batch_flag
-            or not holds_only_numbers(source, input.key, input.dialect, input.limit)
-        ):
+        if _coding_flag(options) is None:
             how = options["params"], options["scheme"] or AUTO, output, resume, skip_errors, as_json
             if BatchJob(input, source, connect, function, *how).run():
                 return
@@ -227,7 +224,9 @@ def _coding_flag(options: dict[str, Any]) -> str | None:
     if options["scheme"] not in (None, *_EXACT_SCHEMES):
         return f"--scheme {options['scheme']}"
     usual = vars(Options()) | {name: options[name] for name in ("scheme", "params")}
-    given = (name for name, value in options.items() if value != usual[name])
+    if not options["scheme"]:
+        usual |= {"arrange": None, "points": None}
+    given = (name for name, value in options.items() if value not in (None, usual[name]))
     return next((f"--{name.replace('_', '-')}" for name in given), None)
 
 
@@ -256,7 +255,7 @@ def _run_whole(
     as_json: bool,
 ) -> None:
     """Run all items as one job, which must fit in memory."""
-    reading = Reading(input.limit, takes_gaps=options["scheme"] == AUTO)
+    reading = Reading(input.limit, takes_gaps=Options.of(options).scheme_for_numbers == AUTO)
     items = read_whole(source, input.key, input.dialect, reading)
     kept, client = kept_for(output, items.kept), connect()
     with showing_upload():
@@ -271,6 +270,3 @@ def _run_whole(
         write_table(sys.stdout.buffer, table)
         sys.stdout.flush()
     summarise(result)
-    is_default = options["scheme"] is None and result.scheme == DEFAULT_SCHEME
-    if is_default and result.error_estimate > _LARGE_ERROR:
-        say("these values are approximate; --scheme auto without a deadline gives exact ones")

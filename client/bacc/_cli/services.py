@@ -54,7 +54,7 @@ def limit_flags(
         _size(
             "max_buffered_bytes",
             "The most bytes held for all jobs and datasets together.",
-            "3/4 of a container's memory, up to 32GiB",
+            "3/4 of the memory, up to 32GiB",
         ),
     ] = None,
     max_rank: Annotated[

@@ -22,12 +22,14 @@ from bacc_common.data.arrays import as_unmixed_items, check_batch
 from bacc_common.data.checks import check_amount
 from bacc_common.errors import InputError
 from bacc_common.functions import Code, build_model, load_one
+from bacc_common.job.options import Options
 from bacc_common.service.resources import loading_for_good
-from bacc_common.training.code import TRAINING_SCHEMES
+from bacc_common.training.code import TRAINING_SCHEMES, training_scheme
 from bacc_common.training.training_set import LOSSES
 
 _RUNS = Path("bacc-runs")
 _CHECKPOINT = "checkpoint.safetensors"
+_CODING = "scheme", "blocks", "arrange"
 
 
 def data_flags(
@@ -72,19 +74,22 @@ def data_flags(
 
 def recipe_flags(
     scheme: Annotated[
-        str,
+        str | None,
         flag(
-            f"How to spread the data over the workers: {', '.join(TRAINING_SCHEMES)}.", "Training"
+            f"How to spread the data over the workers: {', '.join(TRAINING_SCHEMES)}. By default "
+            "replication, which is exact, but berrut with --wait-for, --blocks or --arrange.",
+            "Training",
         ),
-    ] = "berrut",
+    ] = None,
     loss: Annotated[str, flag(f"The loss function: {', '.join(LOSSES)}.", "Training")] = "softmax",
     arrange: Annotated[
-        str,
+        str | None,
         flag(
             "Which samples are coded together: 'similar' samples, or random samples with 'none'.",
             "Training",
+            show_default="similar",
         ),
-    ] = "similar",
+    ] = None,
     blocks: Annotated[
         int | None,
         flag(
@@ -152,10 +157,13 @@ def train(
         torch.manual_seed(recipe["seed"])
         network = build_model(factory, params)
         optimiser = torch.optim.Adam(network.parameters())
+    asked = Options.of({"wait_for": wait_for} | {key: recipe[key] for key in _CODING})
     settings = {**recipe, "model": name, "params": params, "data": _fingerprint(data)}
+    settings |= {"scheme": training_scheme(asked), "arrange": asked.arrange}
     progress = RunState(settings)
     if resume:
         progress = load_checkpoint(folder / _CHECKPOINT, network, optimiser)
+        settings["scheme"] = asked.scheme or progress.settings["scheme"]
         _check_same(settings, progress.settings)
         say(f"Resuming from step {progress.step} in {folder}")
     if not can_plot():
@@ -163,7 +171,7 @@ def train(
     if cluster.local is not None:
         torch.set_num_threads(1)  # spinning threads here would take the workers' cores
 
-    options = {key: value for key, value in recipe.items() if key != "learning_rate"}
+    options = {key: settings[key] for key in recipe if key != "learning_rate"}
     options |= {"wait_for": wait_for, "deadline": deadline, "params": params}
     with (
         cluster.connect(Code(models=[model] if model else [])) as client,
@@ -179,7 +187,11 @@ def train(
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
-        say(f"Training on {trainer.workers} workers, {trainer.steps_per_epoch} steps an epoch")
+        is_exact = settings["scheme"] == "replication" and deadline is None
+        say(
+            f"Training on {trainer.workers} workers, {trainer.steps_per_epoch} steps an epoch, "
+            f"with {'exact' if is_exact else 'approximate'} gradients ({settings['scheme']})"
+        )
         task = bar.add_task("Training", total=epochs * trainer.steps_per_epoch)
         for record in fit(
             trainer,

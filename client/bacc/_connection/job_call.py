@@ -3,8 +3,8 @@
 import math
 import os
 import time
-from collections.abc import Callable, Generator, Iterator, Mapping
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Generator, Mapping
+from contextlib import closing
 from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any, Self
@@ -13,12 +13,13 @@ import numpy as np
 
 from bacc._connection.routing import Masters, Route
 from bacc._datasets import QueryOptions
-from bacc._values import deliver, has_frame_as_array
+from bacc._values import deliver
 from bacc_common.data.arrays import Array
 from bacc_common.data.batch import is_unmixable
 from bacc_common.data.checks import check_choice, check_name
+from bacc_common.data.conversion import tensor_types
 from bacc_common.data.packing import pack_input
-from bacc_common.errors import FrameWantedError, InputError
+from bacc_common.errors import InputError
 from bacc_common.job.options import Options
 from bacc_common.job.result import Result
 from bacc_common.transport.access import Access, Tls
@@ -63,7 +64,9 @@ class JobCall:
         self.tensors: dict[str, Any] = {}
         self.is_numeric, self.is_done = True, False
         if not dataset:
-            self._pack(frames=False)
+            batch = pack_input(x)
+            self.tensors, self.is_numeric = batch_fields("input", batch), not is_unmixable(batch)
+            self._head.tensor_types.update(tensor_types(x))
         self._options = checked = Options.of(options)
         if checked.params:
             self.tensors[PARAMS] = np.frombuffer(encode_params(checked.params), np.uint8)
@@ -90,7 +93,7 @@ class JobCall:
         """Run the job on its route, with blocking calls."""
         while not self.is_done and route.advance():
             responses = route.master.link.compute(self, route)
-            with route.attempt(), self.offering_frames(), closing(responses):
+            with route.attempt(), closing(responses):
                 for response in responses:
                     result = self.result(response)
                     with route.unwatched():
@@ -104,30 +107,10 @@ class JobCall:
         self._head.options.CopyFrom(options_to_message(options))
         return self._head
 
-    @contextmanager
-    def offering_frames(self) -> Iterator[None]:
-        """Repeat the enclosed attempt if the master asks for a DataFrame in place of its array.
-
-        Only the master knows whether a function wants that, and most want the array.
-        """
-        try:
-            yield
-        except FrameWantedError:
-            if not self._head.from_frames:
-                raise
-            self._pack(frames=True)
-            self._route.repeat()
-
     def result(self, response: Received[ComputeResponse]) -> Result:
         """Convert a response to a result, and note whether it is the last."""
         self.is_done = bool(response.head.report.stop_reason)
         return deliver(result_from_message(response), self._x, self.is_numeric, self._began)
-
-    def _pack(self, frames: bool) -> None:
-        batch = pack_input(self._x, frames=frames)
-        self.tensors |= batch_fields("input", batch)
-        self.is_numeric = not is_unmixable(batch)
-        self._head.from_frames = has_frame_as_array(self._x, batch)
 
 
 class BaseClient:

@@ -140,10 +140,6 @@ class Route:
     def note_life(self) -> Callable[[], None]:
         return self.master.note_life
 
-    def repeat(self) -> None:
-        """Make `advance` select the current master again, as if for the first time."""
-        self._next = self._tried.pop()
-
     def settle(self) -> None:
         """Forget earlier failures after a success, so that those masters may be tried again."""
         self._tried, self._decliners = [self.master], {}

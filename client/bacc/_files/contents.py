@@ -14,7 +14,7 @@ from bacc_common.service.limits import Limits
 KEY = "values"
 """The name of an array or an output that has none of its own."""
 
-GAP_HINT = "; --scheme auto passes it on as NaN"
+GAP_HINT = "; the default scheme, auto, passes it on as NaN"
 """The end of an error about an empty cell among numbers."""
 
 Kept = dict[str, Any]

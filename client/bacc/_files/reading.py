@@ -3,10 +3,9 @@
 import gzip
 import math
 import re
-import warnings
 import zipfile
 from collections.abc import Generator, Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 from typing import IO, Any
 
@@ -14,8 +13,7 @@ import numpy as np
 
 from bacc._files.arrays import array_blocks, damage_named, stored_arrays
 from bacc._files.arrow_columns import chained
-from bacc._files.columns import named_terms
-from bacc._files.contents import Dialect, FileBatch, Kept, Reading, check_unpacked, is_numeric
+from bacc._files.contents import Dialect, FileBatch, Kept, Reading, check_unpacked
 from bacc._files.folders import folder_blocks
 from bacc._files.json_lines import is_json_lines, json_blocks
 from bacc._files.lines import is_prose, line_blocks
@@ -57,16 +55,6 @@ def read_blocks(
                 yield from _blocks(file, False, start, source.suffix, key, dialect, reading)
         else:
             yield from _blocks(source.file, is_gzip, start, source.suffix, key, dialect, reading)
-
-
-def holds_only_numbers(source: Source, key: str | None, dialect: Dialect, limit: int) -> bool:
-    """Return whether an input's first items are numbers, or True if they cannot be read."""
-    if not named_terms(dialect.columns) and reopened(source.file).read(4) == b"PK\x03\x04":
-        return True  # a workbook, which would be read twice
-    blocks = read_blocks(source, key, dialect, Reading(limit, takes_gaps=True, in_blocks=True))
-    with warnings.catch_warnings(action="ignore"), suppress(InputError), closing(blocks):
-        return is_numeric(next(blocks).values)
-    return True
 
 
 def read_whole(source: Source, key: str | None, dialect: Dialect, reading: Reading) -> FileBatch:

@@ -7,7 +7,7 @@ from typing import Any
 from bacc._mapping.job import MapJob, Part
 from bacc._mapping.reading import Reader, count_of
 from bacc._values import deliver
-from bacc_common.errors import BaccError
+from bacc_common.errors import BaccError, DependentItemsError, as_public
 
 
 def item_results(job: MapJob, read: Reader) -> Generator[Any, None, None]:
@@ -20,12 +20,15 @@ def item_results(job: MapJob, read: Reader) -> Generator[Any, None, None]:
 def part_results(job: MapJob, read: Reader) -> Generator[Iterable[Any], None, None]:
     """Yield the items' results for one part of a map at a time."""
     number = 0
-    with closing(job.parts(read)) as parts:
-        for part in parts:
-            if isinstance(error := part.outcome, BaccError) and not job.skips_errors:
-                raise type(error)(f"item {number}: {error}")
-            yield _results(part)
-            number += count_of(part.items)
+    try:
+        with closing(job.parts(read)) as parts:
+            for part in parts:
+                if isinstance(error := part.outcome, BaccError) and not job.skips_errors:
+                    raise type(error)(f"item {number}: {error}")
+                yield _results(part)
+                number += count_of(part.items)
+    except DependentItemsError as error:
+        raise as_public(error) from None
 
 
 def _results(part: Part) -> Iterable[Any]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bacc_common.data.batch import check_names, check_same_items, each, fields_of
-from bacc_common.data.conversion import is_tensor
+from bacc_common.data.conversion import is_tensor, snapshot
 from bacc_common.data.dataframes import is_frame, is_series
 from bacc_common.errors import InputError
 
@@ -36,7 +36,7 @@ class Gathering:
 
     def add(self, item: Any) -> bool:
         """Take an item, and return whether that completes the part."""
-        self.items.append(item)
+        self.items.append(snapshot(item))  # as the source may refill one buffer for all items
         self._bytes += _size_of(item)
         is_full = len(self.items) == self._count or self._bytes >= _MOST_BYTES
         return is_full or time.monotonic() > self._ends

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 from bacc._connection.job_call import JobCall
 from bacc._connection.routing import Masters, Route
+from bacc._status import parse_status
 from bacc_common.data.batch import each
 from bacc_common.data.lists import pack_list
 from bacc_common.errors import (
     BaccError,
     DeadlineError,
+    DependentItemsError,
     FunctionError,
     InputError,
     LimitError,
@@ -24,13 +26,12 @@ from bacc_common.job.options import DEFAULT_TIMEOUT
 from bacc_common.job.result import AUTO, Result
 from bacc_common.wire.frames import Received
 from bacc_common.wire.messages import result_from_message
-from bacc_proto.master_pb2 import ComputeResponse, MapPart, StatusResponse
+from bacc_proto.master_pb2 import ComputeResponse, MapPart
 
 PATIENCE = 60.0
 """The seconds for which a map waits for a master, or for a worker that has its function."""
 
 _PAUSES = 0.02, 1.0  # seconds between two tries: the first, which doubles, and the longest
-_ITEMS_PER_WORKER = 64  # of a part, for a released master, which gives no advice
 
 
 class Offered(NamedTuple):
@@ -50,8 +51,7 @@ class _PartCall(JobCall):
         self.next_items = 0
 
     def result(self, response: Received[ComputeResponse]) -> Result:
-        self.is_done, report = True, response.head.report
-        self.next_items = report.next_part_items or _ITEMS_PER_WORKER * report.workers
+        self.is_done, self.next_items = True, response.head.report.next_part_items
         return result_from_message(response)
 
 
@@ -66,7 +66,6 @@ class Sender:
     """The function's version. Unless it is given, the first result fixes it for the whole map."""
     as_lists: bool | None = None
     """Whether lists stay lists even if they could be arrays. The first part decides this."""
-    integers_as_floats: bool = False
     next_items: int = 1
     """The master's latest advice on the size of a part."""
 
@@ -77,7 +76,7 @@ class Sender:
     def look_up(self) -> Offered:
         """Ask a master about the function, and wait if that master has no workers yet."""
         began = time.monotonic()
-        while not (workers := StatusResponse.FromString(Route(self.masters).ask("Status")).workers):
+        while not (workers := parse_status(Route(self.masters).ask("Status")).workers):
             self._pause(began, PATIENCE, UnavailableError("the master has no workers"))
         having = [worker for worker in workers if self.function in worker.functions]
         if not having:
@@ -86,7 +85,7 @@ class Sender:
                 f"unknown function {self.function!r:.100}; the workers have: {known or 'none'}"
             )
         return Offered(
-            {worker.function_versions.get(self.function, "") for worker in having},
+            {worker.function_versions[self.function] for worker in having},
             any(self.function in worker.whole_functions for worker in having),
         )
 
@@ -98,6 +97,8 @@ class Sender:
         since: dict[float, float] = {}
         while True:
             outcome = self._attempt(items)
+            if isinstance(outcome, DependentItemsError):  # which no single item has caused
+                raise outcome
             if isinstance(
                 outcome, Result | FunctionError | InputError | OversizedError | DeadlineError
             ):
@@ -122,7 +123,7 @@ class Sender:
             raise InputError(f"this {'client' if self.masters.closed else 'map'} is closed")
 
     def _attempt(self, items: Any) -> Result | BaccError:
-        part = MapPart(function_version=self.version, integers_as_floats=self.integers_as_floats)
+        part = MapPart(function_version=self.version)
         try:
             x = each(_packed, items) if self.as_lists else items
             call = _PartCall(self.function, x, self.params, part)
@@ -136,11 +137,6 @@ class Sender:
             return (route.failure or type(error))(str(error))
         finally:
             self._routes.discard(route)
-        if self.version and result.function_version != self.version:  # a released master's choice
-            return UnavailableError(
-                f"{self.function} was at version {self.version}, and the workers now have "
-                f"{result.function_version}"
-            )
         self.version, self.next_items = result.function_version, call.next_items
         if self.as_lists is None and len(result.exact) > 1:
             self.as_lists = isinstance(items, list) and not call.is_numeric

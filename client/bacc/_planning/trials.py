@@ -13,16 +13,20 @@ from bacc._planning.forecast import ClusterModel, Forecast, time_function
 from bacc._planning.profiles import Profile
 from bacc._simulate import simulate
 from bacc_common.data.arrays import Array, as_items, first_non_finite
-from bacc_common.data.batch import Batch, fields_of
+from bacc_common.data.batch import Batch, batch_of, fields_of
+from bacc_common.data.batch_info import BatchInfo
 from bacc_common.data.checks import check_count
 from bacc_common.data.comparing import worst_error
 from bacc_common.errors import FunctionError, InputError
 from bacc_common.functions import Function
+from bacc_common.functions import function as declared
+from bacc_common.job.list_results import list_names, with_arrays
 from bacc_common.job.options import Options
 from bacc_common.job.result import AUTO
 from bacc_common.scheduling.costs import Cost
 
 _BASELINES = ("uncoded", "replication")
+_FLOATS = BatchInfo(as_floats=True)
 _EXACT = 1e-6  # errors below this are rounding, and count as equal
 
 
@@ -73,11 +77,11 @@ def run_trials(
     function, x = Function(f), as_items(x)
     if function.traits.whole:
         raise InputError("the function needs each request whole, so only auto can run it")
-    truth, degree = function(x, params), 1 if function.is_affine else degree
+    truth, degree = _stacked(function(x, params, _FLOATS)), 1 if function.is_affine else degree
     for output in fields_of(truth).values():
         if (bad := first_non_finite(output)) is not None:
             raise FunctionError(f"the function returns NaN or infinity for item {bad} itself")
-    cost = time_function(lambda batch: function(batch, params), x, workers)
+    cost = time_function(lambda batch: function(batch, params, _FLOATS), x, workers)
     model, random, trials = ClusterModel(workers, cost, profile), np.random.default_rng(0), []
     losses = [random.permutation(workers)[:lost] for _ in range(check_count("draws", draws))]
     counts = blocks or [workers // (lost + 1), workers // 2, 2 * workers // 3, workers - lost]
@@ -176,7 +180,16 @@ def _remembering(function: Function, params: Mapping[str, Any]) -> Callable[[Arr
     def call(share: Array) -> Batch:
         key = hashlib.sha1(share.data, usedforsecurity=False).digest()
         if key not in replies:
-            replies[key] = function(share, params)
+            replies[key] = _stacked(function(share, params, _FLOATS))
         return replies[key]
 
-    return call
+    return declared(call, split=True)
+
+
+def _stacked(reply: Batch) -> Batch:
+    [outputs] = with_arrays([fields_of(reply)], numeric_input=True)
+    if list_names(outputs):
+        raise FunctionError(
+            "the function returns a list that makes no array, so it cannot be coded"
+        )
+    return batch_of(outputs)

@@ -15,7 +15,7 @@ from bacc._files.labelled_images import LabelledData
 from bacc._files.plots import can_plot, plotting
 from bacc._training.trainer import Trainer
 from bacc_common.data.arrays import Array
-from bacc_common.data.batch import largest_integers
+from bacc_common.data.batch_info import BatchInfo
 from bacc_common.errors import DeadlineError, FunctionError, LimitError
 from bacc_common.functions import Function
 
@@ -39,10 +39,12 @@ def set_learning_rate(optimiser: torch.optim.Optimizer, peak: float, done: float
 def evaluate(model: torch.nn.Module, x: Array, y: Array, loss: str) -> dict[str, float]:
     """Measure the model's accuracy on uncoded samples, or its mean squared error for regression."""
     predict = Function(model)
-    largest = largest_integers({"": x})
     starts = range(0, len(x), _TEST_BATCH)
     outputs = np.concatenate(
-        [cast(Array, predict(x[at : at + _TEST_BATCH], {}, largest)) for at in starts]
+        [
+            cast(Array, predict(x[at : at + _TEST_BATCH], {}, BatchInfo(as_floats=True)))
+            for at in starts
+        ]
     )
     outputs, y = outputs.reshape(len(x), -1), y.reshape(len(x), -1)
     if loss == "mse":
@@ -51,7 +53,7 @@ def evaluate(model: torch.nn.Module, x: Array, y: Array, loss: str) -> dict[str,
             raise FunctionError("the model's test error is not finite; lower the learning rate")
         return {"test_mse": error}
     if y.dtype.kind != "f":
-        hits = outputs.argmax(axis=1) == y[:, 0]
+        hits = (outputs.argmax(axis=1) if outputs.shape[1] > 1 else outputs[:, 0] > 0) == y[:, 0]
     elif loss == "softmax":
         hits = outputs.argmax(axis=1) == y.argmax(axis=1)
     else:

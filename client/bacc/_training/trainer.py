@@ -17,11 +17,12 @@ from bacc_common.errors import InputError, UnavailableError
 from bacc_common.job.options import Options
 from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.training.batches import batch_groups, steps_per_epoch
+from bacc_common.training.code import training_scheme
 from bacc_common.training.training_set import LOSSES, names_classes
 from bacc_common.wire.frames import Received, to_frames
 from bacc_common.wire.messages import options_to_message
 from bacc_common.wire.params import encode_params
-from bacc_common.wire.struct_params import params_to_struct
+from bacc_common.wire.peers import check_version
 from bacc_proto.master_pb2 import TrainRequest, TrainResponse, TrainSetup
 from bacc_proto.training_pb2 import Recipe
 
@@ -77,8 +78,8 @@ class Trainer:
         *,
         loss: str = "softmax",
         batch_size: int = 32,
-        scheme: str = "berrut",
-        arrange: str = "similar",
+        scheme: str | None = None,
+        arrange: str | None = None,
         workers: int | None = None,
         blocks: int | None = None,
         wait_for: int | None = None,
@@ -98,7 +99,15 @@ class Trainer:
                 f"unknown option {next(iter(unknown))!r}; see help(bacc.Client.trainer)"
             )
         check_choice("loss", loss, LOSSES)
-        options = Options(scheme, blocks, arrange, wait_for=wait_for, deadline=deadline)
+        options = Options.of(
+            {
+                "scheme": scheme,
+                "blocks": blocks,
+                "arrange": arrange,
+                "wait_for": wait_for,
+                "deadline": deadline,
+            }
+        )
         inputs, targets = as_batch(x), as_batch(y, "targets")
         self._original = OriginalModel(model, inputs)
         if loss == "mse":
@@ -106,7 +115,6 @@ class Trainer:
         recipe = Recipe(
             model=check_name("model", name),
             typed_params=encode_params(params) if params else None,
-            params=params_to_struct(params or {}, brief=True),
             layout=self._original.layout,
             class_numbers=names_classes(targets),
             largest_integer=self._original.largest_integer,
@@ -126,7 +134,7 @@ class Trainer:
         )
         self._model = model
         self._data = {"inputs": inputs, "targets": targets}
-        self._mixes = scheme not in RAW_SCHEMES
+        self._mixes = training_scheme(options) not in RAW_SCHEMES
         self._stream: BidiCall[TrainResponse] | None = None
         self._closed = False
         self.step, self.responded = 0, ()
@@ -146,7 +154,8 @@ class Trainer:
         Raises:
             DeadlineError: No worker replied before the step's deadline. You can try again.
             FunctionError: The model raised an exception on the workers.
-            UnavailableError: The cluster has been unavailable for `outage` seconds.
+            UnavailableError: For `outage` seconds, the cluster has been unavailable, or has had too
+                few workers for an exact gradient.
             LimitError: The cluster is overloaded.
             InputError: The workers' model does not match yours, or the trainer is closed.
         """
@@ -198,6 +207,7 @@ class Trainer:
             except UnavailableError:
                 if not self._connect.may_move:
                     raise
+        check_version("the master", response.head.report.bacc_version)
         self._index = response["index"]
         # After an outage the run must be coded as before, whoever is there by then.
         self.workers = self._setup.workers = response.head.report.workers

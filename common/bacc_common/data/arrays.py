@@ -66,11 +66,17 @@ def non_finite_error(item: Array, number: int, what: str) -> InputError:
 
 
 def as_unmixed_items(x: Array, what: str = "input") -> Array:
-    """Check and convert a batch as `as_items` does, but leave integers as integers."""
-    if x.dtype.kind == "f":
-        return as_items(x, what)
+    """Check a batch as `as_items` does, but keep its type."""
     check_batch(x, what)
-    return np.ascontiguousarray(x, x.dtype.newbyteorder("="))
+    if (bad := first_non_finite(x)) is not None:
+        raise non_finite_error(x[bad], bad, what)
+    return as_native(x)
+
+
+def as_native(x: Array) -> Array:
+    """Make an array contiguous and of this machine's byte order, with floats of up to 64 bits."""
+    is_long = x.dtype.kind == "f" and x.itemsize > 8
+    return np.asarray(x, np.float64 if is_long else x.dtype.newbyteorder("="), order="C")
 
 
 def largest_integer(x: Array) -> int:
@@ -81,6 +87,13 @@ def largest_integer(x: Array) -> int:
 def holds_integers(floats: str, largest: int) -> bool:
     """Return whether the floating-point type named `floats` has every integer up to `largest`."""
     return largest <= 1 << _DIGITS.get(floats, 3)
+
+
+def rounds_integers(items: Any, array: Array) -> bool:
+    """Return whether making an `array` of some nested lists has rounded an integer among them."""
+    if array.dtype.kind != "f" or not (large := np.abs(array) >= np.float64(2**53)).any():
+        return False
+    return any(isinstance(own, int | np.integer) for own in np.array(items, object)[large])
 
 
 def check_unrounded(largest: int, floats: str, what: str = "input") -> None:

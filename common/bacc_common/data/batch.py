@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from bacc_common.data.arrays import Array, check_batch, float_type, largest_integer
+from bacc_common.data.arrays import Array, as_native, check_batch, largest_integer
 from bacc_common.data.lists import join_lists
 from bacc_common.data.packed import PackedFrame, PackedList, Unmixable
 from bacc_common.errors import BaccError, FunctionError, InputError
@@ -30,7 +30,6 @@ IF_ITEMS_INTERACT = (
 
 _MAX_FIELDS = 1024
 _MAX_NAME = 200
-_FLOATS = {np.dtype(np.float32), np.dtype(np.float64)}
 _NBYTES = attrgetter("nbytes")
 _FORMS = {"U": "text", "O": "list"}
 
@@ -84,12 +83,26 @@ def copied(batch: Batch) -> Batch:
     return each(lambda own: np.copy(own) if isinstance(own, np.ndarray) else own, batch)
 
 
+def taken(batch: Batch, rows: Sequence[int]) -> Batch:
+    """Return a copy of the items with these numbers."""
+    index = np.array(rows)
+    return each(lambda column: column[index], batch)
+
+
+def item_bytes(batch: Batch, row: int) -> bytes:
+    """Return bytes that are equal for equal items of a batch."""
+
+    def content(column: Any) -> bytes:
+        if isinstance(column, PackedFrame):
+            return b"".join(map(content, column.parts))
+        return bytes((column.content if isinstance(column, PackedList) else column).tobytes())
+
+    return b"".join(content(column[row : row + 1]) for column in fields_of(batch).values())
+
+
 def native(column: Any) -> Any:
-    """Return a column as a function gets it uncoded: contiguous, with floats of 32 or 64 bits."""
-    if isinstance(column, Unmixable):
-        return column
-    dtype = float_type(column.dtype) if column.dtype.kind == "f" else column.dtype.newbyteorder("=")
-    return np.asarray(column, dtype, order="C")
+    """Return a column as a function gets it uncoded."""
+    return column if isinstance(column, Unmixable) else as_native(column)
 
 
 def row_bytes(fields: Fields) -> int:
@@ -167,10 +180,8 @@ def _as_output(column: Any, items: int | None, where: str) -> Column:
         )
     if isinstance(column, PackedList):
         return column
-    if column.dtype in _FLOATS or column.dtype.kind in "biuU":
-        return np.asarray(column, order="C")
-    if column.dtype.kind == "f":
-        return np.asarray(column, float_type(column.dtype), order="C")
+    if column.dtype.kind in "biufU":
+        return as_native(column)
     is_objects = isinstance(column, np.ndarray) and column.dtype == object
     if is_objects and all(isinstance(label, str) for label in column.flat):
         return np.asarray(column.astype(str, order="C"))

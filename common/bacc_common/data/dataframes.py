@@ -6,13 +6,15 @@ has each column's type and the frame's labels.
 """
 
 import importlib
+import itertools
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
+from bacc_common.data.arrays import Array, holds_integers, largest_integer
 from bacc_common.data.lists import pack_list, unpack_list
 from bacc_common.data.packed import PackedFrame, PackedList
 from bacc_common.data.values import ENCODING_ERRORS, as_array, decode_value, encode_value
@@ -32,15 +34,28 @@ def is_series(value: object) -> bool:
     return pandas is not None and isinstance(value, pandas.Series | pandas.Index)
 
 
-def table_of_numbers(frame: Any) -> Array | None:
-    """Return a frame as one array if NumPy reads it as numbers, or else None.
+def numbers_of(column: Any) -> Any:
+    """Convert a packed frame of numbers to one array of their common type, without pandas.
 
-    The first row is tried first, as it is usually enough to rule a frame out.
+    Anything else is returned as it is, and so is a frame whose integers that type would round.
     """
-    if np.asarray(frame.iloc[:1]).dtype.kind not in "biuf":
-        return None
-    table = np.asarray(frame)
-    return table if table.dtype.kind in "biuf" else None
+    if not isinstance(column, PackedFrame):
+        return column
+    with _rebuilding():
+        layout = decode_value(column.layout, as_array)
+        described, depth = layout["stored"], len(layout["index"])
+        stored = itertools.islice(
+            zip(described, _stored(column, described), strict=True), depth, None
+        )
+        columns = [
+            *itertools.takewhile(lambda own: own is not None, itertools.starmap(_numbers, stored))
+        ]
+        if not columns or len(columns) < len(described) - depth:
+            return column
+        dtype = np.result_type(*{own.dtype for own in columns})
+        if dtype.kind == "f" and not holds_integers(dtype.name, max(map(largest_integer, columns))):
+            return column
+        return np.stack(columns, axis=1, dtype=dtype)
 
 
 def as_frame(x: Any) -> Any:
@@ -83,7 +98,7 @@ def pack_frame(frame: Any, what: str) -> PackedFrame:
 def unpack_frame(packed: PackedFrame) -> Any:
     """Rebuild a packed frame, in memory of its own."""
     pandas = _import_pandas()
-    try:
+    with _rebuilding():
         layout = decode_value(packed.layout, as_array)
         stored = zip(layout["stored"], _stored(packed, layout["stored"]), strict=True)
         columns, depth = [_restore(*column) for column in stored], len(layout["index"])
@@ -91,8 +106,6 @@ def unpack_frame(packed: PackedFrame) -> Any:
         frame.index = _index(columns[:depth], layout["index"])
         labels = [_restore(*level) for level in layout["labels"]]
         frame.columns = _index(labels, layout["label_names"])
-    except (TypeError, ValueError, LookupError, AttributeError, ImportError) as error:
-        raise InputError(f"a DataFrame cannot be rebuilt: {describe(error):.300}") from None
     return frame
 
 
@@ -108,6 +121,25 @@ def column_values(column: Any) -> Array | list[Any]:
     for row in np.flatnonzero(column.isna()).tolist():
         values[row] = None
     return values
+
+
+@contextmanager
+def _rebuilding() -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError, LookupError, AttributeError, ImportError) as error:
+        raise InputError(f"a DataFrame cannot be rebuilt: {describe(error):.300}") from None
+
+
+def _numbers(description: Description, values: Array | list[Any]) -> Any:
+    """Return a stored column as an array if it holds numbers, or categories that are numbers."""
+    if "categories" in description:
+        if (categories := _numbers(*description["categories"])) is None:
+            return None
+        codes = np.asarray(values)
+        return (np.append(categories, np.nan) if (codes < 0).any() else categories)[codes]
+    is_numbers = isinstance(values, np.ndarray) and values.dtype.kind in "biuf"
+    return values if is_numbers and "ticks" not in description else None
 
 
 def _import_pandas() -> Any:

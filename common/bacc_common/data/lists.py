@@ -37,7 +37,7 @@ def pack_list(items: Sequence[Any], what: str) -> PackedList:
     messages = []
     for number, item in enumerate(items):
         try:
-            messages.append(encode_value(item, compact=True).SerializeToString())
+            messages.append(encode_value(item).SerializeToString())
         except ENCODING_ERRORS as error:
             raise InputError(
                 f"item {number} of the {what} cannot be sent: {error}; {CARRIED}"

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from bacc_common.data.arrays import Array, check_numbers
+from bacc_common.data.arrays import Array, check_numbers, rounds_integers
 from bacc_common.data.batch import Batch, Column, called, check_names, each
 from bacc_common.data.conversion import to_numpy
 from bacc_common.data.dataframes import (
@@ -12,7 +12,6 @@ from bacc_common.data.dataframes import (
     is_frame,
     is_series,
     pack_frame,
-    table_of_numbers,
     unpack_frame,
 )
 from bacc_common.data.lists import pack_list, unpack_list
@@ -23,12 +22,12 @@ from bacc_common.errors import InputError
 _LISTED_KINDS = "OSTU"  # NumPy's objects, bytes and text
 
 
-def pack_input(x: Any, *, frames: bool = False) -> Batch:
-    """Convert a user's input to a batch. With `frames`, a DataFrame of numbers stays a frame."""
+def pack_input(x: Any) -> Batch:
+    """Convert a user's input to a batch."""
     if not isinstance(x, Mapping):
-        return _pack_column(x, "input", frames)
+        return _pack_column(x, "input")
     check_names(x, "input")
-    return {name: _pack_column(own, called("input", name), frames) for name, own in x.items()}
+    return {name: _pack_column(own, called("input", name)) for name, own in x.items()}
 
 
 def unpack(batch: Batch, as_tensor: AsTensor) -> Any:
@@ -42,12 +41,11 @@ def unpack(batch: Batch, as_tensor: AsTensor) -> Any:
     return each(unpacked, batch)
 
 
-def _pack_column(x: Any, what: str, frames: bool) -> Column:
+def _pack_column(x: Any, what: str) -> Column:
     if isinstance(x, PackedList):
         return x
     if is_frame(x):
-        table = None if frames else table_of_numbers(x)
-        return pack_frame(x, what) if table is None else table
+        return pack_frame(x, what)
     if isinstance(x, list | tuple):
         numbers = _nested_numbers(x)
         if numbers is None:
@@ -70,7 +68,7 @@ def _pack_column(x: Any, what: str, frames: bool) -> Column:
 
 
 def _nested_numbers(items: list[Any] | tuple[Any, ...]) -> Array | None:
-    """Return the items as one array if they are numbers of one shape, or else None.
+    """Return the items as one array if that holds all their numbers exactly, or else None.
 
     Text is ruled out first, because NumPy would pad it.
     """
@@ -80,5 +78,6 @@ def _nested_numbers(items: list[Any] | tuple[Any, ...]) -> Array | None:
     if not isinstance(first, str | bytes | Mapping):
         with suppress(TypeError, ValueError, RuntimeError):
             array = to_numpy(items)
-            return array if array.dtype.kind in "biufc" and array.size else None
+            if array.dtype.kind in "biufc" and array.size and not rounds_integers(items, array):
+                return array
     return None

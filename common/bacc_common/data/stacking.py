@@ -9,7 +9,13 @@ from contextlib import suppress
 import numpy as np
 from google.protobuf.message import DecodeError
 
-from bacc_common.data.arrays import Array, float_type
+from bacc_common.data.arrays import (
+    Array,
+    as_native,
+    holds_integers,
+    largest_integer,
+    rounds_integers,
+)
 from bacc_common.data.lists import unpack_list
 from bacc_common.data.packed import PackedList
 from bacc_common.data.values import array_of
@@ -35,7 +41,7 @@ def stacked_unchanged(parts: Sequence[PackedList]) -> list[Array] | None:
 def stacked_as_numpy(parts: Sequence[PackedList]) -> list[Array] | None:
     """Stack each part, if NumPy reads all entries as numbers, or as labels, of one shape.
 
-    Returns None otherwise.
+    Returns None otherwise, and if that would round an integer.
     """
     if not any(map(len, parts)):
         return [np.empty(0) for _ in parts]
@@ -47,7 +53,10 @@ def stacked_as_numpy(parts: Sequence[PackedList]) -> list[Array] | None:
         found.append(array)
     if found[0].dtype == object:
         return _as_labels(found)
-    return [a.astype(float_type(a.dtype), copy=False) if a.dtype.kind == "f" else a for a in found]
+    dtype = np.result_type(*{array.dtype for array in found})
+    if dtype.kind == "f" and not holds_integers("float64", max(map(largest_integer, found))):
+        return None
+    return [*map(as_native, found)]
 
 
 def _alike(part: PackedList) -> tuple[str, Array] | None:
@@ -80,7 +89,7 @@ def _read(part: PackedList) -> Array | None:
         if kinds == {True}:
             return objects
         if kinds == {False} and (numbers := np.asarray(entries)).dtype.kind in "biuf":
-            return numbers if numbers.size else None
+            return numbers if numbers.size and not rounds_integers(objects, numbers) else None
     return None
 
 

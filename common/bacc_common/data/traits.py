@@ -17,20 +17,26 @@ class Traits(NamedTuple):
     whole: bool = False
     """Whether the function needs each request in one call."""
     frame: bool = False
-    """Whether the function gets a DataFrame as such, even if all its columns are numbers."""
+    """Whether the function needs a DataFrame as such, which so cannot become an array to code."""
     fixed_inputs: Mapping[str, int] = {}
     """The inputs that may have no batch axis, each with the size of its first axis."""
+    independent: bool = False
+    """Whether the function's items are declared not to affect each other."""
+    uneven: bool = False
+    """Whether the function's inputs may count different things, as an ONNX model's may."""
 
     def separate(self, x: Batch) -> tuple[Batch, Fields, bool]:
         """Separate the inputs that have items from the constants that go to every call.
 
-        Returns both, and whether the request must not be cut at all. That is so if an input of
-        fixed size is as long as the others: it may or may not count the items, and one call is
-        right in both cases.
+        Returns both, and whether the request must not be cut at all. That is so if `uneven` inputs
+        differ in length, or if an input of fixed size is as long as the others: it may or may not
+        count the items, and one call is right in both cases.
         """
-        if self.whole or not self.fixed_inputs or not isinstance(x, dict):
+        if self.whole or not (self.fixed_inputs or self.uneven) or not isinstance(x, dict):
             return x, {}, self.whole
         counts = {len(own) for name, own in x.items() if _has_items(name, own, self.fixed_inputs)}
+        if self.uneven and len(counts) > 1:
+            return x, {}, True
         constants = {}
         for name, size in self.fixed_inputs.items():
             if not isinstance(column := x.get(name), np.ndarray):

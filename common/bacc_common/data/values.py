@@ -13,7 +13,7 @@ import numpy as np
 from google.protobuf.message import DecodeError
 
 from bacc_common.data.arrays import Array
-from bacc_common.data.conversion import is_tensor, to_numpy
+from bacc_common.data.conversion import is_tensor, to_numpy, torch_type
 from bacc_common.errors import InputError
 from bacc_proto.params_pb2 import Value, Values
 from bacc_proto.tensor_pb2 import Tensor
@@ -32,14 +32,11 @@ _NUMBERS = {bool: np.bool_, int: np.int64, float: np.float64}
 _LONG_LIST = 16  # entries from which a list of numbers is worth sending as an array
 
 
-def encode_value(value: Any, *, compact: bool = False, depth: int = 0) -> Value:
-    """Encode a value, or raise one of the `ENCODING_ERRORS`. Subclasses become their base type.
-
-    `compact` sends long lists of numbers as arrays, which older workers cannot read.
-    """
+def encode_value(value: Any, depth: int = 0) -> Value:
+    """Encode a value, or raise one of the `ENCODING_ERRORS`. Subclasses become their base type."""
 
     def several(entries: Iterable[Any]) -> Values:
-        return Values(values=[encode_value(e, compact=compact, depth=depth + 1) for e in entries])
+        return Values(values=[encode_value(e, depth + 1) for e in entries])
 
     if depth > _MAX_DEPTH:
         raise ValueError(f"it is nested more than {_MAX_DEPTH} deep")
@@ -64,11 +61,10 @@ def encode_value(value: Any, *, compact: bool = False, depth: int = 0) -> Value:
     if isinstance(value, tuple):
         return Value(tuple_of=several(value))
     if isinstance(value, list):
-        numbers = plain_numbers(value) if compact and len(value) >= _LONG_LIST else None
+        numbers = plain_numbers(value) if len(value) >= _LONG_LIST else None
         return Value(list_of=several(value)) if numbers is None else Value(plain=tensor_of(numbers))
     if is_tensor(value):
-        torch_type = str(value.dtype).removeprefix("torch.")
-        return Value(torch_tensor=tensor_of(to_numpy(value), torch_type))
+        return Value(torch_tensor=tensor_of(to_numpy(value), torch_type(value)))
     if isinstance(value, np.ndarray) and hasattr(value, "mask"):
         return Value(masked_array=several([value.data, value.mask, vars(value)["_fill_value"]]))
     if isinstance(value, np.ndarray):
@@ -83,9 +79,9 @@ def encode_value(value: Any, *, compact: bool = False, depth: int = 0) -> Value:
     if isinstance(value, range):
         return Value(range_of=several([value.start, value.stop, value.step]))
     if hasattr(value, "tolist"):
-        return encode_value(value.tolist(), compact=compact, depth=depth + 1)
+        return encode_value(value.tolist(), depth + 1)
     if hasattr(value, "__array_interface__"):  # such as an image of Pillow's
-        return encode_value(np.asarray(value), depth=depth + 1)
+        return encode_value(np.asarray(value), depth + 1)
     raise TypeError(f"it holds {value!r:.80}")
 
 
@@ -120,13 +116,11 @@ def is_plain_array(value: Any) -> bool:
     return not hasattr(value, "mask") and bool(_ARRAY_TYPE.fullmatch(value.dtype.str))
 
 
-def tensor_of(array: Array, torch_type: str = "") -> Tensor:
-    """Encode a plain array as the tensor in a `Value`."""
+def tensor_of(array: Array, name: str = "") -> Tensor:
+    """Encode a plain array as the tensor in a `Value`. `name` is its PyTorch type, if any."""
     if array.nbytes > _MAX_BYTES:
         raise ValueError(f"it has {array.nbytes} bytes, and may have {_MAX_BYTES}")
-    return Tensor(
-        datatype=array.dtype.str, shape=array.shape, raw_data=array.tobytes(), name=torch_type
-    )
+    return Tensor(datatype=array.dtype.str, shape=array.shape, raw_data=array.tobytes(), name=name)
 
 
 def array_of(tensor: Tensor) -> Array:

@@ -1,5 +1,6 @@
 """Calling a user's function on a batch, whether it speaks NumPy, pandas, PyTorch or ONNX."""
 
+import importlib
 import inspect
 import sys
 import threading
@@ -10,10 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from bacc_common.data.arrays import check_unrounded
+from bacc_common.data.arrays import as_floats
 from bacc_common.data.batch import (
     Batch,
-    called,
     checked_fields,
     copied,
     count_items,
@@ -21,42 +21,32 @@ from bacc_common.data.batch import (
     fields_of,
     is_empty,
     is_unmixable,
-    largest_integers,
     native,
+    taken,
 )
-from bacc_common.data.conversion import is_tensor
-from bacc_common.data.dataframes import as_frame
+from bacc_common.data.batch_info import AS_SENT, BatchInfo
+from bacc_common.data.conversion import snapshot, tensor_types
+from bacc_common.data.dataframes import as_frame, numbers_of
 from bacc_common.data.lists import pack_list
-from bacc_common.data.packed import Unmixable
 from bacc_common.data.packing import pack_input, unpack
-from bacc_common.data.traits import Traits
+from bacc_common.data.traits import NO_TRAITS
 from bacc_common.data.values import as_torch_tensor
-from bacc_common.errors import (
-    FunctionError,
-    InputError,
-    UnknownFunctionError,
-    UnmixableError,
-    describe,
-)
+from bacc_common.errors import FunctionError, InputError, UnknownFunctionError, describe
 from bacc_common.functions.builtins import AFFINE, FUNCTIONS, identity
+from bacc_common.functions.conversions import call_plain
 from bacc_common.functions.declaring import CallSettings, settings_of, undeclared
 from bacc_common.functions.hugging_face import is_pipeline, run_pipeline
+from bacc_common.functions.independence import IndependenceCheck
 from bacc_common.functions.onnx_files import OnnxFile, onnx_file
 from bacc_common.functions.onnx_models import OnnxModel
 from bacc_common.functions.outputs import USE_A_DICT, as_batch, has_square_list, outputs_of
 from bacc_common.functions.overlap import OverlapGuard
 from bacc_common.functions.pieces import in_pieces
-from bacc_common.functions.refusals import MixedItemsRefusal, Refusal
-from bacc_common.functions.torch_graphs import as_module, fixed_batch_size, uses_batch_statistics
+from bacc_common.functions.refusals import Refusal
+from bacc_common.functions.torch_graphs import as_module, fixed_batch_size
 from bacc_common.functions.torch_modules import ModuleCaller, evaluating
 
 Params = Mapping[str, Any]
-Largest = Mapping[str, int]
-"""The largest magnitude in each input that the user gave as integers, or 0 for booleans.
-
-A plain function then gets floats. Integers that are not listed here reach it as they are.
-"""
-
 
 _Compute = Callable[[Batch, int | None], Batch]
 """A function that makes one call, and expects a number of results, or with None any number."""
@@ -79,9 +69,9 @@ class Function:
         self.settings = settings = settings_of(target).over(defaults or CallSettings())
         self._timer = timer or nullcontext()
         self._target = target = _resolved(target)
-        self._guard = OverlapGuard(target)
+        self._guard, self._independence = OverlapGuard(target), IndependenceCheck()
         self.is_affine = any(target is known for known in AFFINE)
-        self._needs_floats = target is not identity and any(target is f for f in FUNCTIONS.values())
+        self._is_built_in = any(target is known for known in FUNCTIONS.values())
         torch = sys.modules.get("torch")
         is_module = torch is not None and isinstance(target, torch.nn.Module)
         self._module = ModuleCaller(target) if is_module else None
@@ -89,73 +79,91 @@ class Function:
         self._onnx = target if isinstance(target, OnnxModel) else None
         self._is_pipeline = is_pipeline(target)
         self.signature = self._onnx.signature if self._onnx else None
-        own = self._onnx.traits if self._onnx else Traits(whole=uses_batch_statistics(target))
+        own = self._onnx.traits if self._onnx else NO_TRAITS
         self.traits = own._replace(
             whole=own.whole if settings.split is None else not settings.split,
             frame=own.frame or bool(settings.frame),
+            independent=bool(settings.split or settings.max_batch or self._is_built_in),
         )
-        self._wants_tensors: bool | None = None
-        """Whether the function needs torch tensors, or None until a call has shown it."""
+        is_model = is_module or self._onnx is not None
+        is_numeric = is_model or (self._is_built_in and target is not identity)
+        self._takes_arrays = is_numeric and not self.traits.frame
+        """Whether the function cannot take a DataFrame, and gets one of numbers as an array."""
 
-    def __call__(
-        self, batch: Batch, params: Params, largest: Largest | None = None, with_lists: bool = False
-    ) -> Batch:
+    def __call__(self, batch: Batch, params: Params, info: BatchInfo = AS_SENT) -> Batch:
         """Call the function on a batch, safely from any thread.
 
         The arguments stay as they are, and no other call can touch the reply.
         """
-        largest = largest or self._magnitudes(batch)
 
         def compute(piece: Batch, items: int | None) -> Batch:
             def invoke(given: Batch) -> Any:
-                return self._invoke(given, items, _copied(dict(params)), largest)
+                return self._invoke(given, items, snapshot(dict(params)), info)
 
-            convert = partial(as_batch, given=piece, items=items, with_lists=with_lists)
+            convert = partial(as_batch, given=piece, items=items, info=info)
             return self._guard.call(piece, invoke, convert)
 
-        return self._compute(batch, compute, compute)
+        whole = partial(self._compute, info=info, at_once=compute, on_copy=compute)
+        return self._independence.checking(whole, batch, info.check)
 
     def in_place(
         self,
         batch: Batch,
         params: Params,
-        largest: Largest,
-        with_lists: bool = False,
+        info: BatchInfo = AS_SENT,
         after_piece: Callable[[], None] = lambda: None,
     ) -> Batch:
-        """Call the function without copying the batch or the reply.
+        """Call the function without copying the batch or the reply, where one call is enough.
 
         The call may overwrite `batch`, and the next call may overwrite the reply. If the batch is
         computed in pieces, `after_piece` can stop that by raising.
         """
-        largest = largest or self._magnitudes(batch)
+        if self._independence.is_due(info.check):
+            return self(batch, params, info)
 
-        def compute(batch: Batch, items: int | None, params: Params = params) -> Batch:
-            return as_batch(self._invoke(batch, items, params, largest), batch, items, with_lists)
+        def compute(piece: Batch, items: int | None, params: Params = params) -> Batch:
+            return as_batch(self._invoke(piece, items, params, info), piece, items, info)
 
-        def compute_piece(piece: Batch, items: int | None) -> Batch:
-            reply = compute(piece, items, _copied(dict(params)))
-            after_piece()
-            return reply
+        def on_copy(piece: Batch, items: int | None) -> Batch:
+            return compute(copied(piece), items, snapshot(dict(params)))
 
-        return self._compute(batch, compute, compute_piece)
+        return self._compute(batch, info, compute, on_copy, after_piece)
 
     def warm_up(self) -> tuple[Batch, Batch]:
         """Compute the `warmup` batch as an `auto` job would, and return it with the reply."""
-        x = pack_input(self.settings.warmup, frames=self.traits.frame)
+        x = pack_input(self.settings.warmup)
         batch, constants, is_whole = self.traits.separate(copied(each(native, x)))
         if not is_whole:
             checked_fields(batch)
-        return x, self.in_place(batch, constants, {}, with_lists=True)
+        info = BatchInfo(tensor_types=tensor_types(self.settings.warmup), whole=is_whole)
+        return self._as_taken(x), self.in_place(batch, constants, info)
 
-    def _compute(self, batch: Batch, at_once: _Compute, piece: _Compute) -> Batch:
-        """Compute a batch in one call, or in pieces if the function cannot take it at once."""
-        if self.traits.whole or not (items := count_items(batch)):
+    def _compute(
+        self,
+        batch: Batch,
+        info: BatchInfo,
+        at_once: _Compute,
+        on_copy: _Compute,
+        after_piece: Callable[[], None] = lambda: None,
+    ) -> Batch:
+        """Compute a batch in one call, or in pieces if the function cannot take it at once.
+
+        `on_copy` makes a call that leaves its arguments intact for the next.
+        """
+        is_whole_model = info.whole and self._onnx is not None and not info.check
+        if self.traits.whole or is_whole_model or not (items := count_items(batch)):
             return self._compute_whole(batch, at_once)
         size, padded = self._fixed_size or self.settings.max_batch, bool(self._fixed_size)
-        if size is None or (items <= size and not padded):
-            return at_once(batch, items)
-        return in_pieces(batch, size, lambda own: piece(own, count_items(own)), padded=padded)
+
+        def compute_piece(piece: Batch) -> Batch:
+            count = count_items(piece)
+            reply = _alone(piece, on_copy) if count == 1 != size else on_copy(piece, count)
+            after_piece()
+            return reply
+
+        if size and (items > size or padded):
+            return in_pieces(batch, size, compute_piece, padded=padded)
+        return _alone(batch, on_copy) if items == 1 != size else at_once(batch, items)
 
     def _compute_whole(self, batch: Batch, at_once: _Compute) -> Batch:
         """Make one call on a request that may not be cut, or that has no items to cut."""
@@ -172,70 +180,63 @@ class Function:
             )
         return at_once(batch, None)
 
-    def _magnitudes(self, batch: Batch) -> Largest:
-        """Return the largest magnitude in each integer input that may have to become floats.
-
-        It is taken over the whole batch, so that every piece is treated alike.
-        """
-        return largest_integers(fields_of(batch)) if self._module or self._needs_floats else {}
+    def _as_taken(self, batch: Batch) -> Batch:
+        return each(numbers_of, batch) if self._takes_arrays else batch
 
     @np.errstate(all="ignore")  # warnings add nothing: a reply that is not finite is reported
-    def _invoke(self, batch: Batch, items: int | None, params: Params, largest: Largest) -> Any:
-        if largest and not (self._module or self._onnx or self._is_pipeline):
-            for name, magnitude in largest.items():
-                check_unrounded(magnitude, "float64", called("input", name))
-            batch = each(lambda x: x.astype(np.float64) if x.dtype.kind in "biu" else x, batch)
-        returned = self._call(batch, params, largest)
+    def _invoke(self, batch: Batch, items: int | None, params: Params, info: BatchInfo) -> Any:
+        returned = self._call(batch := self._as_taken(batch), items is None, params, info)
         if items and type(returned) is not np.ndarray and has_square_list(returned, items):
-            returned = _copied(returned)
-            self._check_rows(batch, items, params, largest)
+            # That may be a row for each item or for each output. Another size of batch tells which.
+            rows = [0, 1] if items > 2 else [0] if self.settings.max_batch == 2 else [0, 1, 0]
+            returned, again = (
+                snapshot(returned),
+                self._call(taken(batch, rows), False, params, info),
+            )
+            if any(isinstance(own, list) and len(own) != len(rows) for own in outputs_of(again)):
+                raise FunctionError(f"the function returned a list of outputs; {USE_A_DICT}")
         return returned
 
-    def _check_rows(self, batch: Batch, items: int, params: Params, largest: Largest) -> None:
-        """Check that a returned square list has a row for each item, not one for each output.
-
-        A second call with another batch size tells the two apart.
-        """
-        rows = [0, 1]
-        if items == 2:  # a single item is the last resort, because of squeeze()
-            rows = [0] if self.settings.max_batch == 2 else [0, 1, 0]
-        returned = self._call(each(lambda column: column[np.array(rows)], batch), params, largest)
-        if any(isinstance(part, list) and len(part) != len(rows) for part in outputs_of(returned)):
-            raise FunctionError(f"the function returned a list of outputs; {USE_A_DICT}")
-
-    def _call(self, batch: Batch, params: Params, largest: Largest) -> Any:
+    def _call(self, batch: Batch, is_whole: bool, params: Params, info: BatchInfo) -> Any:
+        is_model = self._onnx or self._module or self._is_pipeline
+        if not is_model and (info.as_floats or (self._is_built_in and self._takes_arrays)):
+            batch = each(_floats, batch)
+        is_plain = not (is_model or self._is_built_in or self.settings.frame)
+        if is_plain and info.tensor_types and "torch" not in sys.modules:
+            with suppress(ImportError):  # before the timer starts, as it takes seconds
+                importlib.import_module("torch")
         x: Any = batch if type(batch) is np.ndarray else unpack(batch, as_torch_tensor)
         with _as_function_error(), self._timer:
+            if is_plain:
+                return call_plain(self._target, x, params, info.tensor_types)
             if self._onnx is not None:
-                return self._onnx.run(x, params, largest, self.traits.whole)
+                return self._onnx.run(x, params, info.largest, is_whole)
             if self.settings.frame:
                 x = as_frame(x)
             if self._module is not None:
                 with evaluating(self._target):
-                    return self._module(x, params, largest)
+                    return self._module(x, params, info)
             if self._is_pipeline:
-                return run_pipeline(self._target, x, params, bool(largest))
-            if self.settings.frame or isinstance(batch, Unmixable):
-                return self._target(x, **params)
-            return self._call_with_arrays(x, batch, params)
-
-    def _call_with_arrays(self, x: Any, batch: Batch, params: Params) -> Any:
-        """Call a plain function with arrays, or with tensors if it has been seen to want those."""
-        if self._wants_tensors:
-            return self._target(each(_as_tensor, x), **params)
-        if self._wants_tensors is False or "torch" not in sys.modules:
+                return run_pipeline(self._target, x, params, bool(info.largest))
             return self._target(x, **params)
-        try:
-            # On a copy, because it may write to the array before it rejects it.
-            reply = self._target(unpack(copied(batch), as_torch_tensor), **params)
-            self._wants_tensors = False
-        except (TypeError, AttributeError) as error:
-            # How a plain function that wraps a model or uses torch's operators rejects an array.
-            if "ndarray" not in str(error) and "Tensor" not in str(error):
-                raise
-            reply = self._target(each(_as_tensor, x), **params)
-            self._wants_tensors = True
-        return reply
+
+
+def _alone(item: Batch, compute: _Compute) -> Batch:
+    """Compute a single item, and if that fails, a batch that has the item twice.
+
+    A cut can leave any item alone, and a function that calls `squeeze()` then loses its batch axis.
+    """
+    try:
+        return compute(item, 1)
+    except FunctionError:
+        with suppress(FunctionError):
+            return taken(compute(taken(item, [0, 0]), 2), [0])
+        raise
+
+
+def _floats(column: Any) -> Any:
+    is_other = type(column) is np.ndarray and column.dtype.char not in "fd" and column.size
+    return as_floats(column) if is_other and column.ndim else column
 
 
 def _resolved(target: Any) -> Callable[..., Any]:
@@ -261,29 +262,9 @@ def _as_function_error() -> Iterator[None]:
     try:
         yield
     except Refusal as refusal:
-        kind = UnmixableError if isinstance(refusal, MixedItemsRefusal) else FunctionError
-        raise kind(str(refusal)) from refusal.__cause__
+        raise FunctionError(str(refusal)) from refusal.__cause__
     except BaseException as error:
-        if isinstance(error, KeyboardInterrupt) and _in_main_thread():
+        is_main_thread = threading.current_thread() is threading.main_thread()
+        if isinstance(error, KeyboardInterrupt) and is_main_thread:  # which can be a real Ctrl-C
             raise
         raise FunctionError(f"the function raised {describe(error)}") from error
-
-
-def _in_main_thread() -> bool:
-    """Return whether this is the main thread, where a KeyboardInterrupt can be a real Ctrl-C."""
-    return threading.current_thread() is threading.main_thread()
-
-
-def _as_tensor(column: Any) -> Any:
-    return sys.modules["torch"].from_numpy(column) if isinstance(column, np.ndarray) else column
-
-
-def _copied(value: Any) -> Any:
-    """Copy a value's containers and arrays, as if it had crossed the network."""
-    if type(value) is dict:
-        return {key: _copied(entry) for key, entry in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(map(_copied, value))
-    if isinstance(value, np.ndarray):
-        return value.copy("K")
-    return value.clone() if is_tensor(value) else value

@@ -102,9 +102,9 @@ def function(
     Args:
         target: A callable, a PyTorch module or the path of an ONNX file. It is not modified.
             Defaults to `None`, which returns a decorator.
-        max_batch: The most items in one call. A larger task is computed in several calls. On a
-            cluster it also turns on dynamic batching, in which small requests share a call.
-            Defaults to `None`, for no limit.
+        max_batch: The most items in one call. A larger task is computed in several calls. It
+            declares that items do not affect each other, and on a cluster turns on dynamic
+            batching, in which small requests share a call. Defaults to `None`, for no limit.
         timeout: The seconds after which one call counts as hung. The worker then kills the
             function's process, and the task fails with a `FunctionError`. `simulate` and
             `coded_map` cannot enforce this. Defaults to `None`, for no timeout.
@@ -113,10 +113,11 @@ def function(
             start. Defaults to `None`, for no warm-up.
         split: Give `False` if an item's result depends on the other items, or if the outputs do not
             have one row for each item. Each request then reaches the function whole, and is never
-            cut, coded or merged with others. Defaults to `None`, which splits requests unless an
-            ONNX model or an exported PyTorch program shows that it needs them whole.
-        frame: Give `True` to receive a pandas DataFrame even if all its columns are numbers.
-            Defaults to `None`, with which a plain function receives such a table as an array.
+            cut, coded or merged with others. Give `True` to declare that items do not affect each
+            other. Defaults to `None`, with which bacc checks that in the function's first job, by
+            computing a few items again, and runs requests whole if they differ.
+        frame: Give `True` to receive a pandas DataFrame even if the input is an array or a dict of
+            columns, as over HTTP. Defaults to `None`, with which the function gets what was sent.
 
     Returns:
         A function that can be called like `target`, and passed wherever bacc takes a function.
@@ -131,7 +132,7 @@ def function(
         ... def score(batch):
         ...     assert len(batch) <= 32
         ...     return batch.sum(axis=1)
-        >>> bacc.simulate(score, np.ones((500, 3)), workers=2, scheme="auto").values.shape
+        >>> bacc.simulate(score, np.ones((500, 3)), workers=2).values.shape
         (500,)
     """
     settings = CallSettings(

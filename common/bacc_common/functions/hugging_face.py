@@ -8,7 +8,7 @@ import numpy as np
 
 from bacc_common.data.batch import fields_of
 from bacc_common.data.conversion import is_tensor
-from bacc_common.functions.refusals import MixedItemsRefusal
+from bacc_common.functions.refusals import Refusal
 
 
 def is_pipeline(target: object) -> bool:
@@ -19,7 +19,7 @@ def is_pipeline(target: object) -> bool:
 def run_pipeline(pipeline: Any, x: Any, params: Mapping[str, Any], were_integers: bool) -> Any:
     """Call a pipeline with a list of items. It would take an array or a dict for a single item."""
     if were_integers and any(getattr(c, "dtype", "") == np.float64 for c in fields_of(x).values()):
-        raise MixedItemsRefusal("a pipeline takes the items themselves; use the scheme auto")
+        raise Refusal("a pipeline takes the items themselves; use the scheme auto")
     if isinstance(x, dict):
         x = [dict(zip(x, item, strict=True)) for item in zip(*x.values(), strict=True)]
     items = [*x] if isinstance(x, np.ndarray) else x

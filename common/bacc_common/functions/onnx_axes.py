@@ -1,15 +1,11 @@
 """Deciding from an ONNX model's declared axes whether its requests may be cut along the first."""
 
 import re
-from collections.abc import Callable, Sequence
-from functools import cache, partial
+from collections.abc import Sequence
 from typing import Any
 
-from bacc_common.data.arrays import Array
-from bacc_common.data.batch import Fields
 from bacc_common.data.traits import NO_AXIS, Traits
 from bacc_common.functions.onnx_files import OnnxFile
-from bacc_common.functions.onnx_trial import Findings, is_fixed, try_model
 
 # What exporters call an axis that the author has not named.
 _UNNAMED = re.compile(r"\W*|none|unk\w*|.*_dim_\d+|.*dynamic_?(dimension|axes).*|-1|d\d+", re.I)
@@ -19,38 +15,26 @@ _ITEMS = re.compile(
 _TIME = re.compile(r"(.*[\W_])?(seq|time)\w*|t|(n_?|num_)?(steps|frames)|(src|tgt)_?len\w*", re.I)
 _SELECTING = "NonZero", "NonMaxSuppression", "Compress", "Unique"
 """The operators whose output has a row for each hit."""
-_VARYING = (
-    "DynamicQuantizeLinear",
-    "DynamicQuantizeMatMul",
-    "RandomNormalLike",
-    "RandomUniformLike",
-    "RandomNormal",
-    "RandomUniform",
-    "Multinomial",
-    "Bernoulli",
-)
-"""The operators whose noise or quantisation would look like interacting items in a trial."""
 
 Nodes = Sequence[Any]
-Trial = Callable[[], Findings | None]
 
 
-def read_traits(
-    file: OnnxFile, inputs: Nodes, outputs: Nodes, run: Callable[[Fields], list[Array]]
-) -> Traits:
-    """Work out a model's traits, running it on made-up items if its axes leave them in doubt."""
+def read_traits(file: OnnxFile, inputs: Nodes, outputs: Nodes) -> Traits:
+    """Work out a model's traits. What its axes leave in doubt is checked as for any function."""
     fixed = {node.name: _first_size(node) for node in inputs if _may_be_constant(node, inputs)}
     counting = [node for node in inputs if node.name not in fixed]
-    trial = cache(partial(try_model, run, inputs, outputs, fixed))
     whole = (
         not counting
         or _count_different_things(counting)
         or any(map(_is_time_first, counting))
         or _has_items_on_other_axes(counting, outputs)
-        or _has_rows_of_its_own(file, counting, outputs, trial)
-        or _mixes_unnamed_axis(file, counting, trial)
+        or _has_rows_of_hits(file, counting, outputs)
     )
-    return Traits(whole, frame=len(inputs) > 1, fixed_inputs=fixed)
+    return Traits(whole, frame=len(inputs) > 1, fixed_inputs=fixed, uneven=len(counting) > 1)
+
+
+def is_fixed(size: object) -> bool:
+    return isinstance(size, int) and size > 0
 
 
 def _first_size(node: Any) -> int:
@@ -99,28 +83,9 @@ def _has_items_on_other_axes(inputs: Nodes, outputs: Nodes) -> bool:
     return any(size in firsts for node in (*inputs, *outputs) for size in node.shape[1:])
 
 
-def _has_rows_of_its_own(file: OnnxFile, inputs: Nodes, outputs: Nodes, trial: Trial) -> bool:
-    """Return whether some output's rows are not the items, but hits or a fixed number of rows."""
-    known = {node.shape[0] for node in inputs if is_fixed(node.shape[0])} | _first_names(inputs)
-    firsts = [node.shape[:1] for node in outputs if node.type.startswith("tensor")]
-    unlike = [own for own in firsts if not (own and {own[0], _name(own[0])} & known)]
-    if not unlike:
-        return False
-    stated = [own for own in unlike if own and (is_fixed(own[0]) or _name(own[0]))]
-    if file.has_operator(_SELECTING) and any(not own or not is_fixed(own[0]) for own in unlike):
-        return True
-    # Axes are often misnamed or left fixed, and a single value looks like an unknown shape.
-    if (findings := trial()) is None:
-        return any(_name(own[0]) != "batch" for own in stated)
-    return not findings.has_row_for_each
-
-
-def _mixes_unnamed_axis(file: OnnxFile, inputs: Nodes, trial: Trial) -> bool:
-    """Return whether items interact along a first axis that is not called a batch, such as time."""
-    if all(node.shape[0] == 1 or _name(node.shape[0]) == "batch" for node in inputs):
-        return False
-    return (
-        not file.has_operator(_VARYING)
-        and (findings := trial()) is not None
-        and findings.items_interact
-    )
+def _has_rows_of_hits(file: OnnxFile, inputs: Nodes, outputs: Nodes) -> bool:
+    """Return whether some output may have a row for each hit, and not for each item."""
+    firsts = [(node.shape or [None])[0] for node in outputs if node.type.startswith("tensor")]
+    known = _first_names(inputs)
+    is_unlike = any(not is_fixed(size) and _name(size) not in known for size in firsts)
+    return is_unlike and file.has_operator(_SELECTING)

@@ -11,7 +11,7 @@ from bacc_common.data.batch import Fields
 from bacc_common.data.conversion import to_numpy
 from bacc_common.data.dataframes import column_values, is_frame
 from bacc_common.data.signature import TEXT, Signature, TensorSpec
-from bacc_common.functions.refusals import MixedItemsRefusal, Refusal
+from bacc_common.functions.refusals import Refusal
 
 
 def by_input_name(x: Any, signature: Signature, given: Fields) -> Fields:
@@ -84,7 +84,7 @@ def _as_numbers(column: Any, spec: TensorSpec, largest: int | None) -> Array:
         if not np.array_equal(cast, array):
             raise Refusal(f"{what} holds integers that do not fit the model's {dtype}")
     elif largest is not None or not np.array_equal(cast, array):
-        raise (Refusal if largest is None else MixedItemsRefusal)(
+        raise Refusal(
             f"the model takes {what} as {dtype}, and got other numbers; give it integers, and a "
             "scheme that does not mix them, such as auto"
         )

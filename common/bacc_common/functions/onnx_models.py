@@ -13,10 +13,9 @@ from bacc_common.data.packing import pack_input, unpack
 from bacc_common.data.signature import ANY, TEXT, Signature, TensorSpec
 from bacc_common.data.values import as_array
 from bacc_common.errors import InputError
-from bacc_common.functions.onnx_axes import read_traits
+from bacc_common.functions.onnx_axes import is_fixed, read_traits
 from bacc_common.functions.onnx_files import OnnxFile, check_exists
 from bacc_common.functions.onnx_inputs import as_feed, by_input_name
-from bacc_common.functions.onnx_trial import is_fixed
 from bacc_common.functions.refusals import Refusal
 from bacc_common.service.resources import default_threads
 
@@ -45,11 +44,15 @@ class OnnxModel:
             self.signature.check()
         except InputError as error:
             raise InputError(f"cannot serve {file.path}: {error}") from None
+        defaults = self._session.get_overridable_initializers()
+        optional = [_input(node) for node in defaults if node.type in _DATATYPES]
         self._names = [spec.name for spec in self.signature.outputs]
-        self._specs = {spec.name: spec for spec in self.signature.inputs}
+        self._specs = {spec.name: spec for spec in (*self.signature.inputs, *optional)}
+        self._optional = {spec.name for spec in optional}
+        """The inputs that have a default in the file, and that `params` may override."""
         self._sizes = {n.name: n.shape[0] for n in inputs if n.shape and is_fixed(n.shape[0])}
         """The size of the first axis of each input in which that axis is fixed."""
-        self.traits = read_traits(file, inputs, outputs, self._run_copy)
+        self.traits = read_traits(file, inputs, outputs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the model as its file's name, which an executor's processes each read once."""
@@ -57,7 +60,7 @@ class OnnxModel:
 
     def __call__(self, x: Any, /, **params: Any) -> Any:
         """Run the model outside a job."""
-        batch, constants, whole = self.traits.separate(pack_input(x, frames=self.traits.frame))
+        batch, constants, whole = self.traits.separate(pack_input(x))
         return self.run(unpack(batch, as_array), params | constants, {}, whole)
 
     def run(
@@ -74,7 +77,7 @@ class OnnxModel:
             return {n: as_feed(own, self._specs[n], largest.get(n)) for n, own in columns.items()}
 
         try:
-            self.signature.check_input_names([*fields, *params])
+            self.signature.check_input_names([*fields, *params.keys() - self._optional])
             if whole:
                 outputs: list[Any] = self._run(feeds({**fields, **params}))
             elif any(self._is_ragged(name, column) for name, column in fields.items()):
@@ -125,12 +128,6 @@ class OnnxModel:
                     "declare the model with split=False"
                 )
         return outputs
-
-    def _run_copy(self, columns: Fields) -> list[Array]:
-        """Run the model on copies of the inputs, for a trial that goes on to change them."""
-        return self._run(
-            {n: as_feed(own.copy(), self._specs[n], None) for n, own in columns.items()}
-        )
 
 
 def cached_model(file: OnnxFile) -> OnnxModel:

@@ -7,8 +7,17 @@ from typing import Any
 import numpy as np
 
 from bacc_common.data.arrays import holds_integers, largest_integer
-from bacc_common.data.batch import Batch, Column, as_reply, called, check_names, is_unmixable
-from bacc_common.data.conversion import to_numpy
+from bacc_common.data.batch import (
+    Batch,
+    Column,
+    as_reply,
+    batch_of,
+    called,
+    check_names,
+    is_unmixable,
+)
+from bacc_common.data.batch_info import AS_TORCH, BatchInfo
+from bacc_common.data.conversion import needs_widening, to_numpy, torch_type
 from bacc_common.data.dataframes import column_values, is_frame, is_series
 from bacc_common.data.lists import pack_list
 from bacc_common.errors import FunctionError, InputError, describe
@@ -18,22 +27,24 @@ _LISTED_KINDS = "OSTmM"  # NumPy's objects, bytes, text of any length, and times
 _CARRIED = type(None), int, float, str, bytes, list, tuple, dict, np.ndarray, np.generic
 
 
-def as_batch(returned: Any, given: Batch, items: int | None, with_lists: bool) -> Batch:
+def as_batch(returned: Any, given: Batch, items: int | None, info: BatchInfo) -> Batch:
     """Convert what a function `returned` for the `given` batch to a checked reply.
 
-    `items` is the number of results expected, or None for a whole request. Lists stay lists only
-    `with_lists`. Otherwise they must be such that NumPy can stack them.
+    `items` is the number of results expected, or None for a whole request.
     """
     if type(returned) is np.ndarray and returned.dtype.kind == "f":
         return as_reply(returned, items)
     adapt = _as_python_has_it if is_unmixable(given) else _as_numpy_reads_it
     if is_frame(returned) and (is_unmixable(given) or not _is_table(returned)):
         returned = _columns_of(returned)
-    if not isinstance(returned, Mapping):
-        return as_reply(_as_column(adapt(returned), "", items, with_lists), items)
-    check_names(returned, "function's result", FunctionError)
-    columns = {n: _as_column(adapt(own), n, items, with_lists) for n, own in returned.items()}
-    return as_reply(columns, items)
+    if isinstance(returned, Mapping):
+        check_names(returned, "function's result", FunctionError)
+    columns = {}
+    for name, output in (returned if isinstance(returned, Mapping) else {"": returned}).items():
+        has_own_type = info.tensor_types and needs_widening(output)
+        label = f"{name}{AS_TORCH}{torch_type(output)}" if has_own_type else name
+        columns[label] = _as_column(adapt(output), name, items)
+    return as_reply(batch_of(columns), items)
 
 
 def outputs_of(returned: Any) -> Iterable[Any]:
@@ -118,7 +129,7 @@ def _numbers_in(entry: Any) -> Any:
     return entry
 
 
-def _as_column(output: Any, name: str, items: int | None, with_lists: bool) -> Column:
+def _as_column(output: Any, name: str, items: int | None) -> Column:
     if items is not None and isinstance(output, tuple | list) and len(output) > 1:
         may_be_outputs = isinstance(output, tuple) or len(output) != items
         if may_be_outputs and _all_of_length(output, items):
@@ -128,14 +139,14 @@ def _as_column(output: Any, name: str, items: int | None, with_lists: bool) -> C
             )
     if isinstance(output, str) and output.endswith("\0"):
         raise FunctionError("the function returned one text, which ends in NUL; put it in a list")
-    if not (with_lists and isinstance(output, tuple | list)):
+    if not isinstance(output, tuple | list):
         try:
             array = to_numpy(output)
         except Exception as error:
             raise FunctionError(
                 f"the function's result is not an array ({describe(error)}); {USE_A_DICT}"
             ) from None
-        if not (with_lists and array.ndim and array.dtype.kind in _LISTED_KINDS):
+        if not (array.ndim and array.dtype.kind in _LISTED_KINDS):
             return array
         output = [*array] if array.dtype.kind in "mM" else array.tolist()
     try:

@@ -29,11 +29,9 @@ def in_pieces(
     """
     fields, replies = fields_of(batch), list[Fields]()
     for start, stop in _bounds(count_items(batch), most):
-        # A function that ends in squeeze() fails on a single item, so that goes in twice.
-        size = most if padded else max(stop - start, min(most, 2))
         rows: slice | Array = slice(start, stop)
-        if size > stop - start:
-            rows = np.minimum(np.arange(start, start + size), stop - 1)
+        if padded:
+            rows = np.minimum(np.arange(start, start + most), stop - 1)
         reply = fields_of(compute(batch_of(rows_of(fields, rows))))
         if replies and form_of(reply) != form_of(replies[0]):
             raise FunctionError(

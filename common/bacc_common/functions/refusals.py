@@ -1,9 +1,5 @@
-"""Exceptions for bacc's own objections to a call, as opposed to what the function raises."""
+"""The exception for bacc's own objections to a call, as opposed to what the function raises."""
 
 
 class Refusal(Exception):
     """Raised when a call cannot be made as it was asked for."""
-
-
-class MixedItemsRefusal(Refusal):
-    """Raised when a call could be made on the items themselves, but not on coded shares."""

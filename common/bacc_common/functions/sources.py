@@ -13,7 +13,7 @@ from bacc_common.functions.declaring import undeclared
 from bacc_common.functions.loading import Found, functions_of, resolve
 from bacc_common.functions.onnx_files import OnnxFile, check_exists
 from bacc_common.functions.onnx_models import OnnxModel
-from bacc_common.functions.versions import version_of, watching_imports
+from bacc_common.functions.versions import Versions, watching_imports
 
 
 class Versioned(NamedTuple):
@@ -42,11 +42,12 @@ class Code:
             functions = functions_of(sources, self.weights)
         if any(_onnx_file_of(found.target) for found in models.values()):
             raise InputError("an ONNX model cannot be trained; serve it with --function")
+        versions = Versions()
 
         def versioned(target: Any, weights: Any, source: Found) -> Versioned:
             if file := _onnx_file_of(target):
                 return Versioned(target, file.digest())
-            return Versioned(target, version_of(weights, source.module, source.attribute.encode()))
+            return Versioned(target, versions.of(weights, source.module, source.attribute.encode()))
 
         return (
             {name: versioned(f, f, sources[name]) for name, f in functions.items()},
@@ -64,14 +65,14 @@ class PickledCode:
         _let_pools_pickle_by_value()
         with watching_imports():
             functions, models = pickle.loads(self.pickled)
-        digest = hashlib.sha256(self.pickled).digest()
+        digest, versions = hashlib.sha256(self.pickled).digest(), Versions()
 
         def versioned(target: Any, weights: Any) -> Versioned:
             if file := _onnx_file_of(target):
                 check_exists(file)
                 return Versioned(target, file.digest())
             module = sys.modules.get(getattr(target, "__module__", None) or "")
-            return Versioned(target, version_of(weights, module, digest))
+            return Versioned(target, versions.of(weights, module, digest))
 
         return (
             {name: versioned(function, function) for name, function in functions.items()},

@@ -24,29 +24,26 @@ class Arguments:
         """How many arguments an exported module takes by position. It takes them no other way."""
         if (inputs := exported_inputs(module)) is not None:
             self._positional = len(exported_arguments(module, inputs)[0])
-        self._takes_dict: set[frozenset[str]] = set()
-        """The key sets of dicts that the module wants whole, although they name its parameters."""
 
-    def call(self, x: Any, params: Mapping[str, Any]) -> Any:
-        if not (isinstance(x, dict) and self._are_keywords(x, params)):
-            return self._call([x], params)
-        try:
-            return self._call([], {**x, **params})
-        except Exception:
-            if self._is_first_parameter(x, params):  # as in forward(self, x), reading x["x"]
-                with suppress(Exception):
-                    outputs = self._call([x], params)
-                    self._takes_dict.add(frozenset(x))
-                    return outputs
-            raise
+    def ways(self, x: Any, params: Mapping[str, Any]) -> list[bool]:
+        """List the ways to pass `x`, the likelier first: True as keywords, and False whole."""
+        are_keywords = (
+            isinstance(x, dict)
+            and x.keys().isdisjoint(params)
+            and not x.keys().isdisjoint(self._names)
+            and self._binds(**x, **params)
+        )
+        if not are_keywords:
+            return [False]
+        may_be_dict = self._names[0] in x and self._binds(x, **params)  # read as x["x"]
+        return [True, False] if may_be_dict else [True]
 
-    def _are_keywords(self, x: dict[str, Any], params: Mapping[str, Any]) -> bool:
-        if x.keys().isdisjoint(self._names) or frozenset(x) in self._takes_dict:
-            return False
-        return self._binds(**x, **params) if x.keys().isdisjoint(params) else False
-
-    def _is_first_parameter(self, x: dict[str, Any], params: Mapping[str, Any]) -> bool:
-        return self._names[0] in x and self._binds(x, **params)
+    def call(self, x: Any, params: Mapping[str, Any], as_keywords: bool) -> Any:
+        args, keywords = ([], {**x, **params}) if as_keywords else ([x], {**params})
+        if self._positional is None:
+            return self._module(*args, **keywords)
+        named = dict(zip(self._names, args, strict=False)) | keywords
+        return self._module(*[named.pop(n) for n in self._names[: self._positional]], **named)
 
     def _binds(self, /, *args: Any, **keywords: Any) -> bool:
         try:
@@ -54,12 +51,6 @@ class Arguments:
         except TypeError:
             return False
         return True
-
-    def _call(self, args: list[Any], keywords: Mapping[str, Any]) -> Any:
-        if self._positional is None:
-            return self._module(*args, **keywords)
-        named = dict(zip(self._names, args, strict=False)) | dict(keywords)
-        return self._module(*[named.pop(n) for n in self._names[: self._positional]], **named)
 
 
 def _signature(module: Any) -> inspect.Signature:

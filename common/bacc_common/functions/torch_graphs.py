@@ -37,16 +37,6 @@ def fixed_batch_size(module: object) -> int | None:
     return sizes[0] if sizes and isinstance(sizes[0], int) else None
 
 
-def uses_batch_statistics(module: Any) -> bool:
-    """Return whether a module was exported with a batch norm in training mode, which is final."""
-    for node in module.graph.nodes if exported_inputs(module) is not None else ():
-        if "batch_norm" in str(node.target) and hasattr(node.target, "_schema"):
-            names = (argument.name for argument in node.target._schema.arguments)
-            if dict(zip(names, node.args, strict=False)).get("training"):
-                return True
-    return False
-
-
 def frozen_weights(module: Any) -> list[Any]:
     """Return the weights that `torch.jit.freeze` has turned from parameters into constants."""
     if not is_scripted(module) or not hasattr(module, "forward"):
@@ -54,19 +44,6 @@ def frozen_weights(module: Any) -> list[Any]:
     outputs = (node.output() for node in module.graph.findAllNodes("prim::Constant"))
     constants = (own.toIValue() for own in outputs if own.type().kind() == "TensorType")
     return [*filter(is_tensor, constants)]
-
-
-def takes_indices(module: Any) -> bool:
-    """Return whether a module has an embedding, or was exported for integers."""
-    nn = sys.modules["torch"].nn
-    if is_scripted(module):
-        return hasattr(module, "forward") and any(
-            module.inlined_graph.findNode(f"aten::{kind}") is not None
-            for kind in ("embedding", "embedding_bag")
-        )
-    if (inputs := exported_inputs(module)) is not None:
-        return any("int" in str(getattr(own, "dtype", "")) for own in inputs)
-    return any(isinstance(part, nn.Embedding | nn.EmbeddingBag) for part in module.modules())
 
 
 def reduce_graph(value: Any) -> tuple[Any, ...] | None:

@@ -10,6 +10,7 @@ import ast
 import hashlib
 import inspect
 import os
+import re
 import sys
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -24,34 +25,16 @@ from typing import Any
 from bacc_common.functions.declaring import undeclared
 from bacc_common.functions.torch_graphs import as_module, frozen_weights
 
-_WEIGHTS = {
-    f".{suffix}"
-    for suffix in [
-        "bin",
-        "ckpt",
-        "gguf",
-        "h5",
-        "joblib",
-        "keras",
-        "npy",
-        "npz",
-        "onnx",
-        "pickle",
-        "pkl",
-        "pt",
-        "pth",
-        "safetensors",
-        "skops",
-        "tflite",
-        "ubj",
-    ]
-}
-_SUFFIXES, _LONGEST_SUFFIX = tuple(_WEIGHTS), max(map(len, _WEIGHTS))
+_WEIGHTS = re.compile(
+    r"\.(bin|ckpt|gguf|h5|joblib|keras|np[yz]|onnx|pickle|pkl|pth?|safetensors|skops|tflite|ubj)\Z",
+    re.I,
+)
 _TABLES = {".csv", ".json", ".tsv", ".txt", ".yaml", ".yml"}  # only if they lie beside the source
 _OURS = {"bacc", "bacc_common", "bacc_master", "bacc_proto", "bacc_worker", "__main__"}
 _DEPTH = 4  # references that are followed in search of weights
 
-_weights_read: defaultdict[Path, set[Path]] = defaultdict(set)
+_read: defaultdict[Path, set[Path]] = defaultdict(set)
+"""The files of weights that each source file has read as it was imported."""
 _watching = False
 
 
@@ -67,21 +50,24 @@ def watching_imports() -> Iterator[None]:
         _watching = False
 
 
-def version_of(target: Any, module: ModuleType | None, more: bytes = b"") -> str:
-    file = getattr(module, "__file__", None)
-    files: set[Path] = set()
-    if module and file and module.__name__.partition(".")[0] not in _OURS:
-        _add_sources(Path(file).resolve(), module.__name__, files)
-    files |= {read for source in files for read in _weights_read.get(source, ())}
-    held = [*_reachable(target, _DEPTH, set())]
-    files.update(_existing_weights(str(own) for own in held if isinstance(own, str | Path)))
-    digest = hashlib.sha256(more + b"".join(sorted(map(_digest, files))))
-    for model in filter(_is_model, held):
-        for tensor in *model.state_dict().values(), *frozen_weights(model):
-            with suppress(AttributeError, RuntimeError, ValueError, TypeError):  # not plain numbers
-                flat = tensor.detach().cpu().contiguous().reshape(-1)
-                digest.update(flat.view(sys.modules["torch"].uint8).numpy().data)
-    return digest.hexdigest()[:12]
+class Versions:
+    """Works out the versions of functions that were loaded together. Each file is read once."""
+
+    def __init__(self) -> None:
+        self._files_of, self._digest = cache(_files_of), cache(_digest)
+
+    def of(self, target: Any, module: ModuleType | None, more: bytes = b"") -> str:
+        """Return the digest of the weights that `target` holds, its module's files, and `more`."""
+        held = [*_reachable(target, _DEPTH, set())]
+        paths = _existing_weights(str(own) for own in held if isinstance(own, str | Path))
+        files = self._files_of(module).union(paths)
+        digest = hashlib.sha256(more + b"".join(sorted(map(self._digest, files))))
+        for model in filter(_is_model, held):
+            for tensor in *model.state_dict().values(), *frozen_weights(model):
+                with suppress(AttributeError, RuntimeError, ValueError, TypeError):  # no numbers
+                    flat = tensor.detach().cpu().contiguous().reshape(-1)
+                    digest.update(flat.view(sys.modules["torch"].uint8).numpy().data)
+        return digest.hexdigest()[:12]
 
 
 @cache
@@ -92,24 +78,32 @@ def _install_hook() -> None:
 def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
     if not _watching or event != "open" or not isinstance(arguments[0], str | Path):
         return
-    path, mode = Path(arguments[0]), arguments[1] or "r"
-    frame: FrameType | None = sys._getframe()
-    if path.suffix.lower() in _WEIGHTS | _TABLES and "r" in mode:
+    path = Path(arguments[0])
+    is_weights = _WEIGHTS.search(path.name)
+    if (is_weights or path.suffix.lower() in _TABLES) and "r" in (arguments[1] or "r"):
+        frame: FrameType | None = sys._getframe()
         while frame and frame.f_code.co_name != "<module>":
             frame = frame.f_back
         if frame:
             source, path = Path(frame.f_code.co_filename).resolve(), path.resolve()
-            if path.suffix.lower() in _WEIGHTS or path.is_relative_to(source.parent):
-                _weights_read[source].add(path)
+            if is_weights or path.is_relative_to(source.parent):
+                _read[source].add(path)
 
 
-@cache
 def _digest(file: Path) -> bytes:
     try:
         with file.open("rb") as content:
             return hashlib.file_digest(content, "sha256").digest()
     except OSError:
         return b""
+
+
+def _files_of(module: ModuleType | None) -> set[Path]:
+    """Return a user's module's sources, with the files of weights that they name or have read."""
+    file, files = getattr(module, "__file__", None), set[Path]()
+    if module and file and module.__name__.partition(".")[0] not in _OURS:
+        _add_sources(Path(file).resolve(), module.__name__, files)
+    return files.union(*(_read.get(source, ()) for source in files))
 
 
 def _add_sources(file: Path, name: str, files: set[Path]) -> None:
@@ -119,21 +113,18 @@ def _add_sources(file: Path, name: str, files: set[Path]) -> None:
         root = _find(name.partition(".")[0])
         files.update(root.parent.rglob("*.py") if root and root.stem == "__init__" else ())
         return
-    package = name if file.stem == "__init__" else name.rpartition(".")[0]
-    nodes = _parse(file)
+    try:
+        nodes = list(ast.walk(ast.parse(file.read_bytes())))
+    except (OSError, SyntaxError, ValueError):
+        return
     files.update(_weights_named(nodes, file.parent))
-    for imported in _imports(nodes, package):
+    for imported in {
+        *_imports(nodes, name if file.stem == "__init__" else name.rpartition(".")[0])
+    }:
         top = imported.partition(".")[0]
         found = None if top in _OURS or top in sys.stdlib_module_names else _find(imported)
         if found and found not in files and not _is_installed(found):
             _add_sources(found, imported, files)
-
-
-def _parse(file: Path) -> list[ast.AST]:
-    try:
-        return list(ast.walk(ast.parse(file.read_bytes())))
-    except (OSError, SyntaxError, ValueError):
-        return []
 
 
 def _imports(nodes: list[ast.AST], package: str) -> Iterator[str]:
@@ -152,19 +143,16 @@ def _weights_named(nodes: list[ast.AST], folder: Path) -> Iterator[Path]:
 
     They may be read by native code, or only at the first call.
     """
-    constants = (node.value for node in nodes if isinstance(node, ast.Constant))
-    texts = {text for text in constants if isinstance(text, str)}
-    variables = {os.environ[text] for text in texts & os.environ.keys()}
-    names = [text.lstrip("/") for text in texts if text.lower().endswith(_SUFFIXES)]
+    texts = {n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)}
+    variables = [value for name, value in os.environ.items() if name in texts]
+    names = [text.lstrip("/") for text in texts if _WEIGHTS.search(text)]
     inside = (f"{place}/{name}" for place in (folder, *variables) for name in names)
     return _existing_weights([*texts, *variables, *inside])
 
 
 def _existing_weights(texts: Iterable[str]) -> Iterator[Path]:
-    for text in texts:
-        with suppress(OSError, ValueError):
-            if text[-_LONGEST_SUFFIX:].lower().endswith(_SUFFIXES) and Path(text).is_file():
-                yield Path(text).resolve()
+    named = filter(_WEIGHTS.search, texts)
+    return (Path(text).resolve() for text in named if os.path.isfile(text))  # noqa: PTH113 (no errors)
 
 
 def _find(name: str) -> Path | None:

@@ -23,6 +23,8 @@ from bacc_common.data.batch import (
     row_bytes,
     rows_of,
 )
+from bacc_common.data.batch_info import AS_SENT, BatchInfo
+from bacc_common.job.neighbours import NeighbourCheck
 from bacc_common.job.options import Options
 from bacc_common.job.replies import Work
 from bacc_common.schemes import make_scheme
@@ -34,13 +36,22 @@ class JobInput:
 
     constants: Mapping[str, Array] = {}
     """The inputs that have no batch axis. Every call gets them among its `params`."""
-    largest_integers: Mapping[str, int] = {}
-    """By name, the largest magnitude in each integer input that reaches the function as floats."""
+    info: BatchInfo = AS_SENT
+    """What every call must know about its batch."""
+    check: NeighbourCheck | None = None
+    """The check on neighbours that the job's calls are to make, if any."""
 
     def __init__(self, fields: Fields, options: Options) -> None:
         self.fields, self.options = fields, options
         self.is_numeric = not is_unmixable(fields)
         """Whether all inputs are arrays, so that items can be coded and filled."""
+
+    def begin_check(self, check: NeighbourCheck) -> None:
+        self.check = check
+
+    def task_info(self) -> BatchInfo:
+        """Return the `info` for a task that starts now, with the check if that is still needed."""
+        return self.info._replace(check=self.check.request) if self.check else self.info
 
     @property
     def row_bytes(self) -> int:
@@ -71,6 +82,7 @@ class Coding:
         self.scheme, self.grouping, self.count = scheme, grouping, grouping.count
         self.unchanged = _keeps_values(scheme, options)
         self.largest_integers = largest_integers
+        self.info = AS_SENT if self.unchanged else BatchInfo(True, largest_integers)
         self.audited = np.arange(0)
         self.rounded: set[int] = set()
         """The shares that were rebuilt from others, and so differ from the items by rounding."""
@@ -84,25 +96,17 @@ class Coding:
 class Inputs(JobInput, Coding):
     """The input of a job under a fixed scheme.
 
-    With `integers`, integer inputs stay integers if the scheme allows it. `affine` says that the
-    function is known to be affine.
+    The inputs keep their types if the scheme only moves items. `affine` says that the function is
+    known to be affine.
     """
 
-    def __init__(
-        self,
-        x: Batch,
-        workers: int,
-        options: Options,
-        *,
-        integers: bool = True,
-        affine: bool = False,
-    ) -> None:
+    def __init__(self, x: Batch, workers: int, options: Options, *, affine: bool = False) -> None:
         JobInput.__init__(self, given := checked_fields(x), options)
         count = count_items(given)
         scheme = make_scheme(options, workers, count, affine=affine)
         unchanged = _keeps_values(scheme, options)
         if self.is_numeric:
-            check = as_unmixed_items if unchanged and integers else as_items
+            check = as_unmixed_items if unchanged else as_items
             self.fields = {name: check(own, called("input", name)) for name, own in given.items()}
             tables = {name: array.reshape(count, -1) for name, array in self.fields.items()}
         else:  # the scheme only moves items, and need not see them

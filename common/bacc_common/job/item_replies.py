@@ -7,8 +7,15 @@ from functools import partial
 import numpy as np
 
 from bacc_common.coding.filling import fill_items
-from bacc_common.data.arrays import Array, empty_result, first_non_finite, missing_value, norm
-from bacc_common.data.batch import Fields, batch_of, fields_of, rows_of
+from bacc_common.data.arrays import (
+    Array,
+    empty_result,
+    first_non_finite,
+    float_type,
+    missing_value,
+    norm,
+)
+from bacc_common.data.batch import Fields, batch_of, fields_of
 from bacc_common.data.packed import PackedList
 from bacc_common.job import ranges
 from bacc_common.job.items import Items
@@ -36,7 +43,7 @@ class ItemReplies(Replies):
         self._check_same_form(reply, self._pieces[0][1] if self._pieces else reply)
         if new := ranges.common(work.rows, self.todo):
             self.todo, self.left = ranges.minus(self.todo, new), self.left - ranges.size(new)
-            self._pieces.append((work.rows, rows_of(reply, slice(1)) if work.doubled else reply))
+            self._pieces.append((work.rows, reply))
             self.revision += 1
 
     def decoder(self, thorough: bool, earlier: Result | None, last: bool) -> Decoder:
@@ -86,11 +93,11 @@ class ItemReplies(Replies):
         if not all(t.dtype.kind == "f" and first_non_finite(t[exact]) is None for t in tables):
             return result
         result = replace(result, missing=np.zeros_like(exact))
-        if thorough and all(first_non_finite(x) is None for x in self.items.fields.values()):
-            errors, estimate = fill_items(self.items.table, exact, tables)
+        if thorough and first_non_finite(items := self.items.table) is None:
+            errors, estimate = fill_items(items, exact, tables)
             return replace(result, item_errors=errors, error_estimate=estimate)
         for table in tables:
-            table[~exact] = table[exact].mean(axis=0)
+            table[~exact] = table[exact].mean(axis=0, dtype=float_type(table.dtype))
         return result
 
     def _updated(self, earlier: Result, pieces: Pieces) -> Result:

@@ -1,32 +1,33 @@
 """The input of a job under the "auto" scheme: items that are cut into slices but never coded."""
 
 import math
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
-from bacc_common.data.arrays import Array, as_floats
+from bacc_common.data.arrays import Array
 from bacc_common.data.batch import (
     Batch,
     batch_of,
-    called,
     checked_fields,
     count_items,
     native,
     rows_of,
 )
+from bacc_common.data.dataframes import numbers_of
 from bacc_common.data.packed import PackedList
 from bacc_common.errors import InputError
 from bacc_common.job import ranges
 from bacc_common.job.inputs import JobInput, draw_audit
-from bacc_common.job.options import Options
+from bacc_common.job.neighbours import NeighbourCheck
+from bacc_common.job.options import OPTIONS, Options
 from bacc_common.job.ranges import Ranges
 from bacc_common.job.replies import Work
 from bacc_common.job.result import AUTO
 
 _OWN_OPTIONS = ("scheme", "params", "deadline", "tolerance", "audit", "arrange", "degree")
 _DEFAULTS = Options()
-_OTHER_OPTIONS = [option.name for option in fields(Options) if option.name not in _OWN_OPTIONS]
+_OTHER_OPTIONS = [name for name in OPTIONS if name not in _OWN_OPTIONS]
 _GOLDEN_RATIO = 0.618  # as a stride, it spreads any range of rows evenly over the batch
 
 
@@ -34,8 +35,7 @@ class Items(JobInput):
     """The checked input of an "auto" job, as rows that tasks refer to by number.
 
     If some items may have to be filled, the rows are in scattered order, so that a lost slice
-    leaves no hole in sorted data. With `integers`, integer inputs stay integers. NaN is always
-    allowed.
+    leaves no hole in sorted data. The items keep their types, and may hold NaN.
     """
 
     order: Array | None = None
@@ -43,21 +43,23 @@ class Items(JobInput):
     keeps_lists = False
     """Whether outputs that are lists stay lists, even if they could be stacked into arrays."""
 
-    def __init__(self, x: Batch, options: Options, *, integers: bool = True) -> None:
+    def __init__(self, x: Batch, options: Options) -> None:
         self._check_options(options)
-        given = {
-            name: native(own)
-            if integers or own.dtype == object
-            else as_floats(own, called("input", name))
-            for name, own in checked_fields(x).items()
-        }
-        super().__init__(given, options)
+        super().__init__({name: native(own) for name, own in checked_fields(x).items()}, options)
         self.count = count_items(self.fields)
-        self.width: int = sum(own[:1].size for own in self.fields.values() if self.is_numeric)
+        may_leave_gaps = options.deadline or options.tolerance is not None
+        columns = [numbers_of(own) if may_leave_gaps else own for own in self.fields.values()]
+        self._arrays = columns if all(isinstance(own, np.ndarray) for own in columns) else []
+        self.width: int = sum(own[:1].size for own in self._arrays)
         """The number of values in an item, or 0 if missing items cannot be filled."""
         self.audited = draw_audit(self.table, options.audit) if options.audit else np.arange(0)
-        may_leave_gaps = options.deadline or options.tolerance is not None
         if may_leave_gaps and self.width and self.count > 2:
+            self.order = _scattered(self.count)
+
+    def begin_check(self, check: NeighbourCheck) -> None:
+        """Scatter the rows, so that the items which a worker compares are from all of the batch."""
+        super().begin_check(check)
+        if self.order is None and self.count > 2:
             self.order = _scattered(self.count)
 
     def become_part(self) -> None:
@@ -75,7 +77,7 @@ class Items(JobInput):
         """All inputs side by side in one matrix, which has no columns unless they are numbers."""
         if not self.width:
             return np.empty((self.count, 0))
-        tables = [array.reshape(self.count, -1) for array in self.fields.values()]
+        tables = [array.reshape(self.count, -1) for array in self._arrays]
         return tables[0] if len(tables) == 1 else np.hstack(tables)
 
     def numbers(self, rows: Ranges) -> slice | Array:
@@ -85,8 +87,9 @@ class Items(JobInput):
 
     def payload(self, work: Work) -> Batch:
         """Return the batch that the function gets for some work. It may be the job's own memory."""
-        rows = work.rows * (1 + work.doubled)
-        return batch_of(rows_of(self.fields, self.audited if work.audit else self.numbers(rows)))
+        return batch_of(
+            rows_of(self.fields, self.audited if work.audit else self.numbers(work.rows))
+        )
 
     @staticmethod
     def _check_options(options: Options) -> None:

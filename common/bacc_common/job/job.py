@@ -6,10 +6,11 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from bacc_common.data.arrays import Array
-from bacc_common.data.batch import Batch, Fields, count_items, total_bytes
+from bacc_common.data.batch import Batch, Fields, total_bytes
 from bacc_common.errors import OUT_OF_MEMORY, BaccError, FunctionError, LimitError
 from bacc_common.job import ranges
 from bacc_common.job.audit import audited, not_exact
+from bacc_common.job.neighbours import UNCHECKED, NeighbourCheck
 from bacc_common.job.options import Options
 from bacc_common.job.replies import Decoder, Replies, Work
 from bacc_common.job.result import Result, StopReason
@@ -23,10 +24,17 @@ class Job(Generic[R]):
     """One job's state. Jobs on uncoded items, shares and gradients differ only in their `replies`.
 
     `audited` has the numbers of the items that are also computed uncoded, to measure the error.
+    `check` is the check on neighbours that the job's function has yet to pass, if any.
     """
 
-    def __init__(self, replies: R, options: Options, audited: Array = _NO_AUDIT) -> None:
-        self.replies, self.options, self.audited = replies, options, audited
+    def __init__(
+        self,
+        replies: R,
+        options: Options,
+        audited: Array = _NO_AUDIT,
+        check: NeighbourCheck | None = None,
+    ) -> None:
+        self.replies, self.options, self.audited, self.check = replies, options, audited, check
         self.stop_reason: StopReason | None = None
         self.latest: Result | None = None
         """The latest decoder's result. Whoever runs a decoder puts its result here."""
@@ -62,7 +70,7 @@ class Job(Generic[R]):
     def add(self, work: Work, reply: Batch) -> BaccError | None:
         """Add a task's reply, or return the error that makes it unusable."""
         try:
-            count = ranges.size(work.rows) + (work.doubled and count_items(reply) == 2)
+            count = ranges.size(work.rows)
             checked = self.replies.checked(work, reply, count)
             if work.audit:
                 self.audit = checked
@@ -70,6 +78,8 @@ class Job(Generic[R]):
                 self.replies.add(work, checked)
                 self._replied_bytes += total_bytes(checked)
                 self._replied_rows += count
+                if self.check:
+                    self.check.add(checked)
         except FunctionError as flaw:
             return flaw.with_traceback(None)  # which would keep the job's arrays alive
         except MemoryError:
@@ -88,6 +98,8 @@ class Job(Generic[R]):
             result = audited(result, self.audited, self.audit)
         if self.replies.forms_differ:
             result = not_exact(result, "the function's replies disagree in shape")
+        if self.check and self.check.is_in_doubt and not self.stop_reason:
+            result = not_exact(result, UNCHECKED)
         tolerance = self.options.tolerance
         met = None if tolerance is None else result.error_estimate <= tolerance
         gave_up = self.stop_reason in ("exhausted", "deadline", "patience")

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from bacc_common.data.batch import Fields, batch_of, fields_of
-from bacc_common.data.lists import join_lists
+from bacc_common.data.batch import Fields, batch_of, each, fields_of
+from bacc_common.data.lists import join_lists, unpack_list
 from bacc_common.data.packed import PackedList
 from bacc_common.data.stacking import stacked_as_numpy, stacked_unchanged
+from bacc_common.errors import FunctionError
 from bacc_common.job.ranges import Ranges, common, minus
 from bacc_common.job.result import Result
 
@@ -24,6 +26,20 @@ def with_arrays(replies: Sequence[Fields], numeric_input: bool) -> list[Fields]:
         if arrays := stack([reply[name] for reply in replies]):
             replies = [own | {name: array} for own, array in zip(replies, arrays, strict=True)]
     return [*replies]
+
+
+def only_arrays(result: Result, advice: str) -> Result:
+    """Return a result for a reader that takes no lists, or raise an error with the `advice`."""
+
+    def as_array(column: Any) -> Any:
+        if not isinstance(column, PackedList):
+            return column
+        if column.kind == "TEXT":
+            return np.array([text or "" for text in unpack_list(column)])
+        raise FunctionError(f"the function returned a list that makes no array; {advice}")
+
+    has_lists = list_names(fields_of(result.values))
+    return replace(result, values=each(as_array, result.values)) if has_lists else result
 
 
 def list_names(reply: Fields) -> list[str]:

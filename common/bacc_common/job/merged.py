@@ -23,7 +23,7 @@ def merge_key(data: JobInput) -> Hashable | None:
     """
     if type(data) is not Items or data.options.audit:
         return None
-    key: list[Hashable] = []
+    key: list[Hashable] = [*data.info.tensor_types.items()]
     for name, column in data.fields.items():
         if isinstance(column, np.ndarray):
             key.append((name, column.dtype, column.shape[1:]))

@@ -8,12 +8,15 @@ from bacc_common.coding.arrange import ARRANGEMENTS
 from bacc_common.coding.points import POINTS
 from bacc_common.data.checks import check_amount, check_choice, check_count
 from bacc_common.errors import InputError
+from bacc_common.job.result import AUTO
 
-DEFAULT_SCHEME = "berrut"
+PAPER_SCHEME = "berrut"
 FILLS = ("none", "nearest", "kriging")
 MAX_BLOCKS = 2048
 DEFAULT_TIMEOUT = 600.0
 _LEAST_COUNTS = {"blocks": 1, "wait_for": 1, "degree": 1, "audit": 0, "robust": 0}
+CODING_OPTIONS = "wait_for", "blocks", "arrange", "points", "robust"
+"""The options that only a fixed scheme has, and that ask for the paper's if none is named."""
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,7 @@ class Options:
     """How to code a job and when to stop waiting. `bacc.Client.compute` describes each field."""
 
     scheme: str = ""
-    """Empty for `DEFAULT_SCHEME` if the job can be coded, and "auto" if not."""
+    """Empty for "auto", or for `PAPER_SCHEME` if a job on numbers `asks_for_coding`."""
     blocks: int | None = None
     arrange: str = "similar"
     points: str = "chebyshev"
@@ -35,6 +38,8 @@ class Options:
     smoothing: float = 0.0
     fill: str = "none"
     hedge_after: float | None = None
+    asks_for_coding: bool = field(default=False, compare=False)
+    """Whether one of the `CODING_OPTIONS` was given, be it with its default value."""
 
     def __post_init__(self) -> None:
         check_choice("arrange", self.arrange, ARRANGEMENTS)
@@ -53,10 +58,19 @@ class Options:
         if self.blocks is not None and self.blocks > MAX_BLOCKS:
             raise InputError(f"blocks is {self.blocks}, and may be at most {MAX_BLOCKS}")
 
+    @property
+    def scheme_for_numbers(self) -> str:
+        """The scheme of a job with these options, if its items are numbers and may be cut."""
+        return self.scheme or (PAPER_SCHEME if self.asks_for_coding else AUTO)
+
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> Self:
         """Build the options from a public call's keywords, where None means the default."""
-        known = [option.name for option in fields(cls)]
         for name in keywords:
-            check_choice("option", name, known)
-        return cls(**{name: value for name, value in keywords.items() if value is not None})
+            check_choice("option", name, OPTIONS)
+        given = {name: value for name, value in keywords.items() if value is not None}
+        return cls(**given, asks_for_coding=any(map(given.get, CODING_OPTIONS)))
+
+
+OPTIONS = [option.name for option in fields(Options) if option.compare]
+"""The names of the options that callers can give."""

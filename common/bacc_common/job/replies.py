@@ -30,8 +30,6 @@ class Work(NamedTuple):
     share: int | None = None
     audit: bool = False
     """Whether the rows are those of the job's audit sample, which measures the result's error."""
-    doubled: bool = False
-    """Whether a single item is sent twice, as a function that ends in `squeeze` fails on one."""
 
 
 class Replies(ABC):

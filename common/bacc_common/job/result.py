@@ -1,7 +1,7 @@
 """`Result`, which every job returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 import numpy as np
@@ -13,9 +13,12 @@ AUTO = "auto"
 StopReason = Literal["wait_for", "complete", "tolerance", "patience", "deadline", "exhausted"]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Result:
     """The results of a job's items, how accurate they are, and how the job went.
+
+    Its `repr` begins with a word for its quality: "exact", "approximate" if some values are
+    estimates, or "incomplete" if some are missing.
 
     Under a fixed scheme, `responded`, `failures`, `suspects` and `worker_names` refer to shares by
     their numbers, from 0. The scheme `"auto"` has no shares, so there they number the job's
@@ -85,3 +88,14 @@ class Result:
     worker_names: tuple[str, ...] = field(default=(), repr=False)
     function_version: str | None = None
     explanation: str = ""
+
+    def __repr__(self) -> str:
+        shown = (f"{own.name}={getattr(self, own.name)!r}" for own in fields(self) if own.repr)
+        return f"Result({quality_of(self)}, {', '.join(shown)})"
+
+
+def quality_of(result: Result) -> str:
+    """Say in a word how good a result is: "exact", "approximate" or "incomplete"."""
+    if result.missing.any():
+        return "incomplete"
+    return "exact" if result.exact.all() else "approximate"

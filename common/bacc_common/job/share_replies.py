@@ -7,11 +7,11 @@ from typing import Protocol
 
 import numpy as np
 
-from bacc_common.data.arrays import Array, first_non_finite
+from bacc_common.data.arrays import Array, first_non_finite, float_type
 from bacc_common.data.batch import Batch, Fields, count_items, fields_of, form_of, joined
 from bacc_common.data.packed import PackedList
 from bacc_common.data.stacking import stacked_as_numpy
-from bacc_common.errors import FunctionError, UnmixableError
+from bacc_common.errors import FunctionError
 from bacc_common.job import ranges
 from bacc_common.job.decoding import decode
 from bacc_common.job.inputs import Coding
@@ -142,6 +142,8 @@ class CodedReplies(ShareReplies):
                     "the result (FILE.onnx:OUTPUT picks an ONNX model's), or use auto, or else "
                     "uncoded, replication or hedged without fill or robust"
                 )
+            if not self._coding.unchanged:
+                array = fields[name] = array.astype(float_type(array.dtype), copy=False)
             if self._coding.is_numeric and (row := first_non_finite(array)) is not None:
                 if work.share is None or not self._may_keep(work, name, array):
                     raise FunctionError(self._explain_non_finite(work, array, row))
@@ -198,7 +200,7 @@ class CodedReplies(ShareReplies):
         [array] = stacked_as_numpy([entries]) or [np.empty(0, object)]
         shape = self._list_shapes.setdefault(name, array.shape[1:])
         if array.dtype.kind != "f" or array.shape[1:] != shape:
-            raise UnmixableError(
+            raise FunctionError(
                 "the function returned a list of class labels, records or arrays of unequal "
                 "shapes, which cannot be interpolated; use the scheme auto, or return scores "
                 "(FILE.onnx:OUTPUT picks an ONNX model's)"

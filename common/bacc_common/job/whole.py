@@ -1,5 +1,7 @@
 """Whole requests, which go to their function in one call and may have outputs of any shape."""
 
+from typing import Self
+
 import numpy as np
 
 from bacc_common.data.batch import (
@@ -12,9 +14,10 @@ from bacc_common.data.batch import (
     native,
     total_bytes,
 )
+from bacc_common.data.batch_info import BatchInfo
 from bacc_common.job.inputs import JobInput
 from bacc_common.job.item_replies import ItemReplies, items_result
-from bacc_common.job.items import Items
+from bacc_common.job.items import Items, as_auto
 from bacc_common.job.list_results import with_arrays
 from bacc_common.job.options import Options
 from bacc_common.job.replies import Decoder, Work
@@ -27,8 +30,15 @@ class WholeRequest(Items):
     def __init__(self, x: Batch, options: Options) -> None:
         self._check_options(options)
         JobInput.__init__(self, fields_of(each(native, x)), options)
-        self.count, self.width = 1, 0
+        self.count, self.width, self.info = 1, 0, BatchInfo(whole=True)
         self.audited = np.arange(0)  # a sample would be a part of the request
+
+    @classmethod
+    def like(cls, data: JobInput, x: Batch) -> Self:
+        """Make a whole request of some or all of the items of another job."""
+        whole = cls(x, as_auto(data.options))
+        whole.constants, whole.info = data.constants, data.info._replace(whole=True)
+        return whole
 
     @property
     def row_bytes(self) -> int:

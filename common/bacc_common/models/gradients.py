@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from bacc_common.data.arrays import Array
+from bacc_common.data.batch_info import BatchInfo
 from bacc_common.data.checks import check_choice, check_count
 from bacc_common.data.values import as_torch_tensor
 from bacc_common.errors import FunctionError, InputError, describe
@@ -18,7 +19,6 @@ from bacc_common.models.state import layout, unpack
 from bacc_common.training.batches import batch_groups
 from bacc_common.training.training_set import LOSSES
 from bacc_common.wire.params import decode_params
-from bacc_common.wire.struct_params import params_from_struct
 from bacc_proto.training_pb2 import Recipe, Step
 
 
@@ -37,10 +37,7 @@ class HeldShare:
         check_count("batch_size", recipe.batch_size)
         self.recipe = Recipe()
         self.recipe.CopyFrom(recipe)
-        typed = recipe.typed_params
-        params = (
-            decode_params(typed, as_torch_tensor) if typed else params_from_struct(recipe.params)
-        )
+        params = decode_params(recipe.typed_params, as_torch_tensor) if recipe.typed_params else {}
         self._model: torch.nn.Module = build_model(factory, params)
         if layout(self._model) != recipe.layout:
             raise InputError(
@@ -84,8 +81,7 @@ class HeldShare:
         recipe, weight = self.recipe, next(self._model.parameters())
         outputs = self._forward(self._inputs[row, groups])
         targets = torch.from_numpy(self._targets[row, groups]).to(weight.device, weight.dtype)
-        class_numbers = recipe.class_numbers or not recipe.HasField("class_numbers")
-        loss = mean_loss(recipe.loss, outputs, targets, class_numbers)
+        loss = mean_loss(recipe.loss, outputs, targets, recipe.class_numbers)
         trainable = [p for p in self._model.parameters() if p.requires_grad]
         gradients = torch.autograd.grad(loss, trainable, materialize_grads=True)
         flat = torch.cat([tensor.to_dense().reshape(-1) for tensor in (*gradients, loss.detach())])
@@ -93,6 +89,6 @@ class HeldShare:
 
 
 def forward_of(model: torch.nn.Module, largest_integer: int) -> Callable[[Array], Any]:
-    """Wrap a model as a function of an array of samples, which never rounds an integer."""
-    largest = {"": largest_integer} if largest_integer else {}
-    return partial(ModuleCaller(model), params={}, largest=largest)
+    """Wrap a model as a function of an array of samples, whose floats get the model's type."""
+    info = BatchInfo(as_floats=True, largest={"": largest_integer} if largest_integer else {})
+    return partial(ModuleCaller(model), params={}, info=info)

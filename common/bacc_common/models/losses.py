@@ -37,6 +37,8 @@ def mean_loss(
     if class_numbers and name != "mse":
         needed = max(needed, width, 2)
         targets = functional.pad(targets, (0, needed - targets.shape[1]))
+        if name == "sigmoid" and (width, needed) == (1, 2):  # one score, for class 1
+            targets, needed = targets[:, 1:], 1
     if width != needed:
         raise InputError(
             f"the model has {width} outputs for each sample, but the targets need {needed}"

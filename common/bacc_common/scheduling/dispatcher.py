@@ -161,7 +161,7 @@ class Dispatcher:
         if isinstance(source, Policy) and not source.tasks and len(self._queue) > 1:
             expiry = last_chance(source, entry.queued)
             if now >= expiry:
-                source.refusal = overloaded(source.job.options.deadline, NO_WORKER_FREE)
+                source.refusal = LimitError(overloaded(source.job.options.deadline, NO_WORKER_FREE))
                 self.withdraw(source, now)
                 return
         source.review(now)

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
 from typing import Generic, TypeVar
 
-from bacc_common.errors import LimitError
 from bacc_common.job.replies import Decoder
 from bacc_common.job.result import Result
 from bacc_common.scheduling.dispatcher import Dispatcher
@@ -55,7 +54,7 @@ class Engine(ABC, Generic[C]):
                 else:
                     await self._wait(policy)
             if policy.refusal:
-                raise LimitError(policy.refusal)
+                raise type(policy.refusal)(str(policy.refusal))
             policy.check()
             if not job.is_decoded:
                 await refresh()

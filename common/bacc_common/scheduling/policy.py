@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import replace
 from typing import NoReturn
 
-from bacc_common.errors import BaccError, DeadlineError, UnavailableError
+from bacc_common.errors import BaccError, DeadlineError, DependentItemsError, UnavailableError
 from bacc_common.job import ranges
 from bacc_common.job.job import Job
 from bacc_common.job.replies import Replies, Work
@@ -30,8 +30,8 @@ class Policy(TaskSource):
         self.tasks: list[Task] = []
         """Every task that the job has started, except for retests."""
         self.wants_decoding = False
-        self.refusal: str | None = None
-        """The reason, if the dispatcher has refused the job after it was queued."""
+        self.refusal: BaccError | None = None
+        """The error, if the dispatcher has refused the queued job, or a worker has its cut."""
         self._used: dict[int, Worker] = {}
         """The workers that were given tasks, by number, including workers that have since left."""
         self._repliers: dict[int, bool] = {}
@@ -73,12 +73,12 @@ class Policy(TaskSource):
         self.review_at = now
 
     def assign(self, offer: Offer, now: float) -> list[Task]:
-        tasks = [] if self.job.stop_reason else self._assign(offer, now)
+        tasks = [] if self.job.stop_reason or self.refusal else self._assign(offer, now)
         return tasks + self._audits(now) if len(self.job.audited) else tasks
 
     def review(self, now: float) -> None:
         job, self.review_at = self.job, math.inf
-        if not job.stop_reason and (reason := self._stop_reason(now)):
+        if not (job.stop_reason or self.refusal) and (reason := self._stop_reason(now)):
             job.stop_reason, self._stopped, self.unsent = reason, now, 0
             self._drop([task for task in self.running if not task.work.audit])
         if job.stop_reason:
@@ -96,7 +96,12 @@ class Policy(TaskSource):
             if error is None:
                 self._succeeded(task, now)
                 return
+        if isinstance(error, DependentItemsError):
+            task.state, self.refusal = "dropped", error
+            return
         task.state, task.error = "failed", error
+        if self.job.check and task.crashed:
+            self.job.check.has_crashed = True
         if not task.work.audit:
             self._barred[task.worker] = now + RECONNECT if error and task.was_lost else math.inf
             self._failed(task, now)

@@ -5,7 +5,7 @@ import statistics
 from collections import deque
 from collections.abc import Sequence
 
-from bacc_common.errors import BaccError, FunctionError, UnavailableError, UnmixableError
+from bacc_common.errors import BaccError, FunctionError, UnavailableError
 from bacc_common.job import ranges
 from bacc_common.job.job import Job
 from bacc_common.job.ranges import Ranges
@@ -59,8 +59,6 @@ class SharePolicy(Policy):
         """The worker of each share that may still reply. None means any worker that is free."""
         self._unsent: dict[int, Ranges] = dict.fromkeys(self._owners, ((0, job.replies.rows),))
         self._failures: dict[int, BaccError] = {}
-        self._unmixable: UnmixableError | None = None
-        """The error, if a share has failed in a way that shows that every share will fail."""
         self._crashed: list[Task] = []
         self._losses: list[float] = []
         self._last_reply = 0.0
@@ -100,14 +98,12 @@ class SharePolicy(Policy):
     def close(self, now: float) -> None:
         super().close(now)
         has_failures = self._barred or self._replies.misfits()
-        if self._replies.survivors and has_failures and not self._unmixable:
+        if self._replies.survivors and has_failures:
             failed = (t for t in self.tasks if self.fate(t) == "failed" and not t.work.audit)
             for number in {task.worker for task in failed}:
                 self._used[number].strikes[self.terms.function] += 1
 
     def check(self) -> None:
-        if self._unmixable:
-            raise UnmixableError(str(self._unmixable)) from self._unmixable.__cause__
         self._replies.check()
         if (replies := len(self._replies.survivors)) < (threshold := self._layout.threshold):
             below = f"{replies} replies, below the recovery threshold of {threshold},"
@@ -154,7 +150,6 @@ class SharePolicy(Policy):
             # Until the cost is known to grow with the rows, slices might only multiply it.
             is_trusted = cost.has_slope or self._probe or unsent[0][0] > 0
             bound = slice_rows(cost if is_trusted else Cost(), self.terms.row_bytes, worker.pace)
-            bound = max(bound, 2)  # a function that ends in squeeze() fails on one row
             may_be_long = not cost.largest or cost.seconds(size) > SLICE_SECONDS
             is_first = may_be_long and not (cost.has_slope or self.job.options.deadline)
             size = next_slice(size, min(bound, _FIRST_ROWS) if is_first else bound)
@@ -237,8 +232,6 @@ class SharePolicy(Policy):
         assert share is not None
         if task.error:
             self._failures[share] = public_error(task)
-        if isinstance(task.error, UnmixableError):
-            self._unmixable = task.error
         if task.crashed:
             self._crashed.append(task)
         if any(other.work == task.work for other in self.running):
@@ -281,8 +274,6 @@ class SharePolicy(Policy):
                 self._queued_until = max(self._queued_until, until)
 
     def _stop_reason(self, now: float) -> StopReason | None:
-        if self._unmixable:
-            return "exhausted"
         self._find_orphans(now)
         self._note_queueing(now)
         arrived, last_reply = self.terms.arrived, self._last_reply

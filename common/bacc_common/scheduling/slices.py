@@ -50,7 +50,6 @@ class SlicePolicy(Policy):
         """The rows that became pending again because their tasks failed."""
         self._unexplained: list[Task] = []
         """Tasks whose function failed, on rows that no other worker has computed yet."""
-        self._doubled: set[Ranges] = set()
         self._team: dict[int, Worker] = {}
         """The workers that the job could have used for its first tasks."""
         self._left_out = 0
@@ -177,7 +176,7 @@ class SlicePolicy(Policy):
                 piece, _ = ranges.split(self._pending or rows, size)
                 rows, first = ranges.minus(rows, piece), self._reason(piece)
                 self._set_pending(ranges.minus(self._pending, piece))
-                work = Work(piece, doubled=piece in self._doubled)
+                work = Work(piece)
                 for worker in dict.fromkeys(free[number :: len(sizes)][:copies]):
                     tasks.append(self._start(work, worker, now, first))
                     first = "copy"
@@ -221,13 +220,9 @@ class SlicePolicy(Policy):
         self._blame_workers()
 
     def _failed(self, task: Task, now: float) -> None:
-        rows, was_cut = task.work.rows, self.rows > 1 or self.terms.is_part
+        rows = task.work.rows
         if task.was_lost:
             self._used[task.worker].strikes[self.terms.function] += 1
-        elif task.size == 1 and was_cut and not (task.crashed or task.work.doubled):
-            self._doubled.add(rows)
-            del self._barred[task.worker]
-            task.state, task.error = "dropped", None
         else:
             self._unexplained.append(task)
         covered = ranges.union(other.work.rows for other in self.running if not other.work.audit)

@@ -7,10 +7,8 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
-from bacc_common.data.checks import check_choice
 from bacc_common.errors import InputError
-from bacc_common.job.options import DEFAULT_SCHEME, Options
-from bacc_common.job.result import AUTO
+from bacc_common.job.options import Options
 from bacc_common.schemes.base import Scheme
 from bacc_common.schemes.baselines import Hedged, Replication, Uncoded
 from bacc_common.schemes.berrut import Berrut
@@ -40,8 +38,7 @@ def make_scheme(options: Options, workers: int, items: int, *, affine: bool = Fa
     """Return the scheme that `options` ask for, with no more blocks than there are `items`."""
     if proven := affine and options.scheme == Parity.name:
         options = replace(options, degree=1)
-    check_choice("scheme", chosen := options.scheme or DEFAULT_SCHEME, [*SCHEMES, AUTO])
-    kind = SCHEMES[chosen]
+    kind = SCHEMES[options.scheme]
     for name in _OWN_OPTIONS:
         if name not in kind.own_options and getattr(options, name) != getattr(_DEFAULTS, name):
             users = " or ".join(other.name for other in _KINDS if name in other.own_options)

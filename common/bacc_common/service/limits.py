@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from bacc_common.errors import InputError, LimitError, OversizedError, UnavailableError
 from bacc_common.job.options import DEFAULT_TIMEOUT
-from bacc_common.service.resources import memory_limit
+from bacc_common.service.resources import available_memory
 
 GIB = 2**30
 MESSAGE_BYTES = 16 * 2**20
@@ -19,12 +19,12 @@ _MOST_BUFFERED = 32 * GIB
 _OWN_BYTES = GIB // 4  # an idle worker and its runner take 100 MiB; the rest is for the heap
 
 
-def default_buffered_bytes(memory: int | None) -> int:
-    """Return the default `max_buffered_bytes` for a container that may use `memory` bytes."""
-    if memory is None:
-        return _MOST_BUFFERED
-    room = min(memory * 3 // 4, memory - _OWN_BYTES, _MOST_BUFFERED)
-    return max(room, memory // 8)  # so that even a tiny container takes small jobs
+def default_buffered_bytes() -> int:
+    """Return the default `max_buffered_bytes`, from the container's or the machine's memory."""
+    memory = available_memory()
+    room = min(memory * 3 // 4, memory - _OWN_BYTES)
+    least = memory // 8  # so that even a tiny container takes small jobs
+    return min(max(room, least), _MOST_BUFFERED)
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Limits:
 
     max_job_bytes: int = 8 * GIB
     max_reply_bytes: int = 8 * GIB
-    max_buffered_bytes: int = field(default_factory=lambda: default_buffered_bytes(memory_limit()))
+    max_buffered_bytes: int = field(default_factory=default_buffered_bytes)
     max_rank: int = 16
     max_jobs: int = _JOBS
     stall_timeout: float = 30.0

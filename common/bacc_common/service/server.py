@@ -29,11 +29,14 @@ from bacc_common.service.resources import KEPT_HEAP, allow_more_files, keep_heap
 from bacc_common.transport.access import Access, TokenGuard
 from bacc_common.transport.channels import SERVER_OPTIONS, join_address, trailers_for
 from bacc_common.transport.inbound import MemoryService, abort
+from bacc_common.wire.peers import VERSION_HEADER, check_version
 from bacc_proto import memory_pb2
 
 log = logging.getLogger("bacc")
 
 _LEAST_DRAIN = 2.0  # seconds
+_OWN_CALLERS = {"Worker": "the master", "Heartbeat": "the worker", "Train": "the client"}
+"""The services and RPCs that only bacc's own programs call, which must state their version."""
 
 
 @dataclass(frozen=True)
@@ -211,7 +214,8 @@ def _handlers(
         kind = (
             None if method.client_streaming else message_factory.GetMessageClass(method.input_type)
         )
-        behaviour = _reporting_errors(getattr(servicer, name), kind)
+        caller = _OWN_CALLERS.get(descriptor.name) or _OWN_CALLERS.get(method.name)
+        behaviour = _reporting_errors(getattr(servicer, name), kind, caller)
         if method.client_streaming:
             handlers[method.name] = grpc.stream_stream_rpc_method_handler(behaviour)
         else:
@@ -224,15 +228,19 @@ def _handlers(
 
 
 def _reporting_errors(
-    method: Callable[..., Awaitable[Any]], kind: Any
+    method: Callable[..., Awaitable[Any]], kind: Any, caller: str | None
 ) -> Callable[[Any, Any], Awaitable[Any]]:
     """Wrap an RPC's handler so that a `BaccError` becomes the call's gRPC status.
 
-    `kind` is the class of the request, or None for a stream.
+    `kind` is the class of the request, or None for a stream. `caller` names the only kind of
+    peer that makes this call, or is None if programs of any origin may.
     """
 
     async def behaviour(request: Any, context: Any) -> Any:
         try:
+            version = dict(context.invocation_metadata() or ()).get(VERSION_HEADER)
+            if version or caller:
+                check_version(caller or "the client", version)
             try:
                 return await (method(_parse(kind, request), context) if kind else method(context))
             except MemoryError:

@@ -8,11 +8,16 @@ import numpy as np
 from bacc_common.data.arrays import Array
 from bacc_common.data.checks import check_choice
 from bacc_common.errors import InputError
-from bacc_common.job.options import DEFAULT_SCHEME, Options
+from bacc_common.job.options import PAPER_SCHEME, Options
 from bacc_common.schemes import RAW_SCHEMES, make_scheme
 from bacc_common.schemes.curve import CurveScheme
 
 TRAINING_SCHEMES = ("berrut", "spline", *RAW_SCHEMES)
+
+
+def training_scheme(options: Options) -> str:
+    """Return the scheme that the options name or ask for. By default it is the exact one."""
+    return options.scheme or (PAPER_SCHEME if options.asks_for_coding else "replication")
 
 
 class GradientCode:
@@ -25,12 +30,16 @@ class GradientCode:
     threshold = 1
 
     def __init__(self, options: Options, workers: int) -> None:
-        self.name = options.scheme or DEFAULT_SCHEME
+        self.name = training_scheme(options)
         check_choice("training scheme", self.name, TRAINING_SCHEMES)
         self.workers = self.shares = workers
         self.blocks = options.blocks or workers
         self._curve: CurveScheme | None = None
         self._copies = 1
+        self.must_be_exact = self.name == "replication" and not (
+            options.wait_for or options.deadline
+        )
+        """Whether a step waits for every block, and fails without one."""
         self.arrange = "none"  # for raw blocks, look-alikes would only make batches less varied
         if self.name in RAW_SCHEMES:
             if self.blocks != workers:
@@ -42,7 +51,9 @@ class GradientCode:
                 self._copies = min(max(lost, 0) + 1, workers)
             self.encoder = np.eye(workers)
         else:
-            scheme = make_scheme(replace(options, blocks=self.blocks), workers, self.blocks)
+            scheme = make_scheme(
+                replace(options, scheme=self.name, blocks=self.blocks), workers, self.blocks
+            )
             assert isinstance(scheme, CurveScheme)
             self._curve, self.encoder, self.arrange = scheme, scheme.encoder, options.arrange
 
@@ -57,6 +68,10 @@ class GradientCode:
         all.
         """
         return [(share + copy) % self.workers for copy in range(self._copies)]
+
+    def most_needed(self, shares: Collection[int], count: int) -> list[int]:
+        """Choose `count` of some shares, so that between them they hold the most blocks."""
+        return sorted(sorted(shares, key=lambda share: share % self._copies)[:count])
 
     def missing(self, survivors: Collection[int]) -> list[int]:
         """Return no blocks, because a gradient from only some blocks is still a gradient."""

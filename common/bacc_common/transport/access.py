@@ -9,8 +9,10 @@ from typing import Any
 
 import grpc
 
+from bacc_common import __version__
 from bacc_common.errors import InputError
 from bacc_common.transport.certificates import File, has_usable_key
+from bacc_common.wire.peers import VERSION_HEADER
 
 _HEALTH = "/grpc.health.v1.Health/"
 _NO_CERTIFICATE = "a service that uses TLS needs --tls-cert and --tls-key"
@@ -79,7 +81,9 @@ class Access:
 
     @property
     def metadata(self) -> tuple[tuple[str, str], ...]:
-        return (("authorization", f"Bearer {self.token}"),) if self.token else ()
+        """The headers with which this process identifies itself in a call."""
+        token = [("authorization", f"Bearer {self.token}")] if self.token else []
+        return (VERSION_HEADER, __version__), *token
 
     def admits(self, authorization: str | bytes) -> bool:
         """Check a caller's authorization header against the token, in constant time."""

@@ -108,8 +108,8 @@ _WORKERS = "bacc-workers"
 def trailers_for(error: BaccError) -> Metadata:
     """Return the trailers for a call that ends in this error, from which `explain` rebuilds it."""
     code = _CODE, str(code_of(error))
-    if isinstance(error, DeclinedError):  # which released clients know by MAY_DECLINE
-        return code, MAY_DECLINE, (_WORKERS, str(error.workers))
+    if isinstance(error, DeclinedError):
+        return code, (_WORKERS, str(error.workers))
     return (code,)
 
 
@@ -138,7 +138,7 @@ def explain(error: Any, peer: str) -> BaccError:
     if status == "DEADLINE_EXCEEDED":
         return error_for_status(status, f"{peer} did not answer in time")
     if status == "UNIMPLEMENTED":
-        return UnavailableError(f"{peer} is some other service, or an older release")
+        return UnavailableError(f"{peer} is some other service")
     return UnavailableError(f"{peer} is unreachable: {details.rpartition('last error: ')[2]}")
 
 

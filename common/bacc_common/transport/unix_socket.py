@@ -28,10 +28,7 @@ LIFELINE = "bacc-lifeline"
 """The header that gives an RPC its name as a lifeline."""
 
 _HEADER = struct.Struct("<BI")
-"""A frame's header: an error code or 0 for data, and the length.
-
-Older peers read the code as a boolean.
-"""
+"""A frame's header: an error code or 0 for data, and the length."""
 _CREDENTIALS = struct.Struct("3i")  # process, user and group
 _BACKLOG = 128
 

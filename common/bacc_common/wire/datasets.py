@@ -80,10 +80,7 @@ def with_rows(info: DatasetInfo, added: Mapping[str, int]) -> DatasetInfo:
 
 
 def has_history(info: DatasetInfo) -> bool:
-    """Return whether a dataset has an edit history.
-
-    It has none if it was put while a master or a worker was of version 0.1.0.
-    """
+    """Return whether a dataset has an edit history, which some stored shares lack."""
     return any(array.name == HISTORY for array in info.arrays)
 
 

@@ -1,17 +1,18 @@
 """Options and results as protobuf messages, and back."""
 
 import math
-from dataclasses import fields
 from typing import Any, cast
 
 import numpy as np
 from google.protobuf.duration_pb2 import Duration
 
+from bacc_common import __version__
 from bacc_common.data.batch import count_items
-from bacc_common.job.options import Options
+from bacc_common.job.options import OPTIONS, Options
 from bacc_common.job.result import AUTO, Result, StopReason
 from bacc_common.wire.frames import Received, batch_fields
-from bacc_common.wire.struct_params import params_from_struct, params_to_struct
+from bacc_common.wire.params import params_from_struct
+from bacc_common.wire.peers import check_version
 from bacc_proto import master_pb2
 
 _DURATIONS = ("deadline", "hedge_after")
@@ -20,13 +21,14 @@ _EXACT, _MISSING = 1, 2
 
 
 def options_to_message(options: Options) -> master_pb2.Options:
+    """Convert all options but `params`, which travel as a tensor."""
     settings: dict[str, Any] = {}
-    for option in fields(options):
-        value = getattr(options, option.name)
-        if option.name != "params" and value != getattr(_DEFAULTS, option.name):
-            settings[option.name] = _duration(value) if option.name in _DURATIONS else value
-    if options.params:
-        settings["params"] = params_to_struct(options.params, brief=True)
+    for name in OPTIONS:
+        value = getattr(options, name)
+        if name != "params" and value != getattr(_DEFAULTS, name):
+            settings[name] = _duration(value) if name in _DURATIONS else value
+    if options.asks_for_coding:  # which it may do by options that have their default values
+        settings["arrange"] = options.arrange
     return master_pb2.Options(**settings)
 
 
@@ -36,7 +38,7 @@ def options_from_message(message: master_pb2.Options) -> Options:
         settings[name] = _seconds(settings[name])
     if "params" in settings:
         settings["params"] = params_from_struct(message.params)
-    return Options(**settings)
+    return Options.of(settings)
 
 
 def stop_reason_to_message(reason: StopReason | None) -> str:
@@ -70,6 +72,7 @@ def result_to_message(
         suspects=result.suspects,
         function_version=result.function_version,
         explanation=result.explanation,
+        bacc_version=__version__,
     )
     if result.tolerance_met is not None:
         report.tolerance_met = result.tolerance_met
@@ -85,12 +88,11 @@ def result_to_message(
 
 def result_from_message(response: Received[master_pb2.ComputeResponse]) -> Result:
     report, values = response.head.report, response.batch("output")
+    check_version("the master", report.bacc_version)
     if (states := response.tensors.get("item_states")) is None:
         states = np.zeros(count_items(values), np.uint8)
     if (item_errors := response.tensors.get("item_errors")) is None:
-        # All are zero, unless the master is too old to tell.
-        certain = report.HasField("error_estimate") and not report.error_estimate
-        item_errors = np.where((states == _EXACT) | certain, 0.0, math.inf)
+        item_errors = np.zeros(len(states))
     return Result(
         values=values,
         item_errors=item_errors,

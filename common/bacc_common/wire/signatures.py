@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from bacc_common.data.batch import Batch, fields_of, is_unmixable
+from bacc_common.data.batch_info import AS_TORCH
 from bacc_common.data.signature import ANY, INPUT, OUTPUT, TEXT, Signature, TensorSpec
 from bacc_common.data.traits import Traits
 from bacc_common.errors import InputError
@@ -32,7 +33,10 @@ def example_of(given: Batch, reply: Batch) -> Signature | None:
     example = Signature(
         # Triton's tools need a second axis, which for text makes no difference to the function.
         tuple(own._replace(shape=(ANY, 1)) if own.datatype == TEXT else own for own in specs),
-        tuple(_spec_of(name or OUTPUT, column) for name, column in outputs.items()),
+        tuple(
+            _spec_of(name.partition(AS_TORCH)[0] or OUTPUT, column)
+            for name, column in outputs.items()
+        ),
     )
     try:
         example.check()
@@ -46,7 +50,13 @@ def traits_to_message(traits: Traits) -> master_pb2.Traits:
 
 
 def traits_from_message(message: master_pb2.Traits) -> Traits:
-    return Traits(message.whole, message.frame, dict(message.fixed_inputs))
+    return Traits(
+        message.whole,
+        message.frame,
+        dict(message.fixed_inputs),
+        message.independent,
+        message.uneven,
+    )
 
 
 def _spec_of(name: str, column: Any) -> TensorSpec:

@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from bacc_common.errors import BaccError, FrameWantedError
+from bacc_common.errors import BaccError
 from bacc_common.service.limits import Reservation
 from bacc_master.metrics import Metrics
 
@@ -33,8 +33,7 @@ class CountedJob:
     def _count(self, error: BaseException | None) -> None:
         if isinstance(error, Exception):
             self.outcome = outcome_of(error)
-        if not isinstance(error, FrameWantedError):  # which comes again
-            self._metrics.jobs.add(1, self.function, self.outcome)
+        self._metrics.jobs.add(1, self.function, self.outcome)
 
 
 def outcome_of(error: Exception) -> str:

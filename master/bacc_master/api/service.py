@@ -10,14 +10,12 @@ from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
-from bacc_common.data.batch import each, fields_of
-from bacc_common.errors import (
-    DeadlineError,
-    DeclinedError,
-    FrameWantedError,
-    InputError,
-    LimitError,
-)
+import numpy as np
+
+from bacc_common import __version__
+from bacc_common.data.batch import each, fields_of, is_unmixable
+from bacc_common.errors import DeadlineError, DeclinedError, InputError, LimitError
+from bacc_common.job.list_results import only_arrays
 from bacc_common.job.result import Result
 from bacc_common.service.limits import Reservation
 from bacc_common.service.resources import collect_rarely
@@ -33,6 +31,7 @@ from bacc_common.wire.messages import (
     stop_reason_from_message,
 )
 from bacc_common.wire.packed import flattened
+from bacc_common.wire.params import encode_params
 from bacc_common.wire.tensors import to_message
 from bacc_master.api.counting import CountedJob
 from bacc_master.api.inference.calls import Inference
@@ -50,6 +49,7 @@ from bacc_master.metrics import Metrics
 from bacc_master.training.training_run import TrainingRun
 from bacc_master.workers.registry import Registry
 from bacc_proto import master_pb2 as pb
+from bacc_proto.dataset_pb2 import DatasetReference
 
 _MOST_INT32 = 2**31 - 1
 
@@ -121,7 +121,7 @@ class MasterService:
 
         async def respond(result: Result, next_part_items: int = 0) -> None:
             began = time.monotonic()
-            report, tensors = result_to_message(result, with_item_errors)
+            report, tensors = result_to_message(readable(result), with_item_errors)
             report.next_part_items = next_part_items
             await stream.send(pb.ComputeResponse(report=report), tensors)
             self._metrics.stages.add(time.monotonic() - began, "respond")
@@ -141,6 +141,7 @@ class MasterService:
                 raise InputError("the stream ended before a request came")
             job = _job_request(request, arrived, reservation)
             with_item_errors, interim = request.head.with_item_errors, request.head.interim
+            readable = _readable_by(request.head, job)
             stream.prepare_for_results(interim=interim)
             async with InterimSender(respond) as sender:
                 result = await self._jobs.run(
@@ -164,7 +165,7 @@ class MasterService:
             assembler = Assembler(pb.ComputeUnaryRequest, self._limits.max_rank, as_floats=True)
             assembler.begin(request, partial(self._admit, labels, reservation))
             job = _job_request(assembler.finish(), arrived, reservation)
-            result = await self._jobs.run(job)
+            result = _readable_by(request, job)(await self._jobs.run(job))
             result = replace(result, values=each(flattened, result.values))
             report, arrays = result_to_message(result, request.with_item_errors)
             as_values = not any(tensor.raw_data for tensor in (request.input, *request.inputs))
@@ -245,7 +246,9 @@ class MasterService:
 
     async def heartbeat(self, request: pb.HeartbeatRequest, context: Any) -> pb.HeartbeatResponse:
         worker = self.registry.heartbeat(request, context.peer())
-        response = pb.HeartbeatResponse(workers=len(self.registry.workers))
+        response = pb.HeartbeatResponse(
+            workers=len(self.registry.workers), bacc_version=__version__
+        )
         if worker and request.stopping and not request.leaving:
             response.stay, response.is_moving = self.upkeep.mender.must_stay(worker)
         return response
@@ -257,8 +260,8 @@ class MasterService:
                 name=worker.name,
                 address=worker.address,
                 metrics_port=worker.heartbeat.metrics_port,
-                functions=worker.heartbeat.functions,
-                models=worker.heartbeat.models,
+                functions=sorted(worker.offers["function"]),
+                models=sorted(worker.offers["model"]),
                 lateness=worker.record.lateness,
                 function_versions=worker.heartbeat.function_versions,
                 busy=worker.record.busy,
@@ -271,6 +274,7 @@ class MasterService:
             jobs_in_flight=self._usage.jobs,
             buffered_bytes=self._usage.bytes,
             datasets=self._catalogue.statuses(),
+            bacc_version=__version__,
         )
 
     def _may_decline(self, context: Any) -> None:
@@ -318,26 +322,35 @@ class MasterService:
             return
         team = self.registry.team(head.function)
         labels.function = head.function
-        if getattr(head, "from_frames", False) and team.traits.frame:
-            raise FrameWantedError
         if not team.merges:
             reservation.go_alone()
 
 
 def _job_request(request: Received[Any], arrived: float, reservation: Reservation) -> JobRequest:
-    head, typed = request.head, request.tensors.get(PARAMS)
-    if typed is not None:
+    head, params = request.head, request.tensors.get(PARAMS)
+    if params is not None:
         head.options.ClearField("params")
-    options = options_from_message(head.options)
+    if (options := options_from_message(head.options)).params:
+        params = np.frombuffer(encode_params(options.params), np.uint8)
     if head.HasField("search"):
-        if not head.HasField("dataset") or head.function or typed is not None:
+        if not head.HasField("dataset") or head.function or params is not None:
             raise InputError("a search names a dataset, and has no function or parameters")
         job = JobRequest(SEARCH, head.dataset, options, None, arrived, reservation)
         return replace(job, search=head.search, queries=request["input"])
     if head.HasField("dataset") and request.tensors.keys() - {PARAMS}:
         raise InputError("a job has either an input or a dataset, not both")
     x = head.dataset if head.HasField("dataset") else request.batch("input")
-    job = JobRequest(head.function, x, options, typed, arrived, reservation, head.with_lists)
-    if isinstance(head, pb.ComputeRequest) and head.HasField("part"):
-        job.part = head.part
+    job = JobRequest(head.function, x, options, params, arrived, reservation)
+    if isinstance(head, pb.ComputeRequest):
+        job.part = head.part if head.HasField("part") else None
+        job.tensor_types = dict(head.tensor_types)
     return job
+
+
+def _readable_by(
+    head: pb.ComputeRequest | pb.ComputeUnaryRequest, job: JobRequest
+) -> Callable[[Result], Result]:
+    """Return the conversion of a job's results to a form that its client reads."""
+    if head.with_lists or (not isinstance(job.x, DatasetReference) and is_unmixable(job.x)):
+        return lambda result: result
+    return partial(only_arrays, advice="set with_lists in the request")

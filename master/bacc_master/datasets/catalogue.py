@@ -79,7 +79,7 @@ class Catalogue:
                 await self.gossip.ask(worker)
 
         known, give_up = [*self.current.values()], (time.monotonic() + ends) / 2
-        asked = [asyncio.create_task(ask(w)) for w in self._registry.workers if w.holdings]
+        asked = [asyncio.create_task(ask(w)) for w in self._registry.workers]
         try:
             if asked:
                 await asyncio.wait(asked, return_when=asyncio.FIRST_COMPLETED)
@@ -107,11 +107,7 @@ class Catalogue:
         while self._registry.is_gathering:
             await asyncio.sleep(0.02)
         await self.catch_up()
-        return [
-            worker
-            for worker in self._registry.workers
-            if worker.holdings is not None and not worker.is_stopping
-        ]
+        return [worker for worker in self._registry.workers if not worker.is_stopping]
 
     def next_generation(self, name: str) -> int:
         """Return a name's next generation, above all known ones and unlike any other master's."""
@@ -158,17 +154,16 @@ class Catalogue:
     def refresh(self) -> None:
         """Update the catalogue from what the workers have reported since the last refresh."""
         workers = self._registry.workers
-        seen = [(w, w.holdings and w.holdings.revision, w.is_stopping) for w in workers]
+        seen = [(w, w.holdings.revision, w.is_stopping) for w in workers]
         if (seen, self._generations.changes) == self._seen:
             return
         reports: dict[str, dict[Connection, DatasetShare]] = defaultdict(dict)
         for worker in workers:
-            if worker.holdings:
-                self._generations.learn(worker.holdings.generations)
-                for share in worker.holdings.shares:
-                    reports[share.info.id][worker] = share
-                    if share.info.id not in self._copies:
-                        self._copies[share.info.id] = Copy(share.info)
+            self._generations.learn(worker.holdings.generations)
+            for share in worker.holdings.shares:
+                reports[share.info.id][worker] = share
+                if share.info.id not in self._copies:
+                    self._copies[share.info.id] = Copy(share.info)
         self._seen = seen, self._generations.changes
         for data_id, copy in self._copies.items():
             copy.update(reports[data_id])

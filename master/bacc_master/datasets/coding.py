@@ -11,7 +11,7 @@ from bacc_common.data.arrays import Array, missing_value
 from bacc_common.data.batch import each
 from bacc_common.errors import InputError
 from bacc_common.job.inputs import Coding
-from bacc_common.job.options import DEFAULT_SCHEME, Options
+from bacc_common.job.options import Options
 from bacc_common.job.result import Result
 from bacc_common.schemes import make_scheme
 from bacc_common.wire import datasets
@@ -26,8 +26,6 @@ async def coding_of(
 ) -> tuple[Coding, Array]:
     """Return the `Coding` that decodes a job on a dataset, and the numbers of the removed items."""
     info, inputs = data.info, datasets.inputs_of(data.info, transposed)
-    if options.scheme == DEFAULT_SCHEME:  # which some clients always name
-        options = replace(options, scheme="")
     for name in _FIXED:
         value = getattr(options, name)
         if value not in (getattr(_DEFAULTS, name), getattr(info, name, None)):

@@ -86,8 +86,8 @@ async def overrule(locks: Locks) -> None:
 def check_history(info: DatasetInfo) -> None:
     if not datasets.has_history(info):
         raise InputError(
-            f"the dataset {info.name} was put with a master or a worker of version 0.1.0, and "
-            "cannot be searched or edited; put it again once all are upgraded"
+            f"the dataset {info.name} was stored without the norms and the history, and "
+            "cannot be searched or edited; put it again"
         )
 
 

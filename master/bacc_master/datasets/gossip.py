@@ -18,10 +18,10 @@ class Gossip:
 
     def has_news(self, worker: Connection) -> bool:
         """Return whether a worker may know generations that this master does not."""
-        return worker.holdings is not None and worker.heard < worker.holdings.changes
+        return worker.heard < worker.holdings.changes
 
     def is_owed(self, worker: Connection) -> bool:
-        return worker.holdings is not None and worker.told < self.generations.changes
+        return worker.told < self.generations.changes
 
     async def ask(self, worker: Connection) -> None:
         """Learn a worker's present holdings, and all its generations."""

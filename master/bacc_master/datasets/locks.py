@@ -35,7 +35,7 @@ async def locked(catalogue: Catalogue, copy: Copy, patience: float) -> AsyncIter
         catalogue.refresh()
         shares = {worker: share.number for worker, share in copy.reports.items()}
         with Upload(copy.info, shares, patience) as upload:
-            if has_history(copy.info):  # or it has no edits, and its workers may know no locks
+            if has_history(copy.info):  # or it has no edits
                 await upload.lock()
             catalogue.refresh()
             edition = copy.info.edition

@@ -49,7 +49,7 @@ class Mender:
         """Return whether a dataset needs a stopping worker, and whether a repair is under way."""
         current = {copy.info.id: copy for copy in self._catalogue.current.values()}
         stay = is_moving = False
-        for share in worker.holdings.shares if worker.holdings else ():
+        for share in worker.holdings.shares:
             if (copy := current.get(share.info.id)) is None:
                 stay |= self._catalogue.is_unconfirmed(share.info)
             else:
@@ -81,9 +81,7 @@ class Mender:
         return [
             worker
             for worker in self._registry.workers
-            if worker.holdings is not None
-            and (worker.heartbeat.edits_datasets or not datasets.has_history(copy.info))
-            and not (worker.is_stopping or worker in copy.reports or self._is_paused(copy, worker))
+            if not (worker.is_stopping or worker in copy.reports or self._is_paused(copy, worker))
         ]
 
     def _surplus(self, copy: Copy) -> dict[Connection, Connection]:

@@ -52,8 +52,7 @@ class Put:
         info.offset_ratio = check_amount("offset_ratio", min(contents.offset_ratio, 1e9))
         datasets.check_contents(info)
         takers = dict(zip(able, range(info.shares), strict=False))
-        if all(worker.heartbeat.edits_datasets for worker in takers):
-            _declare_history(info)
+        _declare_history(info)
         self._limits.check("max_rank", max(len(a.shape) for a in info.arrays), "a tensor's rank is")
         info.generation = catalogue.next_generation(info.name)
         with catalogue.putting(info), Upload(info, takers, self._limits.stall_timeout) as upload:
@@ -100,7 +99,7 @@ class Put:
         if name == datasets.HISTORY:
             return await upload.send_whole(name, np.zeros(form[1], form[0]))
         norms = None
-        if datasets.has_history(info) and name.startswith(datasets.ITEMS):
+        if name.startswith(datasets.ITEMS):
             norms = RowNorms(info.blocks, math.prod(form[1][1:]))
         left, coded = math.prod(form[1]), datasets.is_coded(name)
         while left:

@@ -125,7 +125,7 @@ class Snapshot:
 
     async def own_bytes(self, share: int, array: str, start: int, size: int) -> bytes:
         """Read a range of an array's bytes as one share stores them, without decoding."""
-        return await self._ask(share, FetchRequest(array=array, start=start, size=size))
+        return await self._ask(share, FetchRequest(array=array, starts=[start], size=size))
 
     def _is_in_history(self) -> bool:
         """Return whether the cached arrays are known to be of this edition or of a later one."""
@@ -162,7 +162,7 @@ class Snapshot:
         row, data = dtype.itemsize * math.prod(shape[1:]), bytearray()
         for start in range(first * row, shape[0] * row, _FETCH_BYTES):
             size = min(shape[0] * row - start, _FETCH_BYTES)
-            request = FetchRequest(array=name, start=start, size=size)
+            request = FetchRequest(array=name, starts=[start], size=size)
             got = await self._fetch(
                 self._by_promptness()[:1], bool, dict.fromkeys(self.holders, request)
             )
@@ -235,8 +235,6 @@ class Snapshot:
     async def _ask(self, share: int, request: FetchRequest) -> bytes:
         own = FetchRequest(data_id=self.info.id, edition=self.info.edition, share=share)
         own.MergeFrom(request)
-        if len(own.starts) == 1:  # as workers of version 0.1.0 need it
-            own.start = own.starts.pop()
         return await self.holders[share].fetch(own)
 
     def _shortfall(self, errors: Sequence[BaccError]) -> BaccError:

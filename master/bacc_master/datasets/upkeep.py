@@ -57,7 +57,7 @@ class Upkeep:
         while True:
             errors = await self._tidy()
             await self.report()
-            workers = [worker for worker in self._registry.workers if worker.holdings is not None]
+            workers = self._registry.workers
             if 2 * sum(worker.told >= changes for worker in workers) > len(workers):
                 return
             full = [error for error in errors if isinstance(error, LimitError)]

@@ -24,7 +24,6 @@ from bacc_common.scheduling.sources import Terms
 from bacc_common.scheduling.tasks import NOTICE, Task
 from bacc_common.service.limits import Reservation
 from bacc_common.wire.frames import Tensors, batch_fields
-from bacc_common.wire.params import encode_params
 from bacc_master.jobs.engine import ClusterEngine, Sender
 from bacc_master.jobs.request import JobRequest
 from bacc_master.metrics import Metrics
@@ -55,8 +54,7 @@ class Merger:
             team.version,
             team.max_batch,
             form,
-            _params_key(request),
-            request.with_lists,
+            None if request.params is None else request.params.tobytes(),
         )
         if (queue := self._queues.get(key)) is None:
             terms = self._terms_for(request, team, data.cost_key, data.row_bytes)
@@ -161,7 +159,7 @@ class Entrance:
             blocks=1,
             tolerance_met=None if self._options.tolerance is None else True,
             worker_names=(answer.worker,),
-            function_version=self._team.version or None,
+            function_version=self._team.version,
             explanation=explain_merged(self._rows, answer.call_rows, answer.repeat),
         )
 
@@ -170,12 +168,11 @@ def _sender(request: JobRequest, team: Team, data: JobInput) -> Sender:
     """Build the `Sender` for a queue's tasks, from only what all of its requests have in common."""
     head = Call(function=team.name, version=team.version, report_running=True, patient=True)
     head.running_after = _RUNNING_AFTER
-    head.with_lists = request.with_lists or not data.is_numeric
-    function = FunctionCall(head, request.options.params, request.typed_params, data.constants)
+    function = FunctionCall(head, data.info, request.params, data.constants)
 
     def message(task: Task, worker: Connection) -> tuple[WorkRequest, Tensors]:
         assert isinstance(task, MergedTask)
-        request, tensors = function.for_worker(worker, batch_fields("input", task.payload()))
+        request, tensors = function.for_inputs(batch_fields("input", task.payload()))
         if (after := _running_after(task)) > _RUNNING_AFTER:
             request = WorkRequest(call=request.call)
             request.call.running_after = after
@@ -192,9 +189,3 @@ def _running_after(task: Task) -> float:
     """
     patience = 0.0 if task.repeat else min(task.late_at - task.started, 2 * task.expected)
     return _RUNNING_AFTER * max(patience // _RUNNING_AFTER, 1)
-
-
-def _params_key(request: JobRequest) -> bytes:
-    if request.typed_params is not None:
-        return request.typed_params.tobytes()
-    return encode_params(request.options.params) if request.options.params else b""

@@ -1,7 +1,7 @@
 """A job as the master has received it."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, TypeVar
 
@@ -32,11 +32,12 @@ class JobRequest:
     function: str
     x: Batch | DatasetReference
     options: Options
-    typed_params: Array | None
+    params: Array | None
+    """The function's keyword arguments, serialised."""
     arrived: float
     reservation: Reservation
-    with_lists: bool = False
-    """Whether the client reads outputs that are lists."""
+    tensor_types: Mapping[str, str] | None = None
+    """PyTorch's name for the type of each input that the client holds as a tensor."""
     interim: Callable[[Result], Awaitable[None]] | None = None
     failures: list[BaccError] = field(default_factory=list)
     """The errors behind the result's `failures`, set once the job has a result."""

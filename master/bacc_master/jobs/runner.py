@@ -6,25 +6,28 @@ from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 
-from bacc_common.data.batch import Batch, fields_of, largest_integers
+from bacc_common.data.batch import Batch, fields_of
 from bacc_common.errors import (
     BaccError,
     InputError,
     NotHeldError,
     UnavailableError,
     UnknownFunctionError,
-    UnmixableError,
 )
 from bacc_common.job.inputs import Inputs
 from bacc_common.job.items import Items
 from bacc_common.job.job import Job
+from bacc_common.job.list_results import only_arrays
+from bacc_common.job.neighbours import NeighbourCheck, Verdicts
+from bacc_common.job.options import Options
 from bacc_common.job.replies import Decoder
 from bacc_common.job.result import AUTO, Result
 from bacc_common.job.share_replies import CodedReplies
 from bacc_common.job.whole import WholeRequest
 from bacc_common.scheduling.costs import CostModels
+from bacc_common.scheduling.cutting import check_for, needs_check, run_checked
 from bacc_common.scheduling.policy import Policy
-from bacc_common.scheduling.presets import fall_back, policy_for, prepare
+from bacc_common.scheduling.presets import policy_for, prepare
 from bacc_common.scheduling.shares import SharePolicy
 from bacc_common.scheduling.sizing import part_rows
 from bacc_common.scheduling.sources import Terms
@@ -32,6 +35,7 @@ from bacc_common.scheduling.tasks import Task
 from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.service.limits import Usage
 from bacc_common.wire.frames import Tensors, batch_fields
+from bacc_common.wire.params import decode_params
 from bacc_master.datasets.catalogue import Catalogue
 from bacc_master.datasets.coding import coding_of, without_removed
 from bacc_master.datasets.queries import Attempt, run_query
@@ -67,18 +71,14 @@ class Jobs:
     ) -> None:
         self._engine, self._registry, self._catalogue = engine, registry, catalogue
         self._limits, self._metrics = usage.limits, metrics
-        self._models = CostModels()
+        self._models, self._verdicts = CostModels(), Verdicts()
         self._merger = Merger(engine, self._terms, metrics)
         self._searches = Searches(engine, usage, metrics)
 
     async def run(self, request: JobRequest) -> Result:
         received, wanted = time.monotonic(), request.x
         if not isinstance(wanted, DatasetReference):
-            try:
-                return await self._on_batch(request, wanted, received)
-            except UnmixableError as error:
-                request = replace(request, options=fall_back(request.options, error))
-            return await self._on_batch(request, wanted, time.monotonic())
+            return await self._on_batch(request, wanted, received)
         request.reservation.go_alone()
         ends = request.arrived + min(request.options.deadline or math.inf, self._limits.job_timeout)
         attempt: Attempt = partial(self._on_dataset, request, wanted, received, ends)
@@ -90,16 +90,11 @@ class Jobs:
         name, part = request.function, request.part
         team = self._registry.team(name, part.function_version if part else "")
         options, count = team.fit(request.options), len(team.workers)
-        integers, affine = team.takes_integers, name in team.workers[0].affine
-        small = request.is_small(0 if options.scheme == AUTO else max(count, options.blocks or 0))
-        data = await request.compute(
-            partial(prepare, x, count, options, team.traits, integers=integers, affine=affine),
-            small,
+        is_fixed = options.scheme_for_numbers != AUTO
+        small = request.is_small(max(count, options.blocks or 0) if is_fixed else 0)
+        data, check = await request.compute(
+            partial(self._prepare, request, x, options, team), small
         )
-        if part:
-            if type(data) is not Items:
-                raise InputError("a part of a map needs the scheme auto, and items that may be cut")
-            data.become_part()
         entrance = self._merger.entrance(request, team, data)
         if entrance and entrance.suits(request.arrived):
             given = fields_of(x).items()
@@ -108,37 +103,53 @@ class Jobs:
             answer = await entrance.run(data.fields, request.arrived, request.reservation)
             return entrance.result(answer, request.arrived)
         request.reservation.go_alone()
+
+        async def run(own: Items | Inputs) -> Result:
+            if own is data:
+                return await self._on_input(request, team, data, received, small)
+            aside = replace(request, interim=None, part=None)
+            return await self._on_input(aside, team, own, time.monotonic(), small)
+
+        return self._recorded(await run_checked(data, check, run, is_part=part is not None))
+
+    def _prepare(
+        self, request: JobRequest, x: Batch, options: Options, team: Team
+    ) -> tuple[Items | Inputs, NeighbourCheck | None]:
+        """Prepare a job's input, and its check on neighbours if it needs one, in any thread."""
+        affine, tensors = team.name in team.workers[0].affine, request.tensor_types
+        data = prepare(
+            x, len(team.workers), options, team.traits, affine=affine, tensor_types=tensors
+        )
+        if request.part:
+            if type(data) is not Items:
+                raise InputError("a part of a map needs the scheme auto, and items that may be cut")
+            data.become_part()
+        if not needs_check(data, team.traits):
+            return data, None
+        params = {} if request.params is None else decode_params(request.params.tobytes())
+        return data, check_for(data, (team.name, team.version), params, self._verdicts)
+
+    async def _on_input(
+        self, request: JobRequest, team: Team, data: Items | Inputs, received: float, small: bool
+    ) -> Result:
         terms = self._terms(request, team, data.cost_key, data.row_bytes)
         policy = policy_for(data, terms, [w.record for w in team.workers], shared=True)
-        head = Call(function=name, version=team.version, report_running=True, patient=True)
-        # All replies of a job must have one form, so lists need all workers that take part.
-        needs_lists = not data.is_numeric or isinstance(data, WholeRequest)
-        if needs_lists and not any(worker.takes_lists for worker in team.workers):
-            raise UnavailableError(
-                f"the workers of {name} are too old for this input; upgrade them"
-            )
-        head.with_lists = not data.is_numeric or (
-            request.with_lists and (needs_lists or all(w.takes_lists for w in team.workers))
-        )
+        head = Call(function=team.name, version=team.version, report_running=True, patient=True)
         encoder = None
         if isinstance(data, Inputs):
-            head.largest_integers.update(data.largest_integers)
             head.report_running, head.patient = data.scheme.hedges, False
             encoder = ShareEncoder(data)
-        elif part and part.integers_as_floats and data.is_numeric:
-            head.largest_integers.update(largest_integers(data.fields))
-        typed = request.typed_params
-        function = FunctionCall(head, options.params, typed, data.constants, needs_lists)
+        function = FunctionCall(head, data.info, request.params, data.constants)
 
         def message(task: Task, worker: Connection) -> tuple[WorkRequest, Tensors]:
             if not isinstance(data, WholeRequest):
-                self._metrics.batch_size.add(min(task.size, team.max_batch or task.size), name)
+                self._metrics.batch_size.add(min(task.size, team.max_batch or task.size), team.name)
             payload = (encoder or data).payload(task.work)
-            return function.for_worker(worker, batch_fields("input", payload))
+            return function.for_inputs(batch_fields("input", payload), data.task_info().check)
 
         sender = Sender(message, request.reservation)
         result = await self._collect(request, team, policy, sender, received, small, encoder)
-        if part:
+        if request.part:
             slots = sum(worker.record.slots for worker in team.workers)
             request.next_part_items = part_rows(terms, slots)
         return result
@@ -160,33 +171,33 @@ class Jobs:
             Job(CodedReplies(coding, options.robust), options),
             self._terms(request, team, (info.id, wanted.transposed), 1),
             [holders[s].record if s in holders else None for s in range(info.shares)],
-            sliced=all(worker.heartbeat.slices_shares for worker in holders.values()),
+            sliced=True,
         )
         head = Call(
             function=name,
             version=team.version,
-            largest_integers=coding.largest_integers,
             dataset=DatasetReference(
                 id=info.id, transposed=wanted.transposed, edition=info.edition
             ),
         )
-        function = FunctionCall(head, options.params, request.typed_params)
+        function = FunctionCall(head, coding.info, request.params)
 
         def message(task: Task, worker: Connection) -> tuple[WorkRequest, Tensors]:
             is_whole = task.size == coding.grouping.groups
-            return function.for_share(
-                worker, task.work, is_whole, time.monotonic() - request.arrived
-            )
+            return function.for_share(task.work, is_whole, time.monotonic() - request.arrived)
+
+        def delivered(result: Result) -> Result:
+            return without_removed(only_arrays(result, "return arrays"), removed)
 
         if offer := request.interim:
-            request = replace(request, interim=lambda own: offer(without_removed(own, removed)))
+            request = replace(request, interim=lambda own: offer(delivered(own)))
         sender, small = Sender(message, request.reservation), request.is_small(info.shares)
         try:
             result = await self._collect(request, team, policy, sender, received, small)
         finally:
             task_errors += (task.error for task in policy.tasks if task.error)
             task_errors += (error for share, error in policy.failures().items() if share in holders)
-        return without_removed(result, removed)
+        return delivered(self._recorded(result))
 
     def _holders(
         self, name: str, wanted: DatasetReference, copy: Snapshot
@@ -265,7 +276,7 @@ class Jobs:
                 result,
                 latency=time.monotonic() - request.arrived,
                 worker_names=tuple(w.name if w else "" for w in policy.result_workers()),
-                function_version=team.version or None,
+                function_version=team.version,
             )
 
         offer = request.interim
@@ -283,7 +294,10 @@ class Jobs:
         }
         for stage, seconds in stages.items():
             metrics.stages.add(seconds, stage)
-        metrics.duration.add(result.latency, result.scheme)
-        metrics.replies.add(len(result.responded))
-        metrics.observe_errors(result)
+        return result
+
+    def _recorded(self, result: Result) -> Result:
+        self._metrics.duration.add(result.latency, result.scheme)
+        self._metrics.replies.add(len(result.responded))
+        self._metrics.observe_errors(result)
         return result

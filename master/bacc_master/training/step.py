@@ -6,7 +6,7 @@ import numpy as np
 
 from bacc_common.data.arrays import Array, first_non_finite
 from bacc_common.data.batch import Batch, Fields, fields_of
-from bacc_common.errors import FunctionError
+from bacc_common.errors import FunctionError, UnavailableError
 from bacc_common.job.replies import Decoder, Work
 from bacc_common.job.result import Result
 from bacc_common.job.share_replies import ShareReplies
@@ -39,6 +39,13 @@ class GradientReplies(ShareReplies):
                 "the loss or its gradient is NaN or infinite; lower the learning rate"
             )
         return fields_of(reply)
+
+    def check(self) -> None:
+        if self._code.must_be_exact and self.survivors and not self._code.is_exact(self.survivors):
+            raise UnavailableError(
+                f"the {len(self.survivors)} of {self._code.workers} workers that replied lack a "
+                "part of the batch; with wait_for or a deadline, a step does without it"
+            )
 
     def decoder(self, thorough: bool, earlier: Result | None, last: bool) -> Decoder:
         """Return a decoder that decodes and averages the blocks in one weighted sum."""

@@ -6,10 +6,11 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+from bacc_common import __version__
 from bacc_common.data.arrays import Array, float_type
-from bacc_common.data.checks import BUILT_IN, check_count
+from bacc_common.data.checks import check_count
 from bacc_common.errors import BaccError, DeadlineError, InputError, UnavailableError
 from bacc_common.job.job import Job
 from bacc_common.job.options import MAX_BLOCKS
@@ -72,6 +73,8 @@ class TrainingRun:
             raise InputError(f"workers is {workers}, and may be at most {MAX_BLOCKS}")
         self.code = GradientCode(self._options, workers)
         check_wait_for(self._options.wait_for, self.code)
+        if self.code.must_be_exact:  # and so never gives up on a straggler that it needs
+            self._options = replace(self._options, wait_for=workers)
         self._registry, self._limits, self._metrics = registry, limits, metrics
         self._engine, self._cost, self._function = engine, CostModel(), ("model", model)
         self._id = uuid.uuid4().hex
@@ -135,7 +138,11 @@ class TrainingRun:
         code, ready = self.code, self._ready()
         names = [ready[share].name if share in ready else "" for share in range(code.workers)]
         return Report(
-            scheme=code.name, workers=code.workers, blocks=code.blocks, worker_names=names
+            scheme=code.name,
+            workers=code.workers,
+            blocks=code.blocks,
+            worker_names=names,
+            bacc_version=__version__,
         )
 
     def _ready(self) -> dict[int, Connection]:
@@ -163,19 +170,18 @@ class TrainingRun:
         now = time.monotonic()
         self._refusals = {k: v for k, v in self._refusals.items() if now - v[0] < _RETRY}
         busy = {holder.worker for holder in self._holders.values()} | self._refusals.keys()
-        free = (
+        free = [
             worker
             for worker in self._registry.workers
             if worker not in busy and self._has_model(worker) and not worker.is_stopping
-        )
+        ]
         vacant = [share for share in range(self.code.workers) if share not in self._holders]
-        for share, worker in zip(vacant, free, strict=False):
+        for share, worker in zip(self.code.most_needed(vacant, len(free)), free, strict=False):
             holder = self._holders[share] = _Holder(worker)
             holder.task = asyncio.create_task(self._keep(share, holder))
 
     def _has_model(self, worker: Connection) -> bool:
-        version = worker.offers["model"].get(self._recipe.model)
-        return version == self._version or (version, self._version) == ("", BUILT_IN)
+        return worker.offers["model"].get(self._recipe.model) == self._version
 
     async def _keep(self, share: int, holder: _Holder) -> None:
         parts = self.code.parts(share)

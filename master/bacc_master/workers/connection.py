@@ -6,7 +6,6 @@ from contextlib import AbstractAsyncContextManager
 from typing import Any
 
 from bacc_common.data.batch import Batch
-from bacc_common.data.checks import BUILT_IN
 from bacc_common.scheduling.workers import Worker
 from bacc_common.service.server import ServerConfig
 from bacc_common.transport.stream import ByteCounter, MessageStream
@@ -40,8 +39,8 @@ class Connection:
         count_bytes: ByteCounter,
     ) -> None:
         self.name = heartbeat.name
-        self.holdings: Holdings | None = None
-        """The shares and generations that the worker holds, or None if it cannot hold datasets."""
+        self.holdings = heartbeat.holdings
+        """The shares and generations that the worker holds."""
         self.told = self.heard = 0
         """How far the exchange of generations has come, in each direction.
 
@@ -83,29 +82,16 @@ class Connection:
         self.heartbeat, self.max_batches = heartbeat, dict(heartbeat.max_batches)
         self.record.busy, self.record.stuck = heartbeat.busy, heartbeat.stuck
         self.offers = {
-            "function": {n: heartbeat.function_versions.get(n, "") for n in heartbeat.functions},
-            "model": {n: heartbeat.model_versions.get(n, "") for n in heartbeat.models},
+            "function": dict(heartbeat.function_versions),
+            "model": dict(heartbeat.model_versions),
         }
         """The versions of the worker's functions and of its models, by kind and then by name."""
         self.is_stopping = heartbeat.stopping
         """Whether the worker is stopping, and only answers queries on shares it is handing over."""
-        # One that states no versions has the same built-in functions as the others.
-        self.record.functions = {
-            (name, version)
-            for name, stated in self.offers["function"].items()
-            for version in (stated, stated or BUILT_IN)
-            if not self.is_stopping
-        }
-        self.states_versions = bool(heartbeat.function_versions)
-        """Whether the worker states versions.
-
-        Workers of release 4b042c9 do not, and they take no dicts, integers or typed parameters.
-        """
-        self.takes_lists = heartbeat.takes_lists
+        self.record.functions = set() if self.is_stopping else {*self.offers["function"].items()}
         self.traits = {name: traits_from_message(own) for name, own in heartbeat.traits.items()}
         self.affine = set(heartbeat.affine_functions)
-        if heartbeat.HasField("holdings"):
-            self.revise(heartbeat.holdings)
+        self.revise(heartbeat.holdings)
 
     async def work(
         self,
@@ -146,7 +132,7 @@ class Connection:
         return response
 
     def revise(self, holdings: Holdings) -> None:
-        if self.holdings is None or holdings.revision > self.holdings.revision:
+        if holdings.revision > self.holdings.revision:
             self.holdings = holdings
 
     async def close(self) -> None:

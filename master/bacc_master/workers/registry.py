@@ -7,7 +7,7 @@ import re
 import time
 from urllib.parse import unquote
 
-from bacc_common.data.checks import BUILT_IN, check_name
+from bacc_common.data.checks import check_name
 from bacc_common.errors import BaccError, InputError, UnavailableError, UnknownFunctionError
 from bacc_common.service.server import ServerConfig, is_loopback
 from bacc_common.transport.channels import check_address, join_address
@@ -187,11 +187,11 @@ class Registry:
     def _warn_of_versions(self, worker: Connection) -> None:
         for name, version in worker.offers["function"].items():
             known = {w.offers["function"].get(name, version) for w in self.workers}
-            if len(known) > 1 and not known <= {"", BUILT_IN}:
+            if len(known) > 1:
                 log.warning("Workers have %d versions of %s, and a job uses one", len(known), name)
 
     def _check_offers(self, heartbeat: HeartbeatRequest) -> None:
-        for name in *heartbeat.functions, *heartbeat.models:
+        for name in *heartbeat.function_versions, *heartbeat.model_versions:
             self._metrics.add_function(check_name("function", name))
         for version in *heartbeat.function_versions.values(), *heartbeat.model_versions.values():
             check_name("version", version)

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
-from bacc_common.data.checks import BUILT_IN
 from bacc_common.data.traits import NO_TRAITS, Traits
 from bacc_common.job.options import Options
 from bacc_master.workers.connection import Connection
@@ -18,16 +17,15 @@ class Team:
 
     name: str
     version: str
-    """The version that the workers share, or "" if they state none."""
     workers: list[Connection]
     among: int
     """How many workers have any version of the function or model."""
 
     @cached_property
     def traits(self) -> Traits:
-        """The function's traits. If the workers' flags differ, it is whole if any says so."""
-        stated = [worker.traits[self.name] for worker in self.workers if self.name in worker.traits]
-        return max(stated, key=lambda traits: traits.whole, default=NO_TRAITS)
+        """The function's traits. If the workers' flags differ, the most careful apply."""
+        stated = [worker.traits.get(self.name, NO_TRAITS) for worker in self.workers]
+        return max(stated, key=lambda traits: (traits.whole, not traits.independent))
 
     @cached_property
     def max_batch(self) -> int | None:
@@ -38,10 +36,6 @@ class Team:
     def merges(self) -> bool:
         """Whether requests may share a call, which a `max_batch` on every worker allows."""
         return not self.traits.whole and all(self.name in w.max_batches for w in self.workers)
-
-    @cached_property
-    def takes_integers(self) -> bool:
-        return all(worker.states_versions for worker in self.workers)
 
     def fit(self, options: Options) -> Options:
         """Scale `wait_for` and `blocks` down from the whole cluster to this team.
@@ -62,8 +56,6 @@ def largest_team(workers: list[Connection], kind: Kind, name: str) -> Team:
     versions = [worker.offers[kind][name] for worker in workers]
     if len(set(versions)) == 1:
         return Team(name, versions[0], workers, len(workers))
-    if BUILT_IN in versions:  # those that state none have the same built-in functions
-        versions = [version or BUILT_IN for version in versions]
     teams: dict[str, list[Connection]] = {}
     for worker, version in zip(workers, versions, strict=True):
         teams.setdefault(version, []).append(worker)

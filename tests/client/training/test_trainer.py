@@ -1,5 +1,7 @@
 import copy
 import gc
+import os
+import signal
 
 import numpy as np
 import pytest
@@ -28,6 +30,10 @@ def pixels():
     return nn.Sequential(nn.Unflatten(1, (1, 2, 2)), nn.Conv2d(1, 3, 1))
 
 
+def logistic():
+    return nn.Linear(4, 1)
+
+
 def words():
     return nn.Sequential(nn.Embedding(300, 2), nn.Flatten(), nn.Linear(8, 3))
 
@@ -35,7 +41,7 @@ def words():
 @pytest.fixture(scope="module")
 def client():
     """Worker 1 of four never replies."""
-    models = {"plain": plain, "stateful": stateful, "pixels": pixels, "words": words}
+    models = {f.__name__: f for f in (plain, stateful, pixels, words, logistic)}
     with (
         bacc.LocalCluster(4, models=models, delays={1: bacc.Delay(never=1)}) as cluster,
         bacc.Client(cluster.address) as connected,
@@ -230,7 +236,7 @@ def test_targets_with_positions_get_pytorchs_loss(client):
         ("pixels", X, Y, {}, r"gives each sample the shape \(3, 2, 2"),
         ("plain", X, np.full((203, 2), 0.5), {"loss": "sigmoid"}, "3 outputs .* need 2"),
         ("plain", X, np.full((203, 3), 2**24 + 1), {"loss": "mse"}, "float32 would round"),
-        ("plain", np.full((203, 4), 2**24 + 1), Y, {}, "float32 would round"),
+        ("plain", np.full((203, 4), 2**24 + 1), Y, {"scheme": "berrut"}, "float32 would round"),
         ("words", np.ones((203, 4), int), Y, {"scheme": "berrut"}, "only where nothing is mixed"),
     ],
 )
@@ -292,3 +298,37 @@ def test_batch_norm_gets_through_a_last_batch_of_one(client):
             assert np.isfinite(trainer.backward())
     assert [batch.shape[1] for batch in seen] == [25, 25, 2]
     assert set(np.hstack(seen).ravel()) == set(range(len(X)))
+
+
+def test_with_no_option_the_gradient_is_exact_beside_a_lost_worker(client):
+    model = plain()
+    with client.trainer("plain", model, X, Y) as trainer:
+        check_step(trainer, model, X, Y)
+        assert 1 not in trainer.responded
+
+
+@pytest.mark.slow
+def test_the_exact_gradient_waits_for_a_block_or_fails_without_it():
+    with (
+        bacc.LocalCluster(4, models={"plain": plain}, delays={1: 0.5, 2: 0.5}) as cluster,
+        bacc.Client(cluster.address) as own,
+        own.trainer("plain", model := plain(), X, Y, outage=2) as trainer,
+    ):
+        check_step(trainer, model, X, Y)
+        for pid in cluster.worker_pids[1:3]:  # which had both replicas of a block
+            os.kill(pid, signal.SIGKILL)
+        eventually(lambda: len(own.status().workers) == 2)
+        check_step(trainer, model, X, Y)
+        os.kill(cluster.worker_pids[0], signal.SIGKILL)
+        with pytest.raises(bacc.UnavailableError, match="lack a part of the batch"):
+            trainer.backward()
+
+
+def test_logistic_regression_takes_class_numbers(client):
+    def loss(scores, labels):
+        return functional.binary_cross_entropy_with_logits(scores[:, 0], labels.float())
+
+    model = logistic()
+    for y in Y % 2, 0 * Y:
+        with client.trainer("logistic", model, X, y, loss="sigmoid") as trainer:
+            check_step(trainer, model, X, y, loss)

@@ -13,7 +13,9 @@ import safetensors.torch
 import torch
 
 import bacc
+from bacc_common.data.batch import batch_of, fields_of
 from bacc_common.functions import CallSettings, Code, Function, load_one
+from bacc_common.job.list_results import with_arrays
 from tests.support import onnx_models
 from tests.support.functions import at_most_three
 
@@ -24,9 +26,8 @@ X = np.linspace(0, 1, 92).reshape(23, 4)
 def compute(request):
     def run(f, x, max_batch, **params):
         function = Function(bacc.function(f, max_batch=max_batch))
-        return (
-            function(x, params) if request.param == "copying" else function.in_place(x, params, {})
-        )
+        reply = function(x, params) if request.param == "copying" else function.in_place(x, params)
+        return batch_of(with_arrays([fields_of(reply)], numeric_input=True)[0])
 
     return run
 
@@ -119,7 +120,7 @@ def test_coded_map_keeps_to_max_batch_in_threads_and_processes():
 
 
 @pytest.mark.parametrize("max_batch", [2, 3, 11, 22, 23])
-def test_no_piece_is_too_large_or_a_single_item(compute, max_batch):
+def test_no_piece_is_too_large_and_a_squeeze_spoils_none(compute, max_batch):
     sizes = []
 
     def squeezing(batch):
@@ -127,7 +128,7 @@ def test_no_piece_is_too_large_or_a_single_item(compute, max_batch):
         return batch[:, :1].squeeze()
 
     np.testing.assert_array_equal(compute(squeezing, X, max_batch), X[:, 0])
-    assert (max(sizes) <= max_batch, len(sizes)) == (True, -(-23 // max_batch))
+    assert (max(sizes) <= max_batch, len(sizes) - sizes.count(1)) == (True, -(-23 // max_batch))
 
 
 def test_a_function_may_reuse_its_output_and_spoil_its_arguments(compute):
@@ -181,9 +182,9 @@ def test_a_wrapped_module_or_onnx_file_is_still_called_as_one(tmp_path):
     ("warmup", "calls"),
     [
         ([[1.5], [2]], ["array([[1.5], [2. ]])"]),
-        (torch.ones(1, dtype=torch.float16), ["array([1.], dtype=float32)"]),
+        (torch.ones(1, dtype=torch.float16), ["tensor([1.], dtype=torch.float16)"]),
         ({"ids": [1, 2, 3, 4]}, ["{'ids': array([1, 2])}", "{'ids': array([3, 4])}"]),
-        (["a", "b", "c"], ["['a', 'a']", "['b', 'c']"]),
+        (["a", "b", "c"], ["['a']", "['b', 'c']"]),
         ({"text": ["a"], "weight": [1]}, ["{'text': ['a'], 'weight': array([1])}"]),
         ([[1], [2, 3]], ["[[1], [2, 3]]"]),
     ],
@@ -253,6 +254,7 @@ def test_the_version_covers_code_and_weights(write_source):
     assert versions(write_source("same")) == first
     assert versions(write_source("other code", weight="1.00"))["score"] != first["score"]
     torch.nn.init.zeros_(sys.modules["declared"]._net.weight)
-    onnx_models.linear(source.with_name("linear.onnx"), weights=onnx_models.WEIGHTS * 2)
     changed = {name for name, version in versions(source).items() if version != first[name]}
-    assert changed == {"score", "net", "exported"}
+    assert changed == {"score", "net"}
+    onnx_models.linear(source.with_name("linear.onnx"), weights=onnx_models.WEIGHTS * 2)
+    assert versions(source)["exported"] != first["exported"]

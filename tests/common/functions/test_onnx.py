@@ -146,3 +146,11 @@ def test_a_python_module_called_onnx_is_still_a_module(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     assert is_source("model.onnx")
     assert load_one("my_scorers.onnx:double")[1](2) == 4
+
+
+def test_an_input_with_a_default_may_be_given_in_params(file):
+    tensors = [("x", "FLOAT", ["n", 4]), ("scale", "FLOAT", [])], [("y", "FLOAT", ["n", 4])]
+    nodes = [helper.make_node("Mul", ["x", "scale"], "y")]
+    models.save(file, nodes, *tensors, {"scale": np.float32(2)})
+    for params, scale in ({}, 2), ({"scale": 3.0}, 3):
+        np.testing.assert_array_equal(exactly(file, X, params=params), X.astype("f4") * scale)

@@ -136,7 +136,8 @@ def test_recordings_of_unequal_length_run_one_by_one(tmp_path):
 
 def test_dynamic_quantisation_alone_does_not_make_a_model_whole(tmp_path):
     nodes = [node("DynamicQuantizeLinear", "x", "qsz"), node("DequantizeLinear", "qsz", "y")]
-    assert not Function(model(tmp_path, nodes, {"x": [None, 3]}, ("FLOAT", [None, 3]))).traits.whole
+    file = model(tmp_path, nodes, {"x": [None, 3]}, ("FLOAT", [None, 3]))
+    assert "not split" not in bacc.simulate(file, X, workers=4).explanation
 
 
 def test_a_frame_gives_its_columns_by_name_or_is_the_one_input(tmp_path):

@@ -9,7 +9,7 @@ from torch import nn
 
 import bacc
 from bacc_common.functions import pickled
-from bacc_common.functions.versions import version_of
+from bacc_common.functions.versions import Versions
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore::FutureWarning")
 
@@ -118,7 +118,7 @@ def test_recorded_graphs_run_here_and_in_other_processes(how):
     graph, expected = recorded(model, how), own_result(model, ids=IDS, x=X)
     for module in graph, pickle.loads(pickled(bacc.function(graph, max_batch=8))):
         check(module, x, expected, scheme="auto")
-    assert version_of(graph, None) != version_of(recorded(Encoder().eval(), how), None)
+    assert Versions().of(graph, None) != Versions().of(recorded(Encoder().eval(), how), None)
 
 
 class Scaled(nn.Linear):
@@ -152,3 +152,37 @@ def test_layers_that_reject_booleans_in_their_own_words_get_floats(options):
 def test_of_two_inputs_of_integers_one_may_be_wanted_as_floats():
     model, counts = Encoder(), (9 * X).astype(int)
     check(model, {"x": counts, "ids": IDS}, own_result(model, x=counts.astype("f4"), ids=IDS))
+
+
+class Devices(nn.Module):
+    """Says where its tensors are. The device "meta" stands in for a GPU."""
+
+    def __init__(self, holder):
+        super().__init__()
+        self.weight = holder(torch.ones(1, device="meta"))
+
+    def forward(self, x, more=()):
+        tensors = torch.utils._pytree.tree_leaves([x, more])
+        return [str({tensor.device.type for tensor in tensors})] * len(x)
+
+
+@pytest.mark.parametrize("holder", [nn.Parameter, nn.Buffer])
+def test_every_tensor_is_on_the_modules_device(holder):
+    one = torch.ones(2)
+    for x in X, IDS, [X[0], X[0, :1]], [{"a": one, "b": [(one,)]}] * 3:
+        params = {"more": {"masks": [one > 0]}}
+        assert set(bacc.simulate(Devices(holder), x, workers=2, params=params).values) == {
+            "{'meta'}"
+        }
+
+
+class Centring(nn.Linear):
+    def forward(self, x):
+        x -= 1
+        return super().forward(x)
+
+
+def test_a_call_that_has_failed_leaves_no_trace_in_the_converted_input():
+    model, x = Centring(5, 1), IDS.astype("f8")
+    for given in x, IDS:
+        check(model, given, own_result(model, x=x.astype("f4")))

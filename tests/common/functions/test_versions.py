@@ -1,12 +1,14 @@
+import ast
 import itertools
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
 import safetensors.torch
 import torch
 
-from bacc_common.functions import Code, versions
+from bacc_common.functions import Code
 
 MODEL = """
 import functools, pathlib, time, numpy, safetensors.torch, torch
@@ -69,7 +71,16 @@ def test_weights_that_native_code_reads_count_if_their_path_can_be_seen(
 
     def version(weights):
         (folder / "model.ubj").write_text(weights)
-        versions._digest.cache_clear()  # as in a new process
         return Code([str(file)]).load()[0]["f"].version
 
     assert version("old") != version("new") == version("new")
+
+
+def test_any_literal_is_harmless_and_a_file_is_parsed_once(tmp_path, monkeypatch):
+    literals = ["[\ud800-\udfff]", "\ud800.npy", "a\0.npy", "=", "x" * 9000 + ".pt"]
+    lines = [f"def f{n}(x): return {text!a}" for n, text in enumerate(literals * 20)]
+    (file := tmp_path / "many_literals.py").write_text("\n".join(lines))
+    parse = mock.Mock(wraps=ast.parse)
+    monkeypatch.setattr(ast, "parse", parse)
+    functions, _ = Code([str(file)]).load()
+    assert (len({f.version for f in functions.values()}), parse.call_count) == (100, 1)

@@ -110,7 +110,9 @@ def check_ending(history, x, options, policy, result, seconds):
         assert result.exact.all() or not (is_auto and promised)
         if options["scheme"] == "berrut":
             lost = set(range(result.workers)) - set(result.responded)
-            twin = bacc.simulate(lambda b: 2 * b + 1, x, workers=result.workers, stragglers=lost)
+            twin = bacc.simulate(
+                lambda b: 2 * b + 1, x, workers=result.workers, stragglers=lost, scheme="berrut"
+            )
             np.testing.assert_array_equal(result.values, twin.values)
     if is_auto and promised:
         # Only a function that has failed can fail it, and nothing makes it wait for ever.

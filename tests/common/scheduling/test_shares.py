@@ -273,10 +273,10 @@ def test_a_stream_gives_the_last_reply_only_in_its_final_result():
 
 
 @pytest.mark.parametrize("count", [128, 202])
-def test_costly_items_go_in_slices_but_never_alone(count):
+def test_costly_items_go_in_small_slices(count):
     simulation = Simulation(4, lambda worker, batch: 0.002 + 0.25 * len(batch))
     *_, last = simulation.jobs([0, 100, 200], np.ones(count), scheme="uncoded")
-    assert {size for _, size, _ in last.tasks} <= {2, 3}
+    assert {size for _, size, _ in last.tasks} == {1}
 
 
 def test_one_slow_worker_does_not_make_the_slices_of_the_others_long():

@@ -1,7 +1,7 @@
 import pytest
 
 from bacc._cli.services import limit_flags
-from bacc_common.service import limits
+from bacc_common.service import resources
 from bacc_common.service.limits import GIB, Limits
 from bacc_common.service.resources import available_cpus, memory_limit
 
@@ -52,16 +52,20 @@ def test_the_memory_limit_is_the_lowest_of_the_groups_above(tmp_path, membership
 
 
 @pytest.mark.parametrize(
-    ("memory", "expected"),
+    ("machine", "container", "expected"),
     [
-        (None, 32 * GIB),
-        (100 * GIB, 32 * GIB),
-        (4 * GIB, 3 * GIB),
-        (512 * MIB, 256 * MIB),
-        (256 * MIB, 32 * MIB),
+        (8 * GIB, None, 6 * GIB),
+        (8 * GIB, 100 * GIB, 6 * GIB),
+        (512 * GIB, None, 32 * GIB),
+        (8 * GIB, 4 * GIB, 3 * GIB),
+        (8 * GIB, 512 * MIB, 256 * MIB),
+        (8 * GIB, 256 * MIB, 32 * MIB),
     ],
 )
-def test_the_default_buffer_fits_the_container(monkeypatch, memory, expected):
-    monkeypatch.setattr(limits, "memory_limit", lambda: memory)
+def test_the_default_buffer_fits_the_container_and_the_machine(
+    monkeypatch, machine, container, expected
+):
+    monkeypatch.setattr(resources, "memory_limit", lambda: container)
+    monkeypatch.setattr("os.sysconf", {"SC_PHYS_PAGES": machine // 4096, "SC_PAGE_SIZE": 4096}.get)
     assert Limits().max_buffered_bytes == limit_flags().max_buffered_bytes == expected
     assert limit_flags(max_buffered_bytes="64GiB").max_buffered_bytes == 64 * GIB

@@ -17,6 +17,7 @@ import pytest
 
 import bacc
 from bacc_common.transport import unix_socket as local
+from bacc_common.transport.access import Access
 from bacc_common.transport.shared_memory.loans import INTRODUCE, Loan, MemoryHandshake
 from bacc_common.transport.shared_memory.proof import challenge_for_peers
 from bacc_common.wire.frames import to_frames
@@ -59,7 +60,7 @@ def test_every_hop_uses_it_and_gives_it_back(cluster, client):
     doubled = client.compute("in_place", given, scheme="auto").values
     np.testing.assert_array_equal(doubled / 2, given)
     runner = psutil.Process(cluster.worker_pids[0]).children()[0].pid
-    client.compute("identity", X)
+    client.compute("identity", X, scheme="berrut")
     assert all(map(segments, (os.getpid(), cluster.master_pid, runner)))
     eventually(lambda: not any(map(segments, (os.getpid(), cluster.master_pid, runner))))
     np.testing.assert_array_equal(doubled, 2 * X)
@@ -92,7 +93,9 @@ def test_a_worker_ends_the_local_calls_of_a_lifeline_that_has_ended(client):
         async with grpc.aio.insecure_channel(client.status().workers[0].address) as channel:
             memory, work = MemoryHandshake(), channel.stream_stream("/bacc.v1.Worker/Work")
             memory.conclude(await channel.unary_unary(INTRODUCE)(memory.request()))
-            lifelines = [work(metadata=[(local.LIFELINE, name)]) for name in "ab"]
+            lifelines = [
+                work(metadata=[*Access().metadata, (local.LIFELINE, name)]) for name in "ab"
+            ]
             calls = [await local.connect("worker", memory.challenge, name) for name in "ab"]
             for call in *lifelines, *calls:
                 await call.write(task)

@@ -12,6 +12,7 @@ from bacc_common.transport.shared_memory.segments import Address, Lent
 from bacc_common.wire.frames import CHUNK_BYTES, INLINE_BYTES, Assembler, to_frames
 from bacc_common.wire.messages import options_from_message, options_to_message
 from bacc_common.wire.tensors import Sharing
+from bacc_proto import master_pb2
 from bacc_proto.master_pb2 import ComputeRequest, ComputeResponse
 from bacc_proto.tensor_pb2 import Tensor
 
@@ -115,11 +116,14 @@ def test_damaged_frames_give_an_array_or_our_error(damage):
 
 
 def test_options_survive():
+    options = Options("hedged", 3, "none", deadline=1.5, hedge_after=0, tolerance=0)
+    assert options_from_message(options_to_message(options)) == options
+
+
+def test_hand_written_params_have_integers_for_whole_numbers():
     params = {"axis": 1, "rate": 0.5, "rows": [[1, 2], [3.5]], "more": {"a": None, "b": True}}
-    options = Options("hedged", 3, "none", params=params, deadline=1.5, hedge_after=0, tolerance=0)
-    received = options_from_message(options_to_message(options))
-    assert received == options
-    assert type(received.params["axis"]) is int
+    received = options_from_message(master_pb2.Options(params=params))
+    assert (received.params, type(received.params["axis"])) == (params, int)
 
 
 def test_a_stream_of_alike_and_unlike_messages(rng):

@@ -72,3 +72,22 @@ def test_buf_curl_with_json_and_reflection(cluster):
 )
 def test_errors_have_the_fitting_status(cluster, request_, code):
     assert json.loads(curl(cluster, "ComputeUnary", request_).stderr)["code"] == code
+
+
+def test_a_job_is_exact_unless_it_asks_for_coding(cluster):
+    def report_and_values(**options):
+        request = {"function": "square", "input": {"values": [*range(9)]}, "options": options}
+        response = json.loads(curl(cluster, "ComputeUnary", request).stdout)
+        return response["report"]["scheme"], response["output"]["values"]
+
+    assert report_and_values() == ("auto", [n * n for n in range(9)])
+    assert report_and_values(wait_for=5)[0] == "berrut"
+
+
+def test_a_list_of_results_comes_only_to_a_client_that_reads_lists(cluster):
+    request = {"function": "boxes", "input": {"values": [1, 5, 2, 5], "shape": [2, 2]}}
+    assert "set with_lists" in json.loads(curl(cluster, "ComputeUnary", request).stderr)["message"]
+    response = json.loads(curl(cluster, "ComputeUnary", request | {"with_lists": True}).stdout)
+    assert response["output"]["datatype"] == "VALUES"
+    request["input"]["values"][2] = 1
+    assert json.loads(curl(cluster, "ComputeUnary", request).stdout)["output"]["values"] == [5] * 8

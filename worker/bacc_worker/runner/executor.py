@@ -5,8 +5,6 @@ import importlib.util
 import sys
 from typing import TYPE_CHECKING, Any
 
-from google.protobuf.struct_pb2 import Struct
-
 from bacc_common.data.batch import Fields, batch_of, each, fields_of, rows_of
 from bacc_common.data.checks import BUILT_IN
 from bacc_common.data.traits import NO_TRAITS
@@ -23,7 +21,6 @@ from bacc_common.service.resources import loading_for_good
 from bacc_common.wire.packed import flattened, opened
 from bacc_common.wire.params import decode_params
 from bacc_common.wire.signatures import example_of
-from bacc_common.wire.struct_params import params_from_struct
 from bacc_proto.training_pb2 import Recipe, Step
 from bacc_worker.runner.call_state import CallState
 from bacc_worker.runner.memory import MappedArrays
@@ -128,18 +125,16 @@ class Executor:
             )
         if TYPED in arrays:
             params = decode_params(arrays.pop(TYPED).tobytes(), as_torch_tensor)
-        elif request.json_params:
-            params = params_from_struct(Struct.FromString(request.json_params))
         if request.data_id:
             arrays = self._lend(request, arrays, trusted=version == BUILT_IN)
             arrays = rows_of(arrays, slice(request.start, request.stop))
         function, batch = self._functions[name], each(opened, batch_of(arrays))
-        if not function.traits.whole and (isinstance(batch, dict) or not batch.ndim):
+        if not (function.traits.whole or request.info.whole) and (
+            isinstance(batch, dict) or not batch.ndim
+        ):
             _check_share(fields_of(batch))
         try:
-            reply = function.in_place(
-                batch, params, request.largest, request.with_lists, self._check_wanted
-            )
+            reply = function.in_place(batch, params, request.info, self._check_wanted)
         except _AbandonedError:
             return {}
         return fields_of(each(flattened, reply))

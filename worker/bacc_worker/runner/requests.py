@@ -6,6 +6,7 @@ Unless it says otherwise, each request gets one answer: arrays, or a `BaccError`
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from bacc_common.data.batch_info import BatchInfo
 from bacc_common.data.signature import Signature
 from bacc_common.data.traits import Traits
 from bacc_common.functions import CallSettings, Code, PickledCode
@@ -51,20 +52,18 @@ class Inventory(NamedTuple):
 class Apply(NamedTuple):
     """A request to call a function.
 
-    It comes with the batch, and with any typed parameters under the name `TYPED`.
+    It comes with the batch, and with any parameters under the name `TYPED`.
     """
 
     function: str
     version: str
-    json_params: bytes
-    largest: Mapping[str, int]
+    info: BatchInfo
     data_id: str = ""
     inputs: Mapping[str, View] = {}
     """In place of a batch: for each input, the array of the held data `data_id` to use."""
     start: int = 0
     stop: int | None = None
     """With `start`, the range of the held data's rows to use."""
-    with_lists: bool = False
 
 
 class Scan(NamedTuple):

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 from bacc_common.data.arrays import Array
-from bacc_common.data.batch import Batch, Fields, fields_of
+from bacc_common.data.batch import Fields, fields_of
 from bacc_common.errors import BaccError, DeadlineError, FunctionError, UnavailableError
 from bacc_common.job.result import Result
 from bacc_common.service.limits import Reservation, Usage
@@ -118,52 +118,24 @@ class InferenceCall(CountedJob):
         self._model = self._shared.models.find(self.function, self._version)
         merged = self._plan.merged.get(form)
         if not (merged and self._model is earlier and merged.entrance.suits(self._arrived)):
-            return await self._job_in_any_form(columns, form)
+            return await self._job(columns, form)
         answer = await merged.entrance.run(merged.fields(columns), self._arrived, self.reservation)
         return answer.values, merged.report(answer), earlier.team.version, None
 
-    async def _job_in_any_form(self, columns: Fields, form: Hashable) -> _Computed:
-        """Run a job, and if the function fails, retry with its single input in the other form.
-
-        The two forms are the input by itself, and in a dict under its name.
-        """
-        (name, column), *others = columns.items()
-        is_np = self._plan.description.parameters.get("content_type") == "np"
-        forms = self._model.forms
-        first, *second = (False,) if others else forms.to_try(name, bool(self._plan.texts), is_np)
-        try:
-            computed, job = await self._job(column if first else columns)
-        except FunctionError as error:
-            if not second:
-                raise
-            first_error = str(error)
-        else:
-            if second:
-                forms.note(name, first, is_np)
-            if job.entrance:
-                self._plan.merged[form] = Merged(job.entrance, first)
-            return computed
-        try:
-            computed, _ = await self._job(columns if first else column)
-        except FunctionError as error:
-            alone, in_dict = (first_error, str(error)) if first else (str(error), first_error)
-            both = (
-                alone if alone == in_dict else f"{alone:.900}; with the input in a dict, {in_dict}"
-            )
-            raise FunctionError(both) from None
-        forms.note(name, not first, is_np)
-        return computed
-
-    async def _job(self, x: Batch) -> tuple[_Computed, JobRequest]:
+    async def _job(self, columns: Fields, form: Hashable) -> _Computed:
         options, params, _ = self._plan.settings
-        job = JobRequest(self.function, x, options, params, self._arrived, self.reservation, True)
+        is_bare = self._model.takes_bare(columns)
+        x = next(iter(columns.values())) if is_bare else columns
+        job = JobRequest(self.function, x, options, params, self._arrived, self.reservation)
         result = await self._shared.jobs.run(job)
         if result.missing.any() and options.fill == "none":
             raise _incomplete(result, job.failures)
-        if not job.entrance:
+        if job.entrance:
+            self._plan.merged[form] = Merged(job.entrance, is_bare)
+        else:
             self._computed = time.monotonic()
         values, version = fields_of(result.values), result.function_version or ""
-        return (values, report(result), version, result.item_errors), job
+        return values, report(result), version, result.item_errors
 
 
 def _incomplete(result: Result, failures: Sequence[BaccError]) -> BaccError:

@@ -1,6 +1,7 @@
 """Presenting the workers' functions as models of the Open Inference Protocol."""
 
 import re
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from bacc_common import __version__
@@ -9,13 +10,12 @@ from bacc_common.data.signature import ANY, INPUT, OUTPUT, TEXT, Signature, Tens
 from bacc_common.errors import BaccError, UnknownFunctionError
 from bacc_common.service.limits import Usage
 from bacc_common.wire.signatures import signature_from_message
-from bacc_master.api.inference.input_forms import InputForms
 from bacc_master.api.inference.plans import Plan
 from bacc_master.workers.registry import Registry
 from bacc_master.workers.teams import Team
 
-# A digest, the built-in functions' version, or none.
-_UNSTATED_VERSION = re.compile(rf"[0-9a-f]{{12}}|{BUILT_IN}|")
+# A digest, or the built-in functions' version.
+_UNSTATED_VERSION = re.compile(rf"[0-9a-f]{{12}}|{BUILT_IN}")
 _ANY_BATCH = 2**31 - 1
 _EXTENSIONS = ["binary_tensor_data", "model_configuration"]
 
@@ -30,15 +30,23 @@ class Model(NamedTuple):
     """The tensors that the function took and returned in its warm-up."""
     output_types: dict[str, str]
     """The declared datatype of each output, by name."""
-    forms: InputForms
     plans: dict[bytes, Plan]
     """The plans of recent requests, by their descriptions."""
+
+    def takes_bare(self, names: Collection[str]) -> bool:
+        """Return whether the function gets these inputs as one array or list, and not in a dict.
+
+        Clients name a single input as they like, so it goes in a dict only if the warm-up did.
+        """
+        if len(names) > 1 or self.signature or INPUT in names or not self.example:
+            return len(names) == 1
+        return [spec.name for spec in self.example.inputs] == [INPUT]
 
     def metadata(self) -> dict[str, Any]:
         inputs, outputs = self.signature or self.example or _undeclared(self.team)
         return {
             "name": self.team.name,
-            "versions": [self.team.version] if self.team.version else [],
+            "versions": [self.team.version],
             "platform": "onnx_onnxv1" if self.signature else "python",
             "inputs": [spec._replace(shape=spec.shape or (1,))._asdict() for spec in inputs],
             "outputs": [spec._asdict() for spec in outputs],
@@ -120,9 +128,7 @@ class Models:
             stated = heartbeat.signatures.get(name), heartbeat.examples.get(name)
             signature, example = (signature_from_message(own) if own else None for own in stated)
             types = {spec.name: spec.datatype for spec in signature.outputs} if signature else {}
-            same = model if model and model.team.version == team.version else None
-            forms = same.forms if same else InputForms(signature, example)
-            model = self._latest[name] = Model(team, signature, example, types, forms, {})
+            model = self._latest[name] = Model(team, signature, example, types, {})
         return model
 
 

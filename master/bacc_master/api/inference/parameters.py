@@ -13,7 +13,7 @@ import numpy as np
 from bacc_common.data.arrays import Array
 from bacc_common.data.checks import check_amount, check_choice
 from bacc_common.errors import InputError
-from bacc_common.job.options import Options
+from bacc_common.job.options import OPTIONS, Options
 from bacc_common.job.result import AUTO, Result
 from bacc_common.wire.params import encode_params
 
@@ -21,7 +21,6 @@ MAX_DESCRIPTION_BYTES = 2**20
 """The size limit for everything in a request but its tensor data, as that is parsed in one go."""
 
 _MAX_PARAMS_BYTES = 2**17  # Python encodes them value by value
-_OPTIONS = [option.name for option in fields(Options)]
 _WORDS = {option.name for option in fields(Options) if option.type is str}
 # Standard clients may send these, and no answer depends on them.
 _HINTS = ("binary_data_output", "content_type", "priority", "triton_enable_empty_final_response")
@@ -41,7 +40,7 @@ async def read_parameters(parameters: Mapping[str, Any]) -> Settings:
     given: dict[str, Any] = {"scheme": AUTO}
     for name, value in parameters.items():
         if name not in _HINTS and value is not None:
-            check_choice("parameter", name, [*_OPTIONS, "timeout"])
+            check_choice("parameter", name, [*OPTIONS, "timeout"])
             if name != "params" and isinstance(value, list | dict):
                 raise InputError(f"the parameter {name} must be a number or text")
             given[name] = value if name in _WORDS or name == "params" else _number(value)

@@ -29,15 +29,7 @@ def shown(items):
 def tagged(texts):
     return [{"text": text, "scores": np.array([0.5, 0.25])} for text in texts]
 
-def first_word(texts):
-    return [text.split()[0] for text in texts]
-
-def either(x):
-    if not isinstance(x, dict):
-        return 100 * x
-    assert x["a"][0] > 0
-    return x["a"] + 1
-
+@bacc.function(warmup={"a": [1.0]})
 def by_name(batch):
     return batch["a"] + 1
 

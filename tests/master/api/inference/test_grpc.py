@@ -8,6 +8,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
     ProtoReflectionDescriptorDatabase,
 )
 
+from bacc_common.transport.access import Access
 from bacc_proto import master_pb2
 from bacc_proto.inference_pb2 import InferParameter
 from tests.support.serving import rpc
@@ -35,7 +36,9 @@ def test_a_worker_cannot_declare_nonsense(master):
         grpc.insecure_channel(master.address, [("grpc.enable_http_proxy", 0)]) as channel,
         pytest.raises(grpc.RpcError, match="FP33"),
     ):
-        channel.unary_unary("/bacc.v1.Master/Heartbeat")(heartbeat.SerializeToString())
+        channel.unary_unary("/bacc.v1.Master/Heartbeat")(
+            heartbeat.SerializeToString(), metadata=Access().metadata
+        )
 
 
 def test_reflection_knows_the_protocols_name(master):

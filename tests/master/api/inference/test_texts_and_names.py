@@ -93,23 +93,10 @@ def test_records_come_back_as_json_and_other_bytes_only_raw(master):
     assert answer.binary == raw([b"\xff"])
 
 
-def test_a_single_input_under_any_name(master):
-    for _ in range(5):
-        assert infer(master, "square", tensor([3], name="INPUT0")).output()["data"] == [9]
-        assert infer(master, "shown", texts(["a"], name="TEXT")).output()["data"] == ["'a'"]
-        assert infer(master, "by_name", tensor([3], name="a")).output()["data"] == [4]
-        assert infer(master, "identity", tensor([3], name="a")).output("a")["data"] == [3]
-    as_array = infer(master, "identity", tensor([3], name="b"), parameters={"content_type": "np"})
-    assert as_array.output()["data"] == [3]
-    assert infer(master, "identity", tensor([3], name="b")).output("b")["data"] == [3]
+def test_a_single_input_comes_in_a_dict_only_if_the_warm_up_did(master):
+    assert infer(master, "square", tensor([3], name="INPUT0")).output()["data"] == [9]
+    assert infer(master, "shown", texts(["a"], name="TEXT")).output()["data"] == ["'a'"]
+    assert infer(master, "identity", tensor([3], name="a")).output()["data"] == [3]
+    assert infer(master, "by_name", tensor([3], name="a")).output()["data"] == [4]
     answer = infer(master, "by_name", tensor([3], name="b"))
-    assert answer.status == 422
-    assert "in a dict, the function raised KeyError" in answer.json["error"]
-
-
-def test_a_bad_item_does_not_change_the_form_of_later_inputs(master):
-    assert infer(master, "first_word", texts([""], name="text")).status == 422
-    assert infer(master, "first_word", texts(["a b"], name="text")).output()["data"] == ["a"]
-    infer(master, "either", tensor([-1], name="a"))
-    assert infer(master, "either", tensor([1], name="a")).output()["data"] == [2]
-    assert infer(master, "either", tensor([-1], name="a")).status == 422
+    assert (answer.status, "KeyError: 'a'" in answer.json["error"]) == (422, True)

@@ -1,0 +1,56 @@
+"""What `simulate` and `coded_map` share: a job whose function and scheduler are in this process."""
+
+from collections.abc import Callable, Coroutine
+from typing import Any, cast
+
+from bacc._values import deliver
+from bacc_common.data.conversion import tensor_types
+from bacc_common.data.packing import pack_input
+from bacc_common.functions import Function
+from bacc_common.job.inputs import Inputs
+from bacc_common.job.items import Items
+from bacc_common.job.neighbours import Verdicts
+from bacc_common.job.options import Options
+from bacc_common.job.result import Result
+from bacc_common.scheduling.cutting import check_for, needs_check, run_checked
+from bacc_common.scheduling.presets import prepare
+
+
+class LocalJob:
+    """A job's prepared input, from the caller's `x` to the result that the caller gets."""
+
+    def __init__(self, function: Function, x: Any, workers: int, options: Options) -> None:
+        self._traits, self._x = function.traits, x
+        self._data = prepare(
+            pack_input(x),
+            workers,
+            options,
+            function.traits,
+            affine=function.is_affine,
+            tensor_types=tensor_types(x),
+        )
+        self.params = {**options.params, **self._data.constants}
+        """The keyword arguments for every call of the function."""
+
+    def complete(
+        self, run: Callable[[Items | Inputs], Result], verdicts: Verdicts, began: float
+    ) -> Result:
+        """Have `run` compute the input. `verdicts` are those of the function's earlier jobs."""
+        data, check = self._data, None
+        if needs_check(data, self._traits):
+            check = check_for(data, "", self.params, verdicts)
+
+        async def blocking(own: Items | Inputs) -> Result:
+            return run(own)
+
+        result = finished(run_checked(data, check, blocking))
+        return deliver(result, self._x, data.is_numeric, began)
+
+
+def finished(job: Coroutine[Any, Any, Result]) -> Result:
+    """Run a coroutine that blocks wherever it waits, and so needs no event loop."""
+    try:
+        job.send(None)
+    except StopIteration as end:
+        return cast(Result, end.value)
+    raise AssertionError("the coroutine was suspended")
