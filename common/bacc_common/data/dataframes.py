@@ -1,13 +1,16 @@
 """Packing pandas DataFrames as `PackedFrame`s, and unpacking them.
 
 Only a process that has a DataFrame imports pandas. Columns of fixed size lie side by side in the
-first list, and each other column has a list of its own. The layout is a serialised `Value`, which
-has each column's type and the frame's labels.
+first list, and each other column has a list of its own. All columns of one NumPy type of numbers
+are stored as one matrix, because pandas is slow column by column. The layout is a serialised
+`Value`, which has the columns' types and order, and the frame's labels.
 """
 
 import importlib
 import itertools
+import math
 import sys
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -43,7 +46,7 @@ def numbers_of(column: Any) -> Any:
         return column
     with _rebuilding():
         layout = decode_value(column.layout, as_array)
-        described, depth = layout["stored"], len(layout["index"])
+        described, depth, order = layout["stored"], len(layout["index"]), layout["order"]
         stored = itertools.islice(
             zip(described, _stored(column, described), strict=True), depth, None
         )
@@ -55,7 +58,8 @@ def numbers_of(column: Any) -> Any:
         dtype = np.result_type(*{own.dtype for own in columns})
         if dtype.kind == "f" and not holds_integers(dtype.name, max(map(largest_integer, columns))):
             return column
-        return np.stack(columns, axis=1, dtype=dtype)
+        table = np.hstack([own[:, None] if own.ndim == 1 else own for own in columns], dtype=dtype)
+        return table if order is None else table.take(order, axis=1)
 
 
 def as_frame(x: Any) -> Any:
@@ -71,17 +75,24 @@ def pack_frame(frame: Any, what: str) -> PackedFrame:
     """Pack a frame with its index, labels and types. `what` names it in error messages."""
     fixed, lists, described = [np.empty((len(frame), 0), np.uint8)], [], []
     levels = [(f"the index of the {what}", level) for level in _levels(frame.index)]
-    columns = [(f"column {label!r:.80} of the {what}", own) for label, own in frame.items()]
+    groups = _grouped(frame)
+    order = np.argsort([*itertools.chain.from_iterable(groups)])
+    columns = [
+        (f"column {frame.columns[group[0]]!r:.80} of the {what}", _selected(frame, group))
+        for group in groups
+    ]
     for place, column in levels + columns:
-        description, values = _store(column, place)
+        description, values = ({}, column.to_numpy()) if is_frame(column) else _store(column, place)
         if isinstance(values, list):
             lists.append(pack_list(values, place.removeprefix("the ")))
             described.append(description | {"list": lists[-1].kind})
         else:
-            fixed.append(np.ascontiguousarray(values).reshape(-1, 1).view(np.uint8))
-            described.append(description | {"fixed": values.dtype.str})
+            rows = np.ascontiguousarray(values[:, None] if values.ndim == 1 else values)
+            fixed.append(rows.view(np.uint8))
+            described.append(description | {"fixed": values.dtype.str, "shape": values.shape[1:]})
     layout = {
         "stored": described,
+        "order": order if (np.diff(order) < 0).any() else None,
         "index": list(frame.index.names),
         "labels": [_store(level, f"the labels of the {what}") for level in _levels(frame.columns)],
         "label_names": list(frame.columns.names),
@@ -102,7 +113,10 @@ def unpack_frame(packed: PackedFrame) -> Any:
         layout = decode_value(packed.layout, as_array)
         stored = zip(layout["stored"], _stored(packed, layout["stored"]), strict=True)
         columns, depth = [_restore(*column) for column in stored], len(layout["index"])
-        frame = pandas.DataFrame(dict(enumerate(columns[depth:])), pandas.RangeIndex(len(packed)))
+        parts = columns[depth:] or [pandas.DataFrame(index=range(len(packed)))]
+        frame = pandas.concat(parts, axis=1) if len(parts) > 1 else pandas.DataFrame(parts[0])
+        if layout["order"] is not None:
+            frame = frame.take(layout["order"], axis=1)
         frame.index = _index(columns[:depth], layout["index"])
         labels = [_restore(*level) for level in layout["labels"]]
         frame.columns = _index(labels, layout["label_names"])
@@ -153,6 +167,20 @@ def _levels(index: Any) -> list[Any]:
     return [index.get_level_values(level) for level in range(index.nlevels)]
 
 
+def _grouped(frame: Any) -> list[list[int]]:
+    """Return the positions of the columns of each NumPy type of numbers, and of each other one."""
+    groups = defaultdict(list)
+    for position, dtype in enumerate(frame.dtypes.tolist()):
+        is_plain = isinstance(dtype, np.dtype) and dtype.kind in "biuf" and dtype.isnative
+        groups[dtype.char if is_plain else position].append(position)
+    return [*groups.values()]
+
+
+def _selected(frame: Any, group: list[int]) -> Any:
+    """Return one column as a Series, or several as a frame."""
+    return frame.iloc[:, group[0]] if len(group) == 1 else frame.take(group, axis=1)
+
+
 def _index(levels: list[Any], names: list[Any]) -> Any:
     pandas = sys.modules["pandas"]
     if len(levels) > 1:
@@ -178,8 +206,10 @@ def _store(column: Any, place: str) -> tuple[Description, Array | list[Any]]:
 
 
 def _restore(description: Description, values: Array | list[Any]) -> Any:
-    """Rebuild a column as a Series: the inverse of `_store`."""
+    """Rebuild a column as a Series, or a matrix as a frame: the inverse of `_store`."""
     pandas = sys.modules["pandas"]
+    if description.get("shape"):
+        return pandas.DataFrame(np.array(values, order="F"), copy=False)
     if "categories" in description:
         categories = _index([_restore(*description["categories"])], [None])
         return pandas.Series(
@@ -204,7 +234,8 @@ def _stored(packed: PackedFrame, described: list[Description]) -> Iterator[Array
             part = lists.pop(0)
             yield unpack_list(PackedList(description["list"], part.offsets, part.data))
             continue
-        dtype = np.dtype(description["fixed"])
-        data = b"" if table is None else table[:, start : start + dtype.itemsize].tobytes()
-        yield np.frombuffer(data, dtype, len(packed)).copy()
-        start += dtype.itemsize
+        dtype, shape = np.dtype(description["fixed"]), description["shape"]
+        end = start + dtype.itemsize * math.prod(shape)
+        data = np.empty(0, np.uint8) if table is None else table[:, start:end].copy()
+        yield data.view(dtype).reshape(len(packed), *shape)
+        start = end
