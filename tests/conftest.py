@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -15,6 +16,9 @@ from tests.support import functions
 
 settings.register_profile("quick", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("quick")
+
+# A background job ignores SIGINT, and so would every process that a test starts.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 for name in [name for name in os.environ if name.startswith("BACC_") and "IMAGE" not in name]:
     if name != "BACC_SHARED_MEMORY":

@@ -12,8 +12,7 @@ import bacc
 from tests.support.waiting import eventually, gone
 
 PARENT = """
-import signal, time, bacc
-signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits SIG_IGN
+import time, bacc
 offset = 5
 cluster = bacc.LocalCluster(2, functions={"f": lambda x: x + offset})
 with bacc.Client(cluster.address) as client:
