@@ -19,7 +19,6 @@ import pytest
 import bacc
 from bacc._cli import upload_bar
 from bacc._cli.plan import _profile
-from bacc._cli.run import saying_warnings
 from bacc._connection.job_call import UPLOADED
 from bacc._files.contents import Dialect
 from bacc._files.output.table import ResultTable
@@ -193,13 +192,13 @@ def test_kept_text_does_not_lose_its_quotes(read):
         read(data, keep="n,note")
 
 
-def test_a_rounded_integer_is_read_with_a_warning(read, capsys):
-    with saying_warnings("f"):
-        assert read(b"x\n9007199254740992\n1e30\n").values.tolist() == [2**53, 1e30]
-        assert read(b"x\n1\n9007199254740993\n").values.tolist() == [1, 2**53]
-    said = capsys.readouterr().err
-    assert said.count("warning") == 1
-    assert "row 3, column 1 ('x'): '9007199254740993' is rounded to 9007199254740992" in said
+def test_an_integer_that_would_be_rounded_is_refused(read):
+    assert read(b"x\n9007199254740992\n1e30\n").values.tolist() == [2**53, 1e30]
+    assert read(b"x\n1\n9007199254740993.0\n").values.tolist() == [1, 2**53]
+    assert read(b"id,x\n9007199254740993,1.5\n", columns="x").values.tolist() == [1.5]
+    said = r"row 3, column 1 \('x'\): '9007199254740993' would be rounded to 9007199254740992"
+    with pytest.raises(bacc.InputError, match=said):
+        read(b"x\n1\n9007199254740993\n")
 
 
 def test_a_number_cell_is_not_read_with_the_decimal_mark_of_text_cells(read):

@@ -142,7 +142,6 @@ def test_an_unknown_column_lists_the_known_ones():
     st.sampled_from([None, "1", "x", "^2"]),
     st.sampled_from([None, True, False]),
 )
-@pytest.mark.filterwarnings("ignore:.*is rounded")
 def test_any_text_gives_finite_numbers_named_text_or_our_error(texts, columns, header):
     for text in texts:
         with contextlib.suppress(bacc.InputError):

@@ -2,13 +2,12 @@
 
 import math
 import re
-import warnings
 from collections.abc import Callable, Iterable
 from decimal import Decimal
 
 import numpy as np
 
-from bacc._files.contents import GAP_HINT, FileWarning
+from bacc._files.contents import GAP_HINT
 from bacc._files.numbers import is_gap, is_number, parse
 from bacc._files.rows import Row
 from bacc_common.data.arrays import Array
@@ -35,7 +34,7 @@ class NumberColumns:
     ) -> None:
         self._columns, self._names, self._delimiter = columns, names, delimiter
         self._mark, self._takes_gaps, self._every_row = decimal, takes_gaps, every_row
-        self._has_looked = self._has_warned = False
+        self._has_looked = False
 
     def settle_mark(self, rows: list[Row]) -> None:
         """Adopt the decimal mark that most cells of these rows require, if any requires one."""
@@ -55,10 +54,12 @@ class NumberColumns:
             for at in np.flatnonzero(np.abs(values) >= 2**53).tolist():
                 if np.isinf(values[at]) and not _INFINITE.fullmatch(cells[at]):
                     raise _Flaw(at, "is too large for a float")
-                if not self._has_warned and _is_rounded(cells[at], float(values[at])):
-                    problem = f"is rounded to {values[at]:.0f}; if it is an id, leave it out"
-                    warnings.warn(self._describe(rows, at, problem), FileWarning, stacklevel=1)
-                    self._has_warned = True
+                if _is_rounded(cells[at], float(values[at])):
+                    raise _Flaw(
+                        at,
+                        f"would be rounded to {values[at]:.0f}; leave an id out with --columns, "
+                        "or write the number with a decimal mark if rounding is all right",
+                    )
         except _Flaw as flaw:
             raise InputError(self._describe(rows, *flaw.args)) from None
         return values.reshape(len(rows), -1)
