@@ -17,7 +17,7 @@ from bacc_common.scheduling.presets import prepare
 
 
 class LocalJob:
-    """A job's prepared input, from the caller's `x` to the result that the caller gets."""
+    """A job in this process. It prepares the input, checks the cut and converts the result."""
 
     def __init__(self, function: Function, x: Any, workers: int, options: Options) -> None:
         self._traits, self._x = function.traits, x

@@ -51,10 +51,7 @@ def as_floats(x: Array, what: str = "input") -> Array:
 
 def as_items(x: Array, what: str = "input") -> Array:
     """Convert a batch as `as_floats` does, but refuse NaN and infinity, which coding spreads."""
-    items = as_floats(x, what)
-    if (bad := first_non_finite(items)) is not None:
-        raise non_finite_error(items[bad], bad, what)
-    return items
+    return as_unmixed_items(as_floats(x, what), what)
 
 
 def non_finite_error(item: Array, number: int, what: str) -> InputError:
@@ -66,7 +63,7 @@ def non_finite_error(item: Array, number: int, what: str) -> InputError:
 
 
 def as_unmixed_items(x: Array, what: str = "input") -> Array:
-    """Check a batch as `as_items` does, but keep its type."""
+    """Check a batch, refusing NaN and infinity, and return it contiguous with its own type."""
     check_batch(x, what)
     if (bad := first_non_finite(x)) is not None:
         raise non_finite_error(x[bad], bad, what)

@@ -18,21 +18,21 @@ def is_tensor(value: object) -> bool:
     return torch is not None and isinstance(value, torch.Tensor)
 
 
-def torch_type(tensor: Any) -> str:
-    """Return PyTorch's name for a tensor's type, such as "bfloat16"."""
-    return str(tensor.dtype).removeprefix("torch.")
+def torch_type(dtype: Any) -> str:
+    """Return the name of a PyTorch dtype, such as "bfloat16"."""
+    return str(dtype).removeprefix("torch.")
 
 
 def tensor_types(x: Any) -> dict[str, str]:
     """Return the `torch_type` of each input of a job that is a tensor, by name."""
     columns = x if isinstance(x, Mapping) else {"": x}
-    return {name: torch_type(column) for name, column in columns.items() if is_tensor(column)}
+    return {name: torch_type(own.dtype) for name, own in columns.items() if is_tensor(own)}
 
 
 def needs_widening(value: Any) -> bool:
     """Return whether a value is a tensor of floats that NumPy lacks, such as bfloat16."""
     is_narrow = is_tensor(value) and value.is_floating_point() and value.element_size() < 4
-    return is_narrow and torch_type(value) != "float16"
+    return is_narrow and torch_type(value.dtype) != "float16"
 
 
 def to_numpy(value: Any) -> Array:

@@ -46,14 +46,12 @@ def numbers_of(column: Any) -> Any:
         return column
     with _rebuilding():
         layout = decode_value(column.layout, as_array)
-        described, depth, order = layout["stored"], len(layout["index"]), layout["order"]
-        stored = itertools.islice(
-            zip(described, _stored(column, described), strict=True), depth, None
-        )
-        columns = [
-            *itertools.takewhile(lambda own: own is not None, itertools.starmap(_numbers, stored))
-        ]
-        if not columns or len(columns) < len(described) - depth:
+        columns, order = [], layout["order"]
+        for stored in itertools.islice(_stored(column, layout), len(layout["index"]), None):
+            if (numbers := _numbers(*stored)) is None:
+                return column
+            columns.append(numbers)
+        if not columns:
             return column
         dtype = np.result_type(*{own.dtype for own in columns})
         if dtype.kind == "f" and not holds_integers(dtype.name, max(map(largest_integer, columns))):
@@ -111,8 +109,7 @@ def unpack_frame(packed: PackedFrame) -> Any:
     pandas = _import_pandas()
     with _rebuilding():
         layout = decode_value(packed.layout, as_array)
-        stored = zip(layout["stored"], _stored(packed, layout["stored"]), strict=True)
-        columns, depth = [_restore(*column) for column in stored], len(layout["index"])
+        columns, depth = [_restore(*own) for own in _stored(packed, layout)], len(layout["index"])
         parts = columns[depth:] or [pandas.DataFrame(index=range(len(packed)))]
         frame = pandas.concat(parts, axis=1) if len(parts) > 1 else pandas.DataFrame(parts[0])
         if layout["order"] is not None:
@@ -226,16 +223,17 @@ def _restore(description: Description, values: Array | list[Any]) -> Any:
     return pandas.Series(values, dtype=dtype)
 
 
-def _stored(packed: PackedFrame, described: list[Description]) -> Iterator[Array | list[Any]]:
+def _stored(packed: PackedFrame, layout: Any) -> Iterator[tuple[Description, Array | list[Any]]]:
+    """Yield the description and the values of each level of the index, and then of each column."""
     fixed, *lists = packed.parts
     table, start = fixed.rows(), 0
-    for description in described:
+    for description in layout["stored"]:
         if "list" in description:
             part = lists.pop(0)
-            yield unpack_list(PackedList(description["list"], part.offsets, part.data))
+            yield description, unpack_list(PackedList(description["list"], part.offsets, part.data))
             continue
         dtype, shape = np.dtype(description["fixed"]), description["shape"]
         end = start + dtype.itemsize * math.prod(shape)
         data = np.empty(0, np.uint8) if table is None else table[:, start:end].copy()
-        yield data.view(dtype).reshape(len(packed), *shape)
+        yield description, data.view(dtype).reshape(len(packed), *shape)
         start = end

@@ -17,7 +17,7 @@ class Traits(NamedTuple):
     whole: bool = False
     """Whether the function needs each request in one call."""
     frame: bool = False
-    """Whether the function needs a DataFrame as such, which so cannot become an array to code."""
+    """Whether the function needs a DataFrame, which coding must not turn into an array."""
     fixed_inputs: Mapping[str, int] = {}
     """The inputs that may have no batch axis, each with the size of its first axis."""
     independent: bool = False

@@ -64,7 +64,7 @@ def encode_value(value: Any, depth: int = 0) -> Value:
         numbers = plain_numbers(value) if len(value) >= _LONG_LIST else None
         return Value(list_of=several(value)) if numbers is None else Value(plain=tensor_of(numbers))
     if is_tensor(value):
-        return Value(torch_tensor=tensor_of(to_numpy(value), torch_type(value)))
+        return Value(torch_tensor=tensor_of(to_numpy(value), torch_type(value.dtype)))
     if isinstance(value, np.ndarray) and hasattr(value, "mask"):
         return Value(masked_array=several([value.data, value.mask, vars(value)["_fill_value"]]))
     if isinstance(value, np.ndarray):

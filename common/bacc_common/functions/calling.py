@@ -155,15 +155,18 @@ class Function:
             return self._compute_whole(batch, at_once)
         size, padded = self._fixed_size or self.settings.max_batch, bool(self._fixed_size)
 
-        def compute_piece(piece: Batch) -> Batch:
+        def one_call(piece: Batch, compute: _Compute) -> Batch:
             count = count_items(piece)
-            reply = _alone(piece, on_copy) if count == 1 != size else on_copy(piece, count)
+            return _alone(piece, on_copy) if count == 1 and size != 1 else compute(piece, count)
+
+        def compute_piece(piece: Batch) -> Batch:
+            reply = one_call(piece, on_copy)
             after_piece()
             return reply
 
         if size and (items > size or padded):
             return in_pieces(batch, size, compute_piece, padded=padded)
-        return _alone(batch, on_copy) if items == 1 != size else at_once(batch, items)
+        return one_call(batch, at_once)
 
     def _compute_whole(self, batch: Batch, at_once: _Compute) -> Batch:
         """Make one call on a request that may not be cut, or that has no items to cut."""
@@ -189,10 +192,8 @@ class Function:
         if items and type(returned) is not np.ndarray and has_square_list(returned, items):
             # That may be a row for each item or for each output. Another size of batch tells which.
             rows = [0, 1] if items > 2 else [0] if self.settings.max_batch == 2 else [0, 1, 0]
-            returned, again = (
-                snapshot(returned),
-                self._call(taken(batch, rows), False, params, info),
-            )
+            returned = snapshot(returned)
+            again = self._call(taken(batch, rows), False, params, info)
             if any(isinstance(own, list) and len(own) != len(rows) for own in outputs_of(again)):
                 raise FunctionError(f"the function returned a list of outputs; {USE_A_DICT}")
         return returned

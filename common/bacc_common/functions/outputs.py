@@ -42,7 +42,7 @@ def as_batch(returned: Any, given: Batch, items: int | None, info: BatchInfo) ->
     columns = {}
     for name, output in (returned if isinstance(returned, Mapping) else {"": returned}).items():
         has_own_type = info.tensor_types and needs_widening(output)
-        label = f"{name}{AS_TORCH}{torch_type(output)}" if has_own_type else name
+        label = f"{name}{AS_TORCH}{torch_type(output.dtype)}" if has_own_type else name
         columns[label] = _as_column(adapt(output), name, items)
     return as_reply(batch_of(columns), items)
 

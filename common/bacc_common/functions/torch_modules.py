@@ -13,7 +13,7 @@ import numpy as np
 from bacc_common.data.arrays import as_native, holds_integers, largest_integer
 from bacc_common.data.batch import Fields, batch_of, called, fields_of
 from bacc_common.data.batch_info import BatchInfo
-from bacc_common.data.conversion import is_tensor, map_leaves, snapshot, to_numpy
+from bacc_common.data.conversion import is_tensor, map_leaves, snapshot, to_numpy, torch_type
 from bacc_common.data.values import as_torch_tensor
 from bacc_common.errors import describe
 from bacc_common.functions.conversions import Attempt, first_answer
@@ -144,18 +144,18 @@ def _conversions(fields: Fields, floats: Any, as_floats: bool) -> list[Casts]:
     return [casts for number, casts in enumerate(steps) if casts not in steps[:number]]
 
 
-def _tensors(column: Any, torch_type: str = "") -> Any:
+def _tensors(column: Any, sent_as: str = "") -> Any:
     """Convert an array of numbers to a tensor, and likewise each such entry of a list."""
 
     def converted(value: Any) -> Any:
         is_numbers = isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
-        return as_torch_tensor(as_native(value), torch_type) if is_numbers else value
+        return as_torch_tensor(as_native(value), sent_as) if is_numbers else value
 
     return [*map(converted, column)] if isinstance(column, list) else converted(column)
 
 
 def _check_unrounded(name: str, largest: int, dtype: Any) -> None:
-    if not holds_integers(floats := str(dtype).removeprefix("torch."), largest):
+    if not holds_integers(floats := torch_type(dtype), largest):
         raise Refusal(
             f"the {called('input', name)} holds integers as large as {largest}, which the model's "
             f"{floats} would round; convert them to floats yourself if that is all right"

@@ -22,7 +22,10 @@ _LONG = 16  # entries from which a list counts as data, like an array, and not a
 
 
 class NeighbourCheck:
-    """The part of a job of `count` items in checking a function. Jobs share the `verdicts`."""
+    """One job's check that its function treats each item independently of the others.
+
+    `count` is the job's number of items. The outcome goes into `verdicts`, which jobs share.
+    """
 
     def __init__(self, verdicts: Verdicts, key: Hashable, count: int) -> None:
         self._verdicts, self._key, self._count = verdicts, key, count

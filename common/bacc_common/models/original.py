@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from bacc_common.data.arrays import Array, check_unrounded, largest_integer
+from bacc_common.data.conversion import torch_type
 from bacc_common.errors import InputError
 from bacc_common.models.gradients import forward_of
 from bacc_common.models.likeness import describe_trials, make_up, settings_of
@@ -46,7 +47,7 @@ class OriginalModel:
         return any(isinstance(m, batch_norm) and m.training for m in self._model.modules())
 
     def check_targets(self, y: Array) -> None:
-        floats = str(next(self._model.parameters()).dtype).removeprefix("torch.")
+        floats = torch_type(next(self._model.parameters()).dtype)
         check_unrounded(largest_integer(y), floats, "target array")
 
     def describe_step(self, number: int, mixes: bool) -> Step:

@@ -31,7 +31,7 @@ class Policy(TaskSource):
         """Every task that the job has started, except for retests."""
         self.wants_decoding = False
         self.refusal: BaccError | None = None
-        """The error, if the dispatcher has refused the queued job, or a worker has its cut."""
+        """The error that ends the job early: overload, or a failed check on neighbours."""
         self._used: dict[int, Worker] = {}
         """The workers that were given tasks, by number, including workers that have since left."""
         self._repliers: dict[int, bool] = {}
