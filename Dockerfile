@@ -17,7 +17,7 @@ COPY . ./
 RUN pip install --no-deps .
 
 FROM build AS build-master
-RUN pip install -r serve.txt
+RUN pip install -r serve.txt -r postgres.txt
 
 FROM build AS build-worker
 ARG TORCH=0
@@ -30,7 +30,7 @@ FROM ${BASE_IMAGE} AS service
 # A service that listens beyond loopback also needs BACC_TOKEN or BACC_INSECURE.
 ENV PATH=/opt/venv/bin:$PATH PYTHONUNBUFFERED=1 \
     BACC_HOST=0.0.0.0 BACC_PORT=50051 BACC_METRICS_PORT=9464
-# A new volume on /var/lib/bacc, for a worker's --store, takes its owner from this folder.
+# A new volume on /var/lib/bacc, for --store, takes its owner from this folder.
 RUN useradd --uid 10001 --create-home bacc && install --directory --owner bacc /var/lib/bacc
 USER 10001
 WORKDIR /home/bacc
@@ -40,6 +40,8 @@ HEALTHCHECK --interval=10s --timeout=8s --start-period=60s \
 
 FROM service AS master
 COPY --from=build-master /opt/venv /opt/venv
+ENV BACC_STORE=/var/lib/bacc
+VOLUME /var/lib/bacc
 ENTRYPOINT ["bacc", "master"]
 
 FROM service AS worker

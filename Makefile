@@ -69,7 +69,7 @@ test-lowest: $(LOWEST)/ready
 	$(LOWEST)/bin/pytest --numprocesses 2 --dist loadfile $(WITH_SLOW) $(CORE_TESTS)
 
 test-release: install
-	$(BIN)/pytest -m release tests/release
+	$(BIN)/pytest -m release tests/release tests/test_benchmarks.py
 
 lint: install $(STUBS)/ready
 	$(BIN)/ruff check .

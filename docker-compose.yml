@@ -14,13 +14,6 @@ x-environment: &environment
   BACC_INSECURE: "true"
   BACC_THREADS: ${BACC_THREADS:-1}
 
-# Each worker locks a folder of its own in the volume. Temporary files go there too, because
-# repair bytes are as large as the shares, and /tmp is memory.
-x-worker-environment: &worker-environment
-  <<: *environment
-  BACC_STORE: /var/lib/bacc
-  TMPDIR: /var/lib/bacc
-
 x-service: &service
   restart: unless-stopped
   read_only: true
@@ -31,9 +24,6 @@ x-service: &service
 x-worker: &worker
   <<: *service
   build: { <<: *build, target: worker }
-  volumes: ["store:/var/lib/bacc"]
-  # Time to copy shares to another worker. With none to take them, it waits only 5 s.
-  stop_grace_period: 60s
   depends_on: [master]
 
 services:
@@ -44,6 +34,7 @@ services:
     image: ${COMPOSE_PROJECT_NAME}-compose-master:0.3.0
     pull_policy: never
     environment: *environment
+    volumes: ["store:/var/lib/bacc"]
     ports: ["127.0.0.1:${BACC_MASTER_PORT:-50051}:50051"]
 
   worker:
@@ -51,14 +42,14 @@ services:
     image: ${COMPOSE_PROJECT_NAME}-compose-worker:0.3.0
     pull_policy: never
     environment:
-      <<: *worker-environment
+      <<: *environment
       BACC_NAME: worker-{host}
     deploy: { replicas: 6 }
 
   straggler:
     <<: *worker
     environment:
-      <<: *worker-environment
+      <<: *environment
       BACC_NAME: straggler-{host}
       BACC_DELAY: 2,exponential=1
     deploy: { replicas: 2 }

@@ -24,11 +24,11 @@ with bacc.Client(os.environ["BACC_MASTER"]) as client:
             x, status = random.normal(size=(512, *shape)), client.status()
             wait_for = max(len(status.workers) - 2, 1)
             client.compute(function, x, scheme=scheme, wait_for=wait_for, deadline=1, audit=32)
-            held = [
-                (data.shares, data.spare >= 0) for data in status.datasets if data.name == "demo"
-            ]
-            if held != [(len(status.workers), True)]:
+            shares = {data.name: data.shares for data in status.datasets}
+            if "demo" not in shares:
                 client.put("demo", random.normal(size=(4096, 16)))
+            elif shares["demo"] != len(status.workers):
+                client.dataset("demo").reshard()
             client.dataset("demo").compute("dot", params={"v": random.normal(size=16)}, deadline=1)
         except bacc.BaccError as error:
             print(error)

@@ -73,6 +73,11 @@ def test_errors_of_parity(tmp_path):
     assert "| 10 of 12 | 66 |" in quick("datasets", tmp_path)
 
 
+@pytest.mark.release
+def test_storage(tmp_path):
+    assert "| Cold start of" in quick("storage", tmp_path, "--release=bf2ec8b")
+
+
 @pytest.mark.models  # whose environment has Faiss
 @pytest.mark.timeout(600)
 def test_search(tmp_path):

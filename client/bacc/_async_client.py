@@ -1,12 +1,11 @@
 """`AsyncClient`, the asyncio interface to a cluster."""
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Mapping
+from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Mapping
 from contextlib import aclosing
-from typing import Any, Self, Unpack
+from typing import Any, Self, TypeVar, Unpack
 
 from bacc._connection.bidi_call import BidiRoute
-from bacc._connection.edit_call import run_edit
 from bacc._connection.job_call import (
     BaseClient,
     JobCall,
@@ -21,11 +20,12 @@ from bacc._keywords import JobOptions, lists_keywords
 from bacc._mapping.asynchronous import async_results
 from bacc._mapping.job import MapJob
 from bacc._mapping.sending import Sender
+from bacc._search import SearchCall
 from bacc._status import Status, status_from_frame
-from bacc_common.data.arrays import Array
 from bacc_common.job.result import Result
-from bacc_common.wire.frames import Tensors
-from bacc_proto.dataset_pb2 import DatasetReference, Search
+from bacc_proto.dataset_pb2 import DatasetReference
+
+T = TypeVar("T")
 
 
 class AsyncClient(BaseClient):
@@ -104,16 +104,12 @@ class AsyncClient(BaseClient):
         arrange: str | None = None,
         transpose: bool = False,
     ) -> AsyncDataset:
-        """Store items on the workers, and return an `AsyncDataset` for them.
+        """Store items as a dataset, and return an `AsyncDataset` for them.
 
         The arguments and the errors are those of `Client.put`. `x` is read in a thread.
         """
-        route = BidiRoute(self._masters, "Put")
-        try:
-            put = await asyncio.to_thread(PutCall, name, x, scheme, blocks, arrange, transpose)
-            await asyncio.to_thread(put.run, route)
-        finally:
-            route.end()
+        put = await asyncio.to_thread(PutCall, name, x, scheme, blocks, arrange, transpose)
+        await self._converse("Put", put.run)
         return AsyncDataset(self, name)
 
     async def dataset(self, name: str) -> AsyncDataset:
@@ -149,16 +145,14 @@ class AsyncClient(BaseClient):
         job = JobCall(function, data, query_options(options), interim=False)
         return [result async for result in self._results(job)][-1]
 
-    async def _search(
-        self, name: str, queries: Array, search: Search, deadline: float | None
-    ) -> Result:
-        job = JobCall.searching(name, queries, search, deadline)
+    async def _search(self, name: str, search: SearchCall, deadline: float | None) -> Result:
+        job = JobCall.searching(name, search, deadline)
         return [result async for result in self._results(job)][-1]
 
-    async def _edit(self, name: str, tensors: Tensors) -> int:
-        route = BidiRoute(self._masters, "Edit")
+    async def _converse(self, method: str, talk: Callable[[BidiRoute], T]) -> T:
+        route = BidiRoute(self._masters, method)
         try:
-            return await asyncio.to_thread(run_edit, route, name, tensors)
+            return await asyncio.to_thread(talk, route)
         finally:
             route.end()
 

@@ -1,10 +1,9 @@
 """`Client`, the blocking interface to a cluster."""
 
-from collections.abc import Generator, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Self, Unpack
+from collections.abc import Callable, Generator, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Self, TypeVar, Unpack
 
 from bacc._connection.bidi_call import BidiRoute
-from bacc._connection.edit_call import run_edit
 from bacc._connection.job_call import (
     BaseClient,
     JobCall,
@@ -20,16 +19,17 @@ from bacc._mapping.items import item_results
 from bacc._mapping.job import MapJob
 from bacc._mapping.reading import reader_of
 from bacc._mapping.sending import Sender
+from bacc._search import SearchCall
 from bacc._status import Status, status_from_frame
 from bacc._training.trainer import Trainer, TrainerOptions
-from bacc_common.data.arrays import Array
 from bacc_common.job.result import Result
-from bacc_common.wire.frames import Tensors
-from bacc_proto.dataset_pb2 import DatasetReference, DatasetStatus, Search
+from bacc_proto.dataset_pb2 import DatasetReference, DatasetStatus
 from bacc_proto.master_pb2 import GetDatasetResponse
 
 if TYPE_CHECKING:
     import torch
+
+T = TypeVar("T")
 
 
 class Client(BaseClient):
@@ -345,11 +345,11 @@ class Client(BaseClient):
         arrange: str | None = None,
         transpose: bool = False,
     ) -> Dataset:
-        """Store items on the workers as a dataset, to search them or run jobs on them later.
+        """Store items as a dataset, to search them or run jobs on them later.
 
-        The items are cut into `blocks` equal blocks, and each worker keeps one share: a block, or a
-        linear combination of blocks. The dataset outlives this client and the masters. It is in the
-        workers' memory only, unless they were started with `--store`.
+        The items are committed to the master's database. They are also cut into `blocks` equal
+        blocks, and each worker keeps one share in memory: a block, or a linear combination of
+        blocks. A share that is lost is made again from the database.
 
         A dataset of the same name is replaced atomically. If the call fails, the old data stays.
 
@@ -357,7 +357,8 @@ class Client(BaseClient):
             name: The dataset's name, of up to 100 letters, digits and the characters `._:-`.
             x: The items: an array of finite numbers with the items along its first axis, or a dict
                 of such arrays. It is read in pieces, so it may be a memory-mapped file. For
-                `Dataset.search` it must be a matrix with one vector in each row.
+                `Dataset.search` it must be a matrix with one vector in each row. To start
+                empty, pass an array without items, such as `np.empty((0, 384), "float32")`.
             scheme: How the shares are made. `"parity"` is an erasure code, in which any `blocks`
                 shares hold all the data. `"replication"` stores replicas of each block, and
                 `"uncoded"` stores plain shards with no redundancy. `"berrut"` and `"spline"` store
@@ -379,8 +380,9 @@ class Client(BaseClient):
 
         Raises:
             InputError: The name, the items or an option is invalid, as when an item holds NaN.
-            UnavailableError: No master can be reached, or too few workers took their shares.
-            LimitError: A share does not fit a worker's memory limit or disk.
+            UnavailableError: No master or no database can be reached, or too few workers took
+                their shares.
+            LimitError: The database's disk is full, or a share does not fit a worker's limits.
 
         Example:
             >>> import bacc, numpy as np
@@ -438,12 +440,12 @@ class Client(BaseClient):
         *_, result = self._results(JobCall(function, data, query_options(options), interim=False))
         return result
 
-    def _search(self, name: str, queries: Array, search: Search, deadline: float | None) -> Result:
-        *_, result = self._results(JobCall.searching(name, queries, search, deadline))
+    def _search(self, name: str, search: SearchCall, deadline: float | None) -> Result:
+        *_, result = self._results(JobCall.searching(name, search, deadline))
         return result
 
-    def _edit(self, name: str, tensors: Tensors) -> int:
-        return run_edit(BidiRoute(self._masters, "Edit"), name, tensors)
+    def _converse(self, method: str, talk: Callable[[BidiRoute], T]) -> T:
+        return talk(BidiRoute(self._masters, method))
 
     def _describe(self, name: str) -> DatasetStatus:
         return GetDatasetResponse.FromString(self._ask("GetDataset", name_request(name))).status

@@ -1,24 +1,28 @@
-"""`Dataset` and `AsyncDataset`, the handles on items that are stored on the workers."""
+"""`Dataset` and `AsyncDataset`, the handles on stored items."""
 
-from collections.abc import Iterator, Mapping, Set
-from typing import TYPE_CHECKING, Any, Protocol, TypedDict, Unpack
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any, Protocol, TypedDict, TypeVar, Unpack
 
 import numpy as np
 
+from bacc._connection import dataset_calls as calls
+from bacc._connection.bidi_call import BidiRoute
 from bacc._keywords import lists_keywords
 from bacc._search import Hits, SearchCall
-from bacc._values import as_arrays
 from bacc_common.data.arrays import Array, float_type
-from bacc_common.data.batch import batch_of, count_items
-from bacc_common.data.conversion import to_numpy
-from bacc_common.errors import InputError, UnavailableError
+from bacc_common.data.checks import check_name
+from bacc_common.errors import InputError
+from bacc_common.job.options import Options
 from bacc_common.job.result import Result
 from bacc_common.wire import datasets
-from bacc_common.wire.frames import Tensors, batch_fields
-from bacc_proto.dataset_pb2 import DatasetReference, DatasetStatus, Search
+from bacc_proto.dataset_pb2 import DatasetReference, DatasetStatus
+from bacc_proto.master_pb2 import ReshardRequest
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
+
+T = TypeVar("T")
 
 
 class QueryOptions(TypedDict, total=False):
@@ -40,11 +44,11 @@ class _DatasetCalls(Protocol):
         self, function: str, data: DatasetReference, options: Mapping[str, Any]
     ) -> Result: ...
 
-    def _search(
-        self, name: str, queries: Array, search: Search, deadline: float | None
-    ) -> Result: ...
+    def _search(self, name: str, search: SearchCall, deadline: float | None) -> Result: ...
 
-    def _edit(self, name: str, tensors: Tensors) -> int: ...
+    def _converse(self, method: str, talk: Callable[[BidiRoute], T]) -> T: ...
+
+    def _ask(self, method: str, request: bytes = b"") -> bytes: ...
 
     def _describe(self, name: str) -> DatasetStatus: ...
 
@@ -58,17 +62,17 @@ class _AsyncDatasetCalls(Protocol):
         self, function: str, data: DatasetReference, options: Mapping[str, Any]
     ) -> Result: ...
 
-    async def _search(
-        self, name: str, queries: Array, search: Search, deadline: float | None
-    ) -> Result: ...
+    async def _search(self, name: str, search: SearchCall, deadline: float | None) -> Result: ...
 
-    async def _edit(self, name: str, tensors: Tensors) -> int: ...
+    async def _converse(self, method: str, talk: Callable[[BidiRoute], T]) -> T: ...
+
+    async def _ask(self, method: str, request: bytes = b"") -> bytes: ...
 
     async def _delete(self, name: str) -> None: ...
 
 
 class Dataset:
-    """A handle on items that are stored on the workers, to search, edit or compute on them.
+    """A handle on stored items, to search, edit or compute on them.
 
     Get one from `Client.put` or `Client.dataset`. The handle refers to the dataset by its name, so
     after another `Client.put` of that name it refers to the new items. Once the dataset has been
@@ -102,8 +106,11 @@ class Dataset:
         """Apply one of the workers' functions to every stored item, without sending the items.
 
         Under the scheme `"parity"`, an affine function (linear plus a constant) is exact from any
-        `blocks` replies. Any other function is approximate for the items of a late block. The job
-        stops as a job of a fixed scheme does in `Client.compute`.
+        `blocks` replies, and any other function waits for the uncoded blocks.
+
+        Under `"parity"`, `"replication"` and `"uncoded"`, the result is whole and exact, or the
+        call raises. With `deadline`, `wait_for` or `tolerance`, the job instead stops as a job of a
+        fixed scheme does in `Client.compute`, and a late block's items are approximate or missing.
 
         Args:
             function: The name under which the workers have the function. The built-in `"dot"`
@@ -132,7 +139,7 @@ class Dataset:
             UnknownFunctionError: The function or the dataset does not exist.
             FunctionError: The function raised, crashed, timed out or returned something unusable.
             DeadlineError: The time ran out before there was a result to give.
-            UnavailableError: No master can be reached, or too few shares are left.
+            UnavailableError: No master or no database can be reached, or no worker is left.
 
         Example:
             >>> import bacc
@@ -144,13 +151,18 @@ class Dataset:
         return self._client._query(function, DatasetReference(name=self.name), options)
 
     def search(
-        self, queries: Any, k: int = 10, metric: str = "cosine", *, deadline: float | None = None
+        self,
+        queries: Any,
+        k: int = 10,
+        metric: str = "cosine",
+        *,
+        rows: Any = None,
+        deadline: float | None = None,
     ) -> Hits:
         """Find the `k` stored vectors that are nearest to each query, by comparing all of them.
 
         Under the scheme `"parity"`, the search is exact as soon as any `blocks` workers have
-        answered, so it need not wait for stragglers. If too few workers answer in time, it returns
-        the best of the items that it has covered, and `Hits.exact` is false.
+        answered, so it need not wait for stragglers. With no `deadline` it is exact, or raises.
 
         Args:
             queries: One vector, or a matrix with one query in each row.
@@ -159,9 +171,10 @@ class Dataset:
             metric: `"cosine"` for the cosine similarity, `"dot"` for the dot product, or `"l2"`
                 for the squared Euclidean distance. An item of zeros has a cosine of 0. Defaults to
                 `"cosine"`.
-            deadline: Stop waiting for workers after this many seconds. Defaults to `None`, which
-                waits for a worker that the search needs ten times as long as the others took, and
-                at least 5 s.
+            rows: Search only among these row numbers, or where a boolean mask with an entry for
+                each row is true. Removed rows are skipped. Defaults to `None`, for all rows.
+            deadline: Stop waiting for workers after this many seconds, and return the best of
+                the items that were searched by then. Defaults to `None`, for no such rule.
 
         Returns:
             `Hits`, with the row numbers and the scores of the nearest items, best first.
@@ -171,7 +184,7 @@ class Dataset:
                 `"cosine"`. Or the dataset is not a matrix, or has the scheme `"berrut"` or
                 `"spline"`.
             DeadlineError: The time ran out before any items had been searched.
-            UnavailableError: The masters, or all workers that hold shares, are unreachable.
+            UnavailableError: No master or no database can be reached, or no worker is left.
 
         Example:
             Any two of the three workers hold all the data, so worker 0 is not waited for.
@@ -184,8 +197,8 @@ class Dataset:
             >>> print(hits.rows[0], hits.scores[0].round(6), hits.exact)
             7 1.0 True
         """
-        call = SearchCall(queries, k, metric)
-        return call.hits(self._client._search(self.name, call.queries, call.search, deadline))
+        call = SearchCall(queries, k, metric, rows)
+        return call.hits(self._client._search(self.name, call, deadline))
 
     def append(self, items: Any) -> Array:
         """Add a batch of items to the dataset, atomically.
@@ -194,7 +207,8 @@ class Dataset:
 
         Args:
             items: A batch whose items have the same shape as the stored ones. Pass a single item
-                as `[item]`. The items are converted to the dataset's type.
+                as `[item]`. The items are converted to the dataset's type. A DataFrame's columns
+                are matched by name with those of the DataFrame that was put.
 
         Returns:
             The row numbers of the new items, as an array. Row numbers never change.
@@ -202,31 +216,79 @@ class Dataset:
         Raises:
             InputError: The items have the wrong shape or type, or the dataset cannot grow because
                 it has the scheme `"berrut"` or `"spline"`, or was stored with `transpose=True`.
-            UnavailableError: No master can be reached, or too few shares are on live workers. An
-                edit needs more than half of the shares, and enough to hold all blocks. Either all
-                items or none have then been added, and `DatasetStatus.items` tells which.
-            LimitError: The items do not fit a worker's memory limit or disk.
+            UnavailableError: No master or no database can be reached. If the connection was lost
+                during the commit, all items or none were added, and `DatasetStatus.items` tells
+                which.
+            LimitError: The database's disk is full, or the items do not fit a worker's limits.
         """
-        fields = as_arrays(items)
-        first = self._client._edit(self.name, batch_fields("input", batch_of(fields)))
-        return np.arange(first, first + count_items(fields))
+        return self._client._converse("Edit", partial(calls.append, self.name, items))
 
     def remove(self, rows: Any) -> None:
-        """Remove items from all later searches and results, atomically.
+        """Erase items, and so remove them from all later searches and results, atomically.
 
-        Their row numbers are never used again, and their memory is freed only by the next
-        `Client.put`. Removing a row twice does nothing.
+        Their values are overwritten in the database, and no later job's function gets them. Their
+        row numbers are never used again. Removing a row twice does nothing.
 
         Args:
             rows: One row number, or a list, set or array of row numbers.
 
         Raises:
             InputError: A row does not exist, or the dataset was stored with `transpose=True`.
-            UnavailableError: No master can be reached, or too few shares are on live workers, as
-                for `Dataset.append`.
+            UnavailableError: No master or no database can be reached, as for `Dataset.append`.
         """
-        if len(numbers := _row_numbers(rows)):
-            self._client._edit(self.name, {"rows": numbers})
+        self._client._converse("Edit", partial(calls.remove, self.name, rows))
+
+    def read(self, rows: Any) -> Any:
+        """Read some items back from the database, bit for bit.
+
+        Args:
+            rows: One row number, or row numbers in any order and shape, such as `Hits.rows`. Or a
+                boolean mask with an entry for each row.
+
+        Returns:
+            What `x[rows]` gives for the array `x` of all items, in the type that was put. For a
+            dataset that was put as a dict, a dict of such arrays.
+
+        Raises:
+            InputError: A row does not exist, or has been removed.
+            UnavailableError: No master or no database can be reached.
+
+        Example:
+            >>> import bacc
+            >>> with bacc.LocalCluster(2) as cluster, bacc.Client(cluster.address) as client:
+            ...     print(client.put("points", [[1, 2], [3, 4], [5, 6]]).read([2, 0]))
+            [[5 6]
+             [1 2]]
+        """
+        return self._client._converse("Read", partial(calls.read, self.name, rows))
+
+    def read_all(self) -> tuple[Array, Any]:
+        """Read all items that are not removed, from one version of the dataset.
+
+        Returns:
+            Their row numbers in ascending order, and the items as `Dataset.read` gives them.
+
+        Raises:
+            UnavailableError: No master or no database can be reached.
+        """
+        return self._client._converse("Read", partial(calls.read_all, self.name))
+
+    def reshard(self, blocks: int | None = None) -> None:
+        """Spread the dataset over all present workers, as after scaling the cluster.
+
+        Row numbers stay, and queries and edits go on meanwhile. The workers need room for the old
+        shares and the new ones together. If the call fails, the old shares stay.
+
+        Args:
+            blocks: The number of blocks. Defaults to `None`, which chooses as `Client.put` does.
+
+        Raises:
+            InputError: There are fewer workers than `blocks`.
+            UnavailableError: No master or no database can be reached, or too few workers took
+                their shares.
+            LimitError: A share does not fit a worker's limits.
+        """
+        self._client._ask("Reshard", _reshard_request(self.name, blocks))
 
     def as_operator(self) -> "LinearOperator":
         """Present the dataset as a matrix that SciPy's iterative solvers can multiply by.
@@ -274,12 +336,14 @@ class Dataset:
             if np.iscomplexobj(v):
                 return times(v.real, transposed) + 1j * times(v.imag, transposed)
             data = DatasetReference(
-                name=self.name, id=info.id, edition=info.edition, transposed=transposed
+                name=self.name,
+                id=info.id,
+                edition=info.edition,
+                stamp=info.stamp,
+                transposed=transposed,
             )
             params = {"v": np.asarray(v, float_type(dtype))}
             result = self._client._query("dot", data, {"params": params})
-            if result.missing.sum() > datasets.count_of(info, datasets.REMOVED):
-                raise UnavailableError(f"too few shares of {self.name} answered for a product")
             values: Array = result.values
             values[result.missing] = 0
             return values
@@ -297,9 +361,9 @@ class Dataset:
         )
 
     def delete(self) -> None:
-        """Delete the dataset from the workers' memory and disks.
+        """Erase the dataset from the database, and free its shares.
 
-        Jobs on it that are under way on the same master finish first.
+        The shares stay until the jobs on them that are under way on the same master have ended.
 
         Raises:
             UnknownFunctionError: The dataset has been deleted already.
@@ -309,7 +373,7 @@ class Dataset:
 
 
 class AsyncDataset:
-    """A handle on items that are stored on the workers, for asyncio programs.
+    """A handle on stored items, for asyncio programs.
 
     Get one from `AsyncClient.put` or `AsyncClient.dataset`. It has the methods of `Dataset`, apart
     from `Dataset.as_operator`.
@@ -332,43 +396,58 @@ class AsyncDataset:
         return await self._client._query(function, DatasetReference(name=self.name), options)
 
     async def search(
-        self, queries: Any, k: int = 10, metric: str = "cosine", *, deadline: float | None = None
+        self,
+        queries: Any,
+        k: int = 10,
+        metric: str = "cosine",
+        *,
+        rows: Any = None,
+        deadline: float | None = None,
     ) -> Hits:
         """Find the `k` stored vectors that are nearest to each query.
 
         The arguments, the result and the errors are those of `Dataset.search`.
         """
-        call = SearchCall(queries, k, metric)
-        return call.hits(await self._client._search(self.name, call.queries, call.search, deadline))
+        call = SearchCall(queries, k, metric, rows)
+        return call.hits(await self._client._search(self.name, call, deadline))
 
     async def append(self, items: Any) -> Array:
         """Add a batch of items to the dataset, and return their row numbers.
 
         The argument and the errors are those of `Dataset.append`.
         """
-        fields = as_arrays(items)
-        first = await self._client._edit(self.name, batch_fields("input", batch_of(fields)))
-        return np.arange(first, first + count_items(fields))
+        return await self._client._converse("Edit", partial(calls.append, self.name, items))
 
     async def remove(self, rows: Any) -> None:
-        """Remove items from all later searches and results.
+        """Erase items, and so remove them from all later searches and results.
 
         The argument and the errors are those of `Dataset.remove`.
         """
-        if len(numbers := _row_numbers(rows)):
-            await self._client._edit(self.name, {"rows": numbers})
+        await self._client._converse("Edit", partial(calls.remove, self.name, rows))
+
+    async def read(self, rows: Any) -> Any:
+        """Read some items back, bit for bit.
+
+        The argument, the result and the errors are those of `Dataset.read`.
+        """
+        return await self._client._converse("Read", partial(calls.read, self.name, rows))
+
+    async def read_all(self) -> tuple[Array, Any]:
+        """Read all items that are not removed, as `Dataset.read_all` does."""
+        return await self._client._converse("Read", partial(calls.read_all, self.name))
+
+    async def reshard(self, blocks: int | None = None) -> None:
+        """Spread the dataset over all present workers.
+
+        The argument and the errors are those of `Dataset.reshard`.
+        """
+        await self._client._ask("Reshard", _reshard_request(self.name, blocks))
 
     async def delete(self) -> None:
-        """Delete the dataset from the workers' memory and disks, as `Dataset.delete` does."""
+        """Erase the dataset from the database, and free its shares, as `Dataset.delete` does."""
         await self._client._delete(self.name)
 
 
-def _row_numbers(rows: Any) -> Array:
-    try:
-        numbers = to_numpy([*rows] if isinstance(rows, Set | Iterator) else rows).reshape(-1)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"rows must be row numbers: {error}") from None
-    if len(numbers) and numbers.dtype.kind not in "iu":
-        hint = "; for a mask, pass np.flatnonzero(mask)" if numbers.dtype.kind == "b" else ""
-        raise InputError(f"rows must be integers, not {numbers.dtype}{hint}")
-    return numbers
+def _reshard_request(name: str, blocks: int | None) -> bytes:
+    count = Options(blocks=blocks).blocks
+    return ReshardRequest(name=check_name("dataset", name), blocks=count).SerializeToString()

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from bacc._values import as_batch
+from bacc._values import as_batch, as_rows, labels
 from bacc_common.data.arrays import Array, as_floats
 from bacc_common.data.checks import check_choice, check_count
+from bacc_common.data.dataframes import is_frame, is_series
 from bacc_common.data.ranking import METRICS
 from bacc_common.errors import InputError
 from bacc_common.job.result import Result
@@ -21,8 +22,8 @@ class Hits:
             a single vector. It is narrower if fewer than k items were searched.
         scores: The items' cosines, dot products or squared distances, in float64 and with the shape
             of `rows`. The lowest distance is best, and the highest cosine or dot product.
-        exact: Whether every item was searched. If not, the scores are still right, but there may be
-            better items among those that were not searched.
+        exact: Whether every item was searched, which only a `deadline` can prevent. If not, the
+            scores are still right, but there may be better items among the others.
         latency: The seconds from the call to its return.
         explanation: If the search is not exact, how much of the dataset it covered and why it
             stopped. Otherwise it is empty.
@@ -42,13 +43,19 @@ class Hits:
 class SearchCall:
     """The validated arguments of one search, and the conversion of its result to `Hits`."""
 
-    def __init__(self, queries: Any, k: int, metric: str) -> None:
+    def __init__(self, queries: Any, k: int, metric: str, rows: Any) -> None:
         check_choice("metric", metric, METRICS)
-        self.search = Search(k=check_count("k", k), metric=metric)
+        names = (
+            queries.columns if is_frame(queries) else queries.index if is_series(queries) else []
+        )
+        self.search = Search(k=check_count("k", k), metric=metric, columns=labels(names))
         given = as_floats(as_batch(queries, "query"), "query")
         if given.ndim > 2:
             raise InputError(f"queries must be a vector or a matrix, not of shape {given.shape}")
-        self.queries, self._is_single = given.reshape(-1, given.shape[-1]), given.ndim == 1
+        self.tensors: dict[str, Array] = {"input": given.reshape(-1, given.shape[-1])}
+        self._is_single = given.ndim == 1
+        if rows is not None:
+            self.tensors["rows"] = as_rows(rows).reshape(-1)
 
     def hits(self, result: Result) -> Hits:
         """Convert the search's result to `Hits`, without the queries' axis for a single query."""

@@ -45,10 +45,10 @@ class DatasetStatus:
         scheme: The scheme that it was stored with, such as `"parity"`.
         items: The number of items, including those that were removed.
         blocks: The number of blocks that the items are cut into.
-        shares: The number of shares that were made of those blocks. A worker holds at most one.
+        shares: The number of shares that were made of those blocks.
         held: How many of the shares are on live workers.
-        spare: How many more shares can be lost without losing data. It is negative if some data is
-            lost already.
+        spare: How many more shares can be lost before queries must wait for shares to be loaded
+            from the database. It is negative if they must already.
         bytes: The memory that the held shares take, on all workers together.
     """
 
@@ -71,7 +71,7 @@ class Status:
         jobs_in_flight: The number of jobs that the master has admitted and not yet finished.
         buffered_bytes: The bytes that the master holds for those jobs. They count against its limit
             `max_buffered_bytes`.
-        datasets: A `DatasetStatus` for each dataset that the workers hold.
+        datasets: A `DatasetStatus` for each dataset in the master's database.
     """
 
     workers: tuple[WorkerStatus, ...]

@@ -1,13 +1,14 @@
 """Conversions from users' inputs to batches, and from results back to the inputs' types."""
 
+import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bacc_common.data.arrays import Array, check_batch
+from bacc_common.data.arrays import Array, check_batch, check_unrounded
 from bacc_common.data.batch import (
     Fields,
     batch_of,
@@ -18,36 +19,77 @@ from bacc_common.data.batch import (
 )
 from bacc_common.data.batch_info import AS_TORCH
 from bacc_common.data.conversion import is_tensor, to_numpy
+from bacc_common.data.dataframes import is_frame
 from bacc_common.data.lists import unpack_list
 from bacc_common.data.packed import PackedList
 from bacc_common.data.values import as_tensor_or_array, as_torch_tensor
 from bacc_common.errors import InputError
 from bacc_common.job.result import Result
+from bacc_proto.dataset_pb2 import Columns
 
 
-def as_batch(x: Any, what: str = "input") -> Array:
+def as_batch(x: Any, what: str = "input", *, may_be_empty: bool = False) -> Array:
     """Convert an input to an array of numbers with at least one item, for datasets and training."""
+    sparse = sys.modules.get("scipy.sparse")
+    if (sparse and sparse.issparse(x)) or (is_tensor(x) and "sparse" in str(x.layout)):
+        raise InputError(f"the {what} is sparse, which is not supported; make it a dense array")
     try:
         batch = to_numpy(x)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"the {what} is not an array of equally shaped items: {error}") from None
-    check_batch(batch, what)
+    if is_frame(x) and batch.dtype.kind == "f":  # which its columns of integers have become
+        integers = x.select_dtypes("integer").to_numpy()
+        check_unrounded(int(np.abs(integers).max(initial=0)), batch.dtype.name, what)
+    if may_be_empty and batch.ndim and not len(batch):
+        if batch.ndim == 1 and not hasattr(x, "dtype"):
+            raise InputError(
+                f"the {what} is empty, and has no shape; use np.empty((0, ...), dtype)"
+            )
+        check_batch(np.broadcast_to(np.zeros((), batch.dtype), (1, *batch.shape[1:])), what)
+    else:
+        check_batch(batch, what)
     return batch
 
 
-def as_arrays(x: Any) -> Fields:
+def as_arrays(x: Any, *, may_be_empty: bool = False) -> Fields:
     """Convert an input, or each input in a dict, with `as_batch`."""
-    if not isinstance(x, Mapping):
-        return {"": as_batch(x)}
-    check_names(x, "input")
-    fields = {name: as_batch(array, called("input", name)) for name, array in x.items()}
+    if isinstance(x, Mapping):
+        check_names(x, "input")
+    fields = {
+        name: as_batch(own, called("input", name), may_be_empty=may_be_empty)
+        for name, own in _by_name(x).items()
+    }
     check_same_items(fields)
     return fields
 
 
+def as_rows(rows: Any) -> Array:
+    """Convert row numbers of any shape, or a mask of all rows."""
+    try:
+        numbers = to_numpy([*rows] if isinstance(rows, Set | Iterator) else rows)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"rows must be row numbers: {error}") from None
+    if numbers.size and numbers.dtype.kind not in "biu":
+        raise InputError(f"rows must be integers, not {numbers.dtype}")
+    if numbers.dtype.kind == "b" and numbers.ndim != 1:
+        raise InputError(f"a mask of rows must be a vector, not of shape {numbers.shape}")
+    return numbers if numbers.dtype.kind in "biu" else numbers.astype(np.int64)
+
+
+def columns_of(x: Any) -> dict[str, Columns]:
+    """Return the names of the columns of each input that is a DataFrame with names."""
+    named = {name: labels(own.columns) for name, own in _by_name(x).items() if is_frame(own)}
+    return {name: Columns(names=own) for name, own in named.items() if own}
+
+
+def labels(index: Any) -> list[str]:
+    """Return a pandas index as text, or nothing if it only counts from zero."""
+    return [] if [*index] == [*range(len(index))] else [*map(str, index)]
+
+
 def deliver(result: Result, x: Any, numeric_input: bool, began: float) -> Result:
     """Prepare a result for its caller: values of the input's kind, and latency from the call."""
-    tensor = next(filter(is_tensor, _columns(x)), None)
+    tensor = next(filter(is_tensor, _by_name(x).values()), None)
 
     def delivered(column: Any, torch_type: str) -> Any:
         if isinstance(column, PackedList):
@@ -66,5 +108,5 @@ def deliver(result: Result, x: Any, numeric_input: bool, began: float) -> Result
     return replace(result, values=batch_of(values), latency=time.monotonic() - began)
 
 
-def _columns(x: Any) -> Any:
-    return x.values() if isinstance(x, Mapping) else [x]
+def _by_name(x: Any) -> Mapping[str, Any]:
+    return x if isinstance(x, Mapping) else {"": x}

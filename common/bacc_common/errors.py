@@ -40,7 +40,7 @@ class InputError(BaccError, ValueError):
 
 
 class UnknownFunctionError(BaccError):
-    """No worker has a function, a model or a dataset of the given name."""
+    """The cluster has no function, model or dataset of the given name."""
 
     status = "NOT_FOUND"
 
@@ -57,7 +57,7 @@ class FunctionError(BaccError):
 
 
 class UnavailableError(BaccError):
-    """No master can be reached, or too few workers are left. It is worth retrying."""
+    """No master can be reached, or its database, or enough workers. It is worth retrying."""
 
     status = "UNAVAILABLE"
 
@@ -126,22 +126,10 @@ class NotSharedError(_Coded, UnavailableError):
     code, text = 3, "the shared memory cannot be opened"
 
 
-class NotHeldError(_Coded, UnknownFunctionError):
-    """A worker lacks the share that was asked for, or knows that it has been replaced."""
+class NotHeldError(_Coded, UnavailableError):
+    """The version of some data that a task needs is not, or no longer, where it was sought."""
 
     code, text = 4, "this worker does not hold that data"
-
-
-class DroppedError(_Coded, UnavailableError):
-    """A worker was told to drop a share while a task on it was queued."""
-
-    code, text = 5, "the worker has dropped that data"
-
-
-class AlreadyHeldError(_Coded, UnavailableError):
-    """A worker refuses a second share of one dataset, as when two masters repair it."""
-
-    code, text = 6, "this worker has a share of that data, or is getting one"
 
 
 class DependentItemsError(_Coded, InputError):

@@ -1,7 +1,7 @@
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 
-resources: [master.yaml, worker.yaml]
+resources: [master.yaml, postgres.yaml, worker.yaml]
 
 patches:
   - path: service-defaults.yaml

@@ -23,6 +23,10 @@ spec:
           image: bacc-master
           env:
             - { name: BACC_HTTP_PORT, value: "8000" }
+            - { name: BACC_STORE, value: "postgresql://bacc@bacc-postgres/bacc" }
+            - name: PGPASSWORD
+              valueFrom:
+                secretKeyRef: { name: bacc-database, key: password }
           ports:
             - { name: http, containerPort: 8000 }
           # Time for the workers to find it, before the Service sends it requests.

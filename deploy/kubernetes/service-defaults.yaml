@@ -17,7 +17,7 @@ spec:
         runAsNonRoot: true
         seccompProfile: { type: RuntimeDefault }
       volumes:
-        - { name: tmp, emptyDir: {} } # on disk, for the workers' repair bytes
+        - { name: tmp, emptyDir: {} }
       containers:
         - name: bacc
           env:

@@ -4,10 +4,10 @@ metadata:
   name: bacc-worker
 spec:
   replicas: 12
-  # A new worker comes first, so that the one that stops has somewhere to put its dataset shares.
+  # A new worker comes first, so that it can take the dataset shares of the one that stops.
   strategy:
     rollingUpdate: { maxUnavailable: 0, maxSurge: 1 }
-  # An update does not wait for stopping pods to end, so this keeps their copies from piling up.
+  # Time to load those shares, before the next worker stops.
   minReadySeconds: 10
   selector:
     matchLabels: { app.kubernetes.io/component: worker }

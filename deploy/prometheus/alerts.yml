@@ -61,4 +61,11 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: The dataset {{ $labels.dataset }} has too few shares left.
+          summary: The workers hold too few shares of the dataset {{ $labels.dataset }}.
+
+      - alert: BaccDatabaseDown
+        expr: bacc_database_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: A master cannot use its database, so it serves no datasets.

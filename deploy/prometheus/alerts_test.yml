@@ -50,7 +50,7 @@ tests:
           - exp_labels: { severity: warning }
             exp_annotations: { summary: Over 1% of jobs reach their deadline with nothing to decode. }
 
-  - name: one dataset is repaired, one is not and is then lost, and one never had a spare share
+  - name: one dataset is repaired, one is not and then has too few shares, and one never had a spare share
     interval: 1m
     input_series:
       - { series: 'bacc_dataset_missing_shares{dataset="repaired"}', values: 0 1 1 0x12 }
@@ -72,7 +72,7 @@ tests:
         alertname: BaccDatasetLost
         exp_alerts:
           - exp_labels: { severity: critical, dataset: index }
-            exp_annotations: { summary: The dataset index has too few shares left. }
+            exp_annotations: { summary: The workers hold too few shares of the dataset index. }
 
   - name: of two masters, one is cut off from some workers and is then lost
     interval: 1m
@@ -92,10 +92,22 @@ tests:
         alertname: BaccDatasetLost
         exp_alerts:
           - exp_labels: { severity: critical, dataset: gone }
-            exp_annotations: { summary: The dataset gone has too few shares left. }
+            exp_annotations: { summary: The workers hold too few shares of the dataset gone. }
       - { eval_time: 30m, alertname: BaccMasterDown, exp_alerts: [] }
       - eval_time: 30m
         alertname: BaccFewerMasters
         exp_alerts:
           - exp_labels: { severity: warning }
             exp_annotations: { summary: Fewer masters are reporting than did in the last hour. }
+
+  - name: the database is down for a moment, and then for long
+    interval: 1m
+    input_series:
+      - { series: bacc_database_up, values: 1 0 1 0x3 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: BaccDatabaseDown, exp_alerts: [] }
+      - eval_time: 5m
+        alertname: BaccDatabaseDown
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations: { summary: "A master cannot use its database, so it serves no datasets." }

@@ -1,7 +1,7 @@
 """The master's Prometheus metrics. docs/reference/metrics.md is their reference.
 
-No label holds a client's unchecked text: functions and datasets are labelled only if a worker has
-them, and a worker's series go when it does.
+No label holds a client's unchecked text: functions are labelled only if a worker has them,
+datasets only if they exist, and a worker's series go when it does.
 """
 
 import math
@@ -31,20 +31,21 @@ _BATCH_SIZES = (1, 2, 4, 8, 12, 16, 24, 32, 48, 64, 128, 256, 1024, 4096, 16384)
 
 
 class _DatasetGauges(Collector):
-    """Gauges that show the latest `statuses`, so that a dataset's series go when it does."""
+    """Gauges that show the `statuses`, so that a dataset's series go when it does."""
 
     def __init__(self) -> None:
-        self.statuses: Sequence[DatasetStatus] = ()
+        self.statuses: Callable[[], Sequence[DatasetStatus]] = tuple
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         gauges: dict[tuple[str, str], Callable[[DatasetStatus], int]] = {
             ("bytes", "Bytes on all workers together."): lambda s: s.held_bytes,
             ("missing_shares", "Shares that no worker holds."): lambda s: s.info.shares - s.held,
-            ("spare_shares", "Further losses that it would survive."): lambda s: s.spare,
+            ("spare_shares", "Shares that queries can do without."): lambda s: s.spare,
         }
+        statuses = self.statuses()
         for (name, text), read in gauges.items():
             family = GaugeMetricFamily(f"bacc_dataset_{name}", text, labels=["dataset"])
-            for status in self.statuses:
+            for status in statuses:
                 family.add_metric([status.info.name], read(status))
             yield family
 
@@ -105,10 +106,11 @@ class Metrics:
         self.jobs_in_flight = gauge("bacc_jobs_in_flight", "Jobs and training steps under way.")
         self.buffered_bytes = gauge("bacc_buffered_bytes", "Bytes reserved by jobs.")
         self.repairs = counter(
-            "bacc_dataset_repairs_total", "Shares that were mended, by how that ended.", "outcome"
+            "bacc_dataset_repairs_total", "Loads and updates of shares, by outcome.", "outcome"
         )
-        for outcome in "rebuilt", "handed_over", "updated", "failed":
+        for outcome in "rebuilt", "updated", "failed":
             self.repairs.add(0, outcome)
+        self.database_up = gauge("bacc_database_up", "Whether the master can serve datasets.")
         self.datasets = _DatasetGauges()
         registry.registry.register(self.datasets)
         self._functions: set[str] = set()

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from bacc_proto import tensor_pb2 as bacc__proto_dot_tensor__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18\x62\x61\x63\x63_proto/dataset.proto\x12\x07\x62\x61\x63\x63.v1\x1a\x17\x62\x61\x63\x63_proto/tensor.proto\"\xc0\x02\n\x0b\x44\x61tasetInfo\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x12\n\ngeneration\x18\x03 \x01(\x03\x12\x0e\n\x06scheme\x18\x04 \x01(\t\x12\x0e\n\x06points\x18\x05 \x01(\t\x12\x0e\n\x06\x62locks\x18\x06 \x01(\x05\x12\x0e\n\x06shares\x18\x07 \x01(\x05\x12\x1f\n\x06\x61rrays\x18\x08 \x03(\x0b\x32\x0f.bacc.v1.Tensor\x12\x43\n\x10largest_integers\x18\t \x03(\x0b\x32).bacc.v1.DatasetInfo.LargestIntegersEntry\x12\x14\n\x0coffset_ratio\x18\n \x01(\x01\x12\x0f\n\x07\x65\x64ition\x18\x0b \x01(\x03\x1a\x36\n\x14LargestIntegersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"d\n\x0c\x44\x61tasetShare\x12\"\n\x04info\x18\x01 \x01(\x0b\x32\x14.bacc.v1.DatasetInfo\x12\x0e\n\x06number\x18\x02 \x01(\x05\x12\x0f\n\x07rounded\x18\x03 \x01(\x08\x12\x0f\n\x07pending\x18\x04 \x01(\x03\"\xc1\x01\n\x08Holdings\x12\x10\n\x08revision\x18\x01 \x01(\x03\x12%\n\x06shares\x18\x02 \x03(\x0b\x32\x15.bacc.v1.DatasetShare\x12\x37\n\x0bgenerations\x18\x03 \x03(\x0b\x32\".bacc.v1.Holdings.GenerationsEntry\x12\x0f\n\x07\x63hanges\x18\x04 \x01(\x03\x1a\x32\n\x10GenerationsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x03:\x02\x38\x01\"Q\n\x10\x44\x61tasetReference\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x12\n\ntransposed\x18\x03 \x01(\x08\x12\x0f\n\x07\x65\x64ition\x18\x04 \x01(\x03\"#\n\x06Search\x12\t\n\x01k\x18\x01 \x01(\x03\x12\x0e\n\x06metric\x18\x02 \x01(\t\"d\n\rDatasetStatus\x12\"\n\x04info\x18\x01 \x01(\x0b\x32\x14.bacc.v1.DatasetInfo\x12\x0c\n\x04held\x18\x02 \x01(\x05\x12\r\n\x05spare\x18\x03 \x01(\x05\x12\x12\n\nheld_bytes\x18\x04 \x01(\x03\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18\x62\x61\x63\x63_proto/dataset.proto\x12\x07\x62\x61\x63\x63.v1\x1a\x17\x62\x61\x63\x63_proto/tensor.proto\"\xda\x03\n\x0b\x44\x61tasetInfo\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x12\n\ngeneration\x18\x03 \x01(\x03\x12\x0e\n\x06scheme\x18\x04 \x01(\t\x12\x0e\n\x06points\x18\x05 \x01(\t\x12\x0e\n\x06\x62locks\x18\x06 \x01(\x05\x12\x0e\n\x06shares\x18\x07 \x01(\x05\x12\x1f\n\x06\x61rrays\x18\x08 \x03(\x0b\x32\x0f.bacc.v1.Tensor\x12\x43\n\x10largest_integers\x18\t \x03(\x0b\x32).bacc.v1.DatasetInfo.LargestIntegersEntry\x12\x0f\n\x07\x65\x64ition\x18\x0b \x01(\x03\x12\x0e\n\x06layout\x18\x0c \x01(\t\x12\r\n\x05stamp\x18\r \x01(\x03\x12\x32\n\x07\x63olumns\x18\x0e \x03(\x0b\x32!.bacc.v1.DatasetInfo.ColumnsEntry\x12\x13\n\x0blacks_items\x18\x0f \x01(\x08\x1a\x36\n\x14LargestIntegersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x1a@\n\x0c\x43olumnsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x1f\n\x05value\x18\x02 \x01(\x0b\x32\x10.bacc.v1.Columns:\x02\x38\x01J\x04\x08\n\x10\x0b\"\x18\n\x07\x43olumns\x12\r\n\x05names\x18\x01 \x03(\t\"\x92\x01\n\tHeldShare\x12\x0e\n\x06layout\x18\x01 \x01(\t\x12\x0e\n\x06number\x18\x02 \x01(\x05\x12\r\n\x05stamp\x18\x03 \x01(\x03\x12\x0f\n\x07\x65\x64ition\x18\x04 \x01(\x03\x12\r\n\x05items\x18\x05 \x01(\x03\x12\x0f\n\x07removed\x18\x06 \x01(\x03\x12\x13\n\x0bis_changing\x18\x07 \x01(\x08\x12\x10\n\x08revision\x18\x08 \x01(\x03\"m\n\x08Holdings\x12\x10\n\x08revision\x18\x01 \x01(\x03\x12\"\n\x06shares\x18\x02 \x03(\x0b\x32\x12.bacc.v1.HeldShare\x12\x17\n\x0fmax_share_bytes\x18\x03 \x01(\x03\x12\x12\n\nfree_bytes\x18\x04 \x01(\x03\"`\n\x10\x44\x61tasetReference\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x12\n\ntransposed\x18\x03 \x01(\x08\x12\x0f\n\x07\x65\x64ition\x18\x04 \x01(\x03\x12\r\n\x05stamp\x18\x05 \x01(\x03\"4\n\x06Search\x12\t\n\x01k\x18\x01 \x01(\x03\x12\x0e\n\x06metric\x18\x02 \x01(\t\x12\x0f\n\x07\x63olumns\x18\x03 \x03(\t\"d\n\rDatasetStatus\x12\"\n\x04info\x18\x01 \x01(\x0b\x32\x14.bacc.v1.DatasetInfo\x12\x0c\n\x04held\x18\x02 \x01(\x05\x12\r\n\x05spare\x18\x03 \x01(\x05\x12\x12\n\nheld_bytes\x18\x04 \x01(\x03\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,22 +34,24 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_DATASETINFO_LARGESTINTEGERSENTRY']._loaded_options = None
   _globals['_DATASETINFO_LARGESTINTEGERSENTRY']._serialized_options = b'8\001'
-  _globals['_HOLDINGS_GENERATIONSENTRY']._loaded_options = None
-  _globals['_HOLDINGS_GENERATIONSENTRY']._serialized_options = b'8\001'
+  _globals['_DATASETINFO_COLUMNSENTRY']._loaded_options = None
+  _globals['_DATASETINFO_COLUMNSENTRY']._serialized_options = b'8\001'
   _globals['_DATASETINFO']._serialized_start=63
-  _globals['_DATASETINFO']._serialized_end=383
-  _globals['_DATASETINFO_LARGESTINTEGERSENTRY']._serialized_start=329
-  _globals['_DATASETINFO_LARGESTINTEGERSENTRY']._serialized_end=383
-  _globals['_DATASETSHARE']._serialized_start=385
-  _globals['_DATASETSHARE']._serialized_end=485
-  _globals['_HOLDINGS']._serialized_start=488
-  _globals['_HOLDINGS']._serialized_end=681
-  _globals['_HOLDINGS_GENERATIONSENTRY']._serialized_start=631
-  _globals['_HOLDINGS_GENERATIONSENTRY']._serialized_end=681
-  _globals['_DATASETREFERENCE']._serialized_start=683
-  _globals['_DATASETREFERENCE']._serialized_end=764
-  _globals['_SEARCH']._serialized_start=766
-  _globals['_SEARCH']._serialized_end=801
-  _globals['_DATASETSTATUS']._serialized_start=803
-  _globals['_DATASETSTATUS']._serialized_end=903
+  _globals['_DATASETINFO']._serialized_end=537
+  _globals['_DATASETINFO_LARGESTINTEGERSENTRY']._serialized_start=411
+  _globals['_DATASETINFO_LARGESTINTEGERSENTRY']._serialized_end=465
+  _globals['_DATASETINFO_COLUMNSENTRY']._serialized_start=467
+  _globals['_DATASETINFO_COLUMNSENTRY']._serialized_end=531
+  _globals['_COLUMNS']._serialized_start=539
+  _globals['_COLUMNS']._serialized_end=563
+  _globals['_HELDSHARE']._serialized_start=566
+  _globals['_HELDSHARE']._serialized_end=712
+  _globals['_HOLDINGS']._serialized_start=714
+  _globals['_HOLDINGS']._serialized_end=823
+  _globals['_DATASETREFERENCE']._serialized_start=825
+  _globals['_DATASETREFERENCE']._serialized_end=921
+  _globals['_SEARCH']._serialized_start=923
+  _globals['_SEARCH']._serialized_end=975
+  _globals['_DATASETSTATUS']._serialized_start=977
+  _globals['_DATASETSTATUS']._serialized_end=1077
 # @@protoc_insertion_point(module_scope)

@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class DatasetInfo(_message.Message):
-    __slots__ = ("name", "id", "generation", "scheme", "points", "blocks", "shares", "arrays", "largest_integers", "offset_ratio", "edition")
+    __slots__ = ("name", "id", "generation", "scheme", "points", "blocks", "shares", "arrays", "largest_integers", "edition", "layout", "stamp", "columns", "lacks_items")
     class LargestIntegersEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -15,6 +15,13 @@ class DatasetInfo(_message.Message):
         key: str
         value: int
         def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
+    class ColumnsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: Columns
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[Columns, _Mapping]] = ...) -> None: ...
     NAME_FIELD_NUMBER: _ClassVar[int]
     ID_FIELD_NUMBER: _ClassVar[int]
     GENERATION_FIELD_NUMBER: _ClassVar[int]
@@ -24,8 +31,11 @@ class DatasetInfo(_message.Message):
     SHARES_FIELD_NUMBER: _ClassVar[int]
     ARRAYS_FIELD_NUMBER: _ClassVar[int]
     LARGEST_INTEGERS_FIELD_NUMBER: _ClassVar[int]
-    OFFSET_RATIO_FIELD_NUMBER: _ClassVar[int]
     EDITION_FIELD_NUMBER: _ClassVar[int]
+    LAYOUT_FIELD_NUMBER: _ClassVar[int]
+    STAMP_FIELD_NUMBER: _ClassVar[int]
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    LACKS_ITEMS_FIELD_NUMBER: _ClassVar[int]
     name: str
     id: str
     generation: int
@@ -35,60 +45,74 @@ class DatasetInfo(_message.Message):
     shares: int
     arrays: _containers.RepeatedCompositeFieldContainer[_tensor_pb2.Tensor]
     largest_integers: _containers.ScalarMap[str, int]
-    offset_ratio: float
     edition: int
-    def __init__(self, name: _Optional[str] = ..., id: _Optional[str] = ..., generation: _Optional[int] = ..., scheme: _Optional[str] = ..., points: _Optional[str] = ..., blocks: _Optional[int] = ..., shares: _Optional[int] = ..., arrays: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., largest_integers: _Optional[_Mapping[str, int]] = ..., offset_ratio: _Optional[float] = ..., edition: _Optional[int] = ...) -> None: ...
+    layout: str
+    stamp: int
+    columns: _containers.MessageMap[str, Columns]
+    lacks_items: bool
+    def __init__(self, name: _Optional[str] = ..., id: _Optional[str] = ..., generation: _Optional[int] = ..., scheme: _Optional[str] = ..., points: _Optional[str] = ..., blocks: _Optional[int] = ..., shares: _Optional[int] = ..., arrays: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., largest_integers: _Optional[_Mapping[str, int]] = ..., edition: _Optional[int] = ..., layout: _Optional[str] = ..., stamp: _Optional[int] = ..., columns: _Optional[_Mapping[str, Columns]] = ..., lacks_items: bool = ...) -> None: ...
 
-class DatasetShare(_message.Message):
-    __slots__ = ("info", "number", "rounded", "pending")
-    INFO_FIELD_NUMBER: _ClassVar[int]
+class Columns(_message.Message):
+    __slots__ = ("names",)
+    NAMES_FIELD_NUMBER: _ClassVar[int]
+    names: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, names: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class HeldShare(_message.Message):
+    __slots__ = ("layout", "number", "stamp", "edition", "items", "removed", "is_changing", "revision")
+    LAYOUT_FIELD_NUMBER: _ClassVar[int]
     NUMBER_FIELD_NUMBER: _ClassVar[int]
-    ROUNDED_FIELD_NUMBER: _ClassVar[int]
-    PENDING_FIELD_NUMBER: _ClassVar[int]
-    info: DatasetInfo
+    STAMP_FIELD_NUMBER: _ClassVar[int]
+    EDITION_FIELD_NUMBER: _ClassVar[int]
+    ITEMS_FIELD_NUMBER: _ClassVar[int]
+    REMOVED_FIELD_NUMBER: _ClassVar[int]
+    IS_CHANGING_FIELD_NUMBER: _ClassVar[int]
+    REVISION_FIELD_NUMBER: _ClassVar[int]
+    layout: str
     number: int
-    rounded: bool
-    pending: int
-    def __init__(self, info: _Optional[_Union[DatasetInfo, _Mapping]] = ..., number: _Optional[int] = ..., rounded: bool = ..., pending: _Optional[int] = ...) -> None: ...
+    stamp: int
+    edition: int
+    items: int
+    removed: int
+    is_changing: bool
+    revision: int
+    def __init__(self, layout: _Optional[str] = ..., number: _Optional[int] = ..., stamp: _Optional[int] = ..., edition: _Optional[int] = ..., items: _Optional[int] = ..., removed: _Optional[int] = ..., is_changing: bool = ..., revision: _Optional[int] = ...) -> None: ...
 
 class Holdings(_message.Message):
-    __slots__ = ("revision", "shares", "generations", "changes")
-    class GenerationsEntry(_message.Message):
-        __slots__ = ("key", "value")
-        KEY_FIELD_NUMBER: _ClassVar[int]
-        VALUE_FIELD_NUMBER: _ClassVar[int]
-        key: str
-        value: int
-        def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
+    __slots__ = ("revision", "shares", "max_share_bytes", "free_bytes")
     REVISION_FIELD_NUMBER: _ClassVar[int]
     SHARES_FIELD_NUMBER: _ClassVar[int]
-    GENERATIONS_FIELD_NUMBER: _ClassVar[int]
-    CHANGES_FIELD_NUMBER: _ClassVar[int]
+    MAX_SHARE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    FREE_BYTES_FIELD_NUMBER: _ClassVar[int]
     revision: int
-    shares: _containers.RepeatedCompositeFieldContainer[DatasetShare]
-    generations: _containers.ScalarMap[str, int]
-    changes: int
-    def __init__(self, revision: _Optional[int] = ..., shares: _Optional[_Iterable[_Union[DatasetShare, _Mapping]]] = ..., generations: _Optional[_Mapping[str, int]] = ..., changes: _Optional[int] = ...) -> None: ...
+    shares: _containers.RepeatedCompositeFieldContainer[HeldShare]
+    max_share_bytes: int
+    free_bytes: int
+    def __init__(self, revision: _Optional[int] = ..., shares: _Optional[_Iterable[_Union[HeldShare, _Mapping]]] = ..., max_share_bytes: _Optional[int] = ..., free_bytes: _Optional[int] = ...) -> None: ...
 
 class DatasetReference(_message.Message):
-    __slots__ = ("name", "id", "transposed", "edition")
+    __slots__ = ("name", "id", "transposed", "edition", "stamp")
     NAME_FIELD_NUMBER: _ClassVar[int]
     ID_FIELD_NUMBER: _ClassVar[int]
     TRANSPOSED_FIELD_NUMBER: _ClassVar[int]
     EDITION_FIELD_NUMBER: _ClassVar[int]
+    STAMP_FIELD_NUMBER: _ClassVar[int]
     name: str
     id: str
     transposed: bool
     edition: int
-    def __init__(self, name: _Optional[str] = ..., id: _Optional[str] = ..., transposed: bool = ..., edition: _Optional[int] = ...) -> None: ...
+    stamp: int
+    def __init__(self, name: _Optional[str] = ..., id: _Optional[str] = ..., transposed: bool = ..., edition: _Optional[int] = ..., stamp: _Optional[int] = ...) -> None: ...
 
 class Search(_message.Message):
-    __slots__ = ("k", "metric")
+    __slots__ = ("k", "metric", "columns")
     K_FIELD_NUMBER: _ClassVar[int]
     METRIC_FIELD_NUMBER: _ClassVar[int]
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
     k: int
     metric: str
-    def __init__(self, k: _Optional[int] = ..., metric: _Optional[str] = ...) -> None: ...
+    columns: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, k: _Optional[int] = ..., metric: _Optional[str] = ..., columns: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class DatasetStatus(_message.Message):
     __slots__ = ("info", "held", "spare", "held_bytes")

@@ -111,7 +111,7 @@ class MapPart(_message.Message):
     def __init__(self, function_version: _Optional[str] = ...) -> None: ...
 
 class ComputeRequest(_message.Message):
-    __slots__ = ("function", "options", "input", "interim", "inputs", "typed_params", "dataset", "with_item_errors", "with_lists", "search", "part", "tensor_types", "chunk")
+    __slots__ = ("function", "options", "input", "interim", "inputs", "typed_params", "dataset", "with_item_errors", "with_lists", "search", "part", "tensor_types", "rows", "chunk")
     class TensorTypesEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -131,6 +131,7 @@ class ComputeRequest(_message.Message):
     SEARCH_FIELD_NUMBER: _ClassVar[int]
     PART_FIELD_NUMBER: _ClassVar[int]
     TENSOR_TYPES_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
     function: str
     options: Options
@@ -144,8 +145,9 @@ class ComputeRequest(_message.Message):
     search: _dataset_pb2.Search
     part: MapPart
     tensor_types: _containers.ScalarMap[str, str]
+    rows: _tensor_pb2.Tensor
     chunk: bytes
-    def __init__(self, function: _Optional[str] = ..., options: _Optional[_Union[Options, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., interim: bool = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., typed_params: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., dataset: _Optional[_Union[_dataset_pb2.DatasetReference, _Mapping]] = ..., with_item_errors: bool = ..., with_lists: bool = ..., search: _Optional[_Union[_dataset_pb2.Search, _Mapping]] = ..., part: _Optional[_Union[MapPart, _Mapping]] = ..., tensor_types: _Optional[_Mapping[str, str]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, function: _Optional[str] = ..., options: _Optional[_Union[Options, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., interim: bool = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., typed_params: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., dataset: _Optional[_Union[_dataset_pb2.DatasetReference, _Mapping]] = ..., with_item_errors: bool = ..., with_lists: bool = ..., search: _Optional[_Union[_dataset_pb2.Search, _Mapping]] = ..., part: _Optional[_Union[MapPart, _Mapping]] = ..., tensor_types: _Optional[_Mapping[str, str]] = ..., rows: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class ComputeResponse(_message.Message):
     __slots__ = ("report", "output", "item_states", "outputs", "item_errors", "chunk")
@@ -164,7 +166,7 @@ class ComputeResponse(_message.Message):
     def __init__(self, report: _Optional[_Union[Report, _Mapping]] = ..., output: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., item_states: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., outputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., item_errors: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class ComputeUnaryRequest(_message.Message):
-    __slots__ = ("function", "options", "input", "inputs", "dataset", "with_item_errors", "with_lists", "search")
+    __slots__ = ("function", "options", "input", "inputs", "dataset", "with_item_errors", "with_lists", "search", "rows")
     FUNCTION_FIELD_NUMBER: _ClassVar[int]
     OPTIONS_FIELD_NUMBER: _ClassVar[int]
     INPUT_FIELD_NUMBER: _ClassVar[int]
@@ -173,6 +175,7 @@ class ComputeUnaryRequest(_message.Message):
     WITH_ITEM_ERRORS_FIELD_NUMBER: _ClassVar[int]
     WITH_LISTS_FIELD_NUMBER: _ClassVar[int]
     SEARCH_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
     function: str
     options: Options
     input: _tensor_pb2.Tensor
@@ -181,7 +184,8 @@ class ComputeUnaryRequest(_message.Message):
     with_item_errors: bool
     with_lists: bool
     search: _dataset_pb2.Search
-    def __init__(self, function: _Optional[str] = ..., options: _Optional[_Union[Options, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., dataset: _Optional[_Union[_dataset_pb2.DatasetReference, _Mapping]] = ..., with_item_errors: bool = ..., with_lists: bool = ..., search: _Optional[_Union[_dataset_pb2.Search, _Mapping]] = ...) -> None: ...
+    rows: _tensor_pb2.Tensor
+    def __init__(self, function: _Optional[str] = ..., options: _Optional[_Union[Options, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., dataset: _Optional[_Union[_dataset_pb2.DatasetReference, _Mapping]] = ..., with_item_errors: bool = ..., with_lists: bool = ..., search: _Optional[_Union[_dataset_pb2.Search, _Mapping]] = ..., rows: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ...) -> None: ...
 
 class ComputeUnaryResponse(_message.Message):
     __slots__ = ("report", "output", "item_states", "outputs", "item_errors")
@@ -270,26 +274,71 @@ class PutResponse(_message.Message):
     def __init__(self, blocks: _Optional[int] = ..., shares: _Optional[int] = ..., max_slab_bytes: _Optional[int] = ..., status: _Optional[_Union[_dataset_pb2.DatasetStatus, _Mapping]] = ...) -> None: ...
 
 class EditRequest(_message.Message):
-    __slots__ = ("name", "id", "input", "inputs", "rows", "chunk")
+    __slots__ = ("name", "id", "input", "inputs", "rows", "columns", "chunk")
+    class ColumnsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: _dataset_pb2.Columns
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[_dataset_pb2.Columns, _Mapping]] = ...) -> None: ...
     NAME_FIELD_NUMBER: _ClassVar[int]
     ID_FIELD_NUMBER: _ClassVar[int]
     INPUT_FIELD_NUMBER: _ClassVar[int]
     INPUTS_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
     name: str
     id: int
     input: _tensor_pb2.Tensor
     inputs: _containers.RepeatedCompositeFieldContainer[_tensor_pb2.Tensor]
     rows: _tensor_pb2.Tensor
+    columns: _containers.MessageMap[str, _dataset_pb2.Columns]
     chunk: bytes
-    def __init__(self, name: _Optional[str] = ..., id: _Optional[int] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., rows: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, name: _Optional[str] = ..., id: _Optional[int] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., rows: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., columns: _Optional[_Mapping[str, _dataset_pb2.Columns]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class EditResponse(_message.Message):
     __slots__ = ("first_row",)
     FIRST_ROW_FIELD_NUMBER: _ClassVar[int]
     first_row: int
     def __init__(self, first_row: _Optional[int] = ...) -> None: ...
+
+class ReadRequest(_message.Message):
+    __slots__ = ("name", "rows", "chunk")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    rows: _tensor_pb2.Tensor
+    chunk: bytes
+    def __init__(self, name: _Optional[str] = ..., rows: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
+
+class ReadResponse(_message.Message):
+    __slots__ = ("rows", "output", "outputs", "chunk")
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    OUTPUT_FIELD_NUMBER: _ClassVar[int]
+    OUTPUTS_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    rows: _tensor_pb2.Tensor
+    output: _tensor_pb2.Tensor
+    outputs: _containers.RepeatedCompositeFieldContainer[_tensor_pb2.Tensor]
+    chunk: bytes
+    def __init__(self, rows: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., output: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., outputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
+
+class ReshardRequest(_message.Message):
+    __slots__ = ("name", "blocks")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    BLOCKS_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    blocks: int
+    def __init__(self, name: _Optional[str] = ..., blocks: _Optional[int] = ...) -> None: ...
+
+class ReshardResponse(_message.Message):
+    __slots__ = ("status",)
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    status: _dataset_pb2.DatasetStatus
+    def __init__(self, status: _Optional[_Union[_dataset_pb2.DatasetStatus, _Mapping]] = ...) -> None: ...
 
 class GetDatasetRequest(_message.Message):
     __slots__ = ("name",)
@@ -316,7 +365,7 @@ class DeleteDatasetResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class HeartbeatRequest(_message.Message):
-    __slots__ = ("name", "incarnation", "host", "port", "metrics_port", "leaving", "function_versions", "model_versions", "busy", "affine_functions", "holdings", "stuck", "returning", "concurrency", "signatures", "max_batches", "workers_elsewhere", "traits", "examples", "stopping")
+    __slots__ = ("name", "incarnation", "host", "port", "metrics_port", "leaving", "function_versions", "model_versions", "busy", "affine_functions", "holdings", "stuck", "returning", "concurrency", "signatures", "max_batches", "workers_elsewhere", "traits", "examples", "databases")
     class FunctionVersionsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -378,7 +427,7 @@ class HeartbeatRequest(_message.Message):
     WORKERS_ELSEWHERE_FIELD_NUMBER: _ClassVar[int]
     TRAITS_FIELD_NUMBER: _ClassVar[int]
     EXAMPLES_FIELD_NUMBER: _ClassVar[int]
-    STOPPING_FIELD_NUMBER: _ClassVar[int]
+    DATABASES_FIELD_NUMBER: _ClassVar[int]
     name: str
     incarnation: str
     host: str
@@ -398,8 +447,8 @@ class HeartbeatRequest(_message.Message):
     workers_elsewhere: int
     traits: _containers.MessageMap[str, Traits]
     examples: _containers.MessageMap[str, Signature]
-    stopping: bool
-    def __init__(self, name: _Optional[str] = ..., incarnation: _Optional[str] = ..., host: _Optional[str] = ..., port: _Optional[int] = ..., metrics_port: _Optional[int] = ..., leaving: bool = ..., function_versions: _Optional[_Mapping[str, str]] = ..., model_versions: _Optional[_Mapping[str, str]] = ..., busy: bool = ..., affine_functions: _Optional[_Iterable[str]] = ..., holdings: _Optional[_Union[_dataset_pb2.Holdings, _Mapping]] = ..., stuck: bool = ..., returning: bool = ..., concurrency: _Optional[int] = ..., signatures: _Optional[_Mapping[str, Signature]] = ..., max_batches: _Optional[_Mapping[str, int]] = ..., workers_elsewhere: _Optional[int] = ..., traits: _Optional[_Mapping[str, Traits]] = ..., examples: _Optional[_Mapping[str, Signature]] = ..., stopping: bool = ...) -> None: ...
+    databases: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, name: _Optional[str] = ..., incarnation: _Optional[str] = ..., host: _Optional[str] = ..., port: _Optional[int] = ..., metrics_port: _Optional[int] = ..., leaving: bool = ..., function_versions: _Optional[_Mapping[str, str]] = ..., model_versions: _Optional[_Mapping[str, str]] = ..., busy: bool = ..., affine_functions: _Optional[_Iterable[str]] = ..., holdings: _Optional[_Union[_dataset_pb2.Holdings, _Mapping]] = ..., stuck: bool = ..., returning: bool = ..., concurrency: _Optional[int] = ..., signatures: _Optional[_Mapping[str, Signature]] = ..., max_batches: _Optional[_Mapping[str, int]] = ..., workers_elsewhere: _Optional[int] = ..., traits: _Optional[_Mapping[str, Traits]] = ..., examples: _Optional[_Mapping[str, Signature]] = ..., databases: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Traits(_message.Message):
     __slots__ = ("whole", "frame", "fixed_inputs", "independent", "uneven")
@@ -431,16 +480,14 @@ class Signature(_message.Message):
     def __init__(self, inputs: _Optional[_Iterable[_Union[_inference_pb2.TensorMetadata, _Mapping]]] = ..., outputs: _Optional[_Iterable[_Union[_inference_pb2.TensorMetadata, _Mapping]]] = ...) -> None: ...
 
 class HeartbeatResponse(_message.Message):
-    __slots__ = ("workers", "stay", "is_moving", "bacc_version")
+    __slots__ = ("workers", "bacc_version", "database")
     WORKERS_FIELD_NUMBER: _ClassVar[int]
-    STAY_FIELD_NUMBER: _ClassVar[int]
-    IS_MOVING_FIELD_NUMBER: _ClassVar[int]
     BACC_VERSION_FIELD_NUMBER: _ClassVar[int]
+    DATABASE_FIELD_NUMBER: _ClassVar[int]
     workers: int
-    stay: bool
-    is_moving: bool
     bacc_version: str
-    def __init__(self, workers: _Optional[int] = ..., stay: bool = ..., is_moving: bool = ..., bacc_version: _Optional[str] = ...) -> None: ...
+    database: str
+    def __init__(self, workers: _Optional[int] = ..., bacc_version: _Optional[str] = ..., database: _Optional[str] = ...) -> None: ...
 
 class StatusRequest(_message.Message):
     __slots__ = ()

@@ -27,7 +27,7 @@ from bacc_proto import tensor_pb2 as bacc__proto_dot_tensor__pb2
 from bacc_proto import training_pb2 as bacc__proto_dot_training__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x62\x61\x63\x63_proto/worker.proto\x12\x07\x62\x61\x63\x63.v1\x1a\x18\x62\x61\x63\x63_proto/dataset.proto\x1a\x17\x62\x61\x63\x63_proto/tensor.proto\x1a\x19\x62\x61\x63\x63_proto/training.proto\"\xd2\x01\n\x0bWorkRequest\x12\x1d\n\x04\x63\x61ll\x18\x01 \x01(\x0b\x32\r.bacc.v1.CallH\x00\x12%\n\x08gradient\x18\x02 \x01(\x0b\x32\x11.bacc.v1.GradientH\x00\x12\x1e\n\x05input\x18\x03 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\x1f\n\x06inputs\x18\x04 \x03(\x0b\x32\x0f.bacc.v1.Tensor\x12%\n\x0ctyped_params\x18\x05 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\x42\x06\n\x04task\"\xb2\x04\n\x04\x43\x61ll\x12\x10\n\x08\x66unction\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x03 \x01(\t\x12<\n\x10largest_integers\x18\x04 \x03(\x0b\x32\".bacc.v1.Call.LargestIntegersEntry\x12\x16\n\x0ereport_running\x18\x05 \x01(\x08\x12*\n\x07\x64\x61taset\x18\x06 \x01(\x0b\x32\x19.bacc.v1.DatasetReference\x12\x12\n\x05share\x18\x07 \x01(\x05H\x00\x88\x01\x01\x12\r\n\x05start\x18\x08 \x01(\x03\x12\x0c\n\x04stop\x18\t \x01(\x03\x12\x0f\n\x07patient\x18\n \x01(\x08\x12\x15\n\rrunning_after\x18\x0c \x01(\x02\x12\x0b\n\x03\x61ge\x18\r \x01(\x02\x12\x1f\n\x06search\x18\x0e \x01(\x0b\x32\x0f.bacc.v1.Search\x12\x15\n\rwith_products\x18\x0f \x01(\x08\x12\x11\n\tas_floats\x18\x10 \x01(\x08\x12\x34\n\x0ctensor_types\x18\x11 \x03(\x0b\x32\x1e.bacc.v1.Call.TensorTypesEntry\x12\r\n\x05whole\x18\x12 \x01(\x08\x12\r\n\x05\x63heck\x18\x13 \x01(\t\x1a\x36\n\x14LargestIntegersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x1a\x32\n\x10TensorTypesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x42\x08\n\x06_shareJ\x04\x08\x02\x10\x03J\x04\x08\x0b\x10\x0c\"8\n\x08Gradient\x12\x0f\n\x07\x64\x61ta_id\x18\x01 \x01(\t\x12\x1b\n\x04step\x18\x02 \x01(\x0b\x32\r.bacc.v1.Step\"q\n\x0cWorkResponse\x12\x1f\n\x06output\x18\x01 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12 \n\x07outputs\x18\x02 \x03(\x0b\x32\x0f.bacc.v1.Tensor\x12\x0f\n\x07running\x18\x03 \x01(\x08\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\"\x9f\x02\n\x0bHoldRequest\x12\x0f\n\x07\x64\x61ta_id\x18\x01 \x01(\t\x12\x1f\n\x06recipe\x18\x02 \x01(\x0b\x32\x0f.bacc.v1.Recipe\x12\x1f\n\x06inputs\x18\x03 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12 \n\x07targets\x18\x04 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\r\n\x05parts\x18\x05 \x03(\x05\x12$\n\x05share\x18\x06 \x01(\x0b\x32\x15.bacc.v1.DatasetShare\x12\x1d\n\x04slab\x18\x07 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\r\n\x05\x61rray\x18\x08 \x01(\t\x12\x0c\n\x04keep\x18\t \x01(\x08\x12\x0c\n\x04\x65\x64it\x18\n \x01(\x08\x12\r\n\x05\x61\x62ort\x18\x0b \x01(\x08\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\"3\n\x0cHoldResponse\x12#\n\x08holdings\x18\x01 \x01(\x0b\x32\x11.bacc.v1.Holdings\"{\n\x0c\x46\x65tchRequest\x12\x0f\n\x07\x64\x61ta_id\x18\x01 \x01(\t\x12\r\n\x05\x61rray\x18\x02 \x01(\t\x12\x0e\n\x06starts\x18\x03 \x03(\x03\x12\x0c\n\x04size\x18\x04 \x01(\x03\x12\x12\n\x05share\x18\x05 \x01(\x05H\x00\x88\x01\x01\x12\x0f\n\x07\x65\x64ition\x18\x06 \x01(\x03\x42\x08\n\x06_share\"\x1d\n\rFetchResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\"\xad\x01\n\x0b\x44ropRequest\x12\x10\n\x08\x64\x61ta_ids\x18\x01 \x03(\t\x12:\n\x0bgenerations\x18\x02 \x03(\x0b\x32%.bacc.v1.DropRequest.GenerationsEntry\x12\x12\n\x05heard\x18\x03 \x01(\x03H\x00\x88\x01\x01\x1a\x32\n\x10GenerationsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x03:\x02\x38\x01\x42\x08\n\x06_heard\"\xb3\x01\n\x0c\x44ropResponse\x12#\n\x08holdings\x18\x01 \x01(\x0b\x32\x11.bacc.v1.Holdings\x12;\n\x0bgenerations\x18\x02 \x03(\x0b\x32&.bacc.v1.DropResponse.GenerationsEntry\x12\r\n\x05heard\x18\x03 \x01(\x03\x1a\x32\n\x10GenerationsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x03:\x02\x38\x01\x32\xe7\x01\n\x06Worker\x12\x37\n\x04Work\x12\x14.bacc.v1.WorkRequest\x1a\x15.bacc.v1.WorkResponse(\x01\x30\x01\x12\x37\n\x04Hold\x12\x14.bacc.v1.HoldRequest\x1a\x15.bacc.v1.HoldResponse(\x01\x30\x01\x12\x36\n\x05\x46\x65tch\x12\x15.bacc.v1.FetchRequest\x1a\x16.bacc.v1.FetchResponse\x12\x33\n\x04\x44rop\x12\x14.bacc.v1.DropRequest\x1a\x15.bacc.v1.DropResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x62\x61\x63\x63_proto/worker.proto\x12\x07\x62\x61\x63\x63.v1\x1a\x18\x62\x61\x63\x63_proto/dataset.proto\x1a\x17\x62\x61\x63\x63_proto/tensor.proto\x1a\x19\x62\x61\x63\x63_proto/training.proto\"\xf4\x01\n\x0bWorkRequest\x12\x1d\n\x04\x63\x61ll\x18\x01 \x01(\x0b\x32\r.bacc.v1.CallH\x00\x12%\n\x08gradient\x18\x02 \x01(\x0b\x32\x11.bacc.v1.GradientH\x00\x12\x1e\n\x05input\x18\x03 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\x1f\n\x06inputs\x18\x04 \x03(\x0b\x32\x0f.bacc.v1.Tensor\x12%\n\x0ctyped_params\x18\x05 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12 \n\x07\x61llowed\x18\x06 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\x42\x06\n\x04task\"\x91\x04\n\x04\x43\x61ll\x12\x10\n\x08\x66unction\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x03 \x01(\t\x12<\n\x10largest_integers\x18\x04 \x03(\x0b\x32\".bacc.v1.Call.LargestIntegersEntry\x12\x16\n\x0ereport_running\x18\x05 \x01(\x08\x12(\n\x07\x64\x61taset\x18\x06 \x01(\x0b\x32\x17.bacc.v1.ShareReference\x12\r\n\x05start\x18\x08 \x01(\x03\x12\x0c\n\x04stop\x18\t \x01(\x03\x12\x0f\n\x07patient\x18\n \x01(\x08\x12\x15\n\rrunning_after\x18\x0c \x01(\x02\x12\x1f\n\x06search\x18\x0e \x01(\x0b\x32\x0f.bacc.v1.Search\x12\x15\n\rwith_products\x18\x0f \x01(\x08\x12\x11\n\tas_floats\x18\x10 \x01(\x08\x12\x34\n\x0ctensor_types\x18\x11 \x03(\x0b\x32\x1e.bacc.v1.Call.TensorTypesEntry\x12\r\n\x05whole\x18\x12 \x01(\x08\x12\r\n\x05\x63heck\x18\x13 \x01(\t\x1a\x36\n\x14LargestIntegersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x1a\x32\n\x10TensorTypesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01J\x04\x08\x02\x10\x03J\x04\x08\x07\x10\x08J\x04\x08\x0b\x10\x0cJ\x04\x08\r\x10\x0e\"S\n\x0eShareReference\x12\x0e\n\x06layout\x18\x01 \x01(\t\x12\x0e\n\x06number\x18\x02 \x01(\x05\x12\r\n\x05stamp\x18\x03 \x01(\x03\x12\x12\n\ntransposed\x18\x04 \x01(\x08\"8\n\x08Gradient\x12\x0f\n\x07\x64\x61ta_id\x18\x01 \x01(\t\x12\x1b\n\x04step\x18\x02 \x01(\x0b\x32\r.bacc.v1.Step\"q\n\x0cWorkResponse\x12\x1f\n\x06output\x18\x01 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12 \n\x07outputs\x18\x02 \x03(\x0b\x32\x0f.bacc.v1.Tensor\x12\x0f\n\x07running\x18\x03 \x01(\x08\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\"\xa0\x01\n\x0bHoldRequest\x12\x0f\n\x07\x64\x61ta_id\x18\x01 \x01(\t\x12\x1f\n\x06recipe\x18\x02 \x01(\x0b\x32\x0f.bacc.v1.Recipe\x12\x1f\n\x06inputs\x18\x03 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12 \n\x07targets\x18\x04 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\r\n\x05parts\x18\x05 \x03(\x05\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\"\x0e\n\x0cHoldResponse\"\x84\x01\n\x0bLoadRequest\x12$\n\x06update\x18\x01 \x01(\x0b\x32\x14.bacc.v1.ShareUpdate\x12 \n\x07\x63hanged\x18\x02 \x01(\x0b\x32\x0f.bacc.v1.Tensor\x12\x1e\n\x05slabs\x18\x03 \x03(\x0b\x32\x0f.bacc.v1.Tensor\x12\r\n\x05\x63hunk\x18\x0f \x01(\x0c\"p\n\x0bShareUpdate\x12\"\n\x04info\x18\x01 \x01(\x0b\x32\x14.bacc.v1.DatasetInfo\x12\x0e\n\x06number\x18\x02 \x01(\x05\x12\x0c\n\x04\x62\x61se\x18\x03 \x01(\x03\x12\r\n\x05whole\x18\x04 \x01(\x08\x12\x10\n\x08\x64\x61tabase\x18\x05 \x01(\t\"S\n\x0cLoadResponse\x12\x0c\n\x04more\x18\x01 \x01(\x08\x12!\n\x05share\x18\x02 \x01(\x0b\x32\x12.bacc.v1.HeldShare\x12\x12\n\nfree_bytes\x18\x03 \x01(\x03\"K\n\x0b\x44ropRequest\x12\'\n\x06shares\x18\x01 \x03(\x0b\x32\x17.bacc.v1.ShareReference\x12\x13\n\x0bunless_used\x18\x02 \x01(\x08\"3\n\x0c\x44ropResponse\x12#\n\x08holdings\x18\x01 \x01(\x0b\x32\x11.bacc.v1.Holdings2\xe8\x01\n\x06Worker\x12\x37\n\x04Work\x12\x14.bacc.v1.WorkRequest\x1a\x15.bacc.v1.WorkResponse(\x01\x30\x01\x12\x37\n\x04Hold\x12\x14.bacc.v1.HoldRequest\x1a\x15.bacc.v1.HoldResponse(\x01\x30\x01\x12\x37\n\x04Load\x12\x14.bacc.v1.LoadRequest\x1a\x15.bacc.v1.LoadResponse(\x01\x30\x01\x12\x33\n\x04\x44rop\x12\x14.bacc.v1.DropRequest\x1a\x15.bacc.v1.DropResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -38,38 +38,34 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_CALL_LARGESTINTEGERSENTRY']._serialized_options = b'8\001'
   _globals['_CALL_TENSORTYPESENTRY']._loaded_options = None
   _globals['_CALL_TENSORTYPESENTRY']._serialized_options = b'8\001'
-  _globals['_DROPREQUEST_GENERATIONSENTRY']._loaded_options = None
-  _globals['_DROPREQUEST_GENERATIONSENTRY']._serialized_options = b'8\001'
-  _globals['_DROPRESPONSE_GENERATIONSENTRY']._loaded_options = None
-  _globals['_DROPRESPONSE_GENERATIONSENTRY']._serialized_options = b'8\001'
   _globals['_WORKREQUEST']._serialized_start=115
-  _globals['_WORKREQUEST']._serialized_end=325
-  _globals['_CALL']._serialized_start=328
-  _globals['_CALL']._serialized_end=890
-  _globals['_CALL_LARGESTINTEGERSENTRY']._serialized_start=762
-  _globals['_CALL_LARGESTINTEGERSENTRY']._serialized_end=816
-  _globals['_CALL_TENSORTYPESENTRY']._serialized_start=818
-  _globals['_CALL_TENSORTYPESENTRY']._serialized_end=868
-  _globals['_GRADIENT']._serialized_start=892
-  _globals['_GRADIENT']._serialized_end=948
-  _globals['_WORKRESPONSE']._serialized_start=950
-  _globals['_WORKRESPONSE']._serialized_end=1063
-  _globals['_HOLDREQUEST']._serialized_start=1066
-  _globals['_HOLDREQUEST']._serialized_end=1353
-  _globals['_HOLDRESPONSE']._serialized_start=1355
-  _globals['_HOLDRESPONSE']._serialized_end=1406
-  _globals['_FETCHREQUEST']._serialized_start=1408
-  _globals['_FETCHREQUEST']._serialized_end=1531
-  _globals['_FETCHRESPONSE']._serialized_start=1533
-  _globals['_FETCHRESPONSE']._serialized_end=1562
-  _globals['_DROPREQUEST']._serialized_start=1565
-  _globals['_DROPREQUEST']._serialized_end=1738
-  _globals['_DROPREQUEST_GENERATIONSENTRY']._serialized_start=1678
-  _globals['_DROPREQUEST_GENERATIONSENTRY']._serialized_end=1728
+  _globals['_WORKREQUEST']._serialized_end=359
+  _globals['_CALL']._serialized_start=362
+  _globals['_CALL']._serialized_end=891
+  _globals['_CALL_LARGESTINTEGERSENTRY']._serialized_start=761
+  _globals['_CALL_LARGESTINTEGERSENTRY']._serialized_end=815
+  _globals['_CALL_TENSORTYPESENTRY']._serialized_start=817
+  _globals['_CALL_TENSORTYPESENTRY']._serialized_end=867
+  _globals['_SHAREREFERENCE']._serialized_start=893
+  _globals['_SHAREREFERENCE']._serialized_end=976
+  _globals['_GRADIENT']._serialized_start=978
+  _globals['_GRADIENT']._serialized_end=1034
+  _globals['_WORKRESPONSE']._serialized_start=1036
+  _globals['_WORKRESPONSE']._serialized_end=1149
+  _globals['_HOLDREQUEST']._serialized_start=1152
+  _globals['_HOLDREQUEST']._serialized_end=1312
+  _globals['_HOLDRESPONSE']._serialized_start=1314
+  _globals['_HOLDRESPONSE']._serialized_end=1328
+  _globals['_LOADREQUEST']._serialized_start=1331
+  _globals['_LOADREQUEST']._serialized_end=1463
+  _globals['_SHAREUPDATE']._serialized_start=1465
+  _globals['_SHAREUPDATE']._serialized_end=1577
+  _globals['_LOADRESPONSE']._serialized_start=1579
+  _globals['_LOADRESPONSE']._serialized_end=1662
+  _globals['_DROPREQUEST']._serialized_start=1664
+  _globals['_DROPREQUEST']._serialized_end=1739
   _globals['_DROPRESPONSE']._serialized_start=1741
-  _globals['_DROPRESPONSE']._serialized_end=1920
-  _globals['_DROPRESPONSE_GENERATIONSENTRY']._serialized_start=1678
-  _globals['_DROPRESPONSE_GENERATIONSENTRY']._serialized_end=1728
-  _globals['_WORKER']._serialized_start=1923
-  _globals['_WORKER']._serialized_end=2154
+  _globals['_DROPRESPONSE']._serialized_end=1792
+  _globals['_WORKER']._serialized_start=1795
+  _globals['_WORKER']._serialized_end=2027
 # @@protoc_insertion_point(module_scope)

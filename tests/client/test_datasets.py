@@ -6,11 +6,17 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
+import scipy.sparse
 import torch
 
 import bacc
+from bacc._connection.bidi_call import BidiRoute
+from bacc_common.wire.frames import to_frames
+from bacc_common.wire.tensors import declare
+from bacc_proto.master_pb2 import PutRequest, PutResponse
 from tests.support import functions
 from tests.support.commands import bacc_command
 from tests.support.oracles import error
@@ -151,7 +157,7 @@ def test_a_failed_put_leaves_the_old(client):
 @pytest.mark.parametrize(
     ("act", "kind", "cause"),
     [
-        (lambda c: c.dataset("y"), bacc.UnknownFunctionError, "unknown dataset 'y'.*hold: x"),
+        (lambda c: c.dataset("y"), bacc.UnknownFunctionError, "unknown dataset 'y'.*there are: x"),
         (lambda c: c.dataset("x").compute("nope"), bacc.UnknownFunctionError, "unknown function"),
         (
             lambda c: c.dataset("x").compute("dot", params={"v": V[1:]}),
@@ -163,7 +169,17 @@ def test_a_failed_put_leaves_the_old(client):
         (lambda c: c.put("x", X, scheme="hedged"), bacc.InputError, "unknown scheme for a dataset"),
         (lambda c: c.put("x", X, blocks=7), bacc.InputError, "7 blocks and 6 workers"),
         (lambda c: c.put("x", X[:, 0], transpose=True), bacc.InputError, "single matrix"),
-        (lambda c: c.put("x", X[:0]), bacc.InputError, "empty"),
+        (lambda c: c.put("x", X[:0], scheme="berrut"), bacc.InputError, "could not grow"),
+        (lambda c: c.put("x", []), bacc.InputError, "empty, and has no shape"),
+        (lambda c: c.put("x", X[:, :0]), bacc.InputError, "empty"),
+        (lambda c: c.put("x", scipy.sparse.eye_array(3)), bacc.InputError, "sparse"),
+        (lambda c: c.put("x", torch.eye(3).to_sparse()), bacc.InputError, "sparse"),
+        (lambda c: c.put("x", X * 1e307), bacc.InputError, "overflows"),
+        (lambda c: c.dataset("x").append(X * 1e307), bacc.InputError, "overflows"),
+        (lambda c: c.dataset("x").reshard(7), bacc.InputError, "7 blocks and 6 workers"),
+        (lambda c: c.dataset("x").reshard(0), bacc.InputError, "blocks must be"),
+        (lambda c: c.dataset("x").read([0, 203]), bacc.InputError, "and no 203"),
+        (lambda c: c.dataset("x").read([True]), bacc.InputError, "mask has 1 entries"),
         (lambda c: c.put("y", X, scheme="berrut").as_operator(), bacc.InputError, "approximate"),
         (lambda c: c.put("y", X[:, 0]).as_operator(), bacc.InputError, "not a matrix"),
     ],
@@ -196,6 +212,8 @@ def test_the_async_client_mirrors_it(cluster):
         async with bacc.AsyncClient(cluster.address) as client:
             await client.put("x", X)
             data = await client.dataset("x")
+            await data.reshard(blocks=2)
+            assert (await data.read([5, 1])).tolist() == (await data.read_all())[1][[5, 1]].tolist()
             result = await data.compute("dot", params={"v": V})
             await data.delete()
             return result.values, (await client.status()).datasets
@@ -203,3 +221,88 @@ def test_the_async_client_mirrors_it(cluster):
     values, left = asyncio.run(main())
     np.testing.assert_allclose(values, X @ V, atol=1e-12)
     assert left == ()
+
+
+@pytest.mark.parametrize("scheme", ["parity", "berrut", "replication"])
+def test_items_are_read_back_bit_for_bit(client, scheme):
+    floats = np.append(X[1:] * 10.0 ** RNG.integers(-300, 300, (202, 1)), [[-0.0] * 5], axis=0)
+    x = {"f8": floats, "f2": X.astype("f2"), "i1": (9 * X).astype("i1"), "mask": X[:, 0] > 0}
+    data, left = client.put("x", x, scheme=scheme, blocks=3), np.arange(203) % 50 != 7
+    data.remove(np.flatnonzero(~left))
+    rows, items = data.read_all()
+    assert rows.tolist() == np.flatnonzero(left).tolist()
+    for index, found in (
+        (rows, items),
+        *((i, data.read(i)) for i in (left, 202, [[9, 2], [2, 0]], [])),
+    ):
+        for name, own in x.items():
+            assert (found[name].dtype, found[name].shape) == (own.dtype, own[index].shape)
+            assert found[name].tobytes() == own[index].tobytes()
+    with pytest.raises(bacc.InputError, match="row 57 of the dataset x has been removed"):
+        data.read([1, 57])
+
+
+@pytest.mark.parametrize("scheme", ["parity", "berrut", "uncoded"])
+def test_no_function_sees_a_removed_row_or_zeros_in_its_place(client, scheme):
+    x, removed = RNG.uniform(1, 1.1, (50, 2)), [0, 1, 2, 3, 5, 20, 21, 23, 48, 49]
+    x[removed] = 1e6
+    data = client.put("x", x, scheme=scheme, blocks=4, arrange="none")
+    data.remove(removed)
+    result = data.compute(
+        "within", params={"low": 0.5, "high": 2}, wait_for=4 + 2 * (scheme != "uncoded")
+    )
+    assert (np.flatnonzero(result.missing).tolist(), result.failures) == (removed, {})
+    np.testing.assert_allclose(result.values[~result.missing], x[~result.missing], atol=0.1)
+
+
+@pytest.mark.parametrize("scheme", ["parity", "uncoded"])
+def test_a_function_that_fails_on_one_block_raises_unless_less_was_asked_for(client, scheme):
+    data = client.put("x", np.append(np.ones(11), 9), scheme=scheme, blocks=4)
+    with pytest.raises(bacc.FunctionError, match="out of range"):
+        data.compute("within", params={"low": -5, "high": 8})
+    assert data.compute("within", params={"low": -5, "high": 8}, deadline=30).exact.sum() == 9
+
+
+def test_columns_are_matched_by_name(client):
+    frame = pd.DataFrame(X, columns=[*"abcde"])
+    for first in frame[:100], X[:0]:
+        data = client.put("x", first)
+        data.append(frame[len(first) : 150])
+        data.append(frame[150:200][[*"edcab"]])
+        data.append(X[200:])
+        np.testing.assert_array_equal(data.read_all()[1], X)
+    turned = frame[[*"edcab"]]
+    assert data.search(turned[7:8], 1).rows.item() == data.search(turned.iloc[7], 1).rows == 7
+    with pytest.raises(bacc.InputError, match=r"lacks \['e'\], and has \['f'\] besides"):
+        data.append(frame.rename(columns={"e": "f"}))
+    with pytest.raises(bacc.InputError, match="would round"):
+        data.append(frame.assign(e=2**60 + 1))
+
+
+@pytest.mark.parametrize("layout", [{"scheme": "berrut"}, {"transpose": True}], ids=str)
+def test_a_reshard_keeps_what_a_put_fixed(client, layout):
+    data = client.put("x", X, blocks=2, **layout)
+    operator = data.as_operator() if "transpose" in layout else None
+    data.reshard()
+    [status] = client.status().datasets
+    assert (status.blocks, status.held, status.bytes) == (4, 6, held_bytes(client))
+    assert error(data.compute("identity").values, X) < 0.2
+    if operator:
+        np.testing.assert_allclose(operator.T @ X[:, 0], X.T @ X[:, 0])
+
+
+def test_another_client_may_cut_its_slabs_anywhere(client):
+    arrays = {"items/": X[:4].reshape(2, 2, 5).swapaxes(0, 1).reshape(2, -1), "sample": np.ones(3)}
+    declared = [declare(X.dtype, (3, 5), "items/"), declare(X.dtype, (3,), "sample")]
+
+    def talk(call):
+        call.ask(
+            to_frames(PutRequest(plan={"name": "x", "options": {"blocks": 2}, "items": 3}), {})
+        )
+        frames = [*to_frames(PutRequest(contents={"arrays": declared}), {})]
+        for slab in (own for x in arrays.values() for own in np.array_split(x, 3, axis=-1)):
+            frames += to_frames(PutRequest(), {"slab": slab})
+        return call.ask(iter(frames)).head.status.held
+
+    assert BidiRoute(client._masters, "Put").converse(PutResponse, talk) == 6
+    np.testing.assert_array_equal(client.dataset("x").read_all()[1], X[:3])

@@ -55,6 +55,61 @@ def test_searches_and_functions_follow_appends_and_removals(client, layout):
     assert client.status().datasets[0].items == len(X)
 
 
+@pytest.mark.parametrize("layout", [{}, {"arrange": "similar"}, {"scheme": "uncoded"}], ids=str)
+def test_a_search_among_some_rows(client, layout):
+    index = client.put("x", X[:150], **layout)
+    index.append(X[150:])
+    index.remove(removed := [0, 7, 160])
+    for part, name in zip([0, 0.02, 0.1, 0.5, 1], itertools.cycle(METRICS)):
+        mask = RNG.random(len(X)) < part
+        others = sorted({*removed, *np.flatnonzero(~mask)})
+        for rows in mask, [*np.flatnonzero(mask)[::-1]] * 2:
+            hits = index.search(QUERIES, 9, name, rows=rows)
+            assert hits.rows.shape == (3, min(9, len(X) - len(others)))
+            assert hits.exact
+            assert not part or are_best(hits, X, QUERIES, 9, name, others)
+
+
+@pytest.mark.parametrize("scheme", ["parity", "replication"])
+def test_an_index_starts_empty_and_keeps_its_blocks(client, scheme):
+    index = client.put("x", X[:0], scheme=scheme, blocks=3)
+    assert (index.search(QUERIES).rows.shape, index.search(QUERIES).exact) == ((3, 0), True)
+    assert index.compute("identity").values.shape == index.read_all()[1].shape == (0, 5)
+    for count in 1, 2, 9:
+        index.append(X[client.status().datasets[0].items : count])
+        assert are_best(index.search(QUERIES), X[:count], QUERIES, 10, "cosine")
+        np.testing.assert_allclose(index.compute("identity").values, X[:count], atol=1e-5)
+    [status] = client.status().datasets
+    assert (status.blocks, status.held) == (3, 6)
+
+
+def test_queries_and_edits_go_on_through_reshards_and_removals(client):
+    x = np.arange(1, 401.0)[:, None]
+    index = client.put("x", x[:200])
+
+    def edit():
+        for number in range(60):
+            index.append(x[200 + number : 201 + number])
+            index.remove(number)
+
+    with ThreadPoolExecutor() as pool:
+        edits, blocks = pool.submit(edit), itertools.cycle([2, 5, 3])
+        reshards = pool.submit(
+            lambda: [index.reshard(next(blocks)) for _ in iter(edits.done, True)]
+        )
+        while not edits.done():
+            hits, result = index.search([-1.0], 400, "dot"), index.compute("square")
+            assert hits.rows.tolist() == [*range(hits.rows[0], hits.rows[-1] + 1)]
+            assert (len(hits.rows) in (200, 201), (hits.scores == -1 - hits.rows).all()) == (
+                True,
+                True,
+            )
+            there = np.flatnonzero(~result.missing)
+            np.testing.assert_array_equal(result.values[there], x[there] ** 2)
+    assert (edits.result(), len(reshards.result()) > 1) == (None, True)
+    assert index.read_all()[0].tolist() == [*range(60, 260)]
+
+
 def test_one_query_a_tensor_and_the_defaults(client):
     index = client.put("x", X)
     one, many = index.search(torch.tensor(X[7])), index.search(X[7:9].tolist())
@@ -169,6 +224,9 @@ def test_healthy_workers_send_only_their_best_and_an_append_only_itself(cluster,
         (lambda d: d.search([[1] * 5, [1e200] * 5], metric="l2"), "of query 1 overflow float64"),
         (lambda d: d.search(X, 0), "k must be a whole number"),
         (lambda d: d.search(X, metric="euclid"), "choose one of cosine, dot, l2"),
+        (lambda d: d.search(X, rows=[203]), "has rows 0 to 202, and no 203"),
+        (lambda d: d.search(X, rows=X[1:, 0] > 0), "the mask has 202 entries"),
+        (lambda d: d.search(X, rows=[0.5]), "must be integers"),
         (lambda d: d.search(X, deadline=-1), "deadline must be a positive number"),
         (lambda d: d.append(X[0]), r"pass a single item as \[item\]"),
         (lambda d: d.append(X[:, :4]), r"shape \(5,\), and those of the input \(4,\)"),
@@ -211,6 +269,11 @@ def test_other_clients_search_with_one_unary_call(client):
     answer = client._ask("ComputeUnary", request.SerializeToString())
     outputs = {own.name: [*own.values] for own in ComputeUnaryResponse.FromString(answer).outputs}
     assert outputs == {"rows": [1, 2], "scores": [3, 2]}
+    request.rows.MergeFrom(type(request.rows)(datatype="INT64", values=[0]))
+    answer = ComputeUnaryResponse.FromString(
+        client._ask("ComputeUnary", request.SerializeToString())
+    )
+    assert [[*own.values] for own in answer.outputs] == [[0], [1]]
 
 
 def test_the_async_client_mirrors_it(cluster):
@@ -219,6 +282,6 @@ def test_the_async_client_mirrors_it(cluster):
             index = await client.put("x", X[:100])
             rows = await index.append(X[100:])
             await index.remove(rows[:50])
-            return await index.search(QUERIES, 5, "l2", deadline=30)
+            return await index.search(QUERIES, 5, "l2", rows=range(50, 203), deadline=30)
 
-    assert are_best(asyncio.run(main()), X, QUERIES, 5, "l2", range(100, 150))
+    assert are_best(asyncio.run(main()), X, QUERIES, 5, "l2", [*range(50), *range(100, 150)])

@@ -67,16 +67,6 @@ def test_compose_pins_its_images_and_publishes_on_loopback_only():
     assert json.loads((mounts[str(home.parent)] / home.name).read_text()) == DASHBOARD
 
 
-def test_compose_workers_keep_their_shares_in_a_volume_that_their_user_owns():
-    services = json.loads(tool("docker-compose", "config", "--format", "json"))["services"]
-    for worker in services["worker"], services["straggler"]:
-        [volume], environment = worker["volumes"], worker["environment"]
-        assert (volume["type"], volume["source"]) == ("volume", "store")
-        assert environment["BACC_STORE"] == environment["TMPDIR"] == volume["target"]
-        assert f"--owner bacc {volume['target']}\n" in Path("Dockerfile").read_text()
-        assert worker["stop_grace_period"] == "1m0s"
-
-
 def test_compose_can_serve_an_onnx_file():
     files = "-f", "docker-compose.yml", "-f", "deploy/compose.onnx.yml"
     env = os.environ | {"BACC_ONNX": "./model.onnx"}
@@ -85,8 +75,7 @@ def test_compose_can_serve_an_onnx_file():
     published = {str(port["target"]): port["host_ip"] for port in master["ports"]}
     assert published[master["environment"]["BACC_HTTP_PORT"]] == "127.0.0.1"
     for worker in config["services"]["worker"], config["services"]["straggler"]:
-        store, volume = sorted(worker["volumes"], key=lambda mount: mount["type"] == "bind")
-        assert store["target"] == worker["environment"]["BACC_STORE"]
+        [volume] = worker["volumes"]
         assert volume["source"] == str(Path("model.onnx").absolute())
         assert worker["environment"]["BACC_FUNCTION"] == f"score={volume['target']}"
         assert worker["environment"]["BACC_MASTER"]
@@ -94,7 +83,9 @@ def test_compose_can_serve_an_onnx_file():
 
 def test_compose_can_run_a_second_master_under_the_same_name():
     files = "-f", "docker-compose.yml", "-f", "deploy/compose.masters.yml"
-    services = json.loads(tool("docker-compose", *files, "config", "--format", "json"))["services"]
+    env = os.environ | {"BACC_DATABASE_PASSWORD": "a"}
+    config = json.loads(tool("docker-compose", *files, "config", "--format", "json", env=env))
+    services = config["services"]
     first, second = services["master"], services["master-2"]
     assert (second["image"], second["environment"]) == (first["image"], first["environment"])
     assert second["networks"]["default"]["aliases"] == ["master"]
@@ -105,7 +96,7 @@ def test_compose_can_run_a_second_master_under_the_same_name():
 
 @needs_promtool
 def test_prometheus_configuration_and_alerts():
-    assert "8 rules found" in tool(
+    assert "9 rules found" in tool(
         "promtool", "check", "config", "deploy/prometheus/prometheus.yml"
     )
     assert "SUCCESS" in tool("promtool", "test", "rules", "deploy/prometheus/alerts_test.yml")
@@ -119,13 +110,13 @@ def test_metrics_follow_the_naming_conventions(cluster, client):
 
 
 @cache
-def manifests(folder):
-    return tool("kubectl", "kustomize", f"deploy/{folder}")
+def manifests():
+    return tool("kubectl", "kustomize", "deploy/kubernetes")
 
 
-def specs(folder):
-    """The `spec` of each resource of a kustomization, by kind and name."""
-    documents = yaml.safe_load_all(manifests(folder))
+def specs():
+    """The `spec` of each resource by kind and name."""
+    documents = yaml.safe_load_all(manifests())
     return {(d["kind"], d["metadata"]["name"]): d["spec"] for d in documents}
 
 
@@ -133,16 +124,12 @@ def variables(container):
     return {entry["name"]: entry.get("value") for entry in container["env"]}
 
 
-@pytest.mark.parametrize(
-    ("folder", "kind", "count"),
-    [("kubernetes", "Deployment", 6), ("kubernetes-store", "StatefulSet", 7)],
-)
-def test_kubernetes_manifests(tmp_path, folder, kind, count):
+def test_kubernetes_manifests(tmp_path):
     built = tmp_path / "all.yaml"
-    built.write_text(manifests(folder))
-    assert tool("kubernetes-validate", "--strict", built).count("passed for resource") == count
-    resources = specs(folder)
-    masters, workers = resources["Deployment", "bacc-master"], resources[kind, "bacc-worker"]
+    built.write_text(manifests())
+    assert tool("kubernetes-validate", "--strict", built).count("passed for resource") == 8
+    resources = specs()
+    masters, workers = (resources["Deployment", f"bacc-{own}"] for own in ("master", "worker"))
     [worker] = workers["template"]["spec"]["containers"]
     headless = resources["Service", variables(worker)["BACC_MASTER"].partition(":")[0]]
     assert (masters["replicas"], headless["clusterIP"]) == (2, "None")
@@ -157,7 +144,6 @@ def test_kubernetes_manifests(tmp_path, folder, kind, count):
         assert {"readinessProbe", "livenessProbe", "resources", "image"} <= container.keys()
         assert "BACC_TOKEN" in variables(container)
         assert "memory" in container["resources"]["limits"]
-        assert pod["volumes"] == [{"name": "tmp", "emptyDir": {}}]  # on disk, not in memory
         drain = int(variables(container)["BACC_DRAIN_TIMEOUT"])
         pause = (
             int(container["lifecycle"]["preStop"]["exec"]["command"][1])
@@ -169,22 +155,9 @@ def test_kubernetes_manifests(tmp_path, folder, kind, count):
 
 
 def test_an_update_starts_a_worker_before_it_stops_one():
-    workers = specs("kubernetes")["Deployment", "bacc-worker"]
+    workers = specs()["Deployment", "bacc-worker"]
     assert workers["strategy"] == {"rollingUpdate": {"maxUnavailable": 0, "maxSurge": 1}}
     assert workers["minReadySeconds"] > 0
-
-
-def test_stateful_workers_have_a_volume_that_they_can_write_to():
-    resources = specs("kubernetes-store")
-    workers = resources["StatefulSet", "bacc-worker"]
-    pod, [claim] = workers["template"]["spec"], workers["volumeClaimTemplates"]
-    [container] = pod["containers"]
-    mounts = {mount["name"]: mount["mountPath"] for mount in container["volumeMounts"]}
-    assert mounts == {"tmp": "/tmp", claim["metadata"]["name"]: variables(container)["BACC_STORE"]}
-    assert {"fsGroup": 10001, "runAsNonRoot": True}.items() <= pod["securityContext"].items()
-    assert workers["podManagementPolicy"] == "Parallel"
-    headless = resources["Service", workers["serviceName"]]
-    assert headless["selector"] == workers["template"]["metadata"]["labels"]
 
 
 def conforms(value, kind):

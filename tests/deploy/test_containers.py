@@ -20,6 +20,7 @@ from benchmarks.real_work.containers import docker as run_docker
 from benchmarks.services import free_port
 from tests.support import manual, onnx_models
 from tests.support.dashboard import QUERIES
+from tests.support.postgres import PASSWORD, Postgres
 from tests.support.waiting import eventually, fetch
 
 pytestmark = [pytest.mark.containers, pytest.mark.timeout(1500)]
@@ -34,10 +35,11 @@ PORTS = {
 }
 TWO_MASTERS = "--file", "docker-compose.yml", "--file", "deploy/compose.masters.yml"
 TOKEN = "for-the-test"
+DATABASE = {"BACC_DATABASE_PASSWORD": PASSWORD}
 
 
 def docker(*arguments):
-    return run_docker(*arguments, **PORTS, BACC_TOKEN=TOKEN)
+    return run_docker(*arguments, **PORTS, **DATABASE, BACC_TOKEN=TOKEN)
 
 
 def compose(*arguments):
@@ -142,13 +144,6 @@ def test_the_services_are_healthy_unprivileged_and_without_torch(client):
     assert compose("exec", "-T", "master", "python", "-c", program) == "10001 None"
 
 
-def test_workers_can_write_to_their_volume(client):
-    """`gettempdir` passes over a TMPDIR to which it cannot write."""
-    program = "import tempfile; print(tempfile.gettempdir())"
-    for service in "worker", "straggler":
-        assert compose("exec", "-T", service, "python", "-c", program) == "/var/lib/bacc"
-
-
 def test_every_query_of_the_dashboard_returns_data(client):
     with suppress(AssertionError):
         eventually(lambda: all(map(query, QUERIES)), 60)
@@ -193,8 +188,7 @@ def test_a_worker_in_a_container_outlives_its_functions_process(client):
     assert containers("worker")[0]["RestartCount"] == 0
 
 
-def test_a_dataset_outlives_every_container(client):
-    """It comes before the scaling, which leaves more folders in the volume than workers."""
+def test_a_dataset_outlives_every_container_and_comes_back_from_a_backup(client, tmp_path):
     random = np.random.default_rng(0)
     first, more = random.normal(size=(600, 32)), random.normal(size=(40, 32))
     queries = np.stack([first[7], first[-1], more[0], more[-1]])
@@ -217,7 +211,11 @@ def test_a_dataset_outlives_every_container(client):
     wait_for_workers(client, 8)
     eventually(lambda: ("kept", 8) in [(d.name, d.held) for d in client.status().datasets], 60)
     check_search()
-    data.delete()
+    _, back_up, restore, _ = page_blocks("docs/reference/deployment.md")
+    for commands in back_up, restore:
+        as_a_reader(commands.replace(" backup.db", f" {tmp_path}/backup.db"), BACC_TOKEN=TOKEN)
+        check_search()
+        data.delete()
 
 
 def test_master_and_prometheus_follow_scaling(client):
@@ -234,9 +232,21 @@ def test_jobs_succeed_within_ten_seconds_of_a_master_restart(client):
     assert job(client).workers == 8
 
 
-def test_no_job_fails_when_one_of_two_masters_does(client):
+@pytest.fixture
+def own_postgres(client):
+    """A server beside the containers, as a user's own would be. The masters return to SQLite."""
+    [network] = json.loads(docker("network", "inspect", f"{PROJECT}_default"))
+    with Postgres(network["IPAM"]["Config"][0]["Gateway"]) as server:
+        DATABASE["BACC_DATABASE"] = server.new_database().replace(f":{PASSWORD}", "")
+        yield
+        compose("up", "--detach", "--no-deps", "master")
+        wait_for_workers(client, 8)
+
+
+def test_no_job_fails_when_one_of_two_masters_does(client, own_postgres):
     addresses = [f"127.0.0.1:{PORTS[f'BACC_{name}_PORT']}" for name in ("MASTER", "SECOND_MASTER")]
-    compose(*TWO_MASTERS, "up", "--detach", "--no-recreate", "master-2")
+    compose(*TWO_MASTERS, "up", "--detach", "--no-deps", "master", "master-2")
+    wait_for_workers(client, 8)
     victim = compose(*TWO_MASTERS, "ps", "--quiet", "master-2")
 
     def goes_on():
@@ -274,7 +284,7 @@ def test_a_worker_image_with_torch_and_a_users_model(client, tmp_path):
     weights = {"weight": torch.tensor([[2.0, 3.0]]), "bias": torch.ones(1)}
     safetensors.torch.save_file(weights, tmp_path / "weights.safetensors")
     (tmp_path / "model.py").write_text("import torch\ndef build(): return torch.nn.Linear(2, 1)\n")
-    _, builds = page_blocks("docs/reference/deployment.md")
+    *_, builds = page_blocks("docs/reference/deployment.md")
     builds = builds.replace("--file", "--build-arg WORKER_IMAGE=bacc-worker --file")
     as_a_reader(builds.replace("my-model/", str(tmp_path)))
     flags = ["--network", f"{PROJECT}_default", "-e", "BACC_TOKEN", "-e", "BACC_MASTER=master"]
@@ -290,7 +300,7 @@ def test_a_worker_image_with_torch_and_a_users_model(client, tmp_path):
 def test_stop_is_clean_and_well_inside_the_grace_period(client):
     began = time.monotonic()
     compose("stop")
-    assert time.monotonic() - began < 20  # workers wait 5 s for others to take their shares
+    assert time.monotonic() - began < 20
     assert {container["State"]["ExitCode"] for container in containers()} == {0}
     assert "Traceback" not in compose("logs", "master", "worker", "straggler", "load")
 
@@ -328,8 +338,27 @@ def test_the_deployment_guide(client, tmp_path):
     assert f"{PROJECT}_store" not in docker("volume", "ls", "--quiet").split()
 
 
+def test_the_changelogs_steps_migrate_a_volume(client):
+    old = Path("tests/master/migration/store-v1").absolute()
+    copy = (
+        "--volume",
+        f"{old}:/old:ro",
+        "--entrypoint",
+        "cp",
+        "master",
+        "-r",
+        "/old/.",
+        "/var/lib/bacc",
+    )
+    compose("run", "--rm", *copy)
+    [commands] = page_blocks("CHANGELOG.md")
+    assert "x: 11 items, 2 of them removed, bit for bit" in as_a_reader(commands)
+    wait_for_workers(client, 8)
+    assert client.dataset("x").search([1.0] * 4, 99).rows.shape == (9,)
+
+
 def test_the_compose_commands_of_the_reference(client):
-    commands, _ = page_blocks("docs/reference/deployment.md")
+    commands, *_ = page_blocks("docs/reference/deployment.md")
     *start, end = commands.splitlines()
     as_a_reader("\n".join(start))
     wait_for_workers(client, 12)

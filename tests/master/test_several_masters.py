@@ -1,4 +1,4 @@
-"""Two masters that share workers, and nothing else."""
+"""Two masters that share workers and a database."""
 
 import asyncio
 import signal
@@ -7,15 +7,12 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-import grpc
 import numpy as np
 import pytest
 
 import bacc
 from bacc._connection.job_call import delete_request, name_request
-from bacc_common.transport.access import Access
 from bacc_common.transport.masters import Directory, Endpoint
-from bacc_proto.worker_pb2 import FetchRequest
 from benchmarks.services import frozen as frozen_by_id
 from tests.support.commands import Services
 from tests.support.oracles import error
@@ -123,16 +120,6 @@ def test_both_repair_a_dataset_and_every_share_is_right(pair, client):
     with frozen(*pair.workers[2:]):  # which leaves only the rebuilt shares
         for own in pair.each:
             assert error(own.dataset("repaired").compute("identity").values, large) < 1e-12
-
-    # A master that takes a worker to hold another share than it does gets nothing from it.
-    with grpc.insecure_channel(f"127.0.0.1:{pair.workers[0].port}") as channel:
-        fetch, refused = channel.unary_unary("/bacc.v1.Worker/Fetch"), 0
-        for share in range(4):
-            data_id = client._describe("repaired").info.id
-            request = FetchRequest(data_id=data_id, array="items/", starts=[0], size=8, share=share)
-            call = fetch.future(request.SerializeToString(), metadata=Access().metadata)
-            refused += call.code() == grpc.StatusCode.NOT_FOUND
-    assert refused == 3
     client.dataset("repaired").delete()
 
 

@@ -27,6 +27,7 @@ CHANGED = {
     "train --scheme has the default 'berrut'",
     "train --arrange has the default 'similar'",
     "bacc.v1.ComputeRequest.from_frames = 10, 8",
+    "bacc.v1.DatasetInfo.offset_ratio = 10, 1",
     "bacc.v1.MapPart.integers_as_floats = 2, 8",
 }
 """The facts that no longer hold. CHANGELOG.md says what users do about each."""

@@ -10,11 +10,13 @@ import numpy as np
 import pytest
 
 import bacc
+from tests.support import manual
 from tests.support.commands import Services, bacc_command
 from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.release
 
+CHANGELOG = Path("CHANGELOG.md").absolute()
 MODEL = """
 import pathlib, numpy, torch
 SCALE = numpy.load(pathlib.Path(__file__).with_name("scale.npy"))
@@ -27,10 +29,26 @@ def build():
 """
 PUT = """
 import bacc, numpy, sys
-data = bacc.Client(sys.argv[1]).put("kept", (x := numpy.load("x.npy"))[:90], blocks=2)
-data.append(x[90:])
-data.remove([3, 95])
+client, x = bacc.Client(sys.argv[1]), numpy.load("x.npy")
+edited = {
+    "parity": client.put("parity", x[:91], blocks=3),
+    "arranged": client.put("arranged", x[:91], blocks=3, arrange="similar"),
+    "replication": client.put("replication", x[:91], scheme="replication", blocks=1),
+    "dict": client.put("dict", {"a": x[:91], "n": numpy.arange(91) * 2**40}, blocks=3),
+}
+for name, data in edited.items():
+    for start, stop in (91, 92), (92, 93), (93, 97), (97, len(x)):
+        more, numbers = x[start:stop], numpy.arange(start, stop) * 2**40
+        data.append({"a": more, "n": numbers} if name == "dict" else more)
+        data.remove([start - 90, start])
+client.put("replaced", x[:5])
+client.put("replaced", x[:9], blocks=3, transpose=True)
+client.put("deleted", x[:5]).delete()
+for name, blocks in ("berrut", 2), ("few", 8):
+    data = client.put(name, numpy.sin(numpy.arange(50.0)), scheme="berrut", blocks=blocks)
+    numpy.save(name, data.compute("tanh", wait_for=5).values)
 """
+REMOVED = [1, 2, 3, 7, 91, 92, 93, 97]
 
 
 @pytest.fixture(autouse=True)
@@ -62,20 +80,49 @@ def test_training_resumes_with_its_scheme_and_its_history(release, rng):
     assert (len(after["epochs"]), after["settings"]["scheme"]) == (2, "berrut")
 
 
-def test_a_stored_dataset_opens_with_its_edits(release, rng, tmp_path):
-    def cluster(services, env):
-        master = services.master(env=env)
-        for number in range(3):
-            services.workers(1, master, "--store", f"store-{number}", env=env)
-        return master.address
-
-    np.save("x.npy", x := rng.normal(size=(100, 4)))
+def test_stored_datasets_migrate_bit_for_bit_even_without_two_folders(release, rng, tmp_path):
+    x = rng.normal(size=(300_000, 8)) * 10.0 ** rng.integers(-9, 9, (300_000, 1))  # several slabs
+    np.save("x.npy", x := x.astype("f4"))
     with Services(tmp_path) as services:
-        command = [sys.executable, "-c", PUT, cluster(services, release)]
+        master = services.master(env=release)
+        for number in range(5):
+            services.workers(1, master, f"--name=w{number}", f"--store=w{number}", env=release)
+        command = [sys.executable, "-c", PUT, master.address]
         subprocess.run(command, env=os.environ | release, check=True)
-    with Services(tmp_path) as services, bacc.Client(cluster(services, {})) as client:
-        eventually(lambda: [own.held for own in client.status().datasets] == [3])
-        result = client.dataset("kept").compute("identity")
-        assert client.dataset("kept").search(x[99], k=1).rows.tolist() == [99]
-    assert np.flatnonzero(result.missing).tolist() == [3, 95]
-    np.testing.assert_allclose(result.values[~result.missing], x[~result.missing], atol=1e-12)
+    left = np.setdiff1d(np.arange(len(x)), REMOVED)
+    for store, folders in ("all", range(5)), ("some", [1, 3, 4]):
+        done = bacc_command("migrate", *(f"w{n}" for n in folders), "--store", store)
+        assert done.stderr == ("" if store == "all" else "bacc: not migrated: few\n")
+        with bacc.LocalCluster(5, store=store) as cluster, bacc.Client(cluster.address) as client:
+            assert "deleted" not in [own.name for own in client.status().datasets]
+            for name in "parity", "arranged", "replication", "dict":
+                rows, items = client.dataset(name).read_all()
+                if name == "dict":
+                    np.testing.assert_array_equal(items["n"], left * 2**40, strict=True)
+                    items = items["a"]
+                assert (rows.tobytes(), items.tobytes()) == (left.tobytes(), x[left].tobytes())
+            assert client.dataset("arranged").search(x[50], 1, "l2").rows.tolist() == [50]
+            product = client.dataset("replaced").as_operator().T @ np.eye(9, dtype="f4")[8]
+            np.testing.assert_allclose(product, x[8], atol=1e-4 * np.abs(x[8]).max())
+            eventually(lambda: {own.held for own in client.status().datasets} == {5})
+            for name in ["berrut", "few"][: 1 + (store == "all")]:
+                result = client.dataset(name).compute("tanh", wait_for=5)
+                np.testing.assert_allclose(result.values, np.load(f"{name}.npy"), atol=1e-12)
+            if store == "all":
+                with pytest.raises(bacc.InputError, match="do not determine its items"):
+                    client.dataset("few").read(0)
+
+
+def test_the_changelogs_steps_move_a_dataset_that_is_only_in_memory(release, rng, tmp_path):
+    np.save("x.npy", x := rng.normal(size=(100, 4)) * 10.0 ** rng.integers(-3, 3, (100, 1)))
+    put = "import bacc, numpy; bacc.Client('{}').put('docs', numpy.load('x.npy')).remove([3, 99])"
+    for step, env in enumerate((release, {})):
+        with Services(tmp_path) as services:
+            services.workers(4, master := services.master(env=env), env=env)
+            code = manual.programs(CHANGELOG, "release", {"50051": str(master.port)})[step].code
+            for program in [put.format(master.address), code][step:]:
+                subprocess.run([sys.executable, "-c", program], env=os.environ | env, check=True)
+            if step:
+                rows, items = bacc.Client(master.address).dataset("docs").read_all()
+    assert rows.tolist() == [row for row in range(99) if row != 3]
+    np.testing.assert_array_equal(items, x[rows])

@@ -29,11 +29,11 @@ def failure(*arguments, **more):
 
 
 class Services:
-    """Masters and workers, ended when the block is left."""
+    """Masters and workers, ended when the block is left. All masters have the same `store`."""
 
-    def __init__(self, folder):
-        self._folder = folder
-        self._started = []
+    def __init__(self, folder, store=None, prefix=()):
+        self.folder, self.store = folder, store or folder / "bacc-data"
+        self._prefix, self._started = prefix, []
 
     def __enter__(self):
         return self
@@ -45,13 +45,14 @@ class Services:
             process.wait()
 
     def start(self, *arguments, env=None):
-        log = self._folder / f"service-{len(self._started)}.log"
+        log = self.folder / f"service-{len(self._started)}.log"
+        store = {"BACC_STORE": str(self.store)} if arguments[0] == "master" else {}
         with log.open("w") as file:
             process = subprocess.Popen(
-                [*BACC, *map(str, arguments)],
+                [*self._prefix, *BACC, *map(str, arguments)],
                 stdout=file,
                 stderr=file,
-                env={**os.environ, "OMP_NUM_THREADS": "1", **(env or {})},
+                env={**os.environ, "OMP_NUM_THREADS": "1", **store, **(env or {})},
             )
         process.log = log
         self._started.append(process)

@@ -1,7 +1,6 @@
 """Masters and named workers as real processes, which a test stops, kills and starts again."""
 
 import itertools
-import shutil
 from contextlib import suppress
 
 import bacc
@@ -10,11 +9,9 @@ from tests.support.waiting import eventually
 
 
 class Fleet(Services):
-    """With `stored`, each worker has a folder of its own."""
-
-    def __init__(self, folder, masters=1, workers=0, *, stored=False, flags=()):
-        super().__init__(folder)
-        self._stored, self.flags, self._numbers = stored, flags, itertools.count()
+    def __init__(self, folder, masters=1, workers=0, *, flags=(), **more):
+        super().__init__(folder, **more)
+        self.flags, self._numbers = flags, itertools.count()
         self._counts, self.masters, self.live = (masters, workers), [], {}
 
     def __enter__(self):
@@ -34,20 +31,17 @@ class Fleet(Services):
     def launch(self, *names):
         """Start workers, and wait until each has registered with a master."""
         for name in names:
-            store = ("--store", self._folder / name) if self._stored else ()
-            flags = "--master", self.address, "--name", name, *store, *self.flags
+            flags = "--master", self.address, "--name", name, *self.flags
             self.live[name] = self.start("worker", *flags)
         for name in names:
             self.wait_for_log(self.live[name], "Registered")
             self.live[name].address = f"127.0.0.1:{self.port_of(self.live[name])}"
         return names
 
-    def kill(self, name, *, wipe=False):
+    def kill(self, name):
         process = self.live.pop(name)
         process.kill()
         process.wait()
-        if wipe:
-            shutil.rmtree(self._folder / name, ignore_errors=True)
 
     def stop(self, *names):
         """Tell workers to stop, and wait until they have."""
@@ -66,7 +60,7 @@ class Fleet(Services):
         return self.wait_for_log(self.masters[number], r"metrics at (\S+)")[1]
 
     def wait_until_whole(self):
-        """Until every master has just the live workers, and all shares of every dataset."""
+        """Until every master has just the live workers, and all shares that they can take."""
         self._wait_for(lambda known, live, held: known == live and held)
 
     def wait_for_masters(self):
@@ -79,6 +73,7 @@ class Fleet(Services):
                 status = client.status()
                 known = {worker.address for worker in status.workers}
                 live = {process.address for process in self.live.values()}
-                return condition(known, live, all(d.held == d.shares for d in status.datasets))
+                whole = all(d.held >= min(d.shares, len(live)) for d in status.datasets)
+                return condition(known, live, whole)
 
         eventually(lambda: all(map(holds, self.masters)), 60)

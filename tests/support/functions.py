@@ -95,7 +95,14 @@ def centres(x):
     return x - x.mean(axis=0)
 
 
+def within(x, low, high):
+    if not ((low < x) & (x < high)).all():
+        raise ValueError("out of range")
+    return x
+
+
 ALL = {
+    "within": within,
     "boxes": boxes,
     "captions": lambda x, texts: [texts[int(number)] for number in x],
     "centres": centres,

@@ -23,7 +23,7 @@ from benchmarks.services import free_port
 from tests.support import reader
 
 PAGES = [Path("README.md"), Path("CHANGELOG.md"), *sorted(Path("docs").rglob("*.md"))]
-SUITES = {"docs", "models", "clients", "containers"}
+SUITES = {"docs", "models", "clients", "containers", "databases", "release"}
 PROGRAMS = {"python", "sh"}
 
 # Commands that are not run from a page: they install, or CI runs them by itself, or they measure

@@ -250,8 +250,8 @@ def share(client, worker):
     with grpc.insecure_channel(worker.address, [("grpc.enable_http_proxy", 0)]) as channel:
         drop = channel.unary_unary("/bacc.v1.Worker/Drop")
         answer = pb.DropResponse.FromString(drop(b"", metadata=Access().metadata))
-    infos = [held.info for held in answer.holdings.shares if held.info.name == "whole"]
-    return {"id": max(infos, key=lambda info: info.generation).id}
+    held = max(answer.holdings.shares, key=lambda own: own.revision)
+    return {"layout": held.layout, "stamp": held.stamp}
 
 
 def test_a_call_on_a_dataset_takes_only_the_rows_that_it_names(worker, share):

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import threading
-import time
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -24,8 +23,6 @@ log = logging.getLogger("bacc")
 _INTERVAL = 1.0
 _RETRY = 0.25
 _TIMEOUT = 3.0
-_HANDOVER = 0.1  # seconds between heartbeats while it waits to be released
-_GAP = 2.0  # seconds between one copy or repair and the next, which do not end a handover
 _LAST_SHARES = 0.2  # seconds for shares that were assigned just before the goodbye to arrive
 
 
@@ -48,14 +45,11 @@ class Registration:
         self._news: dict[Endpoint, asyncio.Event] = {}
         self._registered: dict[Endpoint, int] = {}
         """The masters that know this worker, and how many workers each has."""
-        self._answered = asyncio.Event()
-        self._answers: dict[Endpoint, tuple[int, HeartbeatResponse]] = {}
-        """Each master's latest answer to this stopping worker, with the holdings' revision."""
 
     async def keep_up(self, masters: str) -> None:
         """Send heartbeats through any outage until the server stops, and then deregister."""
         directory, changed = Directory(masters), self._pool.changed
-        stop = asyncio.create_task(self._wait_until_released())
+        stop = asyncio.create_task(self._server.stopping.wait())
         stop.add_done_callback(lambda _: changed.set())
         ended = threading.Event()
         if directory.names:  # in a thread that cannot delay an exit
@@ -78,39 +72,7 @@ class Registration:
             for task in stop, *links.values():
                 task.cancel()
 
-    async def _wait_until_released(self) -> None:
-        """Return once the worker has been told to stop, and no dataset needs its shares.
-
-        It waits for `drain_timeout`, and beyond that only while shares are on their way.
-        """
-        await self._server.stopping.wait()
-        if shares := self._store.holdings.shares:
-            log.info("Handing over %d shares of datasets", len(shares))
-            self._identity.stopping = True
-            self._pool.changed.set()
-        give_up = self._server.stop_by
-        while not self._is_released():
-            if any(self._answers[m][1].is_moving for m in self._registered.keys() & self._answers):
-                give_up = max(give_up, time.monotonic() + _GAP)
-            if time.monotonic() > give_up:
-                log.warning("Stopping with shares that no other worker has taken over")
-                break
-            self._answered.clear()
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self._answered.wait(), _HANDOVER)
-        self._store.is_closed = True
-
-    def _is_released(self) -> bool:
-        """Return whether every master can do without the present shares, with no edit pending."""
-        holdings = self._store.holdings
-        if not (holdings.shares and self._registered):
-            return not holdings.shares or self._store.has_disk
-        answers = [self._answers.get(master) for master in self._registered]
-        return not any(share.pending for share in holdings.shares) and all(
-            answer and answer[0] == holdings.revision and not answer[1].stay for answer in answers
-        )
-
-    async def _beat(self, master: Endpoint, directory: Directory, stop: asyncio.Task[None]) -> None:
+    async def _beat(self, master: Endpoint, directory: Directory, stop: asyncio.Task[bool]) -> None:
         """Send heartbeats to one master until the worker stops, and then say goodbye.
 
         A master that has left DNS may still be draining, so it gets heartbeats as long as it
@@ -141,18 +103,13 @@ class Registration:
                         trouble = self._failed(master, error, trouble)
                     else:
                         self._succeeded(master, response)
-                        if report.stopping:
-                            self._answers[master] = report.holdings.revision, response
-                            self._answered.set()
                         trouble = None
-                    is_fit = not (self._pool.stuck or identity.stopping)
-                    await server.set_ready(bool(self._registered) and is_fit)
+                    await server.set_ready(bool(self._registered) and not self._pool.stuck)
                     if not identity.returning and not trouble:
                         identity.returning = True
                         self._joined()
-                    pause = _RETRY if trouble else _HANDOVER if identity.stopping else _INTERVAL
                     with suppress(TimeoutError):
-                        await asyncio.wait_for(news.wait(), pause)
+                        await asyncio.wait_for(news.wait(), _RETRY if trouble else _INTERVAL)
                 identity.leaving = True
                 with suppress(grpc.aio.AioRpcError):
                     await send(identity, timeout=1, metadata=access.metadata)
@@ -160,12 +117,15 @@ class Registration:
         finally:
             del self._news[master]
             self._registered.pop(master, None)
+            self._store.databases.forget(master)
             self._pool.changed.set()
 
     def _succeeded(self, master: Endpoint, response: HeartbeatResponse) -> None:
         if master not in self._registered:
             log.info("Registered with the master at %s as %s", master.address, self._identity.name)
         self._registered[master] = response.workers
+        if self._store.databases.learn(master, response.database):
+            self._pool.changed.set()
 
     def _failed(self, master: Endpoint, error: BaccError, before: str | None) -> str:
         self._registered.pop(master, None)
@@ -184,7 +144,8 @@ class Registration:
             busy=pool.busy,
             stuck=pool.stuck,
             affine_functions=inventory.affine,
-            holdings=self._store.holdings,
+            holdings=self._store.holdings(),
+            databases=self._store.databases.besides(master),
             signatures={name: signature_to_message(s) for name, s in inventory.signatures.items()},
             examples={name: signature_to_message(s) for name, s in inventory.examples.items()},
             max_batches=inventory.max_batches,

@@ -8,6 +8,7 @@ import socket
 import sys
 import uuid
 from collections.abc import Awaitable, Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -22,17 +23,14 @@ from bacc_common.service.server import Server, ServerConfig
 from bacc_common.transport.channels import ANY_HOST
 from bacc_common.transport.inbound import TaskServer, accept
 from bacc_common.transport.stream import MessageStream
-from bacc_common.wire.datasets import SEARCH
 from bacc_common.wire.frames import PARAMS, Received, batch_fields
 from bacc_proto import worker_pb2 as pb
 from bacc_proto.master_pb2 import HeartbeatRequest
 from bacc_worker import holding
 from bacc_worker.delays import Delay, draw_delays
-from bacc_worker.disk import Disk
 from bacc_worker.heartbeat import Registration
 from bacc_worker.metrics import Metrics
 from bacc_worker.runner.lending import Arrays
-from bacc_worker.runner.memory import View
 from bacc_worker.runner.pool import RunnerCall, RunnerPool
 from bacc_worker.runner.requests import TYPED, Apply, Differentiate, Load
 from bacc_worker.share_calls import ShareCall
@@ -43,6 +41,7 @@ log = logging.getLogger("bacc")
 _NOTICE = 0.005  # seconds of a call, before it is reported as running
 _RESPONSE = pb.WorkResponse()
 _RUNNING = pb.WorkResponse(running=True)
+_NOTHING = nullcontext()
 
 
 @dataclass(frozen=True)
@@ -59,13 +58,13 @@ class WorkerConfig:
     defaults: CallSettings = field(default_factory=CallSettings)
     """The defaults for the settings that a function does not state."""
     store: Path | None = None
-    """The folder in which the worker keeps its shares of datasets, if any."""
+    """The folder from which the worker maps its shares of datasets, if not from memory."""
 
 
 async def serve_worker(
     config: ServerConfig, worker: WorkerConfig, ready: Callable[[Server], None] | None = None
 ) -> None:
-    """Run a worker until SIGTERM or SIGINT, then hand over shares, leave and finish its tasks."""
+    """Run a worker until SIGTERM or SIGINT, then leave and finish its tasks."""
     server = Server(config, pb.DESCRIPTOR.services_by_name["Worker"])
     service = WorkerService(server, worker)
     try:
@@ -101,9 +100,7 @@ class WorkerService:
         load = Load(config.code, sys.path, config.version, config.defaults)
         self.pool = RunnerPool(config.concurrency, load, self._limits.job_timeout, metrics)
         self._latest: tuple[object, str, bytes, float, bool] = None, "", b"", 0.0, False
-        disk = Disk(config.store) if config.store else None
-        self.store = Store(self._usage, self.pool.detach, self.pool.changed.set, disk)
-        self._stopping = server.stopping
+        self.store = Store(self._usage, self.pool.detach, self.pool.changed.set, config.store)
         metrics.queue_depth.set_function(lambda: self.pool.waiting)
         metrics.buffered_bytes.set_function(lambda: self._usage.bytes)
         server.metrics.processes.children = lambda: self.pool.pids
@@ -116,15 +113,14 @@ class WorkerService:
             return self.pool.run(self._gradient_call(data_id, None, {}))
 
         stream = accept(context, pb.HoldRequest, self._limits, self._metrics.count_bytes)
-        await holding.hold(stream, self.store, self._usage, prepare, self._stopping)
+        await holding.hold(stream, self.store, self._usage, prepare)
 
-    async def fetch(self, request: pb.FetchRequest, context: Any) -> pb.FetchResponse:
-        response = holding.fetch(self.store, request)
-        self._metrics.count_bytes(request.size * max(len(request.starts), 1), "sent")
-        return response
+    async def load(self, context: Any) -> None:
+        stream = accept(context, pb.LoadRequest, self._limits, self._metrics.count_bytes)
+        await holding.load(stream, self.store, self._usage)
 
     async def drop(self, request: pb.DropRequest, context: Any) -> pb.DropResponse:
-        return await holding.drop(self.store, request)
+        return holding.drop(self.store, request)
 
     async def _serve_task(self, stream: MessageStream[pb.WorkRequest]) -> bool:
         """Serve the stream's next task, or return False if the stream has ended."""
@@ -132,14 +128,20 @@ class WorkerService:
             request = await stream.receive_or_skip(reservation.admit_job)
             if request is None:
                 return False
-            call, outcome = self._call(request), "cancelled"
-            del request
+            asked = request.head.call
+            share = ShareCall(self.store, asked) if asked.HasField("dataset") else None
+            call = self._share_call(request, share) if share else self._call(request)
+            outcome = "cancelled"
+            del request, asked
             try:
                 if delay := next(self.delays):
                     await (asyncio.sleep(delay) if delay < math.inf else asyncio.Event().wait())
-                reply = await (
-                    self._run_reporting(call, stream) if call.report_after else self.pool.run(call)
-                )
+                with share.lending(call) if share else _NOTHING:
+                    reply = await (
+                        self._run_reporting(call, stream)
+                        if call.report_after
+                        else self.pool.run(call)
+                    )
                 await stream.send(_RESPONSE, batch_fields("output", batch_of(dict(reply))))
                 outcome = "replied"
             except BaccError as error:
@@ -167,26 +169,18 @@ class WorkerService:
         if head.HasField("gradient"):
             step = head.gradient.step.SerializeToString()
             return self._gradient_call(head.gradient.data_id, step, {"": request["input"]})
-        if head.call.dataset.id:
-            return self._share_call(request)
         if (call := head.call.SerializeToString()) != self._latest[0]:  # most are like the last
             if head.call.start or head.call.stop:
                 raise InputError("start and stop are only for a call on a dataset")
-            self._latest = call, *self._describe(head.call, {})
+            self._latest = call, *self._describe(head.call)
         return self._function_call(request, fields_of(request.unopened("input")), *self._latest[1:])
 
-    def _share_call(self, request: Received[pb.WorkRequest]) -> RunnerCall:
+    def _share_call(self, request: Received[pb.WorkRequest], share: ShareCall) -> RunnerCall:
         asked = request.head.call
-        share = ShareCall(self.store, asked)
         if asked.HasField("search"):
-            scan, queries = share.scan(request["input"]), {"": request["input"]}
-            call, views = RunnerCall(SEARCH, pickle.dumps(scan), queries), scan.inputs
-        else:
-            views = share.inputs()
-            call = self._function_call(request, {}, *self._describe(asked, views))
-        call.data = asked.dataset.id, share.files(views)
-        call.arrays = {**call.arrays, **share.tails(views)}
-        return call
+            return share.scan(request)
+        share.hides_dead = asked.function not in self.pool.inventory.affine
+        return self._function_call(request, {}, *self._describe(asked, share))
 
     def _function_call(
         self,
@@ -202,7 +196,9 @@ class WorkerService:
         timeout = self.pool.inventory.timeouts.get(name)
         return RunnerCall(name, apply, arrays, None, report_after, patient, timeout)
 
-    def _describe(self, call: pb.Call, inputs: dict[str, View]) -> tuple[str, bytes, float, bool]:
+    def _describe(
+        self, call: pb.Call, share: ShareCall | None = None
+    ) -> tuple[str, bytes, float, bool]:
         if call.function not in self.pool.inventory.functions:
             raise UnknownFunctionError(f"unknown function {call.function!r:.100}")
         apply = Apply(
@@ -215,8 +211,8 @@ class WorkerService:
                 call.whole,
                 call.check,
             ),
-            call.dataset.id,
-            inputs,
+            share.data_id if share else "",
+            share.views if share else {},
             call.start,
             call.stop or None,
         )

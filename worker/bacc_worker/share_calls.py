@@ -1,66 +1,82 @@
-"""Checking a task on a dataset's share, and naming the arrays that a runner needs for it."""
+"""Checking a task on a dataset's share, and giving a runner the arrays that it needs for it."""
 
-from collections.abc import Mapping
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
 from bacc_common.data.arrays import Array
 from bacc_common.data.checks import check_choice
 from bacc_common.data.ranking import METRICS
-from bacc_common.errors import InputError
+from bacc_common.errors import InputError, NotHeldError
 from bacc_common.wire import datasets
-from bacc_proto.worker_pb2 import Call
-from bacc_worker.runner.memory import ArrayFile, View
-from bacc_worker.runner.requests import TAIL, Scan
+from bacc_common.wire.frames import Received
+from bacc_proto.worker_pb2 import Call, WorkRequest
+from bacc_worker.runner.pool import RunnerCall
+from bacc_worker.runner.requests import ALLOWED, DEAD, PATCH, PATCHED, Scan
 from bacc_worker.store import Store
 
 _SEARCHED = {"items": datasets.ITEMS, "norms": datasets.NORMS, "removed": datasets.REMOVED}
 
 
 class ShareCall:
-    """A call on one edition of a share. Raises `NotHeldError` if the master is out of date."""
+    """A call on one version of a share. Raises `NotHeldError` if the worker lacks that version."""
 
     def __init__(self, store: Store, call: Call) -> None:
-        self._call, self._share = call, store.current_share(call.dataset.id, call)
-        self._edition = self._share.edition(call.dataset.edition, call.age)
-
-    def inputs(self) -> dict[str, View]:
-        """Return views of the held arrays that are the function's inputs, by input name."""
-        inputs = datasets.inputs_of(self._edition.info, self._call.dataset.transposed)
-        if not inputs:
+        wanted = call.dataset
+        if (share := store.shares.get((wanted.layout, wanted.number))) is None:
+            raise NotHeldError
+        self._share, self._number, self.data_id = share, wanted.number, share.id
+        self._version = version = share.version(wanted.stamp)
+        is_search = call.HasField("search")
+        arrays = _SEARCHED if is_search else datasets.inputs_of(version.info, wanted.transposed)
+        if not (arrays and version.views.keys() >= {*arrays.values()}):
             raise InputError("that data holds no such items")
-        views = self._views(inputs)
-        self._rows(next(iter(views.values())))
-        return views
+        self.views = {name: version.views[array] for name, array in arrays.items()}
+        """The held arrays that the call reads, by the name under which it gets them."""
+        self.hides_dead = False
+        """Whether to lay another row over each row that holds only removed items."""
+        self._groups = next(iter(self.views.values())).shape[0]
+        self._rows = call.start, call.stop or self._groups
+        if not 0 <= call.start < self._rows[1] <= self._groups:
+            raise InputError(
+                f"a share of {self._groups} rows has no rows {call.start} to {call.stop}"
+            )
 
-    def scan(self, queries: Array) -> Scan:
-        call, info, views = self._call, self._edition.info, self._views(_SEARCHED)
-        check_choice("metric", call.search.metric, METRICS)
-        if "norms" not in views or not 0 <= call.search.k <= views["items"].shape[0]:
-            raise InputError(f"that data cannot be searched for its best {call.search.k} items")
-        if len(queries.shape) != 2 or queries.shape[1:] != views["items"].shape[1:]:
-            raise InputError(f"queries of shape {queries.shape} do not fit the items")
-        block = datasets.raw_block(info, self._share.number)
+    def scan(self, request: Received[WorkRequest]) -> RunnerCall:
+        call, info, shape = request.head.call, self._version.info, self.views["items"].shape
+        k, metric, arrays = call.search.k, call.search.metric, {"": request["input"]}
+        check_choice("metric", metric, METRICS)
+        if not 0 <= k <= shape[0]:
+            raise InputError(f"that data cannot be searched for its best {k} items")
+        if len(shape) != 2 or arrays[""].shape[1:] != shape[1:]:
+            raise InputError(f"queries of shape {arrays[''].shape} do not fit the items")
+        if "allowed" in request.tensors:
+            arrays[ALLOWED] = request["allowed"]
+        block = datasets.raw_block(info, self._number)
         places = None if block is None else range(block, datasets.count_of(info), info.blocks)
-        k, metric, rows = call.search.k, call.search.metric, self._rows(views["items"])
-        return Scan(info.id, views, *rows, places, k, metric, call.with_products)
+        scan = Scan(self.data_id, self.views, *self._rows, places, k, metric, call.with_products)
+        return RunnerCall(datasets.SEARCH, pickle.dumps(scan), arrays)
 
-    def files(self, views: Mapping[str, View]) -> dict[str, ArrayFile]:
-        return {view.array: self._share.files[view.array] for view in views.values()}
+    @contextmanager
+    def lending(self, call: RunnerCall) -> Iterator[None]:
+        """Give a call the share's files, which stay readable in this version during the block."""
+        arrays = [view.array for view in self.views.values()]
+        with self._share.reading(self._version.info.stamp) as (rows, patch):
+            more = {PATCH + array: patch[array] for array in arrays if array in patch}
+            if more:
+                more[PATCHED] = rows
+            if self.hides_dead and 0 < len(dead := self._dead()) < self._groups:
+                more[DEAD] = dead
+            call.data = self.data_id, {array: self._share.files[array] for array in arrays}
+            call.arrays = {**call.arrays, **more}
+            yield
 
-    def tails(self, views: Mapping[str, View]) -> dict[str, Array]:
-        tails = self._edition.tails
-        arrays = (view.array for view in views.values() if view.array in tails)
-        return {TAIL + array: np.frombuffer(tails[array], np.uint8) for array in arrays}
-
-    def _views(self, arrays: Mapping[str, str]) -> dict[str, View]:
-        forms = self._edition.forms
-        return {
-            name: View(array, *forms[array]) for name, array in arrays.items() if array in forms
-        }
-
-    def _rows(self, view: View) -> tuple[int, int]:
-        call, rows = self._call, view.shape[0]
-        if not 0 <= call.start < (call.stop or rows) <= rows:
-            raise InputError(f"a share of {rows} rows has no rows {call.start} to {call.stop}")
-        return call.start, call.stop or rows
+    def _dead(self) -> Array:
+        info, size = self._version.info, self._version.views[datasets.REMOVED].nbytes
+        removed = np.frombuffer(self._share.files[datasets.REMOVED].read(0, size), np.int64)
+        groups, counts = np.unique(removed // info.blocks, return_counts=True)
+        members = np.minimum(datasets.count_of(info) - groups * info.blocks, info.blocks)
+        dead: Array = groups[counts == members]
+        return dead

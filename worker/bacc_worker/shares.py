@@ -1,159 +1,160 @@
-"""A worker's share of one dataset, in all the editions that queries may still be reading."""
+"""A worker's share of one dataset, in all the versions that queries may still be reading.
 
-import asyncio
+The share's files hold one version, which is the latest unless tasks are still reading an earlier
+one. A task on any other version gets the rows that differ, and its runner lays them over the files.
+"""
+
 import math
 import time
-from collections.abc import Iterator
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
 
+import numpy as np
+
+from bacc_common.data.arrays import Array
+from bacc_common.data.batch import Fields
 from bacc_common.errors import InputError, NotHeldError
 from bacc_common.wire import datasets
-from bacc_proto.dataset_pb2 import DatasetInfo, DatasetShare
-from bacc_worker.runner.memory import ArrayFile
+from bacc_proto.dataset_pb2 import DatasetInfo
+from bacc_worker.runner.memory import ArrayFile, View
 
-_PIECE = 2**20  # bytes
-_UNUSED = 30.0  # seconds for which a replaced edition is kept after its last use
-_OLD_TAIL_BYTES = 2**26  # that such editions may hold together
+_KEPT = 30.0  # seconds for which a replaced version is kept after its last use
+_MOST_KEPT = 1024
+_KEPT_BYTES = 2**26
 
 
-class Edition:
-    """One state of a share, as left by a put or an edit.
+class Version:
+    """One version of a share.
 
-    An edit only adds to the arrays, so all editions lie in the same files. The exception is a last
-    group that is partly filled: each edition keeps that row itself, as its `tails`.
+    It adds rows to the version before it, and has other values in the rows that are `changed`.
+    `patch` has those rows as the files do not hold them: this version's until the files have
+    reached it, and the previous version's from then on.
     """
 
-    def __init__(self, info: DatasetInfo, number: int, parent: "Edition | None") -> None:
+    def __init__(self, info: DatasetInfo, changed: Array) -> None:
         self.info = DatasetInfo()
         self.info.CopyFrom(info)  # a part of a message would keep the whole of it in memory
-        own = datasets.share_forms(info)
-        self.memory = datasets.size_of(own)
-        self.forms = own | datasets.check_forms(info, number)
-        self.sizes = {name: datasets.size_of({name: form}) for name, form in self.forms.items()}
-        self.settled = datasets.settled_bytes(info, number)
-        self.starts = {name: parent.settled.get(name, 0) if parent else 0 for name in self.forms}
-        """For each array, the offset of the first byte that the parent edition does not have."""
-        self.filled = dict(self.starts)
-        self.tails: dict[str, bytearray] = {}
-        self.replaced = self.used = math.inf
-        """When the next edition replaced this one, and when a task last asked for it since."""
-
-    @property
-    def is_whole(self) -> bool:
-        return self.filled == self.sizes
-
-    def extends(self, parent: "Edition") -> bool:
-        new, old = self.info, parent.info
-        return (
-            (new.id, new.name, new.blocks) == (old.id, old.name, old.blocks)
-            and new.edition > old.edition
-            and parent.forms.keys() <= self.forms.keys()
-            and all(
-                (dtype, shape[1:]) == (self.forms[name][0], self.forms[name][1][1:])
-                and parent.settled[name] <= self.settled[name]
-                for name, (dtype, shape) in parent.forms.items()
-            )
-        )
+        self.views = {name: View(name, *own) for name, own in datasets.share_forms(info).items()}
+        self.size = sum(view.nbytes for view in self.views.values())
+        self.changed = changed
+        self.patch: Fields = {}
+        self.readers, self.used = 0, time.monotonic()
 
 
 class Share:
-    """A share's files and editions. One edition is `current`, once the first has been kept."""
+    """A share's files and versions. It has no version until its first `Update` is whole."""
 
-    def __init__(self, declared: DatasetShare) -> None:
-        self.number, self._rounded = declared.number, declared.rounded
-        self.name, self.generation = declared.info.name, declared.info.generation
+    def __init__(self, folder: Path | None) -> None:
+        self.id, self.folder = uuid.uuid4().hex, folder
         self.files: dict[str, ArrayFile] = {}
-        self.current: Edition | None = None
-        self.pending: Edition | None = None
-        """The next edition, from when all of it has arrived until it is kept or given up."""
-        self.lock = asyncio.Lock()
-        """The lock that a master holds while it edits the share."""
-        self.editors = 0
-        """How many masters hold the lock or wait for it."""
-        self._replaced: dict[int, Edition] = {}
+        self.versions: list[Version] = []
+        self.is_changing, self.used = False, -math.inf
+        self._written = 0
+        """The position in `versions` of the one that the files hold."""
 
-    def describe(self, edition: Edition) -> DatasetShare:
-        pending = self.pending.info.edition if self.pending else 0
-        return DatasetShare(
-            info=edition.info, number=self.number, rounded=self._rounded, pending=pending
-        )
+    def version(self, stamp: int) -> Version:
+        for version in reversed(self.versions):
+            if version.info.stamp == stamp:
+                return version
+        raise NotHeldError
 
-    def edition(self, number: int, age: float = math.inf) -> Edition:
-        """Return the edition with this `number`, unless it was replaced over `age` seconds ago.
+    @contextmanager
+    def reading(self, stamp: int) -> Iterator[tuple[Array, Fields]]:
+        """Keep a version readable, and give the numbers and the values of the rows to overlay."""
+        version = self.version(stamp)
+        wanted, written = self.versions.index(version), self._written
+        # Where several patches have a row, the one nearest to the wanted version is right.
+        between = self.versions[wanted + 1 : written + 1] or self.versions[wanted:written:-1]
+        rows, patch = np.arange(0), {}
+        if between := [own for own in between if len(own.changed)]:
+            rows, first = np.unique(np.concatenate([v.changed for v in between]), return_index=True)
+            exists = rows < -(-datasets.count_of(version.info) // version.info.blocks)
+            rows, first = rows[exists], first[exists]
+            for name in between[0].patch if len(rows) else ():
+                patch[name] = np.concatenate([own.patch[name] for own in between])[first]
+        version.readers += 1
+        try:
+            yield rows, patch
+        finally:
+            version.readers -= 1
+            self.used = version.used = time.monotonic()
+            self._write_through()
 
-        Raises `NotHeldError` otherwise. The pending edition is served too, because a master that
-        asks for it has seen another worker keep it.
-        """
-        for edition in self.current, self.pending:
-            if edition and edition.info.edition == number:
-                return edition
-        now, edition = time.monotonic(), self._replaced.get(number)
-        if edition is None or edition.replaced < now - age:
-            raise NotHeldError
-        edition.used = now
-        return edition
+    def add(self, version: Version) -> None:
+        for replaced in self.versions[-1:]:
+            replaced.used = time.monotonic()
+        self.versions.append(version)
+        self._write_through()
+        if sum(own.nbytes for own in version.patch.values()) > _KEPT_BYTES // _MOST_KEPT:
+            self.forget_old()
 
-    def make_room(self, edition: Edition) -> None:
-        for name, size in edition.sizes.items():
-            if name not in self.files:
-                self.files[name] = ArrayFile(cold=name.startswith(datasets.CHECK))
-            self.files[name].make_room(size)
+    def forget_old(self) -> None:
+        """Forget the versions that no query is likely to ask for, or that take too much memory."""
+        room, recent = _KEPT_BYTES, time.monotonic() - _KEPT
+        oldest = self._written
+        for position in reversed(range(max(self._written - _MOST_KEPT, 0), self._written)):
+            room -= sum(own.nbytes for own in self.versions[position + 1].patch.values())
+            if room >= 0 and self.versions[position].used > recent:
+                oldest = position
+        if self.versions and not any(version.readers for version in self.versions[:oldest]):
+            del self.versions[:oldest]
+            self._written -= oldest
+            self.versions[0].patch = {}
 
-    def write(self, edition: Edition, name: str, data: memoryview) -> None:
-        """Write the next bytes of one of a new edition's arrays."""
-        start = edition.filled[name]
-        if start + len(data) > edition.sizes[name]:
-            raise InputError(f"more values came for {name!r:.80} than were declared")
-        settled = max(edition.settled[name] - start, 0)
-        self.files[name].write(start, data[:settled])
-        if data[settled:]:
-            edition.tails.setdefault(name, bytearray()).extend(data[settled:])
-        edition.filled[name] += len(data)
+    def _write_through(self) -> None:
+        """Bring the files to the latest version, but past none that a task is reading."""
+        while self._written + 1 < len(self.versions):
+            if any(version.readers for version in self.versions[: self._written + 1]):
+                return
+            self._written += 1
+            version = self.versions[self._written]
+            for name, rows in version.patch.items():
+                file, table = self.files[name], rows.reshape(len(rows), -1).view(np.uint8)
+                for number, row in zip(version.changed.tolist(), table, strict=True):
+                    before = file.read(number * len(row), len(row))
+                    file.write(number * len(row), row.data)
+                    row[:] = np.frombuffer(before, np.uint8)
 
-    def carry_over_tails(self, edition: Edition) -> None:
-        """Complete an edition that adds no items, once it lacks nothing but the last group.
 
-        A master that removes items does not send that group again.
-        """
-        if (parent := self.current) is None or edition.tails:
-            return
-        lacking = {name for name, size in edition.sizes.items() if edition.filled[name] < size}
-        adds_items = datasets.count_of(edition.info) != datasets.count_of(parent.info)
-        if lacking == parent.tails.keys() and not adds_items:
-            edition.tails, edition.filled = parent.tails, dict(edition.sizes)
+class Update:
+    """The arrival of a share's next version."""
 
-    def read(self, edition: Edition, name: str, start: int, size: int) -> bytes:
-        if not 0 <= start < start + size <= edition.sizes.get(name, 0):
-            raise InputError(f"no array {name!r:.80} has {size} bytes from {start} on")
-        beyond = start + size - edition.settled[name]
-        if beyond <= 0:
-            return self.files[name].read(start, size)
-        body = self.files[name].read(start, max(size - beyond, 0))
-        return body + edition.tails[name][max(beyond - size, 0) : beyond]
+    def __init__(self, share: Share, version: Version) -> None:
+        self._share, self._version, changed = share, version, version.changed
+        before = share.versions[-1].views if share.versions else {}
+        self._starts = {name: before[name].nbytes if before else 0 for name in version.views}
+        """For each array, where its new rows begin."""
+        self._filled: dict[str, int] = {}
+        """For each array, where its next bytes go. Below its start, they go to the patch."""
+        for name, view in version.views.items():
+            self._filled[name] = self._starts[name]
+            if len(changed) and datasets.is_coded(name):
+                if not (before and 0 <= changed.min() <= changed.max() < before[name].shape[0]):
+                    raise InputError("the share does not have the rows that are to change")
+                version.patch[name] = np.empty((len(changed), *view.shape[1:]), view.dtype)
+                self._filled[name] -= version.patch[name].nbytes
+            if name not in share.files:
+                share.files[name] = ArrayFile(share.folder)
+            share.files[name].make_room(view.nbytes)
 
-    def pieces(self, edition: Edition, *, whole: bool) -> Iterator[bytes]:
-        """Yield an edition's bytes, array by array: the `whole` of them, or only those it added."""
-        for name, size in edition.sizes.items():
-            for start in range(0 if whole else edition.starts[name], size, _PIECE):
-                yield self.read(edition, name, start, min(_PIECE, size - start))
-
-    def keep(self) -> None:
-        """Make the pending edition the current one."""
-        now = time.monotonic()
-        if self.current:
-            self.current.replaced = self.current.used = now
-            self._replaced[self.current.info.edition] = self.current
-        self.current, self.pending = self.pending, None
-        room = _OLD_TAIL_BYTES
-        for number, edition in reversed([*self._replaced.items()]):
-            room -= sum(map(len, edition.tails.values()))
-            if edition.used < now - _UNUSED or (room < 0 and edition.used < now):
-                del self._replaced[number]
-
-    def forget_replaced(self) -> None:
-        self._replaced.clear()
+    def write(self, slabs: Mapping[str, Array]) -> bool:
+        """Take the next values of some arrays, and return whether the version is whole."""
+        views = self._version.views
+        for name, slab in slabs.items():
+            if name not in views or slab.dtype != views[name].dtype:
+                raise InputError(f"no array {name!r:.80} of {slab.dtype} was declared")
+            data, at = slab.reshape(-1).view(np.uint8), self._filled[name]
+            if at + len(data) > views[name].nbytes:
+                raise InputError(f"more values came for {name!r:.80} than were declared")
+            if patched := max(self._starts[name] - at, 0):
+                rest = self._version.patch[name].reshape(-1).view(np.uint8)[-patched:]
+                rest[: len(data)] = data[:patched]
+            self._share.files[name].write(at + patched, data[patched:].data)
+            self._filled[name] += len(data)
+        return all(self._filled[name] == view.nbytes for name, view in views.items())
 
     def give_up(self) -> None:
-        """Discard the next edition, and free the bytes that have arrived for it."""
-        self.pending, sizes = None, self.current.sizes if self.current else {}
-        for name, file in self.files.items():
-            file.free_from(sizes.get(name, 0))
+        for name, file in self._share.files.items():
+            file.free_from(self._starts[name])

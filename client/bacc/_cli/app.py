@@ -7,7 +7,7 @@ from typing import Annotated, NoReturn
 import typer
 
 import bacc
-from bacc._cli import demo, plan, run, services, train
+from bacc._cli import demo, migrate, plan, run, services, train
 from bacc._cli.output import say
 from bacc_common.errors import BaccError
 
@@ -20,6 +20,7 @@ for command in (
     services.master,
     services.worker,
     services.status,
+    migrate.migrate,
 ):
     app.command()(command)
 

@@ -31,6 +31,16 @@ _Master = Annotated[
         metavar="ADDRESS",
     ),
 ]
+DEFAULT_STORE = "bacc-data"
+Store = Annotated[
+    str,
+    flag(
+        "The database of datasets: a folder for SQLite, which is made at the first put, or a "
+        "postgresql:// URL.",
+        env="BACC_STORE",
+        metavar="FOLDER_OR_URL",
+    ),
+]
 
 
 def _limit(name: str, text: str, **more: Any) -> Any:
@@ -178,12 +188,13 @@ def master(
             max=65535,
         ),
     ] = None,
+    store: Store = DEFAULT_STORE,
 ) -> None:
     """Run a master, which takes clients' jobs and spreads them over the workers."""
     from bacc_common.service.server import run_service
     from bacc_master.api.service import serve_master
 
-    run_service(serve_master(replace(config, port=port), http_port=http_port))
+    run_service(serve_master(replace(config, port=port), store, http_port=http_port))
 
 
 _SOURCES = "[NAME=]SOURCE[:ATTRIBUTE]"
@@ -282,7 +293,8 @@ def worker(
     store: Annotated[
         Path | None,
         flag(
-            "Save this worker's shares of datasets in a folder, so that they survive a restart.",
+            "Map this worker's shares of datasets from files in a folder, instead of holding "
+            "them in memory. They are only a cache.",
             env="BACC_STORE",
             metavar="DIR",
         ),
@@ -312,7 +324,7 @@ def worker(
 
 @with_flags(access=access_flags)
 def status(access: Access, master: _Master = DEFAULT_ADDRESS, as_json: Json = False) -> None:
-    """Show a cluster's workers, what they can compute, and the datasets that they hold."""
+    """Show a cluster's workers, what they can compute, and its datasets."""
     with Client(master, token=access.token, tls=access.tls) as client:
         state = client.status()
     if as_json:
@@ -341,5 +353,5 @@ def status(access: Access, master: _Master = DEFAULT_ADDRESS, as_json: Json = Fa
 
 def _dataset_row(dataset: DatasetStatus) -> list[str]:
     counts = dataset.items, dataset.blocks, dataset.shares, dataset.held
-    spare = str(dataset.spare) if dataset.spare >= 0 else "data lost"
+    spare = str(dataset.spare) if dataset.spare >= 0 else "too few"
     return [dataset.name, dataset.scheme, *map(str, counts), spare, f"{dataset.bytes / 2**20:.1f}"]

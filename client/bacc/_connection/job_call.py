@@ -13,8 +13,8 @@ import numpy as np
 
 from bacc._connection.routing import Masters, Route
 from bacc._datasets import QueryOptions
+from bacc._search import SearchCall
 from bacc._values import deliver
-from bacc_common.data.arrays import Array
 from bacc_common.data.batch import is_unmixable
 from bacc_common.data.checks import check_choice, check_name
 from bacc_common.data.conversion import tensor_types
@@ -28,7 +28,7 @@ from bacc_common.transport.masters import check_addresses
 from bacc_common.wire.frames import PARAMS, Received, batch_fields, size_of
 from bacc_common.wire.messages import options_to_message, result_from_message
 from bacc_common.wire.params import encode_params
-from bacc_proto.dataset_pb2 import DatasetReference, Search
+from bacc_proto.dataset_pb2 import DatasetReference
 from bacc_proto.master_pb2 import (
     ComputeRequest,
     ComputeResponse,
@@ -72,11 +72,11 @@ class JobCall:
             self.tensors[PARAMS] = np.frombuffer(encode_params(checked.params), np.uint8)
 
     @classmethod
-    def searching(cls, name: str, queries: Array, search: Search, deadline: float | None) -> Self:
+    def searching(cls, name: str, search: SearchCall, deadline: float | None) -> Self:
         """Build the call for a search of the dataset `name`."""
         call = cls("", DatasetReference(name=name), {"deadline": deadline}, interim=False)
-        call._head.search.CopyFrom(search)
-        call.tensors["input"] = queries
+        call._head.search.CopyFrom(search.search)
+        call.tensors |= search.tensors
         return call
 
     @property

@@ -37,7 +37,8 @@ def main() -> None:
         if role == "master":
             from bacc_master.api.service import serve_master
 
-            run_service(serve_master(pickle.load(sys.stdin.buffer), ready))
+            config, store = pickle.load(sys.stdin.buffer), pickle.load(sys.stdin.buffer)
+            run_service(serve_master(config, store, ready))
         else:
             from bacc_worker.service import serve_worker
 

@@ -1,12 +1,16 @@
 """`LocalCluster`, a real cluster of processes on this machine."""
 
 import os
+import shutil
 import sys
+import tempfile
+import uuid
 import warnings
 import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from importlib.machinery import PathFinder
+from pathlib import Path
 from typing import Any, Self
 
 from bacc._client import Client
@@ -44,6 +48,9 @@ class LocalCluster:
         token: A shared secret that clients must present. Defaults to `None`, for no token.
         limits: The master's limits as a dict, such as `{"max_jobs": 8, "job_timeout": 60}`.
             docs/reference/operations.md lists them. Defaults to `None`, for the usual limits.
+        store: Where the master keeps datasets: a folder, or the URL of a PostgreSQL database. A
+            later cluster with the same `store` has them too. Defaults to `None`, for a temporary
+            folder that `close` deletes.
 
     Attributes:
         address: The master's `host:port`, to be passed to `Client`.
@@ -76,6 +83,7 @@ class LocalCluster:
         delays: Mapping[int, float | Delay] | None = None,
         token: str | None = None,
         limits: Mapping[str, float] | None = None,
+        store: str | os.PathLike[str] | None = None,
     ) -> None:
         from bacc_common.service.server import ServerConfig
 
@@ -88,11 +96,12 @@ class LocalCluster:
         master_config = replace(self._config, limits=Limits(**(limits or {})))  # type: ignore[arg-type]
         self._threads = max(available_cpus() // workers, 1)
         self._children: list[Child] = []
-        self._finalizer = weakref.finalize(self, _end, self._children, os.getpid())
+        temporary = Path(tempfile.gettempdir(), f"bacc-{uuid.uuid4().hex}")  # made at the first put
+        self._finalizer = weakref.finalize(self, _end, self._children, os.getpid(), temporary)
         try:
             for role in ["master"] + ["worker"] * workers:
                 self._children.append(Child(role, self._threads))
-            self._children[0].tell(master_config)
+            self._children[0].tell(master_config, os.fspath(store or temporary))
             ports = self._children[0].report()
             self.address = f"127.0.0.1:{ports['port']}"
             self.metrics_url = f"http://127.0.0.1:{ports['metrics_port']}/metrics"
@@ -135,7 +144,10 @@ class LocalCluster:
         self._children[number + 1].report()
 
     def close(self) -> None:
-        """Kill the master and the workers, and wait for them to end. Their datasets are lost."""
+        """Kill the master and the workers, and wait for them to end.
+
+        Without a `store`, the datasets are deleted.
+        """
         self._finalizer()
 
     def __enter__(self) -> Self:
@@ -214,10 +226,11 @@ def _check_worker(number: int, workers: int) -> None:
         raise InputError(f"there is no worker {number}: they are numbered 0 to {workers - 1}")
 
 
-def _end(children: list[Child], owner: int) -> None:
+def _end(children: list[Child], owner: int, temporary: Path) -> None:
     if os.getpid() != owner:  # a fork, such as a DataLoader's worker, is exiting
         return
     for child in children:
         child.kill()
     for child in children:
         child.reap()
+    shutil.rmtree(temporary, ignore_errors=True)

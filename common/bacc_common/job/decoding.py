@@ -13,9 +13,9 @@ from bacc_common.data.arrays import Array
 from bacc_common.data.batch import Fields, batch_of
 from bacc_common.job.inputs import Coding
 from bacc_common.job.result import Result
-from bacc_common.job.solved import REBUILDING, SolvedItems
-from bacc_common.schemes.base import Decoded, Replies, rounding_of
-from bacc_common.schemes.estimate import Estimate, estimate_error, evenly
+from bacc_common.job.solved import SolvedItems
+from bacc_common.schemes.base import Decoded, Replies
+from bacc_common.schemes.estimate import Estimate, estimate_error
 
 _ROUNDING = 1e-3  # the most that still counts as exact up to rounding
 
@@ -41,7 +41,7 @@ def decode(coding: Coding, replies: Mapping[int, Fields], robust: int) -> Result
         decoded = scheme.decode_with_errors(grouping, trusted)
         estimates.append(_estimate(coding, trusted, decoded))
         values[name] = decoded[0].reshape(grouping.count, *typical[name].shape[1:])
-    item_errors = _item_errors(grouping, estimates, list(coding.true_sources(survivors)))
+    item_errors = _item_errors(grouping, estimates, list(scheme.sources(survivors)))
     return Result(
         values=batch_of(values),
         error_estimate=max(own.relative for own in estimates),
@@ -60,25 +60,15 @@ def decode(coding: Coding, replies: Mapping[int, Fields], robust: int) -> Result
 def _estimate(coding: Coding, replies: Replies, decoded: Decoded) -> Estimate:
     """Estimate the errors of one output, and snap solved values that are surely zero or whole."""
     scheme, grouping, values = coding.scheme, coding.grouping, decoded[0]
-    if len(coding.true_sources(replies)) == scheme.blocks:
+    if len(scheme.sources(replies)) == scheme.blocks:
         return Estimate(0.0, 0.0)
-    is_rebuilt = not coding.rounded.isdisjoint(replies)
-    rebuilding = REBUILDING * rounding_of(grouping, replies) if is_rebuilt else 0.0
     rounding = scheme.rounding_error(grouping, replies)
     if rounding is not None:
-        rounding = max(rounding, rebuilding)
         own = SolvedItems(coding, replies, values).settle(may_be_exact=rounding <= _ROUNDING)
         return Estimate(max(own.relative, rounding), own.items)
     own = estimate_error(scheme, grouping, replies, decoded)
-    if is_rebuilt and own.relative < math.inf:  # missing values have no size to go by
-        own = _larger(own, evenly(rebuilding, values, coding.count))
     if scheme.always_solves and own.relative < math.inf:
         return _larger(own, SolvedItems(coding, replies, values).settle())
-    if scheme.sends_raw_blocks and (rebuilt := scheme.sources(coding.rounded & replies.keys())):
-        # A function that jumps, such as a count of zeros, can make anything of rounding.
-        errors = np.full((grouping.groups, grouping.blocks), own.items)
-        errors[:, list(rebuilt)] = math.inf
-        return Estimate(math.inf, errors)
     return own
 
 

@@ -1,7 +1,7 @@
 """A job's input: checked, arranged and cut into groups."""
 
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -84,13 +84,6 @@ class Coding:
         self.largest_integers = largest_integers
         self.info = AS_SENT if self.unchanged else BatchInfo(True, largest_integers)
         self.audited = np.arange(0)
-        self.rounded: set[int] = set()
-        """The shares that were rebuilt from others, and so differ from the items by rounding."""
-
-    def true_sources(self, survivors: Collection[int]) -> dict[int, int]:
-        """Map each block that a survivor holds uncoded and bit for bit to that survivor."""
-        sources = self.scheme.sources(survivors).items()
-        return {block: share for block, share in sources if share not in self.rounded}
 
 
 class Inputs(JobInput, Coding):

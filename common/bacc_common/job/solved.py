@@ -15,9 +15,6 @@ from bacc_common.job.inputs import Coding
 from bacc_common.schemes.base import Replies, rounding_of
 from bacc_common.schemes.estimate import Estimate
 
-REBUILDING = 10
-"""The approximate factor by which rebuilding a share from others magnifies rounding."""
-
 _EXACT_ROUNDINGS = 1000  # of an item's own; the worst loss of 2 in 12 magnifies them 35 times
 _EXACT_ROUNDINGS_64 = 4000  # float64 has the digits for the worst losses that a job accepts of 48
 _MARGIN = 8  # from a root sum of squares to a bound; on awkward data, errors reach about 4
@@ -29,7 +26,7 @@ _TILE = 2**14  # values of each reply at a time, so that those of all replies st
 
 
 class SolvedItems:
-    """The items of one output that were solved for, or that come from a rebuilt share.
+    """The items of one output that were solved for.
 
     `values` are the decoded results of all items, as a table in input order.
     """
@@ -44,7 +41,7 @@ class SolvedItems:
         )
         is_double = self._epsilon == np.finfo(np.float64).eps
         self._roundings = _EXACT_ROUNDINGS_64 if is_double else _EXACT_ROUNDINGS
-        raw = coding.true_sources(survivors)
+        raw = coding.scheme.sources(survivors)
         self._blocks = [block for block in range(coding.scheme.blocks) if block not in raw]
         self._weights = self._squared_weights(survivors)
         self._mixes = np.square(coding.scheme.encoder[survivors])
@@ -111,13 +108,9 @@ class SolvedItems:
         """Return the squared weight of each reply's rounding in each solved block."""
         decoder = self._coding.scheme.solver(survivors)
         misfit = decoder @ self._coding.scheme.encoder[survivors] - np.eye(len(decoder))
-        weights = np.square(decoder)
-        rebuilt = weights[:, [share in self._coding.rounded for share in survivors]].sum(axis=1)
         # The decoder's own error is measured and not guessed, so a margin of two will do.
         own = 2 * np.abs(misfit).max(axis=1) / (_MARGIN * self._epsilon)
-        # Like that error, the rounding of a rebuilt share follows all items of the group.
-        shared = REBUILDING**2 * rebuilt + np.square(own)
-        solved: Array = (weights + shared[:, None])[self._blocks]
+        solved: Array = (np.square(decoder) + np.square(own)[:, None])[self._blocks]
         return solved
 
     def _is_plain(self) -> bool:

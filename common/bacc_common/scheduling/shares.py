@@ -281,11 +281,11 @@ class SharePolicy(Policy):
         deadline = self.job.options.deadline or self.terms.timeout
         queued = max(self._queued_until - arrived - began, 0.0)
         progress = Progress(deadline, began, queued, last_reply, len(self._owners), self._losses)
-        reason, at = decide(self._job, progress, self.terms.streams)
+        reason, at = decide(self._job, progress, self.terms.streams or self.terms.insists)
         is_complete = reason == "complete" and now >= arrived + at
         self._awaits_raw = is_complete and self._replies.solves_for(self._owners)
         if self._awaits_raw:
-            at = raw_patience(self._job, progress)
+            at = raw_patience(self._job, progress, self.terms.insists)
         if now >= arrived + at:
             return reason
         self.review_by(arrived + at)

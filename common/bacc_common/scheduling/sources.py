@@ -37,6 +37,8 @@ class Terms:
     max_batch: int | None = None
     streams: bool = False
     """Whether the caller wants an interim result whenever new replies have come."""
+    insists: bool = False
+    """Whether only an exact result will do, so that late shares get the longest patience."""
     rejoin: float = 0.0
     """The seconds to wait for a new worker once none is left."""
     is_part: bool = False

@@ -55,7 +55,7 @@ def decide(job: Job[ShareReplies], state: Progress, patient: bool) -> tuple[Stop
     return ("patience", patience) if patience < state.deadline else ("deadline", state.deadline)
 
 
-def raw_patience(job: Job[ShareReplies], state: Progress) -> float:
+def raw_patience(job: Job[ShareReplies], state: Progress, insists: bool) -> float:
     """Return when a complete job stops waiting for the uncoded shares of blocks it has solved for.
 
     It stops at once if decoding has shown that the solved items are good enough.
@@ -63,7 +63,8 @@ def raw_patience(job: Job[ShareReplies], state: Progress) -> float:
     if job.latest and job.is_decoded and (job.latest.exact.all() or job.meets_tolerance):
         return _NOW
     wait = max(state.last_reply - state.began, _RAW_PATIENCE)
-    return min(state.last_reply + wait + state.queued, state.deadline)
+    until = _patience(job, state, patient=True) if insists else state.last_reply + wait
+    return min(until + state.queued, state.deadline)
 
 
 def _patience(job: Job[ShareReplies], state: Progress, patient: bool) -> float:

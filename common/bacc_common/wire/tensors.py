@@ -44,13 +44,18 @@ def declare(dtype: np.dtype[Any], shape: tuple[int, ...], name: str = "") -> Ten
 
 def declared_form(tensor: Tensor) -> tuple[np.dtype[Any], tuple[int, ...]]:
     """Check and return the type and the shape of a numeric tensor that comes without its data."""
-    dtype = DATATYPES.get(tensor.datatype)
-    if dtype not in _NAMES or not 0 < len(tensor.shape) <= 32 or min(tensor.shape) < 1:
+    dtype, shape = DATATYPES.get(tensor.datatype), tuple(tensor.shape)
+    if (
+        dtype not in _NAMES
+        or not 0 < len(shape) <= 32
+        or shape[0] < 0
+        or min(shape[1:], default=1) < 1
+    ):
         raise InputError(
             f"the array {tensor.name!r:.80} is declared as {tensor.datatype!r:.40} "
-            f"of shape {tuple(tensor.shape)!r:.200}"
+            f"of shape {shape!r:.200}"
         )
-    return dtype, tuple(tensor.shape)
+    return dtype, shape
 
 
 def to_message(array: Array, name: str = "", *, as_values: bool = False) -> Tensor:

@@ -2,29 +2,37 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractAsyncContextManager, nullcontext
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bacc_common import __version__
 from bacc_common.data.batch import each, fields_of, is_unmixable
-from bacc_common.errors import DeadlineError, DeclinedError, InputError, LimitError
+from bacc_common.errors import (
+    DeadlineError,
+    DeclinedError,
+    InputError,
+    LimitError,
+    UnknownFunctionError,
+)
 from bacc_common.job.list_results import only_arrays
 from bacc_common.job.result import Result
 from bacc_common.service.limits import Reservation
+from bacc_common.service.old_stores import warn_of_old_files
 from bacc_common.service.resources import collect_rarely
 from bacc_common.service.server import Server, ServerConfig
 from bacc_common.transport.channels import MAY_DECLINE
 from bacc_common.transport.inbound import JobStream, accept
 from bacc_common.transport.stream import MessageStream
 from bacc_common.wire.datasets import SEARCH
-from bacc_common.wire.frames import PARAMS, Assembler, Received
+from bacc_common.wire.frames import PARAMS, Assembler, M, Received
 from bacc_common.wire.messages import (
     options_from_message,
     result_to_message,
@@ -38,14 +46,19 @@ from bacc_master.api.inference.calls import Inference
 from bacc_master.api.inference.grpc_service import InferenceService
 from bacc_master.api.inference.models import Models
 from bacc_master.api.interim import InterimSender
-from bacc_master.datasets.catalogue import Catalogue
+from bacc_master.datasets.cache import Cache
 from bacc_master.datasets.edits import run_edit
+from bacc_master.datasets.layouts import reshard
 from bacc_master.datasets.put import Put
+from bacc_master.datasets.reading import read_responses
 from bacc_master.datasets.upkeep import Upkeep
 from bacc_master.jobs.engine import ClusterEngine
 from bacc_master.jobs.request import JobRequest
 from bacc_master.jobs.runner import Jobs
 from bacc_master.metrics import Metrics
+from bacc_master.storage.catalogue import Catalogue
+from bacc_master.storage.database import Database
+from bacc_master.storage.opening import open_database
 from bacc_master.training.training_run import TrainingRun
 from bacc_master.workers.registry import Registry
 from bacc_proto import master_pb2 as pb
@@ -56,12 +69,19 @@ _MOST_INT32 = 2**31 - 1
 
 async def serve_master(
     config: ServerConfig,
+    store: str,
     ready: Callable[[Server], None] | None = None,
     http_port: int | None = None,
 ) -> None:
-    """Run a master until SIGTERM or SIGINT, then finish the jobs under way."""
+    """Run a master until SIGTERM or SIGINT, then finish the jobs under way.
+
+    `store` is the folder or the URL of its database.
+    """
     server = Server(config, pb.DESCRIPTOR.services_by_name["Master"])
-    service = MasterService(server)
+    database = open_database(store)
+    warn_of_old_files(Path(store))
+    service = MasterService(server, database)
+    await service.upkeep.start()
     # Enough threads that a small job's arithmetic does not queue behind that of large ones.
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(64))
     chores = [asyncio.create_task(c) for c in (service.registry.sweep(), service.upkeep.run())]
@@ -80,6 +100,7 @@ async def serve_master(
         for chore in chores:
             chore.cancel()
         await service.registry.close()
+        database.close()
 
 
 def _http(
@@ -99,7 +120,7 @@ def _http(
 class MasterService:
     """The handlers of the Master service's RPCs, with the master's state that they share."""
 
-    def __init__(self, server: Server) -> None:
+    def __init__(self, server: Server, database: Database) -> None:
         self._limits, self._usage = server.config.limits, server.usage
         self._metrics = Metrics(server.metrics)
         self._metrics.jobs_in_flight.set_function(lambda: self._usage.jobs)
@@ -107,9 +128,10 @@ class MasterService:
         self._count_bytes = self._metrics.byte_counter("client")
         self._engine = engine = ClusterEngine(self._metrics, self._usage)
         self.registry = Registry(server.config, self._metrics, engine)
-        self._catalogue = catalogue = Catalogue(self.registry)
-        self.upkeep = Upkeep(catalogue, self.registry, self._metrics, self._limits.stall_timeout)
-        self._jobs = Jobs(engine, self.registry, catalogue, self._usage, self._metrics)
+        patience = self._limits.stall_timeout
+        self._cache = Cache(Catalogue(database), self.registry, self._metrics, patience)
+        self.upkeep = Upkeep(self._cache, self._metrics)
+        self._jobs = Jobs(engine, self.registry, self._cache, self._usage, self._metrics)
         self._job = partial(CountedJob, self._metrics)
         models = Models(self.registry, self._usage)
         self.inference = Inference(models, self._jobs, self._usage, self._metrics)
@@ -212,49 +234,64 @@ class MasterService:
         stream = accept(context, pb.PutRequest, self._limits, self._count_bytes, client=True)
         with Reservation(self._usage) as reservation:
             reservation.start_job()
-            status = await Put(stream, self._usage).run(self._catalogue)
-            await self.upkeep.publish()
-            await stream.send(pb.PutResponse(status=status), {})
+            info = await Put(stream, self._usage, self._cache).run()
+            await self.upkeep.refresh()
+            await stream.send(pb.PutResponse(status=self._cache.status(info)), {})
 
     async def edit(self, context: Any) -> None:
-        self._may_decline(context)
-        stream = accept(context, pb.EditRequest, self._limits, self._count_bytes, client=True)
-        with Reservation(self._usage) as reservation:
-            request = await stream.receive_or_skip(reservation.admit_job)
-            if request is None:
-                raise InputError("the stream ended before a request came")
-            if self.registry.is_settled:
-                self.registry.check_any()
-            first_row = await run_edit(self._catalogue, request, self._limits.stall_timeout)
-            await self.upkeep.report()
+        async with self._request(context, pb.EditRequest) as (stream, request):
+            first_row = await run_edit(self._cache, request)
             await stream.send(pb.EditResponse(first_row=first_row), {})
+
+    async def read(self, context: Any) -> None:
+        async with self._request(context, pb.ReadRequest) as (stream, request):
+            name, catalogue = request.head.name, self._cache.catalogue
+            await self._cache.current(name)
+            responses = read_responses(catalogue, name, request.tensors.get("rows"))
+            while tensors := await catalogue.database.in_thread(next, responses, None):
+                await stream.send(pb.ReadResponse(), tensors)
+
+    async def reshard(self, request: pb.ReshardRequest, context: Any) -> pb.ReshardResponse:
+        self._may_decline(context)
+        with Reservation(self._usage) as reservation:
+            reservation.start_job()
+            blocks = request.blocks if request.HasField("blocks") else None
+            info = await reshard(self._cache, request.name, blocks)
+            await self.upkeep.refresh()
+            return pb.ReshardResponse(status=self._cache.status(info))
 
     async def get_dataset(
         self, request: pb.GetDatasetRequest, context: Any
     ) -> pb.GetDatasetResponse:
         self._may_decline(context)
-        await self._catalogue.catch_up()
-        return pb.GetDatasetResponse(status=(await self._catalogue.find(request.name)).status())
+        version = await self._cache.current(request.name)
+        return pb.GetDatasetResponse(status=self._cache.status(version.info))
 
     async def delete_dataset(
         self, request: pb.DeleteDatasetRequest, context: Any
     ) -> pb.DeleteDatasetResponse:
         self._may_decline(context)
-        await self._catalogue.delete(request.name, request.generation)
-        await self.upkeep.publish()
+        try:
+            present = (await self._cache.current(request.name)).info.generation
+        except UnknownFunctionError:
+            if not request.generation:
+                raise
+        else:
+            await self._cache.catalogue.delete(request.name, request.generation or present)
+            await self.upkeep.refresh()
         return pb.DeleteDatasetResponse()
 
     async def heartbeat(self, request: pb.HeartbeatRequest, context: Any) -> pb.HeartbeatResponse:
-        worker = self.registry.heartbeat(request, context.peer())
-        response = pb.HeartbeatResponse(
-            workers=len(self.registry.workers), bacc_version=__version__
+        self.registry.heartbeat(request, context.peer())
+        return pb.HeartbeatResponse(
+            workers=len(self.registry.workers),
+            bacc_version=__version__,
+            database=self.upkeep.identity,
         )
-        if worker and request.stopping and not request.leaving:
-            response.stay, response.is_moving = self.upkeep.mender.must_stay(worker)
-        return response
 
     async def status(self, request: pb.StatusRequest, context: Any) -> pb.StatusResponse:
         self._may_decline(context)
+        await self.upkeep.refresh()
         workers = [
             pb.WorkerStatus(
                 name=worker.name,
@@ -273,7 +310,7 @@ class MasterService:
             workers=workers,
             jobs_in_flight=self._usage.jobs,
             buffered_bytes=self._usage.bytes,
-            datasets=self._catalogue.statuses(),
+            datasets=self.upkeep.statuses(),
             bacc_version=__version__,
         )
 
@@ -285,6 +322,18 @@ class MasterService:
         unfit = self._usage.closed or self.registry.is_gathering or self.registry.is_outdated
         if unfit and MAY_DECLINE in map(tuple, context.invocation_metadata() or ()):
             raise DeclinedError(workers=len(self.registry.workers))
+
+    @asynccontextmanager
+    async def _request(
+        self, context: Any, kind: type[M]
+    ) -> AsyncIterator[tuple[MessageStream[M], Received[M]]]:
+        """Receive the one request of a stream, which counts as a job during the block."""
+        self._may_decline(context)
+        stream = accept(context, kind, self._limits, self._count_bytes, client=True)
+        with Reservation(self._usage) as reservation:
+            if (request := await stream.receive_or_skip(reservation.admit_job)) is None:
+                raise InputError("the stream ended before a request came")
+            yield stream, request
 
     async def _train_step(
         self, stream: MessageStream[pb.TrainRequest], run: TrainingRun, model: str
@@ -311,13 +360,11 @@ class MasterService:
         """Admit a job from its head, refusing what can be refused before its input is received."""
         reservation.admit_input(head, size)
         reservation.leave_room(size)
-        if head.HasField("dataset") and self.registry.is_settled:
-            self.registry.check_any()
         if head.HasField("search"):
             labels.function = SEARCH
             return
-        if head.HasField("dataset"):  # whose workers may be stopping, or yet to come back
-            if any(head.function in worker.offers["function"] for worker in self.registry.workers):
+        if head.HasField("dataset"):  # whose workers may be yet to come back
+            if self.registry.offers(head.function):
                 labels.function = head.function
             return
         team = self.registry.team(head.function)
@@ -336,7 +383,10 @@ def _job_request(request: Received[Any], arrived: float, reservation: Reservatio
         if not head.HasField("dataset") or head.function or params is not None:
             raise InputError("a search names a dataset, and has no function or parameters")
         job = JobRequest(SEARCH, head.dataset, options, None, arrived, reservation)
-        return replace(job, search=head.search, queries=request["input"])
+        rows = request.tensors.get("rows")
+        return replace(job, search=head.search, queries=request["input"], rows=rows)
+    if "rows" in request.tensors:
+        raise InputError("rows apply only to a search")
     if head.HasField("dataset") and request.tensors.keys() - {PARAMS}:
         raise InputError("a job has either an input or a dataset, not both")
     x = head.dataset if head.HasField("dataset") else request.batch("input")

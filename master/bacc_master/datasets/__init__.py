@@ -1,9 +1,8 @@
-"""The master's side of datasets: putting, querying, editing and repairing them.
+"""The master's side of datasets: writes to the database, and queries on the workers' shares.
 
-The workers hold the data, and a master learns of it from their reports. These terms recur:
+The shares are a cache of the database. These terms recur:
 
-- A *copy* is everything that one put has stored, with all edits since.
-- A *generation* numbers the puts and deletions of a name, and so says which copy is current.
-- An *edition* identifies the state of a copy after an edit.
+- A *version* is the state of a dataset after its put or an edit. Its random *stamp* identifies it.
+- A *layout* is one way of coding a dataset, made by a put or a reshard. A share belongs to one.
 - A *slab* is a piece of an array that is small enough to be coded and sent at once.
 """

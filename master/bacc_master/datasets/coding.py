@@ -3,11 +3,14 @@
 import math
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from bacc_common.coding.arrange import some_columns
 from bacc_common.coding.grouping import Grouping
-from bacc_common.data.arrays import Array, missing_value
+from bacc_common.coding.sample import sample_items, sample_size
+from bacc_common.data.arrays import missing_value
 from bacc_common.data.batch import each
 from bacc_common.errors import InputError
 from bacc_common.job.inputs import Coding
@@ -16,47 +19,49 @@ from bacc_common.job.result import Result
 from bacc_common.schemes import make_scheme
 from bacc_common.wire import datasets
 from bacc_master.datasets.snapshots import Snapshot
+from bacc_master.storage.database import Transaction
+from bacc_master.storage.versions import Version
 
 _DEFAULTS = Options()
 _FIXED = ("scheme", "blocks", "arrange", "points", "fill", "hedge_after", "audit")
+_SAMPLE_COLUMNS = _SAMPLE_GROUPS = 64
+_SAMPLE_VALUES = 2**22  # that are read for it
+
+_groupings: WeakKeyDictionary[Version, dict[bool, Grouping]] = WeakKeyDictionary()
 
 
-async def coding_of(
-    data: Snapshot, options: Options, transposed: bool, affine: bool
-) -> tuple[Coding, Array]:
-    """Return the `Coding` that decodes a job on a dataset, and the numbers of the removed items."""
-    info, inputs = data.info, datasets.inputs_of(data.info, transposed)
+async def coding_of(data: Snapshot, options: Options, transposed: bool, affine: bool) -> Coding:
+    """Return the `Coding` that decodes a job on a dataset."""
+    version, info = data.version, data.info
     for name in _FIXED:
         value = getattr(options, name)
         if value not in (getattr(_DEFAULTS, name), getattr(info, name, None)):
             raise InputError(f"{name} does not apply to a job on a dataset")
-    if not inputs:
+    if not (inputs := datasets.inputs_of(info, transposed)):
         raise InputError(f"the dataset {info.name} was put without transpose=True")
     degree = options.degree if info.scheme == "parity" else None
     own = replace(options, scheme=info.scheme, blocks=info.blocks, points=info.points)
     scheme = make_scheme(replace(own, degree=degree), info.shares, info.blocks, affine=affine)
-    # Another release may well choose other parities.
-    scheme = scheme.with_encoder(await data.array(datasets.ENCODER))
-    dtype, shape = data.forms[next(iter(inputs.values()))]
-    items = np.empty((shape[0], 0), dtype if dtype.kind == "f" else np.float64)
-    order = await data.array(datasets.ORDER) if datasets.ORDER in data.forms else None
-    grouping = Grouping(items, info.blocks, order, await _sample(data, transposed))
-    grouping.offset_ratio = info.offset_ratio
+    scheme = scheme.with_encoder(version.encoder)  # another release may well choose other parities
+    if transposed not in (known := _groupings.setdefault(version, {})):
+        known[transposed] = await _grouping(data, [*inputs.values()])
+    grouping = known[transposed]
     coding = Coding(scheme, grouping, options, dict(info.largest_integers))
-    coding.rounded = data.rounded
-    if scheme.options.degree and datasets.has_history(info) and not transposed:
-        norms = {name: await data.array(datasets.NORMS + name) for name in inputs}
+    if scheme.options.degree and not transposed:
+        norms = await data.norms(inputs)
+        if len(version.removed):  # a removed item's stand-in is what was coded
+            places = version.members(np.arange(grouping.groups), version.count).T
+            norms = {name: own[places] for name, own in norms.items()}
         coding.norms = {name: grouping.by_item(own) for name, own in norms.items()}
-    removed = await data.array(datasets.REMOVED)
-    return coding, removed if order is None else order[removed]
+    return coding
 
 
-def without_removed(result: Result, removed: Array) -> Result:
+def without_removed(result: Result, version: Version) -> Result:
     """Return a result with the removed items marked as missing."""
-    if not len(removed):
+    if not len(version.removed):
         return result
     gone = np.zeros(len(result.exact), bool)
-    gone[removed] = True
+    gone[version.rows_at(version.removed)] = True
 
     def blanked(column: Any) -> Any:
         column = column if column.flags.writeable and result.stop_reason else column.copy()
@@ -72,14 +77,27 @@ def without_removed(result: Result, removed: Array) -> Result:
     )
 
 
-async def _sample(data: Snapshot, transposed: bool) -> tuple[Array, Array]:
-    """Return the sample of groups on which errors are estimated, or a placeholder if none applies.
+async def _grouping(data: Snapshot, arrays: list[str]) -> Grouping:
+    """Lay out the items of some arrays, with a sample of groups on which to estimate errors."""
+    version, info, blocks = data.version, data.info, data.info.blocks
+    dtype, count = datasets.share_forms(info)[arrays[0]][0], version.forms[arrays[0]][1][0]
+    width = max(math.prod(version.forms[name][1][1:]) for name in arrays)
+    size = min(sample_size(blocks, info.shares, _SAMPLE_COLUMNS), _SAMPLE_GROUPS)
+    size = min(size, max(_SAMPLE_VALUES // (blocks * width), 4))
+    groups = np.unique((np.arange(size) + 0.5) * -(-count // blocks) // size).astype(np.int64)
+    columns = slice(max(_SAMPLE_VALUES // (blocks * size), 1))
 
-    The put took the sample from its rows. It does not describe the transpose, and says too little
-    once most items have been appended later.
-    """
-    count = datasets.count_of(data.info)
-    at_first = (await data.array(datasets.HISTORY))[1, 2] if data.info.edition else count
-    if transposed or count > 2 * at_first:
-        return np.zeros(1, np.intp), np.zeros((1, data.info.blocks, 1))
-    return await data.array(datasets.SAMPLE_GROUPS), await data.array(datasets.SAMPLE)
+    @np.errstate(all="ignore")
+    def read(transaction: Transaction) -> Grouping:
+        tables = (version.blocks(transaction, name, groups, columns) for name in arrays)
+        items = (own.swapaxes(0, 1).reshape(-1, own.shape[2]) for own in tables)
+        parts = [Grouping(own.astype(np.float64), blocks) for own in items]
+        sample = np.concatenate([sample_items(own, np.arange(len(groups))) for own in parts], 2)
+        sample = sample[..., some_columns(sample.shape[2], _SAMPLE_COLUMNS)]
+        order = version.rows_at(np.arange(count)) if len(version.order) else None
+        nothing = np.empty((count, 0), dtype if dtype.kind == "f" else np.float64)
+        grouping = Grouping(nothing, blocks, order, (groups, sample))
+        grouping.offset_ratio = min(np.nan_to_num(max(own.offset_ratio for own in parts)), 1e9)
+        return grouping
+
+    return await data.read(read, version.members(groups, count))

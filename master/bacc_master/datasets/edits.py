@@ -2,14 +2,21 @@
 
 import asyncio
 import math
-import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
+from weakref import WeakValueDictionary
 
 import numpy as np
 
-from bacc_common.coding.grouping import spans
-from bacc_common.data.arrays import Array, check_unrounded, first_non_finite, non_finite_error
+from bacc_common.data.arrays import (
+    Array,
+    check_unrounded,
+    first_non_finite,
+    largest_integer,
+    non_finite_error,
+    row_norms,
+)
 from bacc_common.data.batch import (
     Fields,
     called,
@@ -18,196 +25,120 @@ from bacc_common.data.batch import (
     is_unmixable,
     largest_integers,
 )
-from bacc_common.errors import BaccError, InputError, NotHeldError, UnavailableError
+from bacc_common.errors import BaccError, InputError
+from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.wire import datasets
 from bacc_common.wire.frames import Received
-from bacc_master.datasets.catalogue import Catalogue, later_than
-from bacc_master.datasets.encoding import RowNorms
-from bacc_master.datasets.locks import Locks, locked
-from bacc_master.datasets.quorums import is_quorum
-from bacc_master.datasets.snapshots import Snapshot
-from bacc_master.datasets.upload import Upload
-from bacc_proto.dataset_pb2 import DatasetInfo
+from bacc_master.datasets.cache import Cache
+from bacc_master.datasets.encoding import check_codable
+from bacc_master.datasets.placement import decodable
+from bacc_master.storage.catalogue import Change, new_stamp
+from bacc_master.storage.database import Transaction
+from bacc_master.storage.versions import Version
+from bacc_proto.dataset_pb2 import Columns, DatasetInfo
 from bacc_proto.master_pb2 import EditRequest
 
-_SLAB_BYTES = 8 * 2**20
-_RETRY = 0.2  # seconds
-
-Send = Callable[[Upload], Awaitable[None]]
-Change = Callable[[Snapshot], Awaitable[tuple[DatasetInfo, Send] | None]]
-"""An edit, as a function of the dataset's present state.
-
-It returns the dataset's next description and a function that sends the added data, or None if there
-is nothing to change.
-"""
+_turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+"""By dataset, the lock under which each of a master's edits reaches the workers before the next."""
 
 
-async def run_edit(catalogue: Catalogue, request: Received[EditRequest], patience: float) -> int:
-    """Commit an edit durably, and return the number of items before it.
-
-    The edit is retried for up to `patience` seconds, as long as a quorum of workers has a share.
-    """
-    name, give_up = request.head.name, time.monotonic() + patience
-    request_id = request.head.id or later_than(0)
+async def run_edit(cache: Cache, request: Received[EditRequest]) -> int:
+    """Commit an edit, pass it on to the workers, and return the number of items before it."""
+    name, catalogue = request.head.name, cache.catalogue
+    version = await cache.current(name)
     change: Change
-    if request.tensors.keys() == {"rows"}:
-        change = partial(_removal, request["rows"])
-    elif "rows" in request.tensors:
-        raise InputError("an edit either appends items or removes rows, not both")
+    if is_removal := "rows" in request.tensors:
+        if len(request.tensors) > 1 or request["rows"].dtype.kind == "b":
+            raise InputError("an edit either appends items or removes rows by their numbers")
+        change = partial(_remove, request["rows"])
     else:
-        change = partial(_appending, checked_fields(request.batch("input")))
-    while True:
-        copy = await catalogue.find(name)
-        check_history(copy.info)
-        try:
-            async with locked(catalogue, copy, patience) as locks:
-                return await _commit(locks, request_id, change)
-        except (UnavailableError, NotHeldError) as error:
-            await catalogue.catch_up()
-            shares = (share.number for share in copy.reports.values())
-            is_hopeless = catalogue.current.get(name) is copy and not is_quorum(copy.info, shares)
-            if is_hopeless or time.monotonic() > give_up:
-                raise UnavailableError(f"cannot edit the dataset {name}: {error}") from None
-            await asyncio.sleep(_RETRY)
+        given = checked_fields(request.batch("input"))
+        change = partial(_append, given, request.head.columns)
+        _check_room(cache, version.info, count_items(given))
+    async with _turns.setdefault(name, asyncio.Lock()):
+        request_id = request.head.id or new_stamp()
+        first_row = await catalogue.edit(name, request_id, change, grows=not is_removal)
+        with suppress(BaccError):  # the edit stands, and the next query brings it to the workers
+            await cache.sync(await catalogue.current(name), decodable, cache.registry.workers)
+    if is_removal:
+        await catalogue.database.scrub()
+    return first_row
 
 
-async def overrule(locks: Locks) -> None:
-    """Commit an empty edit, so that an edit which was cut off can never become the latest."""
-
-    async def send(upload: Upload) -> None:
-        pass
-
-    async def change(data: Snapshot) -> tuple[DatasetInfo, Send]:
-        return data.info, send
-
-    await _commit(locks, later_than(0), change)
-
-
-def check_history(info: DatasetInfo) -> None:
-    if not datasets.has_history(info):
+def matched(x: Array, names: Sequence[str], info: DatasetInfo, field: str, what: str) -> Array:
+    """Put a table's columns into the dataset's order, if both have names."""
+    names, own = [*names], [*info.columns[field].names] if field in info.columns else []
+    if not (names and own) or names == own:
+        return x
+    if sorted(names) != sorted(own) or len({*own}) < len(own) or x.shape[1:] != (len(own),):
+        lacking, extra = [n for n in own if n not in names], [n for n in names if n not in own]
+        how = f"it lacks {lacking!r:.200}, and has {extra!r:.200} besides"
         raise InputError(
-            f"the dataset {info.name} was stored without the norms and the history, and "
-            "cannot be searched or edited; put it again"
+            f"the columns of the {what} are not those of the dataset {info.name}: "
+            f"{how if lacking or extra else 'some names are repeated'}"
         )
+    positions = {name: position for position, name in enumerate(names)}
+    return x[:, [positions[name] for name in own]]
 
 
-async def _commit(locks: Locks, request_id: int, change: Change) -> int:
-    data, count = locks.data, datasets.count_of(locks.data.info)
-    _check_quorum(locks.upload.part(data.info, locks.current), data.info)
-    history = await data.array(datasets.HISTORY)
-    if len(done := history[history[:, 1] == request_id]):
-        return int(done[0, 2])
-    if (changed := await change(data)) is None:
-        return count
-    info = datasets.with_rows(changed[0], {datasets.HISTORY: 1})
-    info.edition = later_than(max(max(s.info.edition, s.pending) for s in locks.reports.values()))
-    upload = locks.upload.part(info, locks.current, all_or_none=True)
-    await upload.declare()
-    await changed[1](upload)
-    await upload.send_whole(datasets.HISTORY, np.array([info.edition, request_id, count], np.int64))
-    try:
-        await upload.confirm()
-        _check_quorum(upload, info)
-    except BaccError:
-        await upload.abort()
-        raise
-    await upload.keep()
-    _check_quorum(upload, info)
-    return count
+def _check_room(cache: Cache, info: DatasetInfo, added: int) -> None:
+    before, after = (datasets.share_bytes(own) for own in (info, _grown(info, added)))
+    for worker, shares in cache.held(info.layout).items():
+        worker.check_room(after, (after - before) * len(shares))
 
 
-def _check_quorum(upload: Upload, info: DatasetInfo) -> None:
-    if not is_quorum(info, upload.workers.values()):
-        raise UnavailableError(
-            f"only {len(set(upload.workers.values()))} of its {info.shares} shares took part, and "
-            f"an edit needs more than half, which hold all {info.blocks} blocks"
-        )
+def _grown(info: DatasetInfo, items: int, removed: int = 0) -> DatasetInfo:
+    grown = DatasetInfo()
+    grown.CopyFrom(info)
+    for array in grown.arrays:
+        array.shape[0] += items if datasets.is_coded(array.name) else 0
+        array.shape[0] += removed if array.name == datasets.REMOVED else 0
+    return grown
 
 
-async def _removal(rows: Array, data: Snapshot) -> tuple[DatasetInfo, Send] | None:
-    info, count = data.info, datasets.count_of(data.info)
-    if datasets.TRANSPOSED in data.forms:
-        raise InputError(f"the dataset {info.name} was put with transpose=True, and cannot change")
-    if rows.dtype.kind not in "iu" or rows.ndim != 1:
-        raise InputError(f"rows must be a list of integers, not {rows.dtype} of shape {rows.shape}")
-    if len(beyond := rows[(rows < 0) | (rows >= count)]):
-        raise InputError(f"the dataset {info.name} has rows 0 to {count - 1}, and no {beyond[0]}")
-    places = np.unique(rows).astype(np.int64)
-    if datasets.ORDER in data.forms:
-        places = np.flatnonzero(
-            await asyncio.to_thread(np.isin, await data.array(datasets.ORDER), places)
-        )
-    removed = await data.array(datasets.REMOVED)
-    if not len(places := np.setdiff1d(places, removed[np.isin(removed, places)])):
+def _remove(rows: Array, transaction: Transaction, version: Version) -> DatasetInfo | None:
+    if datasets.TRANSPOSED in version.forms:
+        name = version.info.name
+        raise InputError(f"the dataset {name} was put with transpose=True, and cannot change")
+    places = np.unique(version.places_of(rows))
+    if not len(places := places[~version.is_removed(places)]):
         return None
-
-    async def send(upload: Upload) -> None:
-        await _send_whole(upload, datasets.REMOVED, places)
-
-    return datasets.with_rows(info, {datasets.REMOVED: len(places)}), send
-
-
-async def _appending(given: Fields, data: Snapshot) -> tuple[DatasetInfo, Send]:
-    info, count, added = data.info, datasets.count_of(data.info), count_items(given)
-    fields = await asyncio.to_thread(_fitted, given, info)
-    growing = (name for name in data.forms if datasets.is_coded(name) or name == datasets.ORDER)
-    grown = datasets.with_rows(info, dict.fromkeys(growing, added))
-    for name, largest in largest_integers(given).items():
-        if name in info.largest_integers:
-            grown.largest_integers[name] = max(largest, info.largest_integers[name])
-    encoder, (group, filled) = await data.array(datasets.ENCODER), divmod(count, info.blocks)
-    # The last group is coded anew, with the items that it already has.
-    tails = {
-        name: await data.rows(datasets.ITEMS + name, np.array([group]), range(filled))
-        for name in fields
-    }
-
-    async def send(upload: Upload) -> None:
-        for name, items in fields.items():
-            tail = [tails[name][block] for block in range(filled)]
-            padding = [items[-1:]] * (-(count + added) % info.blocks)
-            table = await asyncio.to_thread(np.concatenate, [*tail, items, *padding])
-            await _send_groups(upload, datasets.ITEMS + name, encoder, table)
-        if datasets.ORDER in data.forms:
-            await _send_whole(upload, datasets.ORDER, np.arange(count, count + added))
-
-    return grown, send
+    for name in filter(datasets.is_coded, version.forms):
+        version.array(transaction, name).erase(places)
+    version.array(transaction, datasets.REMOVED).write(len(version.removed), places)
+    return _grown(version.info, 0, len(places))
 
 
-async def _send_groups(upload: Upload, array: str, encoder: Array, items: Array) -> None:
-    count, width = encoder.shape[1], math.prod(items.shape[1:])
-    blocks, norms = items.reshape(-1, count, width).swapaxes(0, 1), RowNorms(count, width)
-    size = max(_SLAB_BYTES // (count * items.itemsize), 1)
-    for groups, columns in spans(blocks.shape[1], width, size):
-        slab = np.ascontiguousarray(blocks[:, groups, columns]).reshape(count, -1)
-        await upload.send_blocks(array, encoder, slab, norms)
-
-
-async def _send_whole(upload: Upload, array: str, values: Array) -> None:
-    step = _SLAB_BYTES // values.itemsize
-    for start in range(0, len(values), step):
-        await upload.send_whole(array, values[start : start + step])
-
-
-def _fitted(given: Fields, info: DatasetInfo) -> Fields:
-    """Convert new items to the dataset's types, or raise `InputError` if they do not fit."""
+def _append(
+    given: Fields, columns: Mapping[str, Columns], transaction: Transaction, version: Version
+) -> DatasetInfo:
+    info, inputs = version.info, datasets.inputs_of(version.info)
     if not datasets.can_grow(info):
-        raise InputError(
-            f"the dataset {info.name} cannot grow: only those of the schemes "
-            f"{', '.join(datasets.EXACT_SCHEMES)} can, and without transpose=True"
-        )
-    inputs, forms = datasets.inputs_of(info), datasets.forms_of(info)
+        raise InputError(f"the dataset {info.name} cannot grow: {datasets.WHICH_GROW}")
     if given.keys() != inputs.keys() or is_unmixable(given):
         wanted = "one array" if "" in inputs else f"a dict of the arrays {sorted(inputs)!r:.300}"
         raise InputError(f"the items of the dataset {info.name} are {wanted} of numbers")
-    return {
-        name: _cast(x, called("input", name), forms[inputs[name]], info.largest_integers.get(name))
-        for name, x in given.items()
-    }
+    grown = _grown(info, count_items(given))
+    for name, x in given.items():
+        what, form = called("input", name), version.forms[inputs[name]]
+        if name in columns:
+            x = matched(x, columns[name].names, info, name, what)
+            if not (version.count or name in info.columns):
+                grown.columns[name].CopyFrom(columns[name])
+        largest, coded = info.largest_integers.get(name), info.scheme not in RAW_SCHEMES
+        check_codable(info, items := _cast(x, what, form, largest, coded))
+        width = math.prod(items.shape[1:])
+        version.array(transaction, inputs[name]).write(version.count * width, items)
+        norms = row_norms(items.reshape(-1, width))
+        version.array(transaction, datasets.NORMS + name).write(version.count, norms)
+    for name, largest in largest_integers(given).items():
+        if name in info.largest_integers:
+            grown.largest_integers[name] = max(largest, info.largest_integers[name])
+    return grown
 
 
 @np.errstate(over="ignore")
-def _cast(x: Array, what: str, form: datasets.Form, largest: int | None) -> Array:
+def _cast(x: Array, what: str, form: datasets.Form, largest: int | None, coded: bool) -> Array:
     """Check one array of new items against the dataset's shape and type, and convert it.
 
     `largest` is the dataset's largest integer in that array, or None if it was not put as integers.
@@ -223,8 +154,8 @@ def _cast(x: Array, what: str, form: datasets.Form, largest: int | None) -> Arra
     if largest is not None and x.dtype.kind not in ("biu" if largest else "b"):
         held = "integers" if largest else "booleans"
         raise InputError(f"the dataset holds {held}, and the {what} is {x.dtype}")
-    if x.dtype.kind in "iu" and dtype.kind == "f":
-        check_unrounded(largest_integers({"": x})[""], dtype.name, what)
+    if dtype.kind == "f" or coded:
+        check_unrounded(largest_integer(x), dtype.name if dtype.kind == "f" else "float64", what)
     items = x.astype(dtype, copy=False)
     if first_non_finite(items) is not None or (dtype.kind in "iu" and not (items == x).all()):
         raise InputError(f"the {what} has values that do not fit the dataset's type, {dtype}")

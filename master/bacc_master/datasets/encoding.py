@@ -1,80 +1,115 @@
-"""Encoding slabs of a dataset's blocks into slabs of its shares."""
+"""Encoding what some shares of a dataset lack, from the database, one slab at a time."""
 
-from collections.abc import Collection
+import math
+from collections.abc import Callable, Collection, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from bacc_common.coding import reed_solomon
-from bacc_common.data.arrays import Array, first_non_finite, row_norms
+from bacc_common.coding.grouping import spans
+from bacc_common.data.arrays import Array, first_non_finite
 from bacc_common.errors import InputError
+from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.wire import datasets
-from bacc_proto.dataset_pb2 import DatasetInfo
+from bacc_master.storage.catalogue import is_ancestor
+from bacc_master.storage.database import Database, Transaction
+from bacc_master.storage.versions import NO_PLACES, Version
+from bacc_proto.dataset_pb2 import DatasetInfo, HeldShare
 
+_SLAB_BYTES = 2**19  # of each share
+_MOST_BYTES = 2**24  # of all shares together
+_SMALL_BYTES = 2**20  # of an update that is a single part
 _LARGEST_NORM = 1e300  # so that their mixes do not overflow
+_HEADROOM = 64  # times the largest item, which no share exceeds
 
-Slabs = dict[str, dict[int, Array]]
-"""Slabs of shares, by the name of their array and then by share number."""
-
-
-class RowNorms:
-    """Computes the norms of items of `width` values from slabs, which may end in mid-item."""
-
-    def __init__(self, blocks: int, width: int) -> None:
-        self._width, self._seen = width, 0
-        self._partial = np.zeros(blocks)
-        """For each block, the norm of the first `_seen` values of its unfinished item."""
-
-    @np.errstate(over="ignore")
-    def feed(self, slab: Array) -> Array:
-        """Take a slab, and return the norms of the items that end in it, shaped (blocks, items)."""
-        head = min(self._width - self._seen, slab.shape[1])
-        first = np.hypot(self._partial, row_norms(slab[:, :head]))
-        if self._seen + head < self._width:
-            self._partial, self._seen = first, self._seen + head
-            return np.empty((len(slab), 0))
-        count, self._seen = divmod(slab.shape[1] - head, self._width)
-        end = slab.shape[1] - self._seen
-        self._partial = row_norms(slab[:, end:])
-        others = row_norms(slab[:, head:end].reshape(len(slab), count, self._width))
-        norms: Array = np.minimum(np.column_stack([first, others]), _LARGEST_NORM)
-        return norms
+Source = Callable[[Transaction], Version]
+"""A function that finds the version to encode."""
 
 
-def encode(
-    info: DatasetInfo,
-    encoder: Array,
-    array: str,
-    slab: Array,
-    shares: Collection[int],
-    norms: RowNorms | None = None,
-) -> Slabs:
-    """Encode a slab shaped (blocks, n) for the given `shares`.
+class Part(NamedTuple):
+    """The next slabs of an update: for each array, its values by share number."""
 
-    The result includes Reed-Solomon checks if the dataset is lossless, and with `norms` the coded
-    norms of the items that end in the slab.
+    version: Version
+    whole: bool
+    """Whether the update starts from nothing, and not from the shares' present version."""
+    changed: Array
+    """The groups that the shares have already, but with other values."""
+    slabs: dict[str, dict[int, Array]]
+    is_last: bool
+
+
+def parts(
+    database: Database, source: Source, base: HeldShare, shares: Collection[int]
+) -> Iterator[Part]:
+    """Yield the update of some `shares` from their version `base`, all from one transaction.
+
+    A small update is a single part. A large one begins with a part that has no slabs, so that a
+    worker can refuse it cheaply.
     """
-    numbers = sorted(set(shares))
-    slabs = {array: {numbers[row]: own for row, own in mix(encoder[numbers], slab).items()}}
-    if datasets.is_lossless(info):
-        mixed = (share for share in numbers if datasets.raw_block(info, share) is None)
-        slabs[datasets.CHECK + array] = {s: reed_solomon.encode(slab, s) for s in mixed}
-    if norms and (ended := norms.feed(slab)).size:
-        name = datasets.NORMS + array.removeprefix(datasets.ITEMS)
-        slabs |= encode(info, encoder, name, ended, shares)
+    with database.reading() as transaction:
+        version = source(transaction)
+        whole = not (base.stamp and is_ancestor(transaction, version.info, base.stamp))
+        items, removed = (0, 0) if whole else (base.items, base.removed)
+        blocks, forms = version.info.blocks, datasets.share_forms(version.info)
+        log = version.array(transaction, datasets.REMOVED)
+        newly_removed = log.values(removed, len(version.removed))
+        had = -(-items // blocks)
+        changed = np.unique(
+            np.append(newly_removed, [items] if version.count > items else NO_PLACES) // blocks
+        )
+        changed = changed[changed < had]
+        size = (len(changed) + version.count // blocks + 1 - had) / (version.count // blocks + 1)
+        is_small = size * datasets.share_bytes(version.info) * len(shares) < _SMALL_BYTES
+        part = Part(version, whole, changed, {}, is_last=False)
+        if not is_small:
+            yield part
+        slabs = {datasets.REMOVED: dict.fromkeys(shares, newly_removed)}
+        for name in filter(datasets.is_coded, forms):
+            for groups, columns in _spans(version.info, forms[name], changed, had):
+                if name in slabs or (slabs and not is_small):
+                    yield part._replace(slabs=slabs)
+                    slabs = {}
+                table = version.blocks(transaction, name, groups, columns).reshape(blocks, -1)
+                if name.startswith(datasets.NORMS):
+                    table = np.minimum(table, _LARGEST_NORM)
+                slabs[name] = _mix(
+                    version.encoder, shares, table.astype(forms[name][0], copy=False)
+                )
+    yield part._replace(slabs=slabs, is_last=True)
+
+
+def check_codable(info: DatasetInfo, items: Array) -> None:
+    """Refuse finite items that could overflow in a share, under this layout or a later one."""
+    if info.scheme in RAW_SCHEMES or items.dtype.kind != "f" or items.itemsize < 4:
+        return
+    is_huge = not math.isfinite(np.vdot(items, items))
+    if is_huge and np.abs(items).max() > np.finfo(items.dtype).max / _HEADROOM:
+        raise _overflow(items)
+
+
+def _spans(
+    info: DatasetInfo, form: datasets.Form, changed: Array, had: int
+) -> Iterator[tuple[Array, slice]]:
+    """Yield the groups and columns of each slab: of the `changed` groups, then of the new ones."""
+    dtype, (groups, *item) = form
+    size = min(_SLAB_BYTES, _MOST_BYTES // max(info.shares, info.blocks)) // dtype.itemsize
+    for rows, columns in spans(len(changed) + groups - had, math.prod(item), size):
+        new = np.arange(max(rows.start, len(changed)), rows.stop) + had - len(changed)
+        yield np.concatenate([changed[rows], new]), columns
+
+
+def _mix(encoder: Array, shares: Collection[int], blocks: Array) -> dict[int, Array]:
+    """Return each share's combination of the `blocks`, summed in float64, or copied bit for bit."""
+    raw = {s: int(encoder[s].argmax()) for s in shares if np.count_nonzero(encoder[s]) == 1}
+    slabs = {share: blocks[block] for share, block in raw.items()}
+    if coded := [share for share in shares if share not in raw]:
+        with np.errstate(over="ignore"):
+            mixed = (encoder[coded] @ blocks).astype(blocks.dtype, copy=False)
+        if first_non_finite(mixed) is not None:
+            raise _overflow(blocks)
+        slabs.update(zip(coded, mixed, strict=True))
     return slabs
 
 
-def mix(weights: Array, slab: Array) -> dict[int, Array]:
-    """Return the linear combination of `slab`'s rows for each row of `weights`, by row number.
-
-    Sums are taken in float64. A row with a single weight copies its block bit for bit.
-    """
-    single = np.count_nonzero(weights, axis=1) == 1
-    rows = {int(n): slab[weights[n].argmax()] for n in np.flatnonzero(single)}
-    if not single.all():
-        with np.errstate(over="ignore"):
-            mixed = (weights[~single] @ slab).astype(slab.dtype)
-        if first_non_finite(mixed) is not None:
-            raise InputError(f"the items are so large that coding them overflows {slab.dtype}")
-        rows.update(zip(np.flatnonzero(~single).tolist(), mixed, strict=True))
-    return rows
+def _overflow(items: Array) -> InputError:
+    return InputError(f"the items are so large that coding them overflows {items.dtype}")

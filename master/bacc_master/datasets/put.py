@@ -1,124 +1,113 @@
-"""Putting a dataset: it is encoded as it arrives, and the master holds one slab at a time."""
+"""Putting a dataset: it is written to the database as it arrives, then loaded on the workers."""
 
 import asyncio
 import math
 import time
-import uuid
+from functools import partial
 
 import numpy as np
 
-from bacc_common.data.arrays import Array, first_non_finite
-from bacc_common.data.checks import check_amount, check_choice, check_name
-from bacc_common.errors import DeadlineError, InputError, UnavailableError
-from bacc_common.job.options import Options
-from bacc_common.schemes import make_scheme
+from bacc_common.data.arrays import Array, check_unrounded, first_non_finite, largest_integer
+from bacc_common.data.batch import check_names
+from bacc_common.data.checks import check_choice, check_name
+from bacc_common.errors import DeadlineError, InputError
+from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.service.limits import Reservation, Usage
 from bacc_common.transport.stream import MessageStream
 from bacc_common.wire import datasets
 from bacc_common.wire.frames import Received
 from bacc_common.wire.messages import options_from_message
-from bacc_common.wire.tensors import declare
-from bacc_master.datasets.catalogue import ABANDONED, Catalogue
-from bacc_master.datasets.copies import Copy
-from bacc_master.datasets.encoding import RowNorms
-from bacc_master.datasets.quorums import spare_shares
-from bacc_master.datasets.upload import Upload
-from bacc_proto.dataset_pb2 import DatasetInfo, DatasetStatus
-from bacc_proto.master_pb2 import PutPlan, PutRequest, PutResponse
+from bacc_common.wire.tensors import declared_form
+from bacc_master.datasets.cache import Cache
+from bacc_master.datasets.encoding import check_codable
+from bacc_master.datasets.ingest import Extent, Interleaver, begin_dataset, write_extents
+from bacc_master.datasets.layouts import lay_out, takers
+from bacc_master.storage.database import Transaction
+from bacc_master.storage.versions import NO_PLACES, Version
+from bacc_proto.dataset_pb2 import DatasetInfo
+from bacc_proto.master_pb2 import PutRequest, PutResponse
 
 _SLAB_BYTES = 8 * 2**20
+_SKIPPED = "sample", "sample_groups"
 
 
 class Put:
     """The handler of one client's `Put` stream."""
 
-    def __init__(self, stream: MessageStream[PutRequest], usage: Usage) -> None:
-        self._stream, self._usage, self._limits = stream, usage, usage.limits
+    def __init__(self, stream: MessageStream[PutRequest], usage: Usage, cache: Cache) -> None:
+        self._stream, self._usage, self._limits, self._cache = stream, usage, usage.limits, cache
+        self._writing: asyncio.Task[None] | None = None
 
-    async def run(self, catalogue: Catalogue) -> DatasetStatus:
-        """Receive, encode and store the dataset, replacing any other of the same name."""
-        plan = (await self._receive()).head.plan
-        able = await catalogue.takers()
-        info = self._plan(plan, len(able))
-        room = self._limits.max_buffered_bytes * info.blocks / (info.blocks + info.shares) / 2
-        slab_bytes = int(min(_SLAB_BYTES, self._limits.max_job_bytes, room))
-        response = PutResponse(blocks=info.blocks, shares=info.shares, max_slab_bytes=slab_bytes)
-        await self._stream.send(response, {})
+    async def run(self) -> DatasetInfo:
+        """Receive and store the dataset, replacing any other of the same name."""
+        cache, catalogue, plan = (
+            self._cache,
+            self._cache.catalogue,
+            (await self._receive()).head.plan,
+        )
+        options = options_from_message(plan.options)
+        scheme = options.scheme if plan.options.HasField("scheme") else datasets.SCHEMES[0]
+        check_choice("scheme for a dataset", scheme, datasets.SCHEMES)
+        info = DatasetInfo(name=check_name("dataset", plan.name), scheme=scheme)
+        info.points, info.generation = options.points, time.time_ns()
+        workers = await takers(cache)
+        encoder = lay_out(info, options.blocks, len(workers), max(plan.items, 1))
+        size = int(
+            min(_SLAB_BYTES, self._limits.max_job_bytes, self._limits.max_buffered_bytes / 4)
+        )
+        terms = PutResponse(blocks=info.blocks, shares=info.shares, max_slab_bytes=size)
+        await self._stream.send(terms, {})
 
         contents = (await self._receive(idle=True)).head.contents  # the client may be arranging
-        encoder = declare(self._encoder.dtype, self._encoder.shape, datasets.ENCODER)
-        info.arrays.extend([*contents.arrays, encoder])
+        info.arrays.extend(array for array in contents.arrays if array.name not in _SKIPPED)
         info.largest_integers.update(contents.largest_integers)
-        info.offset_ratio = check_amount("offset_ratio", min(contents.offset_ratio, 1e9))
-        datasets.check_contents(info)
-        takers = dict(zip(able, range(info.shares), strict=False))
-        _declare_history(info)
+        info.columns.MergeFrom(contents.columns)
+        _check_contents(info)
         self._limits.check("max_rank", max(len(a.shape) for a in info.arrays), "a tensor's rank is")
-        info.generation = catalogue.next_generation(info.name)
-        with catalogue.putting(info), Upload(info, takers, self._limits.stall_timeout) as upload:
-            await upload.declare()
-            for name, form in datasets.share_forms(info).items():
-                if not name.startswith(datasets.NORMS):  # which go with their items
-                    await self._pass_on(info, name, form, upload)
-            await upload.confirm()
-            _check_enough(info, upload)
-            began = time.monotonic()
-            await upload.keep()
-            _check_enough(info, upload)
-            if time.monotonic() - began > 0.9 * ABANDONED:
-                raise UnavailableError("the put took so long to end that its shares may be gone")
-        copy = Copy(info)
-        copy.holders = {share: worker for worker, share in upload.workers.items()}
-        return copy.status()
+        begin_dataset(info)
+        for worker in workers[: info.shares]:
+            worker.check_room(datasets.share_bytes(info))
+        version = Version(info, encoder, NO_PLACES)
+        async with catalogue.draft(info.id):
+            try:
+                for array in contents.arrays:
+                    await self._store(info, array.name, declared_form(array))
+            finally:
+                await self._written()
+            await catalogue.database.read(partial(_check_order, version))
+            await cache.prepare(version, lambda _: version, workers)
+            await catalogue.publish(info.id, info.name, lambda _: version)
+        return info
 
-    def _plan(self, plan: PutPlan, workers: int) -> DatasetInfo:
-        check_name("dataset", plan.name)
-        given = options_from_message(plan.options)
-        name = given.scheme if plan.options.HasField("scheme") else datasets.SCHEMES[0]
-        check_choice("scheme for a dataset", name, datasets.SCHEMES)
-        if plan.items < 1:
-            raise InputError("a dataset needs at least one item")
-        if not workers:
-            raise UnavailableError("no worker can hold a dataset; start some with `bacc worker`")
-        scheme = make_scheme(Options(name, given.blocks, points=given.points), workers, plan.items)
-        self._encoder = scheme.encoder
-        return DatasetInfo(
-            name=plan.name,
-            id=uuid.uuid4().hex,
-            scheme=name,
-            points=given.points,
-            blocks=scheme.blocks,
-            shares=scheme.shares,
-        )
+    async def _store(self, info: DatasetInfo, name: str, form: datasets.Form) -> None:
+        """Receive an array, and write each slab while the next arrives."""
+        (dtype, shape), rows = form, (info.blocks,) if datasets.is_coded(name) else ()
+        size = -(-shape[0] // math.prod(rows)) * math.prod(shape[1:])
+        interleaver, seen = Interleaver(info, name) if rows else None, 0
 
-    async def _pass_on(
-        self, info: DatasetInfo, name: str, form: datasets.Form, upload: Upload
-    ) -> None:
-        if name == datasets.ENCODER:
-            return await upload.send_whole(name, self._encoder)
-        if name == datasets.HISTORY:
-            return await upload.send_whole(name, np.zeros(form[1], form[0]))
-        norms = None
-        if name.startswith(datasets.ITEMS):
-            norms = RowNorms(info.blocks, math.prod(form[1][1:]))
-        left, coded = math.prod(form[1]), datasets.is_coded(name)
-        while left:
-            _check_enough(info, upload)
+        def extents(slab: Array, start: int) -> list[Extent]:
+            _check_values(info, name, slab)
+            return interleaver.feed(slab) if interleaver else [(name, start, slab)]
+
+        while seen < size:
             with Reservation(self._usage) as reservation:
                 slab = (await self._receive(reservation))["slab"]
-                rows = (info.blocks,) if coded else ()
-                if slab.dtype != form[0] or slab.shape[:-1] != rows or slab.ndim != len(rows) + 1:
+                if slab.dtype != dtype or slab.shape[:-1] != rows or slab.ndim != len(rows) + 1:
                     raise InputError(f"a slab of {name!r} is {slab.dtype} of shape {slab.shape}")
-                if slab.shape[-1] > left:
+                if seen + slab.shape[-1] > size:
                     raise InputError(f"more values came for {name!r} than were declared")
-                _check_values(info, name, slab)
-                left -= slab.shape[-1]
-                if coded:
-                    reservation.reserve(slab.nbytes * info.shares // info.blocks)
-                    await upload.send_blocks(name, self._encoder, slab, norms)
-                else:
-                    await upload.send_whole(name, slab)
-        return None
+                if name not in _SKIPPED:
+                    own = await asyncio.to_thread(extents, slab, seen)
+                    await self._written()
+                    write = partial(write_extents, info=info, extents=own)
+                    writing = self._cache.catalogue.write_draft(info.id, write)
+                    self._writing = asyncio.create_task(writing)
+                seen += slab.shape[-1]
+
+    async def _written(self) -> None:
+        if writing := self._writing:
+            self._writing = None
+            await writing
 
     async def _receive(
         self, reservation: Reservation | None = None, *, idle: bool = False
@@ -139,27 +128,38 @@ class Put:
         return request
 
 
-def _declare_history(info: DatasetInfo) -> None:
-    """Declare the arrays that searches, edits and exact repair need: the norms and the history."""
-    count, floats = datasets.count_of(info), np.dtype(np.float64)
-    norms = [declare(floats, (count,), datasets.NORMS + name) for name in datasets.inputs_of(info)]
-    info.arrays.extend([*norms, declare(np.dtype(np.int64), (1, 3), datasets.HISTORY)])
-    datasets.check_contents(info)
+def _check_contents(info: DatasetInfo) -> None:
+    forms, inputs = datasets.forms_of(info), datasets.inputs_of(info)
+    if inputs.keys() != {""}:
+        check_names(inputs, "dataset")
+    counts = {forms[array][1][0] for array in inputs.values()}
+    known = {*inputs.values(), datasets.TRANSPOSED, datasets.ORDER}
+    if len(counts) != 1 or len(forms) != len(info.arrays) or not forms.keys() <= known:
+        raise InputError(f"a dataset cannot consist of {[*forms]!r:.300} with those shapes")
+    if forms.get(datasets.ORDER, ("i8", (*counts,))) != ("i8", (*counts,)):
+        raise InputError("a dataset's order must have an INT64 for each item")
+    if datasets.TRANSPOSED in forms:
+        dtype, shape = forms.get(datasets.ITEMS, (None, ()))
+        is_turned = len(shape) == 2 and forms[datasets.TRANSPOSED] == (dtype, shape[::-1])
+        if datasets.ORDER in forms or not is_turned:
+            raise InputError("only a single matrix that is not arranged can be transposed")
+    if counts == {0} and not datasets.can_grow(info):
+        raise InputError(f"the input is empty, and could not grow: {datasets.WHICH_GROW}")
+    for name, columns in info.columns.items():
+        if name not in inputs or forms[inputs[name]][1][1:] != (len(columns.names),):
+            raise InputError(f"the names of the columns do not fit the input {name!r:.80}")
 
 
 def _check_values(info: DatasetInfo, name: str, slab: Array) -> None:
     if first_non_finite(slab) is not None:
         raise InputError(f"{name!r} holds NaN or infinity, which coding would spread")
-    if name in (datasets.ORDER, datasets.SAMPLE_GROUPS):
-        items = next(iter(datasets.inputs_of(info).values()))
-        forms = datasets.forms_of(info) if name == datasets.ORDER else datasets.share_forms(info)
-        if slab.min() < 0 or slab.max() >= forms[items][1][0]:
-            raise InputError(f"{name!r} holds a number that is out of range")
+    if info.scheme not in RAW_SCHEMES:
+        check_unrounded(largest_integer(slab), "float64")
+    check_codable(info, slab)
 
 
-def _check_enough(info: DatasetInfo, upload: Upload) -> None:
-    if spare_shares(info, upload.workers.values()) < 0:
-        raise UnavailableError(
-            f"only {len(upload.workers)} of {info.shares} workers took their shares, "
-            f"too few for {info.blocks} blocks"
-        )
+def _check_order(version: Version, transaction: Transaction) -> None:
+    if datasets.ORDER in version.forms:
+        order = version.array(transaction, datasets.ORDER).values(0, version.count)
+        if not np.array_equal(np.sort(order), np.arange(version.count)):
+            raise InputError("a dataset's order must have each row number once")

@@ -1,99 +1,166 @@
-"""Running a query on a dataset that another master may replace, edit, repair or delete meanwhile.
+"""Running a query on a dataset until it has the answer that was asked for.
 
-A master acts on what the workers last told it. So an attempt may meet workers that no longer hold
-its copy, or a copy of whose holders the master has heard only some. It is then made again on what
-the workers hold now, for as long as that keeps changing and the query has time.
+An attempt may meet workers that have moved on to another version, or are gone or late. It is then
+made again: on the present version, and with those workers' shares loaded elsewhere.
 """
 
 import asyncio
+import math
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from functools import partial
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
 
-from bacc_common.errors import (
-    BaccError,
-    DeadlineError,
-    InputError,
-    NotHeldError,
-    UnavailableError,
-    UnknownFunctionError,
-    as_public,
-)
+from bacc_common.errors import BaccError, DeadlineError, NotHeldError, UnavailableError
+from bacc_common.job.options import Options
 from bacc_common.job.result import Result
-from bacc_master.datasets.catalogue import Catalogue
-from bacc_master.datasets.copies import Copy
+from bacc_common.scheduling.shares import SharePolicy
+from bacc_common.wire import datasets
+from bacc_master.datasets.cache import Cache
+from bacc_master.datasets.placement import Need
 from bacc_master.datasets.snapshots import Snapshot
+from bacc_master.jobs.request import JobRequest
+from bacc_master.workers.connection import Connection
+from bacc_proto.dataset_pb2 import DatasetInfo
+from bacc_proto.worker_pb2 import DropRequest
 
-Attempt = Callable[[Snapshot, list[BaccError]], Awaitable[Result]]
-"""A function that runs the query once. However it ends, it adds its tasks' errors to the list."""
+T = TypeVar("T")
+
+_PAUSE = 0.01  # seconds between attempts that the workers refuse
+_ASK = 0.2  # seconds for which a worker is given to say what it holds
 
 
-async def run_query(catalogue: Catalogue, name: str, attempt: Attempt, ends: float) -> Result:
-    """Run a query, and retry it whenever a change of the dataset has spoiled the attempt.
+class Query(NamedTuple):
+    """What differs between a search and a function on a dataset."""
 
-    No second attempt starts after `ends`, on the monotonic clock.
-    """
+    attempt: Callable[[JobRequest, Snapshot], Awaitable[Result]]
+    """Runs the query once. It notes in the snapshot's `errors` which replies it lacked."""
+    needs: tuple[Need, Need]
+    """The shares for a first attempt, and for the next if that was not exact."""
+    may_use: Callable[[Connection], bool] = lambda worker: True
+
+
+def insists(options: Options, info: DatasetInfo) -> bool:
+    """Return whether a query must be whole and exact, because no option allows less."""
+    allowances = options.deadline, options.wait_for, options.tolerance
+    return info.scheme in datasets.EXACT_SCHEMES and all(own is None for own in allowances)
+
+
+def share_errors(policy: SharePolicy) -> dict[int, BaccError]:
+    """Return the errors of a job's shares, with a worker's refusal as it came."""
+    refusals = {
+        task.work.share: task.error
+        for task in policy.tasks
+        if isinstance(task.error, NotHeldError) and task.work.share is not None
+    }
+    return policy.failures() | refusals
+
+
+async def in_time(reading: Awaitable[T], ends: float) -> T:
     try:
-        outcome = await _last_outcome(catalogue, name, attempt, ends)
-        if isinstance(outcome, Result):
-            return outcome
-        raise outcome
+        async with asyncio.timeout(ends - time.monotonic()):
+            return await reading
+    except TimeoutError:
+        raise DeadlineError("the time ran out while the database was being read") from None
+
+
+async def run_query(
+    cache: Cache, name: str, request: JobRequest, query: Query, ends: float
+) -> Result:
+    """Run a query. No attempt starts after `ends`, on the monotonic clock."""
+    try:
+        return await _Attempts(cache, name, request, query, ends).run()
     except (DeadlineError, UnavailableError) as error:
-        raise type(error)(f"the dataset {name}: {error}") from None
+        kind = DeadlineError if isinstance(error, DeadlineError) else UnavailableError
+        raise kind(f"the dataset {name}: {error}") from None
 
 
-async def _last_outcome(
-    catalogue: Catalogue, name: str, attempt: Attempt, ends: float
-) -> Result | BaccError:
-    while True:
-        copy = await catalogue.find(name, ends)
-        snapshot = copy.snapshot()
-        task_errors: list[BaccError] = []
-        lacks_laggards = bool(copy.vacant and copy.laggards)
-        copy.jobs += 1
+class _Attempts:
+    def __init__(
+        self, cache: Cache, name: str, request: JobRequest, query: Query, ends: float
+    ) -> None:
+        self._cache, self._name, self._query, self._ends = cache, name, query, ends
+        self._request, self._options, self._need = request, request.options, query.needs[0]
+        self._lost: set[Connection] = set()
+        self._late: set[Connection] = set()
+        self._was_refused = False
+
+    async def run(self) -> Result:
+        while True:
+            data = await self._snapshot()
+            try:
+                with self._cache.using(data.info.layout):
+                    outcome: Result | BaccError = await self._query.attempt(self._request, data)
+            except BaccError as error:
+                outcome = type(error)(str(error))  # without the traceback's arrays
+            if isinstance(outcome, Result) and self._will_do(outcome, data):
+                return outcome
+            if time.monotonic() >= self._ends or not await self._adapt(outcome, data):
+                return self._give_up(outcome, data)
+
+    async def _snapshot(self) -> Snapshot:
+        def may_use(worker: Connection) -> bool:
+            return self._query.may_use(worker) and worker not in self._lost | self._late
+
+        # With a deadline, half of the time is left for the shares that there are by then.
+        half = (time.monotonic() + self._ends) / 2 if self._options.deadline else math.inf
+        ready = self._cache.ready(
+            self._name, self._need, may_use, self._ends, settles_by=half, doubts=self._was_refused
+        )
         try:
-            outcome: Result | BaccError = await attempt(snapshot, task_errors)
-        except BaccError as error:
-            task_errors += [NotHeldError()] if isinstance(error, NotHeldError) else []
-            outcome = as_public(type(error)(str(error)))  # without the traceback's arrays
-        finally:
-            copy.jobs -= 1
-        if lacks_laggards:  # whose reports may only be from before an edit
-            task_errors.append(NotHeldError() if snapshot.is_lost else UnavailableError())
-        if not _may_be_overtaken(outcome, task_errors):
+            return Snapshot(self._cache.catalogue, *await in_time(ready, self._ends + _PAUSE))
+        except BaccError:
+            if not self._late:
+                raise
+        self._late = set()  # nobody can take over, so they are waited for
+        return await self._snapshot()
+
+    def _will_do(self, result: Result, data: Snapshot) -> bool:
+        if insists(self._options, data.info):
+            return _is_whole(result, data)
+        is_refused = any(isinstance(error, NotHeldError) for error in data.errors.values())
+        return not is_refused or _is_whole(result, data) or bool(result.tolerance_met)
+
+    async def _adapt(self, outcome: Result | BaccError, data: Snapshot) -> bool:
+        """Prepare another attempt, or return False if it could do no better."""
+
+        def blamed(kind: type[BaccError]) -> set[Connection]:
+            return {data.holders[s] for s, error in data.errors.items() if isinstance(error, kind)}
+
+        if (refusing := blamed(NotHeldError)) or isinstance(outcome, NotHeldError):
+            await asyncio.sleep(_PAUSE if self._was_refused else 0)
+            self._was_refused = True
+            with suppress(TimeoutError):  # another master may have dropped their shares
+                async with asyncio.timeout(_ASK):
+                    asking = (worker.drop(DropRequest()) for worker in refusing)
+                    await asyncio.gather(*asking, return_exceptions=True)
+            return True
+        lost, late = blamed(UnavailableError), blamed(DeadlineError)
+        if blamed(BaccError) - lost - late:
+            return False
+        if not insists(self._options, data.info):
+            self._lost |= lost
+            return bool(lost)
+        is_new = isinstance(outcome, Result) and not self._query.needs[1](data.info, data.holders)
+        self._lost, self._late, self._need = self._lost | lost, late, self._query.needs[1]
+        if late:  # if it is the block that is slow, and not the worker, this lets it finish
+            longest = replace(self._options, deadline=self._ends - self._request.arrived)
+            self._request = replace(self._request, options=longest)
+        return bool(lost or late or is_new)
+
+    def _give_up(self, outcome: Result | BaccError, data: Snapshot) -> Result:
+        if isinstance(outcome, NotHeldError):
+            raise DeadlineError("it changed under the query, and no time was left to start again")
+        if isinstance(outcome, BaccError):
+            raise outcome
+        if not insists(self._options, data.info):
             return outcome
-        was_refused = any(isinstance(error, NotHeldError) for error in task_errors)
-        has_changed = partial(_has_changed, catalogue, copy, snapshot, was_refused)
-        if isinstance(outcome, Result):  # which is not kept waiting for slow workers, or made late
-            with suppress(TimeoutError):
-                async with asyncio.timeout(ends - time.monotonic()):
-                    await catalogue.catch_up(has_changed, ends if was_refused else 0.0)
-        else:
-            await catalogue.catch_up(has_changed, ends)
-        if not has_changed():
-            return outcome
-        if time.monotonic() >= ends:
-            late = DeadlineError("it changed under the query, and no time was left to start again")
-            return outcome if isinstance(outcome, Result) else late
+        errors = sorted(data.errors.values(), key=lambda e: isinstance(e, UnavailableError))
+        cause = errors[0] if errors else UnavailableError(outcome.explanation or "it is not exact")
+        raise type(cause)(f"{cause}; with a deadline, you get the part that there is")
 
 
-def _has_changed(catalogue: Catalogue, copy: Copy, seen: Snapshot, was_refused: bool) -> bool:
-    """Return whether a dataset's copy or its holders have changed since the snapshot `seen`.
-
-    A new edition counts only if a worker has refused the old one, since edits may never pause.
-    """
-    if catalogue.current.get(copy.info.name) is not copy or copy.holders != seen.holders:
-        return True
-    return was_refused and copy.info.edition != seen.info.edition
-
-
-def _may_be_overtaken(outcome: Result | BaccError, task_errors: list[BaccError]) -> bool:
-    """Return whether a change of the dataset could be why an attempt failed or is inexact."""
-    refused = any(isinstance(error, NotHeldError | UnavailableError) for error in task_errors)
-    if isinstance(outcome, Result):
-        return refused and not outcome.exact.all()
-    if task_errors:
-        return refused and not isinstance(outcome, DeadlineError)
-    # The copy seemed unfit for the query, or could not be read.
-    return isinstance(outcome, InputError | UnavailableError | UnknownFunctionError)
+def _is_whole(result: Result, data: Snapshot) -> bool:
+    removed = len(data.version.removed) if result.missing.any() else 0
+    return bool(result.exact.sum() + removed == len(result.exact))

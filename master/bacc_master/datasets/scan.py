@@ -3,7 +3,7 @@
 Uncoded shares answer with their own best k items. Top-k is not linear, so no coded share can stand
 in for a late uncoded one. Instead, K other shares send the products of all their rows with the
 queries, a window at a time, and the late block's products are solved for. Those products carry
-rounding errors, so they only nominate items, which are then read bit for bit and scored here.
+rounding errors, so they only nominate items, which are read from the database and scored here.
 """
 
 import asyncio
@@ -11,15 +11,18 @@ import itertools
 import math
 import time
 from collections.abc import Awaitable, Callable, Collection, Iterator
+from weakref import WeakSet
 
 import numpy as np
 
 from bacc_common.data.arrays import Array, float_type
 from bacc_common.data.ranking import NOWHERE, Ranking, Scorer
-from bacc_common.errors import BaccError, DeadlineError
+from bacc_common.errors import DeadlineError
 from bacc_common.wire import datasets
+from bacc_master.datasets.queries import in_time
 from bacc_master.datasets.search_rounds import Round
-from bacc_master.datasets.snapshots import Snapshot, in_time
+from bacc_master.datasets.snapshots import Snapshot
+from bacc_master.storage.database import Transaction
 from bacc_master.workers.connection import Connection
 
 _TASK_PRODUCTS = 2**32  # multiplications in one task, which take a core about a tenth of a second
@@ -33,8 +36,8 @@ _INLINE_HITS = 2**14  # are ranked sooner than handed to a thread
 class Scan:
     """One pass over a dataset for a batch of queries.
 
-    The scan removes from `holders` the workers that it gives up on, and appends to `errors` the
-    failures that it meets.
+    The scan removes from `holders` the workers that it gives up on, and keeps in `late` those that
+    the next scan should not wait for first. It finds only the places in the mask `allowed`, if any.
     """
 
     def __init__(
@@ -45,14 +48,15 @@ class Scan:
         k: int,
         metric: str,
         run_round: Callable[[Round], Awaitable[None]],
-        errors: list[BaccError],
+        late: WeakSet[Connection],
+        allowed: Array | None,
     ) -> None:
-        dtype, (self._count, self._width) = data.forms[datasets.ITEMS]
+        dtype, (self._count, self._width) = data.version.forms[datasets.ITEMS]
         self.scorer = Scorer(queries, metric, float_type(dtype))
         self.ranking = Ranking.empty(len(queries), k)
         self.responded: set[int] = set()
-        self._data, self._holders, self._late = data, holders, data.cache.late
-        self._run_round, self._errors, self._blocks = run_round, errors, data.info.blocks
+        self._data, self._holders, self._late = data, holders, late
+        self._run_round, self._allowed, self._blocks = run_round, allowed, data.info.blocks
         self._block_of = {share: datasets.raw_block(data.info, share) for share in holders}
         self._has_mixes = None in self._block_of.values()
         self._done: dict[int, int] = {}
@@ -136,13 +140,15 @@ class Scan:
         try:
             if round_.asked and time.monotonic() < self._ends:
                 await self._run_round(round_)
-            elif round_.asked:
-                self._errors.append(DeadlineError("the deadline ran out before the search began"))
         finally:
             round_.end()
         if not round_.is_enough:
             given_up = [self._holders.pop(s) for s in round_.silent if s in self._holders]
             self._late.update(given_up if round_.by_share else ())
+            for share in round_.silent:
+                self._data.errors.setdefault(
+                    share, DeadlineError("a worker did not answer in time")
+                )
         await self._take(round_)
 
     async def _take(self, round_: Round) -> None:
@@ -185,8 +191,8 @@ class Scan:
                     if lacking := self._lacking(window):
                         self.ranking = await self._solve(round_, lacking)
                         self._done |= dict.fromkeys(lacking, window.stop)
-        except BaccError as error:
-            self._errors.append(type(error)(str(error)))  # without the traceback's arrays
+        except DeadlineError:
+            pass
 
     def _is_enough(self, replied: Collection[int]) -> bool:
         return len(replied) >= self._blocks
@@ -194,40 +200,43 @@ class Scan:
     async def _solve(self, round_: Round, lacking: list[int]) -> Ranking:
         """Return the ranking with one window of the `lacking` blocks solved for and merged in."""
         data, window, ranking = self._data, round_.groups, self.ranking
-        names = datasets.ENCODER, datasets.NORMS, datasets.REMOVED
-        arrays = [await in_time(data.array(name), self._ends) for name in names]
-        queries, found = await asyncio.to_thread(self._nominate, round_, lacking, *arrays)
+        norms = (await in_time(data.norms([""]), self._ends))[""]
+        queries, found = await asyncio.to_thread(self._nominate, round_, lacking, norms)
         which, offsets = np.divmod(found, len(window))
-        groups, position = np.unique(offsets + window.start, return_inverse=True)
-        step = max(_READ_BYTES // (self._blocks * self._width * self.scorer.probes.itemsize), 1)
-        for start in range(0, len(groups), step):
-            reading = data.rows(datasets.ITEMS, groups[start : start + step], lacking)
-            blocks = await in_time(reading, self._ends)
-            items = np.concatenate([blocks[block] for block in lacking])
-            own = (position >= start) & (position < start + step)
-            rows = which[own] * (len(items) // len(lacking)) + position[own] - start
-            merits = await asyncio.to_thread(self.scorer.merits, items, rows, queries[own])
-            places = groups[position[own]] * self._blocks + np.array(lacking)[which[own]]
-            ranking = await self._with_hits(ranking, [(queries[own], places, merits)])
-        return ranking
+        nominees = (offsets + window.start) * self._blocks + np.array(lacking)[which]
+        places, position = np.unique(nominees, return_inverse=True)
+        step = max(_READ_BYTES // (self._width * self.scorer.probes.itemsize), 1)
+
+        def score(transaction: Transaction) -> Array:
+            merits, array = np.empty(len(found)), data.version.array(transaction, datasets.ITEMS)
+            for start in range(0, len(places), step):
+                own = (position >= start) & (position < start + step)
+                items = array.take(places[start : start + step])
+                merits[own] = self.scorer.merits(items, position[own] - start, queries[own])
+            return merits
+
+        if not len(found):
+            return ranking
+        merits = await in_time(data.read(score, places), self._ends)
+        return await self._with_hits(ranking, [(queries, nominees, merits)])
 
     @np.errstate(all="ignore")
-    def _nominate(
-        self, round_: Round, lacking: list[int], encoder: Array, norms: Array, removed: Array
-    ) -> tuple[Array, Array]:
+    def _nominate(self, round_: Round, lacking: list[int], norms: Array) -> tuple[Array, Array]:
         """Solve for the `lacking` blocks' products, and pick the items that may be among the best.
 
         Returns each candidate's query, and its position in the window's lacking blocks laid end to
         end.
         """
         window, used = round_.groups, sorted(round_.by_share)[: self._blocks]
+        version, encoder = self._data.version, self._data.version.encoder
         decoder = np.linalg.inv(encoder[used])[lacking]
         products = _combine(decoder, [round_.by_share[share]["products"] for share in used])
-        places = np.arange(window.start * self._blocks, window.stop * self._blocks)
-        gone = (places >= self._count) | np.isin(places, removed, kind="table")
-        gone, norms = (
-            own.reshape(-1, self._blocks).T for own in (gone, norms.take(places, mode="clip"))
+        groups = np.arange(window.start, window.stop)
+        members = version.members(groups, self._count)
+        gone = (members != groups * self._blocks + np.arange(self._blocks)[:, None]) | (
+            version.is_removed(members) if self._allowed is None else ~self._allowed[members]
         )
+        norms = norms[members]
         errors = np.abs(decoder) @ np.abs(encoder[used]) @ self.scorer.rounding(norms)
         batches = self.scorer.nominate(
             products, norms[lacking].ravel(), errors.ravel(), gone[lacking].ravel(), self.ranking

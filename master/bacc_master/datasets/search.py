@@ -2,24 +2,27 @@
 
 import time
 from functools import partial
+from weakref import WeakSet
 
 import numpy as np
 
 from bacc_common.data.arrays import Array, as_floats, first_non_finite
 from bacc_common.data.checks import check_choice, check_count
 from bacc_common.data.ranking import METRICS, NOWHERE
-from bacc_common.errors import BaccError, InputError
+from bacc_common.errors import DeadlineError, InputError
 from bacc_common.job.options import Options
 from bacc_common.job.result import Result
 from bacc_common.service.limits import Usage
 from bacc_common.wire import datasets
-from bacc_master.datasets.edits import check_history
+from bacc_master.datasets.edits import matched
 from bacc_master.datasets.scan import Scan
 from bacc_master.datasets.search_rounds import Rounds
-from bacc_master.datasets.snapshots import Snapshot, in_time
+from bacc_master.datasets.snapshots import Snapshot
 from bacc_master.jobs.engine import ClusterEngine
 from bacc_master.jobs.request import JobRequest
 from bacc_master.metrics import Metrics
+from bacc_master.storage.versions import Version
+from bacc_master.workers.connection import Connection
 
 _BATCH_QUERIES = 1024  # that are searched for together
 _BATCH_HITS = 2**18
@@ -31,30 +34,33 @@ class Searches:
 
     def __init__(self, engine: ClusterEngine, usage: Usage, metrics: Metrics) -> None:
         self._rounds, self._metrics = Rounds(engine, usage, metrics), metrics
+        self._late: WeakSet[Connection] = WeakSet()
+        """The workers that were late the last time that they took part in a search."""
 
-    async def run(
-        self, request: JobRequest, ends: float, data: Snapshot, errors: list[BaccError]
-    ) -> Result:
-        """Make one attempt at a search, and add to `errors` what has gone wrong on the way."""
-        info, (queries, k, metric) = data.info, _checked(request, data)
-        k = min(k, datasets.count_of(info) - datasets.count_of(info, datasets.REMOVED))
+    async def run(self, ends: float, request: JobRequest, data: Snapshot) -> Result:
+        """Make one attempt at a search."""
+        version, info, (queries, k, metric) = data.version, data.info, _checked(request, data)
+        allowed, count = None, version.count - len(version.removed)
+        if request.rows is not None:
+            allowed = await request.compute(partial(_allowed, version, request.rows), True)
+            count = int(np.count_nonzero(allowed))
+        k = min(k, count)
         request.reservation.admit_reply(None, len(queries) * k * _HIT_BYTES)
         step, holders = max(min(_BATCH_QUERIES, _BATCH_HITS // max(k, 1)), 1), dict(data.holders)
-        is_arranged = datasets.ORDER in data.forms
-        order = await in_time(data.array(datasets.ORDER), ends) if is_arranged else None
         places, scores, responded, coverage = [], [], set(), 1.0
         for start in range(0, len(queries), step):
             batch = queries[start : start + step]
-            run_round = partial(self._rounds.run, request, data, batch, errors)
-            scan = Scan(data, holders, batch, k, metric, run_round, errors)
+            run_round = partial(self._rounds.run, request, data, batch, allowed)
+            scan = Scan(data, holders, batch, k, metric, run_round, self._late, allowed)
             if not (coverage := min(coverage, await scan.run(ends))):
-                raise errors[-1] if errors else data.lost_error()
+                causes = sorted(data.errors.values(), key=lambda e: isinstance(e, DeadlineError))
+                raise causes[0] if causes else DeadlineError("no item was searched in time")
             places.append(scan.ranking.places)
             scores.append(scan.scorer.scores(scan.ranking.merits))
             responded |= scan.responded
         rows = np.concatenate(places)
         found = int((rows != NOWHERE).sum(axis=1).min())
-        rows = rows[:, :found] if order is None else order[rows[:, :found]]
+        rows = version.rows_at(rows[:, :found])
         best = np.concatenate(scores)[:, :found]
         if (bad := first_non_finite(best)) is not None:  # whose order would be arbitrary
             raise InputError(f"the scores of query {bad} overflow float64; scale the vectors down")
@@ -71,14 +77,21 @@ class Searches:
             blocks=info.blocks,
             exact=np.full(len(queries), is_exact),
             missing=np.zeros(len(queries), bool),
-            explanation="" if is_exact else _explain(coverage, data, now >= ends),
+            explanation="" if is_exact else _explain(coverage, now >= ends),
         )
 
 
-def _explain(coverage: float, data: Snapshot, is_late: bool) -> str:
+def _explain(coverage: float, is_late: bool) -> str:
     cause = "the deadline ran out" if is_late else "too few workers answered"
-    cause = "too few shares are left" if data.is_lost else cause
     return f"only {int(100 * coverage)}% of the items were searched, because {cause}"
+
+
+def _allowed(version: Version, rows: Array) -> Array:
+    """Return a mask of the places that a search may find, up to the end of the last group."""
+    allowed = np.zeros(version.count + -version.count % version.info.blocks, bool)
+    allowed[version.places_of(rows)] = True
+    allowed[version.removed] = False
+    return allowed
 
 
 def _checked(request: JobRequest, data: Snapshot) -> tuple[Array, int, str]:
@@ -89,14 +102,14 @@ def _checked(request: JobRequest, data: Snapshot) -> tuple[Array, int, str]:
     check_choice("metric", search.metric, METRICS)
     if request.options != Options(deadline=request.options.deadline):
         raise InputError("a search takes no option but a deadline")
-    shape = data.forms[datasets.ITEMS][1] if datasets.ITEMS in data.forms else ()
+    shape = data.version.forms.get(datasets.ITEMS, (None, ()))[1]
     if len(shape) != 2:
         raise InputError(f"the dataset {info.name} is not a matrix, with a vector for each item")
     if info.scheme not in datasets.EXACT_SCHEMES:
         raise InputError(
             f"{info.scheme} holds only coded shares; put {info.name} with the parity scheme"
         )
-    check_history(info)
+    queries = matched(queries, search.columns, info, "", "queries")
     if queries.shape[1:] != shape[1:]:
         raise InputError(
             f"the items of {info.name} are vectors of {shape[1]} values, "

@@ -11,7 +11,7 @@ import numpy as np
 
 from bacc_common.data.arrays import Array
 from bacc_common.data.batch import Batch, Fields, fields_of
-from bacc_common.errors import BaccError, FunctionError
+from bacc_common.errors import BaccError, DeadlineError, FunctionError, UnavailableError
 from bacc_common.job.inputs import size_class
 from bacc_common.job.job import Job
 from bacc_common.job.replies import Decoder, Work
@@ -24,13 +24,14 @@ from bacc_common.scheduling.tasks import Task
 from bacc_common.service.limits import Reservation, Usage
 from bacc_common.wire.datasets import SEARCH
 from bacc_common.wire.frames import Tensors
+from bacc_master.datasets.queries import share_errors
 from bacc_master.datasets.snapshots import Snapshot
 from bacc_master.jobs.engine import ClusterEngine, Sender
 from bacc_master.jobs.records import run_recorded
 from bacc_master.jobs.request import JobRequest
 from bacc_master.metrics import Metrics
 from bacc_master.workers.connection import Connection
-from bacc_proto.dataset_pb2 import DatasetReference, Search
+from bacc_proto.dataset_pb2 import Search
 from bacc_proto.worker_pb2 import Call, WorkRequest
 
 _LEAST_WAIT = 0.01  # seconds, before a worker is late
@@ -168,13 +169,13 @@ class Rounds:
         request: JobRequest,
         data: Snapshot,
         queries: Array,
-        errors: list[BaccError],
+        allowed: Array | None,
         round_: Round,
     ) -> None:
-        """Collect a round's replies, and add to `errors` why any have not come."""
+        """Collect a round's replies, and note in the snapshot why any have not come."""
         assert request.search is not None
         info, metric, groups = data.info, request.search.metric, round_.groups
-        model = self._models[info.id, size_class(queries.nbytes), bool(round_.dense)]
+        model = self._models[info.layout, size_class(queries.nbytes), bool(round_.dense)]
         terms = Terms(model, SEARCH, request.arrived, self._usage.limits.job_timeout)
         workers = [data.holders[share].record for share in round_.asked]
         policy = SharePolicy(Job(round_, request.options), terms, workers)
@@ -185,21 +186,26 @@ class Rounds:
             assert task.work.share is not None
             share = round_.asked[task.work.share]
             call = Call(
-                dataset=DatasetReference(id=info.id, edition=info.edition),
-                share=share,
+                dataset=data.reference(share),
                 start=groups.start,
                 stop=groups.stop,
-                age=time.monotonic() - request.arrived,
                 search=Search(k=round_.k if share in round_.ranked else 0, metric=metric),
                 with_products=share in round_.dense,
             )
-            return WorkRequest(call=call), {"input": queries}
+            tensors = {"input": queries}
+            if allowed is not None and share in round_.ranked:
+                own = allowed[share % info.blocks :: info.blocks]
+                tensors["allowed"] = np.packbits(own[groups.start : groups.stop])
+            return WorkRequest(call=call), tensors
 
         try:
             with Reservation(self._usage) as reservation:
                 sender = Sender(message, reservation)
                 await run_recorded(self._engine, self._metrics, policy, sender)
-        except BaccError as error:
-            errors.append(type(error)(str(error)))  # without the traceback's arrays
+        except (DeadlineError, UnavailableError):
+            pass  # the scan sees which replies it lacks
+        except BaccError:
+            if not policy.failures():
+                raise
         finally:
-            errors[:0] = policy.failures().values()
+            data.errors |= {round_.asked[n]: own for n, own in share_errors(policy).items()}

@@ -1,33 +1,51 @@
-"""The chores that a master does for datasets in the background, and after a put or a deletion."""
+"""The chores that a master does for datasets in the background, and after a write."""
 
 import asyncio
 import logging
-import time
+from collections import defaultdict
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 
-from bacc_common.errors import BaccError, LimitError, UnavailableError
-from bacc_master.datasets.catalogue import Catalogue
-from bacc_master.datasets.mending import Mender
+from bacc_common.errors import BaccError, InputError
+from bacc_master.datasets import placement
+from bacc_master.datasets.cache import Cache
 from bacc_master.metrics import Metrics
 from bacc_master.workers.connection import Connection
-from bacc_master.workers.registry import Registry
+from bacc_proto.dataset_pb2 import DatasetInfo, DatasetStatus
+from bacc_proto.worker_pb2 import DropRequest, ShareReference
 
 log = logging.getLogger("bacc")
 
-# Both in seconds.
-_INTERVAL = 0.25
-_RETRY = 5.0
+# All in seconds.
+_INTERVAL = 0.5
+_BRIEFLY = 1.0
 
 
 class Upkeep:
-    """Reports on datasets, spreads their generations, drops old copies, and runs the `mender`."""
+    """Follows the database: it drops unwanted shares, loads vacant ones, and deletes garbage."""
 
-    def __init__(
-        self, catalogue: Catalogue, registry: Registry, metrics: Metrics, patience: float
-    ) -> None:
-        self._catalogue, self._registry, self._metrics = catalogue, registry, metrics
-        self._patience = patience
-        self.mender = Mender(catalogue, registry, metrics, patience)
+    def __init__(self, cache: Cache, metrics: Metrics) -> None:
+        self._cache, self._catalogue, self._metrics = cache, cache.catalogue, metrics
+        self._trouble = ""
+        self._drops: dict[Connection, asyncio.Task[None]] = {}
+        metrics.datasets.statuses = self.statuses
+        metrics.database_up.set_function(lambda: not self._trouble)
+
+    @property
+    def identity(self) -> str:
+        """The identity of the database, or nothing if it has no dataset to disagree about."""
+        listing = self._catalogue.listing
+        return listing.identity if listing.infos or listing.drafts else ""
+
+    def statuses(self) -> list[DatasetStatus]:
+        return [self._cache.status(info) for info in self._catalogue.listing.infos]
+
+    async def start(self) -> None:
+        """Look at the database. A server may yet come up, but a bad `--store` is an error."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_BRIEFLY):
+                await self.tidy(strict=True)
+        log.info("Datasets are kept in %s", self._catalogue.database.name)
 
     async def run(self) -> None:
         """Run the background chores until cancelled."""
@@ -36,51 +54,75 @@ class Upkeep:
             while True:
                 await asyncio.sleep(_INTERVAL)
                 try:
-                    await step()
+                    with suppress(BaccError):  # of which `tidy` tells
+                        await step()
                 except Exception:
                     log.exception("The upkeep of datasets failed, and will be tried again")
-                    await asyncio.sleep(_RETRY)
 
-        steps = self.report, self._tidy, self.mender.repair_all, self.mender.settle_all
-        await asyncio.gather(*map(repeat, steps))
+        await asyncio.gather(*map(repeat, (self.tidy, self._repair, self._sweep)))
 
-    async def report(self) -> None:
-        self._metrics.datasets.statuses = self._catalogue.statuses()
+    async def refresh(self) -> None:
+        """Tidy up after a write or before a report, unless the database or a worker is slow."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_BRIEFLY):
+                await self.tidy()
+                if self._drops:
+                    await asyncio.wait(self._drops.values(), timeout=_BRIEFLY / 10)
 
-    async def publish(self) -> None:
-        """Wait until a put or a deletion will outlive this master, and has freed the old copies.
+    async def tidy(self, *, strict: bool = False) -> None:
+        """List the datasets, and begin to drop the shares that are of none, or are held twice."""
+        workers = self._cache.registry.workers
+        # Taken first: a layout that a worker had before the database lacked it is gone for good.
+        reported = {worker: [*worker.shares] for worker in workers}
+        try:
+            listing = await self._catalogue.list()
+            await self._cache.check_database()
+        except BaccError as error:
+            if strict and isinstance(error, InputError):
+                raise
+            if self._trouble != (trouble := str(error)):
+                log.warning("Datasets cannot be served: %.500r", trouble)
+            self._trouble = trouble
+            return
+        if self._trouble:
+            log.info("Datasets can be served again")
+        self._trouble = ""
+        wanted = {info.layout for info in listing.infos} | listing.drafts | {*self._cache.in_use}
+        surplus = self._surplus(listing.infos)
+        for worker, layouts in reported.items():
+            unwanted = [
+                ShareReference(layout=layout, number=number)
+                for layout in {*layouts} - wanted
+                for number in worker.shares.get(layout, ())
+            ]
+            if (unwanted or worker in surplus) and worker not in self._drops:
+                request = DropRequest(shares=unwanted or surplus[worker], unless_used=not unwanted)
+                self._drops[worker] = asyncio.create_task(self._drop(worker, request))
 
-        The change lasts once a majority of the workers have saved its generation.
-        """
-        changes = self._catalogue.gossip.generations.changes
-        give_up = time.monotonic() + self._patience
-        while True:
-            errors = await self._tidy()
-            await self.report()
-            workers = self._registry.workers
-            if 2 * sum(worker.told >= changes for worker in workers) > len(workers):
-                return
-            full = [error for error in errors if isinstance(error, LimitError)]
-            if full or not workers or time.monotonic() > give_up:
-                cause = next(iter(full + errors), UnavailableError("there are none"))
-                kind = LimitError if full else UnavailableError
-                raise kind(f"too few workers have saved the change, so it may not last: {cause}")
-            await asyncio.sleep(_INTERVAL)
+    def _surplus(self, infos: tuple[DatasetInfo, ...]) -> dict[Connection, list[ShareReference]]:
+        surplus = defaultdict(list)
+        for info in infos:
+            keepers = placement.holders(held := self._cache.held(info.layout))
+            for worker, numbers in held.items():
+                for number in numbers:
+                    if keepers[number] is not worker and keepers[number].is_fresh:
+                        surplus[worker].append(ShareReference(layout=info.layout, number=number))
+        return surplus
 
-    async def _tidy(self) -> list[BaccError]:
-        """Exchange generations with the workers, have them drop unwanted shares, and return errors.
+    async def _drop(self, worker: Connection, request: DropRequest) -> None:
+        try:
+            with suppress(BaccError):
+                await worker.drop(request)
+        finally:
+            del self._drops[worker]
 
-        What fails is tried again on the next call.
-        """
-        gossip, unwanted = self._catalogue.gossip, self._catalogue.unwanted()
+    async def _repair(self) -> None:
+        cache = self._cache
+        for info in self._catalogue.listing.infos:
+            if not (self._trouble or cache.registry.is_outdated) and cache.has_work(info):
+                with suppress(BaccError):
+                    await cache.sync(await cache.current(info.name), None, cache.registry.workers)
 
-        async def tell(worker: Connection) -> BaccError | None:
-            try:
-                await gossip.tell(worker, unwanted.get(worker, ()))
-            except BaccError as error:
-                return error
-            return None
-
-        workers = self._registry.workers
-        due = [w for w in workers if w in unwanted or gossip.is_owed(w) or gossip.has_news(w)]
-        return [error for error in await asyncio.gather(*map(tell, due)) if error]
+    async def _sweep(self) -> None:
+        await self._catalogue.sweep()
+        await self._catalogue.database.scrub(if_due=True)

@@ -51,6 +51,8 @@ class JobRequest:
     search: Search | None = None
     queries: Array | None = None
     """With `search`, the vectors to search the dataset `x` for."""
+    rows: Array | None = None
+    """With `search`, the rows among which to search, as numbers or as a mask."""
 
     def is_small(self, shares: int) -> bool:
         arrays = () if isinstance(self.x, DatasetReference) else fields_of(self.x).values()

@@ -1,18 +1,17 @@
 """Running one job on the cluster: choosing its workers and its policy, and making its tasks."""
 
+import asyncio
 import math
 import time
-from collections.abc import Hashable
+from collections.abc import Awaitable, Collection, Hashable
 from dataclasses import replace
 from functools import partial
 
-from bacc_common.data.batch import Batch, fields_of
+import numpy as np
+
+from bacc_common.data.batch import Batch, batch_of, fields_of
 from bacc_common.errors import (
-    BaccError,
     InputError,
-    NotHeldError,
-    UnavailableError,
-    UnknownFunctionError,
 )
 from bacc_common.job.inputs import Inputs
 from bacc_common.job.items import Items
@@ -32,16 +31,16 @@ from bacc_common.scheduling.shares import SharePolicy
 from bacc_common.scheduling.sizing import part_rows
 from bacc_common.scheduling.sources import Terms
 from bacc_common.scheduling.tasks import Task
-from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.service.limits import Usage
+from bacc_common.wire import datasets
 from bacc_common.wire.frames import Tensors, batch_fields
 from bacc_common.wire.params import decode_params
-from bacc_master.datasets.catalogue import Catalogue
+from bacc_master.datasets.cache import Cache
 from bacc_master.datasets.coding import coding_of, without_removed
-from bacc_master.datasets.queries import Attempt, run_query
-from bacc_master.datasets.quorums import spare_shares
+from bacc_master.datasets.placement import decodable, uncoded
+from bacc_master.datasets.queries import Query, in_time, insists, run_query, share_errors
 from bacc_master.datasets.search import Searches
-from bacc_master.datasets.snapshots import Snapshot, in_time
+from bacc_master.datasets.snapshots import Snapshot
 from bacc_master.jobs.encoding import ShareEncoder
 from bacc_master.jobs.engine import ClusterEngine, Sender
 from bacc_master.jobs.merger import Merger
@@ -51,8 +50,8 @@ from bacc_master.metrics import Metrics
 from bacc_master.workers.connection import Connection
 from bacc_master.workers.function_call import FunctionCall
 from bacc_master.workers.registry import Registry
-from bacc_master.workers.teams import Team, largest_team
-from bacc_proto.dataset_pb2 import DatasetReference
+from bacc_master.workers.teams import Team
+from bacc_proto.dataset_pb2 import DatasetInfo, DatasetReference
 from bacc_proto.worker_pb2 import Call, WorkRequest
 
 _REJOIN = 10.0  # seconds that an uncoded job waits for a new worker once it has none
@@ -65,11 +64,11 @@ class Jobs:
         self,
         engine: ClusterEngine,
         registry: Registry,
-        catalogue: Catalogue,
+        cache: Cache,
         usage: Usage,
         metrics: Metrics,
     ) -> None:
-        self._engine, self._registry, self._catalogue = engine, registry, catalogue
+        self._engine, self._registry, self._cache = engine, registry, cache
         self._limits, self._metrics = usage.limits, metrics
         self._models, self._verdicts = CostModels(), Verdicts()
         self._merger = Merger(engine, self._terms, metrics)
@@ -81,10 +80,10 @@ class Jobs:
             return await self._on_batch(request, wanted, received)
         request.reservation.go_alone()
         ends = request.arrived + min(request.options.deadline or math.inf, self._limits.job_timeout)
-        attempt: Attempt = partial(self._on_dataset, request, wanted, received, ends)
-        if request.search:
-            attempt = partial(self._searches.run, request, ends)
-        return await run_query(self._catalogue, wanted.name, attempt, ends)
+        query = Query(partial(self._searches.run, ends), (decodable, decodable))
+        if not request.search:
+            query = await self._function_query(request, wanted, ends)
+        return await run_query(self._cache, wanted.name, request, query, ends)
 
     async def _on_batch(self, request: JobRequest, x: Batch, received: float) -> Result:
         name, part = request.function, request.part
@@ -154,82 +153,82 @@ class Jobs:
             request.next_part_items = part_rows(terms, slots)
         return result
 
+    async def _function_query(
+        self, request: JobRequest, wanted: DatasetReference, ends: float
+    ) -> Query:
+        """Describe a job on a dataset, for the workers with one version of its function."""
+        while self._registry.is_gathering and not self._registry.offers(request.function):
+            await asyncio.sleep(0.02)
+        team, options = self._registry.team(request.function), request.options
+        if team.traits.whole:
+            raise InputError(
+                f"{team.name} needs each request whole, as with split=False, and no worker holds "
+                f"the whole of {wanted.name}"
+            )
+        is_affine = options.degree == 1 or team.name in team.workers[0].affine
+
+        def first_need(info: DatasetInfo, shares: Collection[int]) -> bool:
+            return (uncoded if insists(options, info) and not is_affine else decodable)(
+                info, shares
+            )
+
+        def attempt(own: JobRequest, data: Snapshot) -> Awaitable[Result]:
+            return self._on_dataset(own, wanted, team, data, insists(options, data.info), ends)
+
+        def may_use(worker: Connection) -> bool:
+            return worker.offers["function"].get(team.name) == team.version
+
+        return Query(attempt, (first_need, uncoded), may_use)
+
     async def _on_dataset(
         self,
         request: JobRequest,
         wanted: DatasetReference,
-        received: float,
-        ends: float,
+        team: Team,
         data: Snapshot,
-        task_errors: list[BaccError],
+        must_be_exact: bool,
+        ends: float,
     ) -> Result:
-        info, name, options = data.info, request.function, request.options
-        team, holders = self._holders(name, wanted, data)
-        affine = name in team.workers[0].affine
-        coding, removed = await in_time(coding_of(data, options, wanted.transposed, affine), ends)
+        info, holders, options, began = data.info, data.holders, request.options, time.monotonic()
+        if wanted.id not in ("", info.id):
+            raise InputError(f"the dataset {info.name} has been replaced since it was opened")
+        if wanted.id and (wanted.edition != info.edition or wanted.stamp not in (0, info.stamp)):
+            raise InputError(f"the dataset {info.name} has been edited since it was opened")
+        if not data.version.count:
+            forms, inputs = datasets.share_forms(info), datasets.inputs_of(info).items()
+            x = batch_of({name: np.empty(forms[own][1], forms[own][0]) for name, own in inputs})
+            plain = replace(request, x=x, options=Options(deadline=options.deadline))
+            return await self._on_batch(plain, x, began)
+        affine = team.name in team.workers[0].affine
+        coding = await in_time(coding_of(data, options, wanted.transposed, affine), ends)
+        terms = self._terms(request, team, (info.layout, wanted.transposed), 1)
         policy = SharePolicy(
             Job(CodedReplies(coding, options.robust), options),
-            self._terms(request, team, (info.id, wanted.transposed), 1),
+            replace(terms, insists=must_be_exact),
             [holders[s].record if s in holders else None for s in range(info.shares)],
             sliced=True,
         )
-        head = Call(
-            function=name,
-            version=team.version,
-            dataset=DatasetReference(
-                id=info.id, transposed=wanted.transposed, edition=info.edition
-            ),
-        )
+        head = Call(function=team.name, version=team.version)
         function = FunctionCall(head, coding.info, request.params)
 
         def message(task: Task, worker: Connection) -> tuple[WorkRequest, Tensors]:
-            is_whole = task.size == coding.grouping.groups
-            return function.for_share(task.work, is_whole, time.monotonic() - request.arrived)
+            assert task.work.share is not None
+            share = data.reference(task.work.share, wanted.transposed)
+            return function.for_share(task.work, task.size == coding.grouping.groups, share)
 
         def delivered(result: Result) -> Result:
-            return without_removed(only_arrays(result, "return arrays"), removed)
+            return without_removed(only_arrays(result, "return arrays"), data.version)
 
         if offer := request.interim:
             request = replace(request, interim=lambda own: offer(delivered(own)))
         sender, small = Sender(message, request.reservation), request.is_small(info.shares)
+        answered: Collection[int] = ()
         try:
-            result = await self._collect(request, team, policy, sender, received, small)
+            result = await self._collect(request, team, policy, sender, began, small)
+            answered = result.responded
         finally:
-            task_errors += (task.error for task in policy.tasks if task.error)
-            task_errors += (error for share, error in policy.failures().items() if share in holders)
+            data.note_errors(share_errors(policy), answered, must_be_exact)
         return delivered(self._recorded(result))
-
-    def _holders(
-        self, name: str, wanted: DatasetReference, copy: Snapshot
-    ) -> tuple[Team, dict[int, Connection]]:
-        """Return the team that can run a function on a dataset, and its workers by share number."""
-        info = copy.info
-        if wanted.id not in ("", info.id):
-            raise InputError(f"the dataset {info.name} has been replaced since it was opened")
-        if wanted.id and wanted.edition > info.edition:  # this master has yet to hear of it
-            raise NotHeldError
-        if wanted.id and wanted.edition < info.edition:
-            raise InputError(f"the dataset {info.name} has been edited since it was opened")
-        if not copy.holders or (info.scheme not in RAW_SCHEMES and copy.is_lost):
-            raise copy.lost_error()
-        able = [worker for worker in copy.holders.values() if name in worker.offers["function"]]
-        if not able:
-            self._registry.having("function", name)  # which names the known ones
-            raise UnknownFunctionError(f"no worker that holds {info.name} has the function {name}")
-        team = largest_team(able, "function", name)
-        if team.traits.whole:
-            raise InputError(
-                f"{name} needs each request whole, as with split=False, and no worker holds the "
-                f"whole of {info.name}"
-            )
-        holders = {share: w for share, w in copy.holders.items() if w in team.workers}
-        if info.scheme == "parity" and spare_shares(info, [*holders]) < 0:
-            raise UnavailableError(
-                f"it needs {info.blocks} of its workers, but only {len(holders)} have the same "
-                f"version of {name}; that passes with the rollout, and never happens if new code "
-                "gets a new name"
-            )
-        return team, holders
 
     def _terms(self, request: JobRequest, team: Team, data: Hashable, size: int) -> Terms:
         """Build the scheduling `Terms` of a job.

@@ -173,7 +173,7 @@ class TrainingRun:
         free = [
             worker
             for worker in self._registry.workers
-            if worker not in busy and self._has_model(worker) and not worker.is_stopping
+            if worker not in busy and self._has_model(worker)
         ]
         vacant = [share for share in range(self.code.workers) if share not in self._holders]
         for share, worker in zip(self.code.most_needed(vacant, len(free)), free, strict=False):

@@ -6,26 +6,25 @@ from contextlib import AbstractAsyncContextManager
 from typing import Any
 
 from bacc_common.data.batch import Batch
+from bacc_common.errors import LimitError
 from bacc_common.scheduling.workers import Worker
 from bacc_common.service.server import ServerConfig
 from bacc_common.transport.stream import ByteCounter, MessageStream
 from bacc_common.transport.worker_link import WorkerLink
 from bacc_common.wire.frames import M, Tensors
 from bacc_common.wire.signatures import traits_from_message
-from bacc_proto.dataset_pb2 import Holdings
+from bacc_proto.dataset_pb2 import HeldShare, Holdings
 from bacc_proto.master_pb2 import HeartbeatRequest
 from bacc_proto.worker_pb2 import (
     DropRequest,
     DropResponse,
-    FetchRequest,
-    FetchResponse,
     HoldResponse,
+    LoadResponse,
     WorkRequest,
 )
 
 _MOST_SLOTS = 256
 _FRESH = 1.5  # seconds
-_FETCH = 10.0  # seconds
 
 
 class Connection:
@@ -39,16 +38,11 @@ class Connection:
         count_bytes: ByteCounter,
     ) -> None:
         self.name = heartbeat.name
-        self.holdings = heartbeat.holdings
-        """The shares and generations that the worker holds."""
-        self.told = self.heard = 0
-        """How far the exchange of generations has come, in each direction.
-
-        `told` counts the master's changes that the worker has saved, and `heard` the worker's
-        changes that the master has learned.
-        """
-        self.is_released = False
-        """Whether the worker is stopping, and has been told that no dataset needs it."""
+        self.shares: dict[str, dict[int, HeldShare]] = {}
+        """The worker's shares of datasets, by layout and then by number."""
+        self.is_refusing = False
+        """Whether the latest attempt to give it a share has failed."""
+        self._revision = self._free_bytes = -1
         self.returning = heartbeat.returning
         self.record = Worker(self.name, min(max(heartbeat.concurrency, 1), _MOST_SLOTS))
         """The dispatcher's record of the worker."""
@@ -57,7 +51,6 @@ class Connection:
         self.retired = False
         self.replaced: set[str] = set()
         """The incarnations of the earlier workers whose name or address this worker took over."""
-        self._count_bytes = count_bytes
         self._link = WorkerLink(
             f"worker {self.name}", address, config.access, config.limits, count_bytes
         )
@@ -86,12 +79,11 @@ class Connection:
             "model": dict(heartbeat.model_versions),
         }
         """The versions of the worker's functions and of its models, by kind and then by name."""
-        self.is_stopping = heartbeat.stopping
-        """Whether the worker is stopping, and only answers queries on shares it is handing over."""
-        self.record.functions = set() if self.is_stopping else {*self.offers["function"].items()}
+        self.record.functions = {*self.offers["function"].items()}
+        self.databases = set(heartbeat.databases)
         self.traits = {name: traits_from_message(own) for name, own in heartbeat.traits.items()}
         self.affine = set(heartbeat.affine_functions)
-        self.revise(heartbeat.holdings)
+        self._revise(heartbeat.holdings)
 
     async def work(
         self,
@@ -111,29 +103,49 @@ class Connection:
         return reply.batch("output")
 
     def open_hold(self) -> MessageStream[HoldResponse]:
-        """Open a `Hold` stream, whose data the worker drops at its end unless told to keep it."""
+        """Open a `Hold` stream, whose data the worker drops at its end."""
         return self._link.open("Hold", HoldResponse)
+
+    def open_load(self) -> MessageStream[LoadResponse]:
+        return self._link.open("Load", LoadResponse)
 
     def explaining(self, stream: MessageStream[M]) -> AbstractAsyncContextManager[MessageStream[M]]:
         """Guard the use of a stream: any failure ends the stream and becomes a `BaccError`."""
         return self._link.explaining(stream)
 
-    async def fetch(self, request: FetchRequest) -> bytes:
-        response = await self._link.ask("Fetch", request.SerializeToString(), _FETCH)
-        data = FetchResponse.FromString(response).data
-        self._count_bytes(len(data), "received")
-        return data
+    async def drop(self, request: DropRequest) -> None:
+        response = await self._link.ask("Drop", request.SerializeToString())
+        self._revise(DropResponse.FromString(response).holdings)
 
-    async def drop(self, request: DropRequest) -> DropResponse:
-        response = DropResponse.FromString(
-            await self._link.ask("Drop", request.SerializeToString())
-        )
-        self.revise(response.holdings)
-        return response
+    def loaded(self, layout: str, number: int, response: LoadResponse) -> None:
+        """Take the last answer of a `Load` stream, which is newer than most heartbeats."""
+        shares, self._free_bytes = self.shares.setdefault(layout, {}), response.free_bytes
+        if not response.HasField("share"):
+            shares.pop(number, None)
+        elif number not in shares or response.share.revision > shares[number].revision:
+            shares[number] = response.share
 
-    def revise(self, holdings: Holdings) -> None:
-        if holdings.revision > self.holdings.revision:
-            self.holdings = holdings
+    def check_room(self, size: int, more: int | None = None) -> None:
+        """Raise unless the worker could hold a share of `size` bytes, of which `more` are new."""
+        if size > (most := self.heartbeat.holdings.max_share_bytes):
+            raise LimitError(
+                f"{self.name}: a share would have {size} bytes, over the limit max_job_bytes = "
+                f"{most} (the worker's --max-job-bytes); use more blocks"
+            )
+        if (needed := size if more is None else more) > max(self._free_bytes, 0):
+            raise LimitError(
+                f"{self.name}: a worker is full: a share needs {needed} more bytes, and its limit "
+                f"max_buffered_bytes leaves {self._free_bytes} (the worker's --max-buffered-bytes)"
+            )
+
+    def _revise(self, holdings: Holdings) -> None:
+        if (revision := holdings.revision) < self._revision:
+            return
+        newer = [s for own in self.shares.values() for s in own.values() if s.revision > revision]
+        self.shares, self._revision = {}, revision
+        for share in *holdings.shares, *newer:
+            self.shares.setdefault(share.layout, {})[share.number] = share
+        self._free_bytes = self._free_bytes if newer else holdings.free_bytes
 
     async def close(self) -> None:
         """Close the connection once the tasks under way have ended."""

@@ -9,7 +9,7 @@ from bacc_common.data.batch_info import AS_SENT, BatchInfo
 from bacc_common.job.replies import Work
 from bacc_common.wire.frames import PARAMS, Tensors
 from bacc_common.wire.params import decode_params, encode_params
-from bacc_proto.worker_pb2 import Call, WorkRequest
+from bacc_proto.worker_pb2 import Call, ShareReference, WorkRequest
 
 
 class FunctionCall:
@@ -43,11 +43,12 @@ class FunctionCall:
             request.call.check = check
         return request, {**self._params, **inputs}
 
-    def for_share(self, work: Work, whole: bool, age: float) -> tuple[WorkRequest, Tensors]:
-        """Build the request for a task on a dataset's share, for a query `age` seconds old."""
-        assert work.share is not None
+    def for_share(
+        self, work: Work, whole: bool, share: ShareReference
+    ) -> tuple[WorkRequest, Tensors]:
+        """Build the request for a task on a dataset's share."""
         own = WorkRequest(call=self._request.call)
-        own.call.share, own.call.age = work.share, age
+        own.call.dataset.CopyFrom(share)
         if not whole:
             [(own.call.start, own.call.stop)] = work.rows
         return own, self._params

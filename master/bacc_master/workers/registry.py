@@ -11,7 +11,6 @@ from bacc_common.data.checks import check_name
 from bacc_common.errors import BaccError, InputError, UnavailableError, UnknownFunctionError
 from bacc_common.service.server import ServerConfig, is_loopback
 from bacc_common.transport.channels import check_address, join_address
-from bacc_common.wire.datasets import check_contents
 from bacc_common.wire.signatures import signature_from_message
 from bacc_master.jobs.engine import ClusterEngine
 from bacc_master.metrics import Metrics
@@ -79,8 +78,8 @@ class Registry:
         """Whether any function states a `max_batch`, so that an unread request may be merged."""
         return any(worker.max_batches for worker in self.workers)
 
-    def heartbeat(self, heartbeat: HeartbeatRequest, peer: str) -> Connection | None:
-        """Register, update or remove a worker from its heartbeat, and return the worker.
+    def heartbeat(self, heartbeat: HeartbeatRequest, peer: str) -> None:
+        """Register, update or remove a worker from its heartbeat.
 
         `peer` is the gRPC peer address that the heartbeat came from.
         """
@@ -109,8 +108,7 @@ class Registry:
         elif not own and any(heartbeat.incarnation in worker.replaced for worker in self.workers):
             raise InputError(f"a newer worker has the name {heartbeat.name}, or its address")
         else:
-            own = self._add(heartbeat, address)
-        return own
+            self._add(heartbeat, address)
 
     def check_any(self) -> None:
         """Raise if there is no worker at all, so that a client turns to another master."""
@@ -119,11 +117,10 @@ class Registry:
 
     def having(self, kind: Kind, name: str) -> list[Connection]:
         """Return the workers that have a function or a model. Raises if there are none."""
-        if not (staying := [worker for worker in self.workers if not worker.is_stopping]):
-            raise UnavailableError(_NO_WORKERS)
-        if workers := [worker for worker in staying if name in worker.offers[kind]]:
+        self.check_any()
+        if workers := [worker for worker in self.workers if name in worker.offers[kind]]:
             return workers
-        known = ", ".join(sorted({n for w in staying for n in w.offers[kind]})) or "none"
+        known = ", ".join(sorted({n for w in self.workers for n in w.offers[kind]})) or "none"
         raise UnknownFunctionError(f"unknown {kind} {name!r:.100}; the workers have: {known}")
 
     def team(self, function: str, version: str = "") -> Team:
@@ -138,6 +135,9 @@ class Registry:
         raise UnavailableError(
             f"{function} was at version {version:.100}, and the workers now have {team.version}"
         )
+
+    def offers(self, function: str) -> bool:
+        return any(function in worker.offers["function"] for worker in self.workers)
 
     def merges(self, function: str) -> bool:
         """Return whether the workers have a function whose requests may share a call."""
@@ -168,7 +168,7 @@ class Registry:
             self._remove(worker, "was let go")
         await asyncio.gather(*self._closing)
 
-    def _add(self, heartbeat: HeartbeatRequest, address: str) -> Connection:
+    def _add(self, heartbeat: HeartbeatRequest, address: str) -> None:
         self._check_offers(heartbeat)
         worker = Connection(heartbeat, address, self._config, self._metrics.byte_counter("worker"))
         for old in [
@@ -182,7 +182,6 @@ class Registry:
         self._engine.join(worker)
         log.info("Worker %s joined from %s", worker.name, address)
         self._warn_of_versions(worker)
-        return worker
 
     def _warn_of_versions(self, worker: Connection) -> None:
         for name, version in worker.offers["function"].items():
@@ -197,9 +196,6 @@ class Registry:
             check_name("version", version)
         for signature in *heartbeat.signatures.values(), *heartbeat.examples.values():
             signature_from_message(signature).check()
-        for share in heartbeat.holdings.shares:
-            check_name("dataset", share.info.name)
-            check_contents(share.info)
 
     def _remove(self, worker: Connection, why: str) -> None:
         self.workers = [other for other in self.workers if other is not worker]

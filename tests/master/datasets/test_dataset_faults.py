@@ -73,35 +73,19 @@ def test_solvers_reach_the_local_answers_while_workers_are_frozen_killed_and_rep
     assert metric(cluster.metrics_url, "bacc_dataset_repairs_total", outcome="rebuilt") >= 5
 
 
-def test_every_scheme_with_redundancy_is_rebuilt_and_a_crash_loses_nothing(cluster, client):
+def test_every_scheme_is_loaded_again_bit_for_bit_after_all_workers_are_lost(cluster, client):
     x = np.random.default_rng(0).normal(size=(3000, 200)).astype("f4")  # several slabs
     schemes = {"parity": 3, "berrut": 3, "spline": 3, "replication": 2, "uncoded": 5}
     data = {s: client.put(s, x, scheme=s, blocks=blocks) for s, blocks in schemes.items()}
     before = {name: d.compute("tanh", deadline=20).values for name, d in data.items()}
     for pid in cluster.worker_pids:
-        psutil.Process(pid).children()[0].kill()
-    cluster.restart_worker(0)
-    eventually(lambda: [held(client, name) for name in schemes] == [5, 5, 5, 5, 4])
-    eventually(lambda: not any(worker.busy for worker in client.status().workers))
-    for name in "berrut", "spline", "replication":
-        assert error(data[name].compute("tanh", deadline=20).values, before[name]) < 1e-5
-    assert error(data["parity"].compute("identity").values, x) < 1e-5
-    assert data["uncoded"].compute("tanh", deadline=20).missing.sum() == 600
-
-
-def test_rebuilt_shares_are_bit_for_bit(cluster, client):
-    floats = X * (X > 0) * 10.0 ** np.random.default_rng(0).integers(-30, 30, (len(X), 1))
-    given = {"floats": floats.astype("f4"), "integers": (X * 2**50).astype(np.int64)}
-    for name, x in given.items():
-        client.put(name, x[:100], blocks=3).append(x[100:])
-    for lost in (0, 3), (1, 2):  # so that a rebuilt parity is rebuilt from
-        for number in lost:
-            cluster.restart_worker(number)
-        eventually(lambda: held(client, "floats") + held(client, "integers") == 10)
-    for name, x in given.items():
-        result = client.dataset(name).compute("relu", deadline=20)
-        np.testing.assert_array_equal(result.values, np.maximum(x, 0))
-        assert (result.exact.all(), result.error_estimate) == (True, 0)
+        os.kill(pid, signal.SIGKILL)
+    for number in range(5):
+        cluster.restart_worker(number)
+    eventually(lambda: whole(client))
+    psutil.Process(cluster.worker_pids[0]).children()[0].kill()
+    for name, own in data.items():
+        eventually(lambda n=name, d=own: (d.compute("tanh", deadline=20).values == before[n]).all())
 
 
 def test_a_search_is_exact_from_any_k_workers_and_says_so_if_it_has_fewer(cluster, client):
@@ -116,6 +100,8 @@ def test_a_search_is_exact_from_any_k_workers_and_says_so_if_it_has_fewer(cluste
             for data, name in (index, "cosine"), (index, "dot"), (index, "l2"), (copied, "l2"):
                 hits = data.search(queries, 9, name)
                 assert (hits.exact, are_best(hits, x, queries, 9, name, removed)) == (True, True)
+            hits = index.search(queries, 9, "l2", rows=range(100))
+            assert are_best(hits, x, queries, 9, "l2", [*removed, *range(100, 202)])
 
     arranged = client.put("y", x, blocks=4, arrange="similar")
     index = client.put("x", x, blocks=4)  # share n is on worker n again
@@ -130,19 +116,43 @@ def test_a_search_is_exact_from_any_k_workers_and_says_so_if_it_has_fewer(cluste
     assert index.search(queries).exact
 
 
-def test_with_too_few_shares_left_the_error_says_so(cluster, client):
-    data = client.put("x", X, blocks=4)
-    for number in 1, 2:
+@pytest.mark.parametrize("scheme", ["parity", "uncoded"])
+def test_with_too_few_workers_left_the_others_take_their_shares(cluster, client, scheme):
+    data = client.put("x", X[:200], scheme=scheme, blocks=4)
+    for number in 0, 1, 2:
         os.kill(cluster.worker_pids[number], signal.SIGKILL)
-    for number in 1, 2:
-        cluster.restart_worker(number)
-    with pytest.raises(bacc.UnavailableError, match="too few shares left: 3 of 5, and it needs 4"):
-        data.compute("identity")
-    assert "too few shares are left" in data.search(X[0]).explanation
-    with pytest.raises(bacc.UnavailableError, match="only 3 of its 5 shares took part"):
-        data.append(X)
-    eventually(lambda: metric(cluster.metrics_url, "bacc_dataset_spare_shares", dataset="x") == -1)
-    assert client.put("x", X).compute("identity").exact.all()
+    try:
+        data.append(X[200:])
+        hits, result = data.search(X[:2]), data.compute("relu")
+    finally:
+        for number in 0, 1, 2:
+            cluster.restart_worker(number)
+    assert (hits.exact, are_best(hits, X, X[:2], 10, "cosine")) == (True, True)
+    np.testing.assert_array_equal(result.values, np.maximum(X, 0))
+    assert result.exact.all()
+
+
+def test_a_late_block_is_waited_for_unless_less_was_asked_for():
+    with bacc.LocalCluster(3, delays={0: 1.0}) as slow, bacc.Client(slow.address) as client:
+        data = client.put("x", X, blocks=2)
+        np.testing.assert_array_equal(data.compute("relu").values, np.maximum(X, 0))
+        assert not data.compute("relu", wait_for=2).exact.all()
+        x = X.astype("f4")
+        x[1] = 1e9  # which takes the digits of item 0 from any parity
+        result = client.put("x", x, blocks=2).compute("identity")
+        assert (result.exact.all(), result.values[0].tolist()) == (True, x[0].tolist())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("query", ["search", "compute"])
+def test_the_block_of_a_worker_that_never_answers_moves(query):
+    delays = {0: bacc.Delay(never=1.0)}
+    with bacc.LocalCluster(3, delays=delays) as slow, bacc.Client(slow.address) as client:
+        data = client.put("x", X, scheme="uncoded")
+        if query == "search":
+            assert are_best(data.search(X[:3]), X, X[:3], 10, "cosine")
+        else:
+            np.testing.assert_array_equal(data.compute("identity").values, X)
 
 
 @pytest.mark.slow
@@ -195,22 +205,22 @@ def test_a_full_worker_refuses_a_put_and_holds_up_no_repair(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_query_ends_if_its_worker_is_lost_while_the_master_reads_from_it(tmp_path):
-    with Fleet(tmp_path, 1, 1) as fleet, bacc.Client(fleet.address) as client:
-        data = client.put("x", X)
-        with frozen(fleet.live["w0"].pid), pytest.raises(bacc.UnavailableError):
-            data.compute("identity", deadline=30)
+def test_an_append_that_the_workers_have_no_room_for_changes_nothing(tmp_path):
+    flags = "--max-buffered-bytes", "1MB"
+    with Fleet(tmp_path, 1, 2, flags=flags) as fleet, bacc.Client(fleet.address) as client:
+        data = client.put("x", np.ones((10, 100)), scheme="uncoded")
+        with pytest.raises(bacc.LimitError, match="a worker is full"):
+            data.append(np.ones((3000, 100)))
+        assert data.append(np.ones((1500, 100)))[0] == 10
+        fleet.stop("w0")  # and the other has no room for both shares
+        with pytest.raises(bacc.LimitError, match="w1: a worker is full"):
+            data.search(np.ones(100))
+        assert "only 50%" in data.search(np.ones(100), deadline=5).explanation
 
 
 @pytest.mark.slow
-def test_a_worker_that_is_lost_while_it_is_told_of_a_deletion_is_told_again(tmp_path):
-    with Fleet(tmp_path, 1, 3, stored=True) as fleet, bacc.Client(fleet.address) as client:
+def test_a_query_raises_if_its_only_worker_is_frozen(tmp_path):
+    with Fleet(tmp_path, 1, 1) as fleet, bacc.Client(fleet.address) as client:
         data = client.put("x", X)
-        with frozen(fleet.live["w0"].pid):
-            data.delete()  # of which the master keeps telling w0, until it counts as lost
-            eventually(lambda: len(client.status().workers) == 2)
-            fleet.live["w0"].kill()
-        fleet.kill("w0")
-        assert [*tmp_path.rglob("*.share")]
-        fleet.launch("w0")
-        eventually(lambda: not [*tmp_path.rglob("*.share")])
+        with frozen(fleet.live["w0"].pid), pytest.raises(bacc.UnavailableError):
+            data.compute("identity")

@@ -5,6 +5,8 @@ import importlib.util
 import sys
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from bacc_common.data.batch import Fields, batch_of, each, fields_of, rows_of
 from bacc_common.data.checks import BUILT_IN
 from bacc_common.data.traits import NO_TRAITS
@@ -24,7 +26,18 @@ from bacc_common.wire.signatures import example_of
 from bacc_proto.training_pb2 import Recipe, Step
 from bacc_worker.runner.call_state import CallState
 from bacc_worker.runner.memory import MappedArrays
-from bacc_worker.runner.requests import TAIL, TYPED, Apply, Differentiate, Inventory, Load, Scan
+from bacc_worker.runner.requests import (
+    ALLOWED,
+    DEAD,
+    PATCH,
+    PATCHED,
+    TYPED,
+    Apply,
+    Differentiate,
+    Inventory,
+    Load,
+    Scan,
+)
 from bacc_worker.runner.scanning import scan
 
 if TYPE_CHECKING:
@@ -95,7 +108,9 @@ class Executor:
         if isinstance(request, Apply):
             return self._apply(request, arrays)
         if isinstance(request, Scan):
-            return scan(request, self._lend(request, arrays, trusted=True), arrays[""])
+            return scan(
+                request, self._lend(request, arrays, trusted=True), arrays[""], arrays.get(ALLOWED)
+            )
         return self._differentiate(request, arrays)
 
     def tidy(self) -> None:
@@ -109,10 +124,13 @@ class Executor:
         """Return the held arrays that a request names. `trusted` code does not write to them."""
         data = self._data[request.data_id]
         self._lent = data, trusted
-        return {
-            name: data.array(view, arrays.get(TAIL + view.array))
-            for name, view in request.inputs.items()
-        }
+        for view in request.inputs.values():
+            if PATCH + view.array in arrays:
+                data.overlay(view, arrays[PATCHED], arrays[PATCH + view.array])
+            if DEAD in arrays:  # the function may not be defined at zero, which those rows hold
+                live = np.count_nonzero(arrays[DEAD] == np.arange(len(arrays[DEAD])))
+                data.overlay(view, arrays[DEAD], data.array(view)[live])
+        return {name: data.array(view) for name, view in request.inputs.items()}
 
     def _apply(self, request: Apply, arrays: Fields) -> Fields:
         name, params = request.function, {}

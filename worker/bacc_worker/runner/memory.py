@@ -11,6 +11,7 @@ import tempfile
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,12 +38,12 @@ class View(NamedTuple):
 class ArrayFile:
     """The worker's side of a held array: its bytes, in a nameless file that can grow.
 
-    The file is in memory, or if it is `cold`, in the folder for temporary files.
+    The file is in the `folder`, or else in memory.
     """
 
-    def __init__(self, *, cold: bool = False) -> None:
+    def __init__(self, folder: Path | None = None) -> None:
         with _as_limit():
-            self.fd = _temporary_file() if cold else nameless_file()
+            self.fd = _temporary_file(folder) if folder else nameless_file()
         weakref.finalize(self, os.close, self.fd)
         self._capacity = 0
 
@@ -85,17 +86,22 @@ class MappedArrays:
         weakref.finalize(self, os.close, fd)
         self._files[array] = fd
 
-    def array(self, view: View, last_row: Array | None = None) -> Array:
-        """Return the array for a view, with any `last_row` laid over the file's until `tidy`."""
+    def array(self, view: View) -> Array:
         name = view.array
+        if not view.nbytes:
+            return np.empty(view.shape, view.dtype)
         if len(self._maps.get(name, b"")) < view.nbytes:
             self._maps[name] = mmap.mmap(self._files[name], 0, access=mmap.ACCESS_COPY)
-        data = np.frombuffer(self._maps[name], np.uint8, view.nbytes)
-        if last_row is not None:
-            start = view.nbytes - len(last_row)
-            self._overlaid.append((name, start - start % mmap.PAGESIZE, view.nbytes))
-            data[start:] = last_row
-        return data.view(view.dtype).reshape(view.shape)
+        return np.frombuffer(self._maps[name], view.dtype, math.prod(view.shape)).reshape(
+            view.shape
+        )
+
+    def overlay(self, view: View, rows: Array, values: Array) -> None:
+        """Lay `values` over some `rows` of a view, given in ascending order, until `tidy`."""
+        array = self.array(view)
+        start, stop = int(rows[0]) * array[0].nbytes, int(rows[-1] + 1) * array[0].nbytes
+        self._overlaid.append((view.array, start - start % mmap.PAGESIZE, stop))
+        array[rows] = values
 
     def tidy(self, may_be_written: bool) -> None:
         """Discard this process's writes, so that the arrays show their files' contents again.
@@ -118,16 +124,12 @@ def nameless_file() -> int:
     try:
         return memfd.create("bacc-data")
     except OSError:  # as outside Linux
-        with tempfile.TemporaryFile() as file:
-            return os.dup(file.fileno())
+        return _temporary_file(None)
 
 
-def _temporary_file() -> int:
-    try:
-        with tempfile.TemporaryFile() as file:
-            return os.dup(file.fileno())
-    except OSError:  # no folder is writable
-        return nameless_file()
+def _temporary_file(folder: Path | None) -> int:
+    with tempfile.TemporaryFile(dir=folder) as file:
+        return os.dup(file.fileno())
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from bacc_common.errors import BaccError, CrashError, DroppedError, InputError, UnavailableError
+from bacc_common.errors import BaccError, CrashError, InputError, NotHeldError, UnavailableError
 from bacc_worker.metrics import Metrics
 from bacc_worker.runner.lending import Arrays, decline_all
 from bacc_worker.runner.memory import ArrayFile
@@ -138,7 +138,7 @@ class RunnerPool:
     def detach(self, data_id: str) -> None:
         # Such a call would attach the data again, for good.
         self._refuse_waiting(
-            DroppedError(),
+            NotHeldError(),
             lambda call: call.data is not None and call.data[0] == data_id,
         )
         for runner in self._runners:

@@ -13,8 +13,13 @@ from bacc_common.functions import CallSettings, Code, PickledCode
 from bacc_worker.runner.memory import View
 
 TYPED = "\0"  # no input has such a name
-TAIL = "\1"
-"""The prefix for the name under which a held array's last row is sent, if its file lacks it."""
+PATCHED, PATCH = "\1", "\2"
+"""The name of the numbers of the rows that a share's files hold in another version than a request
+needs, and the prefix for the name of the right rows of each array."""
+DEAD = "\3"
+"""The name of the numbers of a share's rows that hold only removed items."""
+ALLOWED = "\4"
+"""The name of the packed bits that say which rows a search may find."""
 
 Digests = Mapping[tuple[str, str], str]
 """The digests of code and weights, keyed by kind ("function" or "model") and name."""

@@ -12,12 +12,16 @@ from bacc_worker.runner.requests import Scan
 # that a later chunk beats. From 32 MiB on, malloc maps fresh pages for every chunk.
 _CHUNK_BYTES = 30 * 2**20
 _CHUNK_ROWS = 2**16
+_MOSTLY = 0.8  # of the rows left out, from which copying the others is faster than scanning all
 _LONG_ROW = 128  # values, beside which a call for each row costs little
 _TILE_VALUES = 2**18  # of the items in one call of BLAS, which is a fifth slower on far more
 
 
-def scan(request: Scan, held: Fields, queries: Array) -> Fields:
-    """Return an uncoded share's best items for each query, any share's products, or both."""
+def scan(request: Scan, held: Fields, queries: Array, allowed: Array | None) -> Fields:
+    """Return an uncoded share's best items for each query, any share's products, or both.
+
+    `allowed` has a bit for each of the request's rows, if only some may be found.
+    """
     items, start, stop = held["items"], request.start, request.stop
     scorer = Scorer(queries, request.metric, float_type(items.dtype))
     reply = {}
@@ -26,19 +30,26 @@ def scan(request: Scan, held: Fields, queries: Array) -> Fields:
     if request.places is None or not request.k:
         return reply
     places, ranking = request.places, Ranking.empty(len(queries), request.k)
-    gone = _gone(places, held.get("removed"), len(items))
+    gone = _gone(places, held["removed"], len(items))
+    if allowed is not None:
+        gone[start:stop] |= ~np.unpackbits(allowed, count=stop - start).view(bool)
     step = max(min(_CHUNK_BYTES // scorer.probes[0].nbytes, _CHUNK_ROWS), 1)
     for first in range(start, stop, step):
-        rows = slice(first, min(first + step, stop))
+        span = slice(first, min(first + step, stop))
+        numbers = np.arange(span.start, span.stop)
+        is_sparse = np.count_nonzero(gone[span]) > _MOSTLY * len(numbers)
+        rows = (numbers := numbers[~gone[span]]) if is_sparse else span
+        if not len(own := items[rows]):
+            continue
         if request.with_products:
-            products = reply["products"][first - start :][:step].copy()
+            products = reply["products"][numbers - start]
         else:
-            products = _multiply(items[rows], scorer.probes)
+            products = _multiply(own, scorer.probes)
         norms = held["norms"][rows]
         errors = scorer.rounding(norms)
         for asking, found in scorer.nominate(products, norms, errors, gone[rows], ranking):
-            own = places.start + (first + found) * places.step
-            ranking = ranking.with_items(asking, own, scorer.merits(items[rows], found, asking))
+            hits = places.start + numbers[found] * places.step
+            ranking = ranking.with_items(asking, hits, scorer.merits(own, found, asking))
     return reply | ranking._asdict()
 
 
@@ -58,11 +69,10 @@ def _multiply(items: Array, probes: Array) -> Array:
     return products
 
 
-def _gone(places: range, removed: Array | None, rows: int) -> Array:
+def _gone(places: range, removed: Array, rows: int) -> Array:
     """Return a mask of the share's rows that hold a removed item, or only pad the last group."""
     gone = np.zeros(rows, bool)
     gone[len(places) :] = True
-    if removed is not None:
-        groups, blocks = np.divmod(removed, places.step)
-        gone[groups[blocks == places.start]] = True
+    groups, blocks = np.divmod(removed, places.step)
+    gone[groups[blocks == places.start]] = True
     return gone

@@ -1,0 +1,69 @@
+"""The calls that edit a dataset, and that read its items."""
+
+import secrets
+from typing import Any
+
+import numpy as np
+
+from bacc._connection.bidi_call import BidiCall, BidiRoute
+from bacc._values import as_arrays, as_rows, columns_of
+from bacc_common.data.arrays import Array
+from bacc_common.data.batch import batch_of, count_items, fields_of
+from bacc_common.data.checks import check_name
+from bacc_common.errors import InputError
+from bacc_common.wire.frames import Tensors, batch_fields, to_frames
+from bacc_proto.master_pb2 import EditRequest, EditResponse, ReadRequest, ReadResponse
+
+
+def append(name: str, items: Any, route: BidiRoute) -> Array:
+    """Append items, and return their row numbers."""
+    fields = as_arrays(items)
+    tensors = batch_fields("input", batch_of(fields))
+    first = _edit(route, EditRequest(name=name, columns=columns_of(items)), tensors)
+    return np.arange(first, first + count_items(fields))
+
+
+def remove(name: str, rows: Any, route: BidiRoute) -> None:
+    if (numbers := as_rows(rows).reshape(-1)).dtype.kind == "b":
+        raise InputError("rows must be integers, not bool; for a mask, pass np.flatnonzero(mask)")
+    if len(numbers):
+        _edit(route, EditRequest(name=name), {"rows": numbers})
+
+
+def read(name: str, rows: Any, route: BidiRoute) -> Any:
+    """Return the items of some rows, as NumPy's indexing would."""
+    wanted = as_rows(rows)
+    found, items = read_all(name, route, {"rows": wanted.reshape(-1)})
+    if wanted.dtype.kind == "b" or np.array_equal(wanted, found):
+        return items
+    positions = found.searchsorted(wanted.astype(np.int64))
+    return batch_of({field: own[positions] for field, own in fields_of(items).items()})
+
+
+def read_all(name: str, route: BidiRoute, among: Tensors | None = None) -> tuple[Array, Any]:
+    """Return the row numbers in ascending order, and their items."""
+
+    def talk(call: BidiCall[ReadResponse]) -> tuple[Array, Any]:
+        first = call.ask(to_frames(ReadRequest(name=check_name("dataset", name)), among or {}))
+        rows, forms = first.tensors["rows"], fields_of(first.batch("output")).items()
+        items = {field: np.empty((len(rows), *x.shape[1:]), x.dtype) for field, x in forms}
+        left = len(rows)
+        while left:
+            some = call.ask(iter(()))
+            for field, values in fields_of(some.batch("output")).items():
+                items[field][rows.searchsorted(some["rows"])] = values
+            left -= len(some["rows"])
+        return rows, batch_of(items)
+
+    return route.converse(ReadResponse, talk)
+
+
+def _edit(route: BidiRoute, head: EditRequest, tensors: Tensors) -> int:
+    """Apply an edit, and return the dataset's number of rows before it.
+
+    A random id makes the edit happen only once, even if it is retried on another master.
+    """
+    check_name("dataset", head.name)
+    head.id = secrets.randbits(62) + 1
+    response = route.converse(EditResponse, lambda call: call.ask(to_frames(head, tensors)))
+    return response.head.first_row

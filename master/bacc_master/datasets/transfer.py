@@ -1,0 +1,114 @@
+"""Sending one version of some shares to their workers."""
+
+import asyncio
+import time
+from collections.abc import Callable, Collection, Iterator
+from typing import NamedTuple
+
+from bacc_common.errors import BaccError, UnavailableError
+from bacc_common.transport.stream import MessageStream
+from bacc_master.datasets.encoding import Part
+from bacc_master.storage.database import Database
+from bacc_master.storage.versions import Version
+from bacc_master.workers.connection import Connection
+from bacc_proto.worker_pb2 import LoadRequest, LoadResponse, ShareUpdate
+
+_POLL = 0.25  # seconds
+
+
+class Target(NamedTuple):
+    """A share on a worker."""
+
+    worker: Connection
+    number: int
+
+
+class Transfer:
+    """One update of some shares that are at the same version `base`, or at none if that is zero.
+
+    `ended` is called for each target, with its worker's error if there was one. A worker that
+    stalls for `patience` seconds is left out.
+    """
+
+    def __init__(
+        self,
+        targets: Collection[Target],
+        base: int,
+        identity: str,
+        patience: float,
+        ended: Callable[[Target, BaccError | None], None],
+    ) -> None:
+        self.pending, self.began = set(targets), time.monotonic()
+        self.version: Version | None = None
+        self.error: BaccError | None = None
+        """Why the update could not be made, through no fault of a worker."""
+        self._base, self._identity, self._patience, self._ended = base, identity, patience, ended
+        self._streams: dict[Target, MessageStream[LoadResponse]] = {}
+
+    async def run(self, database: Database, parts: Iterator[Part]) -> None:
+        """Send the parts, each while the next is being encoded."""
+        coming = database.in_thread(next, parts)
+        try:
+            while self.pending:
+                part = await coming
+                self.version = part.version
+                if part.slabs and not part.is_last:
+                    coming = database.in_thread(next, parts)
+                await self._send(part)
+                if part.is_last:
+                    break
+                if self.pending and not part.slabs:
+                    coming = database.in_thread(next, parts)
+        except BaccError as error:
+            self.error = type(error)(str(error))
+        finally:
+            if not coming.cancel() and not coming.cancelled():
+                coming.exception()  # which is of no interest any more
+            for target in [*self.pending]:
+                self._end(target, None)
+
+    async def _send(self, part: Part) -> None:
+        tasks = {own: asyncio.create_task(self._send_to(own, part)) for own in self.pending}
+        give_up = time.monotonic() + self._patience
+        try:
+            while time.monotonic() < give_up and (
+                awaited := [t for own, t in tasks.items() if not (t.done() or own.worker.retired)]
+            ):
+                await asyncio.wait(awaited, timeout=_POLL)
+        finally:
+            for target, task in tasks.items():
+                if task.cancel():
+                    self._end(target, UnavailableError("it has stalled or gone"))
+
+    async def _send_to(self, target: Target, part: Part) -> None:
+        (worker, number), info = target, part.version.info
+        request, slabs = LoadRequest(), {name: own[number] for name, own in part.slabs.items()}
+        tensors = {"slabs": slabs} if slabs else {}
+        try:
+            if target not in self._streams:
+                self._streams[target] = worker.open_load()
+                update = ShareUpdate(
+                    info=info,
+                    number=number,
+                    base=self._base,
+                    whole=part.whole,
+                    database=self._identity,
+                )
+                request = LoadRequest(update=update)
+                tensors |= {"changed": part.changed}  # type: ignore[dict-item]
+            async with worker.explaining(self._streams[target]) as stream:
+                await stream.send(request, tensors)
+                if (response := await stream.receive(idle=True)) is None:
+                    raise UnavailableError("it closed the stream")
+        except BaccError as error:
+            return self._end(target, type(error)(str(error)))
+        if not response.head.more:
+            worker.loaded(info.layout, number, response.head)
+            self._end(target, None)
+        return None
+
+    def _end(self, target: Target, error: BaccError | None) -> None:
+        self.pending.remove(target)
+        if stream := self._streams.pop(target, None):
+            stream.cancel()
+        self._ended(target, error)
