@@ -11,13 +11,10 @@ from bacc._connection.bidi_call import BidiRoute
 from bacc._keywords import lists_keywords
 from bacc._search import Hits, SearchCall
 from bacc_common.data.arrays import Array, float_type
-from bacc_common.data.checks import check_name
 from bacc_common.errors import InputError
-from bacc_common.job.options import Options
 from bacc_common.job.result import Result
 from bacc_common.wire import datasets
 from bacc_proto.dataset_pb2 import DatasetReference, DatasetStatus
-from bacc_proto.master_pb2 import ReshardRequest
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -48,8 +45,6 @@ class _DatasetCalls(Protocol):
 
     def _converse(self, method: str, talk: Callable[[BidiRoute], T]) -> T: ...
 
-    def _ask(self, method: str, request: bytes = b"") -> bytes: ...
-
     def _describe(self, name: str) -> DatasetStatus: ...
 
     def _delete(self, name: str) -> None: ...
@@ -65,8 +60,6 @@ class _AsyncDatasetCalls(Protocol):
     async def _search(self, name: str, search: SearchCall, deadline: float | None) -> Result: ...
 
     async def _converse(self, method: str, talk: Callable[[BidiRoute], T]) -> T: ...
-
-    async def _ask(self, method: str, request: bytes = b"") -> bytes: ...
 
     async def _delete(self, name: str) -> None: ...
 
@@ -288,7 +281,7 @@ class Dataset:
                 their shares.
             LimitError: A share does not fit a worker's limits.
         """
-        self._client._ask("Reshard", _reshard_request(self.name, blocks))
+        self._client._converse("Reshard", partial(calls.reshard, self.name, blocks))
 
     def as_operator(self) -> "LinearOperator":
         """Present the dataset as a matrix that SciPy's iterative solvers can multiply by.
@@ -441,13 +434,8 @@ class AsyncDataset:
 
         The argument and the errors are those of `Dataset.reshard`.
         """
-        await self._client._ask("Reshard", _reshard_request(self.name, blocks))
+        await self._client._converse("Reshard", partial(calls.reshard, self.name, blocks))
 
     async def delete(self) -> None:
         """Erase the dataset from the database, and free its shares, as `Dataset.delete` does."""
         await self._client._delete(self.name)
-
-
-def _reshard_request(name: str, blocks: int | None) -> bytes:
-    count = Options(blocks=blocks).blocks
-    return ReshardRequest(name=check_name("dataset", name), blocks=count).SerializeToString()

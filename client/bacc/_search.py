@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from bacc._values import as_batch, as_rows, labels
+from bacc._values import as_batch, as_rows
 from bacc_common.data.arrays import Array, as_floats
 from bacc_common.data.checks import check_choice, check_count
 from bacc_common.data.dataframes import is_frame, is_series
@@ -48,7 +48,7 @@ class SearchCall:
         names = (
             queries.columns if is_frame(queries) else queries.index if is_series(queries) else []
         )
-        self.search = Search(k=check_count("k", k), metric=metric, columns=labels(names))
+        self.search = Search(k=check_count("k", k), metric=metric, columns=map(str, names))
         given = as_floats(as_batch(queries, "query"), "query")
         if given.ndim > 2:
             raise InputError(f"queries must be a vector or a matrix, not of shape {given.shape}")

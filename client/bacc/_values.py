@@ -77,14 +77,9 @@ def as_rows(rows: Any) -> Array:
 
 
 def columns_of(x: Any) -> dict[str, Columns]:
-    """Return the names of the columns of each input that is a DataFrame with names."""
-    named = {name: labels(own.columns) for name, own in _by_name(x).items() if is_frame(own)}
-    return {name: Columns(names=own) for name, own in named.items() if own}
-
-
-def labels(index: Any) -> list[str]:
-    """Return a pandas index as text, or nothing if it only counts from zero."""
-    return [] if [*index] == [*range(len(index))] else [*map(str, index)]
+    """Return the names of the columns of each input that is a DataFrame."""
+    frames = {name: own for name, own in _by_name(x).items() if is_frame(own)}
+    return {name: Columns(names=map(str, frame.columns)) for name, frame in frames.items()}
 
 
 def deliver(result: Result, x: Any, numeric_input: bool, began: float) -> Result:

@@ -165,6 +165,7 @@ def test_a_failed_put_leaves_the_old(client):
             r"\(5,\).*\(4,\)",
         ),
         (lambda c: c.dataset("x").compute("sin", audit=3), bacc.InputError, "unknown option"),
+        (lambda c: c.dataset("x").compute("centres"), bacc.InputError, "depend on the other items"),
         (lambda c: c.put('a"b', X), bacc.InputError, "not a dataset name"),
         (lambda c: c.put("x", X, scheme="hedged"), bacc.InputError, "unknown scheme for a dataset"),
         (lambda c: c.put("x", X, blocks=7), bacc.InputError, "7 blocks and 6 workers"),
@@ -277,6 +278,9 @@ def test_columns_are_matched_by_name(client):
         data.append(frame.rename(columns={"e": "f"}))
     with pytest.raises(bacc.InputError, match="would round"):
         data.append(frame.assign(e=2**60 + 1))
+    data = client.put("x", numbered := pd.DataFrame(X[:1]))
+    for same in numbered[[4, 3, 2, 1, 0]], turned[[*"abcde"]][:1]:
+        assert (data.read(data.append(same)) == X[0]).all()
 
 
 @pytest.mark.parametrize("layout", [{"scheme": "berrut"}, {"transpose": True}], ids=str)

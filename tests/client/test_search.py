@@ -110,6 +110,13 @@ def test_queries_and_edits_go_on_through_reshards_and_removals(client):
     assert index.read_all()[0].tolist() == [*range(60, 260)]
 
 
+def test_a_removal_too_large_to_patch(client):
+    x = RNG.normal(size=(3000, 4096))
+    index = client.put("x", x, blocks=5)
+    index.remove(removed := range(100, 2900))
+    assert are_best(index.search(x[98:102], 3, "dot"), x, x[98:102], 3, "dot", removed)
+
+
 def test_one_query_a_tensor_and_the_defaults(client):
     index = client.put("x", X)
     one, many = index.search(torch.tensor(X[7])), index.search(X[7:9].tolist())

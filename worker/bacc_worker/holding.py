@@ -40,10 +40,12 @@ async def hold(
 async def load(stream: MessageStream[pb.LoadRequest], store: Store, usage: Usage) -> None:
     """Serve a `Load` stream."""
 
+    def admit(head: object, size: int) -> None:
+        """Slabs need no reservation, because the whole share has one from the start."""
+        usage.limits.check("max_buffered_bytes", size, "a worker is full: a slab's bytes are")
+
     async def receive() -> Received[pb.LoadRequest]:
-        with Reservation(usage) as arrival:
-            request = await stream.receive(arrival.admit_reply)
-        if request is None:
+        if (request := await stream.receive(admit)) is None:
             raise InputError("the stream ended before the share was whole")
         return request
 

@@ -1,4 +1,4 @@
-"""The calls that edit a dataset, and that read its items."""
+"""The calls that edit, read and reshard a dataset."""
 
 import secrets
 from typing import Any
@@ -11,8 +11,16 @@ from bacc_common.data.arrays import Array
 from bacc_common.data.batch import batch_of, count_items, fields_of
 from bacc_common.data.checks import check_name
 from bacc_common.errors import InputError
+from bacc_common.job.options import Options
 from bacc_common.wire.frames import Tensors, batch_fields, to_frames
-from bacc_proto.master_pb2 import EditRequest, EditResponse, ReadRequest, ReadResponse
+from bacc_proto.master_pb2 import (
+    EditRequest,
+    EditResponse,
+    ReadRequest,
+    ReadResponse,
+    ReshardRequest,
+    ReshardResponse,
+)
 
 
 def append(name: str, items: Any, route: BidiRoute) -> Array:
@@ -56,6 +64,11 @@ def read_all(name: str, route: BidiRoute, among: Tensors | None = None) -> tuple
         return rows, batch_of(items)
 
     return route.converse(ReadResponse, talk)
+
+
+def reshard(name: str, blocks: int | None, route: BidiRoute) -> None:
+    head = ReshardRequest(name=check_name("dataset", name), blocks=Options(blocks=blocks).blocks)
+    route.converse(ReshardResponse, lambda call: call.ask(to_frames(head, {})))
 
 
 def _edit(route: BidiRoute, head: EditRequest, tensors: Tensors) -> int:

@@ -1,6 +1,7 @@
 """The Master service: its RPCs, and its life from start to stop."""
 
 import asyncio
+import logging
 import time
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -79,7 +80,6 @@ async def serve_master(
     """
     server = Server(config, pb.DESCRIPTOR.services_by_name["Master"])
     database = open_database(store)
-    warn_of_old_files(Path(store))
     service = MasterService(server, database)
     await service.upkeep.start()
     # Enough threads that a small job's arithmetic does not queue behind that of large ones.
@@ -91,6 +91,8 @@ async def serve_master(
             _http(service.inference, config, http_port),
             server.listening(service, InferenceService(service.inference).as_guest()),
         ):
+            logging.getLogger("bacc").info("Datasets are kept in %s", database.name)
+            warn_of_old_files(Path(store))
             collect_rarely()
             await server.set_ready(True)
             if ready:
@@ -251,14 +253,12 @@ class MasterService:
             while tensors := await catalogue.database.in_thread(next, responses, None):
                 await stream.send(pb.ReadResponse(), tensors)
 
-    async def reshard(self, request: pb.ReshardRequest, context: Any) -> pb.ReshardResponse:
-        self._may_decline(context)
-        with Reservation(self._usage) as reservation:
-            reservation.start_job()
-            blocks = request.blocks if request.HasField("blocks") else None
-            info = await reshard(self._cache, request.name, blocks)
+    async def reshard(self, context: Any) -> None:
+        async with self._request(context, pb.ReshardRequest) as (stream, request):
+            blocks = request.head.blocks if request.head.HasField("blocks") else None
+            info = await reshard(self._cache, request.head.name, blocks)
             await self.upkeep.refresh()
-            return pb.ReshardResponse(status=self._cache.status(info))
+            await stream.send(pb.ReshardResponse(status=self._cache.status(info)), {})
 
     async def get_dataset(
         self, request: pb.GetDatasetRequest, context: Any
@@ -291,7 +291,7 @@ class MasterService:
 
     async def status(self, request: pb.StatusRequest, context: Any) -> pb.StatusResponse:
         self._may_decline(context)
-        await self.upkeep.refresh()
+        await self.upkeep.refresh(frees=False)
         workers = [
             pb.WorkerStatus(
                 name=worker.name,

@@ -100,9 +100,11 @@ class Cache:
             held_bytes=len(held) * datasets.share_bytes(info),
         )
 
-    def holders(self, info: DatasetInfo, workers: Collection[Connection]) -> Holders:
-        """Choose among some workers one for each share that has reached a version."""
-        reached = {
+    def reached(
+        self, info: DatasetInfo, workers: Collection[Connection]
+    ) -> dict[Connection, list[int]]:
+        """Return the shares that each of some workers has in a version, or in a later one."""
+        return {
             worker: [
                 number
                 for number, share in worker.shares[info.layout].items()
@@ -111,6 +113,10 @@ class Cache:
             for worker in workers
             if info.layout in worker.shares
         }
+
+    def holders(self, info: DatasetInfo, workers: Collection[Connection]) -> Holders:
+        """Choose a worker for each share that has reached a version, if possible a prompt one."""
+        reached = self.reached(info, workers)
         if sum(map(len, reached.values())) > len(chosen := placement.holders(reached)):
             prompt = {w: own for w, own in reached.items() if w.record.lateness < 0.5}
             chosen |= placement.holders(prompt)
@@ -174,7 +180,7 @@ class Cache:
         With `doubles`, workers get second shares to meet it.
         """
         layout, find = version.info.layout, source or self._present(version.info)
-        plan = self._plan(version.info, need if doubles else None, workers)
+        plan = self._plan(version.info, need if doubles else None, workers, is_new=bool(source))
         started = [self._start(version.info, find, *own) for own in plan.values()]
         awaited = [transfer for transfer, own in self._transfers.items() if own[0] == layout]
         while pending := [transfer for transfer in awaited if transfer.pending]:
@@ -217,7 +223,12 @@ class Cache:
         return find
 
     def _plan(
-        self, info: DatasetInfo, need: Need | None, workers: list[Connection]
+        self,
+        info: DatasetInfo,
+        need: Need | None,
+        workers: list[Connection],
+        *,
+        is_new: bool = False,
     ) -> dict[int, tuple[HeldShare, list[Target]]]:
         """Return the transfers to start, by the stamp of the version that they start from."""
         layout, plan = info.layout, {0: (_NOTHING, list[Target]())}
@@ -234,7 +245,7 @@ class Cache:
         for worker, number in busy:
             if worker in workers:
                 held[worker].add(number)
-        if not self.registry.is_gathering:  # or the first workers to return would get everything
+        if is_new or not self.registry.is_gathering:  # or the first to return would get them all
             plan[0][1].extend(Target(*own) for own in placement.additions(info, held, takers, need))
         return {stamp: own for stamp, own in plan.items() if own[1]}
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -38,6 +39,8 @@ from bacc_master.storage.versions import Version
 from bacc_proto.dataset_pb2 import Columns, DatasetInfo
 from bacc_proto.master_pb2 import EditRequest
 
+_PASSING_ON = 1.0  # seconds for which an edit waits for the workers that queries need
+
 _turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 """By dataset, the lock under which each of a master's edits reaches the workers before the next."""
 
@@ -59,16 +62,21 @@ async def run_edit(cache: Cache, request: Received[EditRequest]) -> int:
         request_id = request.head.id or new_stamp()
         first_row = await catalogue.edit(name, request_id, change, grows=not is_removal)
         with suppress(BaccError):  # the edit stands, and the next query brings it to the workers
-            await cache.sync(await catalogue.current(name), decodable, cache.registry.workers)
+            version, until = await catalogue.current(name), time.monotonic() + _PASSING_ON
+            await cache.sync(version, decodable, cache.registry.workers, until)
     if is_removal:
         await catalogue.database.scrub()
     return first_row
 
 
 def matched(x: Array, names: Sequence[str], info: DatasetInfo, field: str, what: str) -> Array:
-    """Put a table's columns into the dataset's order, if both have names."""
+    """Put a table's columns into the dataset's order, if both have names.
+
+    Labels that only count from zero are no names, unless the other side has the same ones.
+    """
     names, own = [*names], [*info.columns[field].names] if field in info.columns else []
-    if not (names and own) or names == own:
+    is_unnamed = any(labels == [*map(str, range(len(labels)))] for labels in (names, own))
+    if names == own or (is_unnamed and sorted(names) != sorted(own)):
         return x
     if sorted(names) != sorted(own) or len({*own}) < len(own) or x.shape[1:] != (len(own),):
         lacking, extra = [n for n in own if n not in names], [n for n in names if n not in own]

@@ -19,6 +19,7 @@ from bacc_proto.dataset_pb2 import DatasetInfo, HeldShare
 _SLAB_BYTES = 2**19  # of each share
 _MOST_BYTES = 2**24  # of all shares together
 _SMALL_BYTES = 2**20  # of an update that is a single part
+_PATCH_BYTES = 2**26  # of changed rows, beyond which a worker should not hold them twice
 _LARGEST_NORM = 1e300  # so that their mixes do not overflow
 _HEADROOM = 64  # times the largest item, which no share exceeds
 
@@ -48,18 +49,18 @@ def parts(
     """
     with database.reading() as transaction:
         version = source(transaction)
-        whole = not (base.stamp and is_ancestor(transaction, version.info, base.stamp))
-        items, removed = (0, 0) if whole else (base.items, base.removed)
         blocks, forms = version.info.blocks, datasets.share_forms(version.info)
+        group_bytes = datasets.share_bytes(version.info) / max(version.count / blocks, 1)
+        patch = (len(version.removed) - base.removed) * group_bytes
+        whole = patch > _PATCH_BYTES or not is_ancestor(transaction, version.info, base.stamp)
+        items, removed = (0, 0) if whole else (base.items, base.removed)
         log = version.array(transaction, datasets.REMOVED)
-        newly_removed = log.values(removed, len(version.removed))
-        had = -(-items // blocks)
-        changed = np.unique(
-            np.append(newly_removed, [items] if version.count > items else NO_PLACES) // blocks
-        )
+        newly_removed, had = log.values(removed, len(version.removed)), -(-items // blocks)
+        first_new = [items] if version.count > items else NO_PLACES
+        changed = np.unique(np.append(newly_removed, first_new) // blocks)
         changed = changed[changed < had]
-        size = (len(changed) + version.count // blocks + 1 - had) / (version.count // blocks + 1)
-        is_small = size * datasets.share_bytes(version.info) * len(shares) < _SMALL_BYTES
+        sent = len(changed) + -(-version.count // blocks) - had
+        is_small = sent * group_bytes * len(shares) < _SMALL_BYTES
         part = Part(version, whole, changed, {}, is_last=False)
         if not is_small:
             yield part

@@ -50,12 +50,11 @@ def additions(
         for worker, own in held.items()
         for share in sorted(share for share in own if chosen[share] is worker)[1:]
     ]
-    plan = []
+    blocks = [datasets.raw_block(info, share) for share in range(info.shares)] if vacant else []
+    plan, copies = [], Counter(blocks[share] for share in chosen if blocks)
 
-    def urgency(share: int) -> tuple[int, int]:
-        block = datasets.raw_block(info, share)
-        copies = sum(datasets.raw_block(info, own) == block for own in chosen)
-        return 1 if block is None else copies, share
+    def urgency(share: int) -> int:
+        return 1 if blocks[share] is None else copies[blocks[share]]
 
     while takers and (vacant or crowded):
         worker = min(takers, key=loads.__getitem__)
@@ -66,6 +65,7 @@ def additions(
             worker = min(reversed(takers), key=loads.__getitem__)
         share = min(vacant, key=urgency) if vacant else crowded[0]
         (vacant or crowded).remove(share)
+        copies[datasets.raw_block(info, share)] += 1
         chosen[share] = worker
         loads[worker] += 1
         plan.append((worker, share))

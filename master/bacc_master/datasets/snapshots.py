@@ -66,9 +66,14 @@ class Snapshot:
         """Return the norms of some inputs' items by place. A removed item's norm means nothing."""
         version, known = self.version, self.version.norms
 
+        def in_turn(transaction: Transaction) -> None:
+            with known.lock:
+                extend(transaction)
+
         def extend(transaction: Transaction) -> None:
             present = self._present(transaction)
             for name in inputs:
+                known.stamp = present.info.stamp
                 have = known.arrays.get(name, np.empty(0))
                 array = version.array(transaction, datasets.NORMS + name)
                 if len(more := array.values(len(have), version.count)):
@@ -77,7 +82,7 @@ class Snapshot:
                     known.arrays[name] = np.concatenate([have, more])
 
         if any(len(known.arrays.get(name, ())) < version.count for name in inputs):
-            await self._catalogue.database.read(extend)
+            await self._catalogue.database.read(in_turn)
         if len(version.removed) < known.removed:
             raise NotHeldError(_OVERTAKEN)
         return {name: known.arrays[name][: version.count] for name in inputs}

@@ -45,7 +45,6 @@ class Upkeep:
         with suppress(TimeoutError):
             async with asyncio.timeout(_BRIEFLY):
                 await self.tidy(strict=True)
-        log.info("Datasets are kept in %s", self._catalogue.database.name)
 
     async def run(self) -> None:
         """Run the background chores until cancelled."""
@@ -61,13 +60,13 @@ class Upkeep:
 
         await asyncio.gather(*map(repeat, (self.tidy, self._repair, self._sweep)))
 
-    async def refresh(self) -> None:
-        """Tidy up after a write or before a report, unless the database or a worker is slow."""
+    async def refresh(self, *, frees: bool = True) -> None:
+        """Tidy up at once, and if it `frees`, wait for the drops. Nothing slow is waited for."""
         with suppress(TimeoutError):
             async with asyncio.timeout(_BRIEFLY):
                 await self.tidy()
-                if self._drops:
-                    await asyncio.wait(self._drops.values(), timeout=_BRIEFLY / 10)
+                if frees and self._drops:
+                    await asyncio.wait(self._drops.values())
 
     async def tidy(self, *, strict: bool = False) -> None:
         """List the datasets, and begin to drop the shares that are of none, or are held twice."""
@@ -102,10 +101,11 @@ class Upkeep:
     def _surplus(self, infos: tuple[DatasetInfo, ...]) -> dict[Connection, list[ShareReference]]:
         surplus = defaultdict(list)
         for info in infos:
-            keepers = placement.holders(held := self._cache.held(info.layout))
+            held = self._cache.held(info.layout)
+            keepers = placement.holders(self._cache.reached(info, held))
             for worker, numbers in held.items():
                 for number in numbers:
-                    if keepers[number] is not worker and keepers[number].is_fresh:
+                    if (keeper := keepers.get(number, worker)) is not worker and keeper.is_fresh:
                         surplus[worker].append(ShareReference(layout=info.layout, number=number))
         return surplus
 

@@ -6,18 +6,20 @@ import time
 from collections.abc import Awaitable, Collection, Hashable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from bacc_common.data.batch import Batch, batch_of, fields_of
 from bacc_common.errors import (
+    DependentItemsError,
     InputError,
 )
 from bacc_common.job.inputs import Inputs
 from bacc_common.job.items import Items
 from bacc_common.job.job import Job
 from bacc_common.job.list_results import only_arrays
-from bacc_common.job.neighbours import NeighbourCheck, Verdicts
+from bacc_common.job.neighbours import NeighbourCheck, Verdicts, check_key
 from bacc_common.job.options import Options
 from bacc_common.job.replies import Decoder
 from bacc_common.job.result import AUTO, Result
@@ -125,8 +127,7 @@ class Jobs:
             data.become_part()
         if not needs_check(data, team.traits):
             return data, None
-        params = {} if request.params is None else decode_params(request.params.tobytes())
-        return data, check_for(data, (team.name, team.version), params, self._verdicts)
+        return data, check_for(data, (team.name, team.version), _params(request), self._verdicts)
 
     async def _on_input(
         self, request: JobRequest, team: Team, data: Items | Inputs, received: float, small: bool
@@ -194,16 +195,21 @@ class Jobs:
             raise InputError(f"the dataset {info.name} has been replaced since it was opened")
         if wanted.id and (wanted.edition != info.edition or wanted.stamp not in (0, info.stamp)):
             raise InputError(f"the dataset {info.name} has been edited since it was opened")
+        forms, inputs = datasets.share_forms(info), datasets.inputs_of(info).items()
+        nothing = {name: np.empty((0, *forms[own][1][1:]), forms[own][0]) for name, own in inputs}
         if not data.version.count:
-            forms, inputs = datasets.share_forms(info), datasets.inputs_of(info).items()
-            x = batch_of({name: np.empty(forms[own][1], forms[own][0]) for name, own in inputs})
+            x = batch_of(nothing)
             plain = replace(request, x=x, options=Options(deadline=options.deadline))
             return await self._on_batch(plain, x, began)
         affine = team.name in team.workers[0].affine
         coding = await in_time(coding_of(data, options, wanted.transposed, affine), ends)
         terms = self._terms(request, team, (info.layout, wanted.transposed), 1)
+        check = None
+        if must_be_exact and not (team.traits.independent or coding.scheme.options.degree):
+            key = (team.name, team.version), check_key(nothing, _params(request))
+            check = NeighbourCheck(self._verdicts, key, coding.count)
         policy = SharePolicy(
-            Job(CodedReplies(coding, options.robust), options),
+            Job(CodedReplies(coding, options.robust), options, check=check),
             replace(terms, insists=must_be_exact),
             [holders[s].record if s in holders else None for s in range(info.shares)],
             sliced=True,
@@ -214,7 +220,8 @@ class Jobs:
         def message(task: Task, worker: Connection) -> tuple[WorkRequest, Tensors]:
             assert task.work.share is not None
             share = data.reference(task.work.share, wanted.transposed)
-            return function.for_share(task.work, task.size == coding.grouping.groups, share)
+            is_whole = task.size == coding.grouping.groups
+            return function.for_share(task.work, is_whole, share, check.request if check else "")
 
         def delivered(result: Result) -> Result:
             return without_removed(only_arrays(result, "return arrays"), data.version)
@@ -226,8 +233,14 @@ class Jobs:
         try:
             result = await self._collect(request, team, policy, sender, began, small)
             answered = result.responded
+        except DependentItemsError:
+            raise InputError(
+                f"the results of {team.name} depend on the other items of their call, and no "
+                f"worker holds the whole of {info.name}; use split=True if that does no harm"
+            ) from None
         finally:
-            data.note_errors(share_errors(policy), answered, must_be_exact)
+            if not policy.refusal:
+                data.note_errors(share_errors(policy), answered, must_be_exact)
         return delivered(self._recorded(result))
 
     def _terms(self, request: JobRequest, team: Team, data: Hashable, size: int) -> Terms:
@@ -300,3 +313,7 @@ class Jobs:
         self._metrics.replies.add(len(result.responded))
         self._metrics.observe_errors(result)
         return result
+
+
+def _params(request: JobRequest) -> dict[str, Any]:
+    return {} if request.params is None else decode_params(request.params.tobytes())

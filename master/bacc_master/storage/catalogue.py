@@ -2,7 +2,9 @@
 
 import asyncio
 import hashlib
+import math
 import secrets
+import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
@@ -23,6 +25,7 @@ Change = Callable[[Transaction, Version], DatasetInfo | None]
 """An edit: it writes to the arrays, and returns the new description, or None if nothing changed."""
 
 _DRAFT = 120  # seconds after which a draft that its master has not renewed is garbage
+_ERASING = 5.0  # seconds for which a deletion waits until the items have been erased
 _SWEPT = {"bacc_pieces": ("name, stop", 64), "bacc_versions": ("stamp", 8192)}
 """For each table, the rest of its key, and how many rows of garbage one transaction deletes."""
 _INFO = "SELECT info FROM bacc_datasets WHERE name = ?"
@@ -50,6 +53,7 @@ class Catalogue:
         self.listing = Listing()
         """The result of the latest `list`."""
         self._known: dict[str, tuple[bytes, Version]] = {}
+        self._listed = -math.inf
         self._sweeping = asyncio.Lock()
 
     async def current(self, name: str) -> Version:
@@ -69,7 +73,8 @@ class Catalogue:
         if version and known == stored:
             return version
         info = DatasetInfo.FromString(stored)
-        if not (version and is_ancestor(transaction, info, version.info.stamp)):
+        stamps = {version.info.stamp, version.norms.stamp} - {0} if version else ()
+        if not (version and all(is_ancestor(transaction, info, own) for own in stamps)):
             version = Version(info, NO_PLACES, NO_PLACES)
             if datasets.ORDER in version.forms:
                 order = version.array(transaction, datasets.ORDER)
@@ -98,7 +103,10 @@ class Catalogue:
                 tuple(own for own in is_alive if not is_alive[own]),
             )
 
-        self.listing = listing = await self.database.read(read)
+        began = time.monotonic()
+        listing = await self.database.promptly(self.database.read(read))
+        if began > self._listed:
+            self.listing, self._listed = listing, began
         for name in {*self._known} - {info.name for info in listing.infos}:
             self._known.pop(name, None)
         return listing
@@ -188,9 +196,10 @@ class Catalogue:
                 _discard(transaction, info)
 
         await self.database.write(name, write, grows=False)
-        with suppress(BaccError):  # or a later sweep does it
-            await self.list()
-            await self.sweep()
+        with suppress(BaccError, TimeoutError):  # or a later sweep does the rest
+            async with asyncio.timeout(_ERASING):
+                await self.list()
+                await self.sweep()
 
     async def sweep(self) -> None:
         """Delete the listed garbage, in transactions so short that they hold up no write."""

@@ -4,7 +4,7 @@ import asyncio
 import time
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractAsyncContextManager, contextmanager, nullcontext, suppress
 from typing import Any, ClassVar, TypeVar
@@ -101,9 +101,13 @@ class Database(ABC):
 
     async def peek(self, sql: str, *values: object) -> Any:
         """Return the one value of a small query, or None."""
+        return await self.promptly(self.in_thread(self._peek, sql, values))
+
+    async def promptly(self, reading: Awaitable[T]) -> T:
+        """Wait for a small read, but not for a server that is frozen."""
         try:
             async with asyncio.timeout(_ANSWER):
-                return await self.in_thread(self._peek, sql, values)
+                return await reading
         except TimeoutError:
             raise UnavailableError(f"the database {self.name} does not answer") from None
 
@@ -161,8 +165,8 @@ class Database(ABC):
 
     @contextmanager
     def _connection(self, begin: Callable[[Transaction], T]) -> Iterator[tuple[Transaction, T]]:
-        """Lend a connection on which `begin` has succeeded. An error closes it: a rollback."""
-        connection = None
+        """Lend a connection on which `begin` has succeeded. An error rolls it back."""
+        connection: Any = None
         try:
             for is_fresh in False, True:
                 connection = self._take()
@@ -173,7 +177,14 @@ class Database(ABC):
                     if is_fresh or not self._is_lost(connection):
                         raise
                     self.close()  # the server has restarted since these were used
-            yield transaction, first
+            try:
+                yield transaction, first
+            except BaccError:  # a refusal, after which the connection is as good as before
+                if not self._is_lost(connection):
+                    connection.rollback()
+                    self._idle.append(connection)
+                    connection = None
+                raise
         except BaseException as error:
             if connection:
                 connection.close()

@@ -18,6 +18,10 @@ _DEFAULTS = {
     "keepalives_interval": 2,
     "tcp_user_timeout": 15_000,
 }
+_TABLE = (
+    "SELECT 1 FROM pg_tables WHERE tablename = 'bacc_schema' "
+    "AND schemaname = ANY (current_schemas(false))"
+)
 _SESSION = (
     "SELECT set_config('synchronous_commit', 'on', false) "
     "WHERE current_setting('synchronous_commit') = 'off';"
@@ -54,13 +58,14 @@ class Postgres(Database):
 
     def _connect(self) -> Any:
         connection = psycopg.connect(autocommit=True, **self._options)
-        with connection.transaction():
-            connection.execute(f"SELECT pg_advisory_xact_lock({_LOCKS}, 0)")
-            if connection.execute("SELECT to_regclass('bacc_schema')").fetchone() == (None,):
+        connection.execute(_SESSION)
+        if connection.execute(_TABLE).fetchone() is None:
+            self._begin_writing(Transaction(connection, self._marker), "", grows=True)
+            if connection.execute(_TABLE).fetchone() is None:  # or another master was first
                 create_tables(connection, uuid.uuid4().hex)
                 # Floats hardly compress, and trying would take most of a put's time.
                 connection.execute("ALTER TABLE bacc_pieces ALTER bytes SET STORAGE EXTERNAL")
-        connection.execute(_SESSION)
+            connection.commit()
         connection.cursor_factory = _BinaryCursor
         return connection
 
@@ -68,7 +73,7 @@ class Postgres(Database):
         transaction.run("BEGIN ISOLATION LEVEL READ COMMITTED")
         transaction.run(  # a master that freezes loses its lock in time for those that wait
             f"SELECT set_config('lock_timeout', '{LOCK_SECONDS}s', true), "
-            f"set_config('idle_in_transaction_session_timeout', '{LOCK_SECONDS // 3}s', true), "
+            f"set_config('idle_in_transaction_session_timeout', '{LOCK_SECONDS - 10}s', true), "
             f"pg_advisory_xact_lock({_LOCKS}, CAST(? AS INTEGER))",
             zlib.crc32(key.encode()) >> 1,
         )

@@ -4,6 +4,7 @@ A *place* is an item's position in the stored arrays. It is the item's row numbe
 arranged the items. Place p is in block p mod K and in group p div K.
 """
 
+import threading
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -26,6 +27,9 @@ class Norms:
     arrays: dict[str, Array] = field(default_factory=dict)
     removed: int = 0
     """How many items had been removed by then. Their norms are lost to earlier versions."""
+    stamp: int = 0
+    """The database's version by then. After a restore, they may not fit its present one."""
+    lock: threading.Lock = field(default_factory=threading.Lock)
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,11 +44,12 @@ class FunctionCall:
         return request, {**self._params, **inputs}
 
     def for_share(
-        self, work: Work, whole: bool, share: ShareReference
+        self, work: Work, whole: bool, share: ShareReference, check: str
     ) -> tuple[WorkRequest, Tensors]:
         """Build the request for a task on a dataset's share."""
         own = WorkRequest(call=self._request.call)
         own.call.dataset.CopyFrom(share)
+        own.call.check = check
         if not whole:
             [(own.call.start, own.call.stop)] = work.rows
         return own, self._params

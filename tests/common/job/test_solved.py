@@ -15,16 +15,11 @@ PAIRS = [*itertools.combinations(range(12), 2)]
 ROUNDINGS = 4000  # the thousandfold magnification that is allowed, of a few roundings
 
 
-def solve(f, x, lost, workers=12, blocks=10, *, proven=True, norms=True, rounded=()):
+def solve(f, x, lost, workers=12, blocks=10, *, proven=True, norms=True):
     """Decode the parity scheme's replies, but for those that are `lost`."""
     options = Options("parity", blocks, degree=None if proven is None else 1, arrange="none")
     inputs = Inputs(x, workers, options, affine=bool(proven))
     shares = inputs.shares[""]
-    inputs.rounded = set(rounded)
-    for share in rounded:
-        others = [other for other in range(workers) if other not in rounded][:blocks]
-        weights = inputs.scheme.encoder[share] @ np.linalg.inv(inputs.scheme.encoder[others])
-        shares[share] = np.tensordot(weights, shares[others], 1)
     if not norms:
         inputs.norms = {}
     return decode(inputs, {n: {"": f(own)} for n, own in enumerate(shares) if n not in lost}, 0)
@@ -92,8 +87,8 @@ def test_exact_items_are_right_and_the_errors_of_the_rest_are_bounds(rng, kind, 
         x, v = awkward(rng, kind, dtype), rng.normal(size=(16, 1 + trial % 3)).astype(dtype)
         v[1], wide = -v[0], x.astype(np.longdouble)
         shares = rng.permutation(workers).tolist()
-        lost, rounded = shares[: rng.integers(1, workers - blocks + 1)], shares[-1:] * (trial > 7)
-        layout = {"workers": workers, "blocks": blocks, "rounded": rounded}
+        lost = shares[: rng.integers(1, workers - blocks + 1)]
+        layout = {"workers": workers, "blocks": blocks}
         result = solve(identity, x, lost, **layout)
         assert_honest(result, wide, lengths(x))
         result = solve(lambda batch, v=v: batch @ v, x, lost, **layout)
@@ -185,15 +180,6 @@ def test_fractions_of_integers_are_not_rounded(rng):
     result = solve(lambda batch: batch / 2, x, [0, 5], proven=False)
     np.testing.assert_allclose(result.values, x / 2, atol=1e-11)
     assert result.exact.all()
-
-
-def test_a_rebuilt_block_is_exact_only_for_an_affine_function(rng):
-    x = rng.normal(size=(200, 6)) * (rng.random((200, 6)) < 0.5)
-    result = solve(lambda b: np.count_nonzero(b, axis=1) * 1.0, x, [], proven=None, rounded=[2])
-    np.testing.assert_array_equal(result.item_errors, np.where(np.arange(200) % 10 == 2, np.inf, 0))
-    assert result.error_estimate == np.inf
-    result = solve(identity, x, [], rounded=[2])
-    assert (result.exact.all(), np.array_equal(result.values == 0, x == 0)) == (True, True)
 
 
 def test_a_huge_item_does_not_excuse_a_false_claim(rng):

@@ -27,7 +27,7 @@ needs_sharing = pytest.mark.skipif(not challenge_for_peers(), reason="only strea
 async def connected(serve_task):
     """A master's connection to a worker in this process, once their handshake is over."""
     tasks = TaskServer(serve_task, Usage(Limits()), lambda *_: None)
-    worker = SimpleNamespace(work=tasks.serve, hold=None, fetch=None, drop=None)
+    worker = SimpleNamespace(work=tasks.serve, hold=None, load=None, drop=None)
     services = (
         (worker_pb2.DESCRIPTOR.services_by_name["Worker"], worker),
         (memory_pb2.DESCRIPTOR.services_by_name["Memory"], MemoryService()),
@@ -107,14 +107,12 @@ def test_the_second_try_has_the_same_tensors(monkeypatch, rng, segments):
     assert (len(tries), sum(not isinstance(t, np.ndarray) for t in first)) == (2, segments)
 
 
-@pytest.mark.parametrize("kind", ["fetch", "drop", "hold"])
+@pytest.mark.parametrize("kind", ["drop", "hold"])
 def test_a_call_that_the_closing_cuts_off_fails_and_is_not_taken_for_cancelled(kind):
     async def call(connection):
         if kind == "hold":
             async with connection.explaining(connection.open_hold()) as stream:
                 await stream.receive(idle=True)
-        elif kind == "fetch":
-            await connection.fetch(worker_pb2.FetchRequest())
         else:
             await connection.drop(worker_pb2.DropRequest())
 
