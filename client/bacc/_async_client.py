@@ -11,7 +11,6 @@ from bacc._connection.job_call import (
     JobCall,
     delete_request,
     name_request,
-    query_options,
 )
 from bacc._connection.put_call import PutCall
 from bacc._connection.routing import Route
@@ -142,7 +141,7 @@ class AsyncClient(BaseClient):
     async def _query(
         self, function: str, data: DatasetReference, options: Mapping[str, Any]
     ) -> Result:
-        job = JobCall(function, data, query_options(options), interim=False)
+        job = JobCall(function, data, options, interim=False)
         return [result async for result in self._results(job)][-1]
 
     async def _search(self, name: str, search: SearchCall, deadline: float | None) -> Result:

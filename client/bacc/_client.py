@@ -9,7 +9,6 @@ from bacc._connection.job_call import (
     JobCall,
     delete_request,
     name_request,
-    query_options,
 )
 from bacc._connection.put_call import PutCall
 from bacc._connection.routing import Route
@@ -437,7 +436,7 @@ class Client(BaseClient):
         yield from job.results(job.route(self._masters))
 
     def _query(self, function: str, data: DatasetReference, options: Mapping[str, Any]) -> Result:
-        *_, result = self._results(JobCall(function, data, query_options(options), interim=False))
+        *_, result = self._results(JobCall(function, data, options, interim=False))
         return result
 
     def _search(self, name: str, search: SearchCall, deadline: float | None) -> Result:

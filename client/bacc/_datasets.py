@@ -11,6 +11,7 @@ from bacc._connection.bidi_call import BidiRoute
 from bacc._keywords import lists_keywords
 from bacc._search import Hits, SearchCall
 from bacc_common.data.arrays import Array, float_type
+from bacc_common.data.checks import check_choice
 from bacc_common.errors import InputError
 from bacc_common.job.result import Result
 from bacc_common.wire import datasets
@@ -141,7 +142,7 @@ class Dataset:
             ...     print(matrix.compute("dot", params={"v": [1.0, 1.0]}).values)
             [3. 7.]
         """
-        return self._client._query(function, DatasetReference(name=self.name), options)
+        return self._client._query(function, DatasetReference(name=self.name), _checked(options))
 
     def search(
         self,
@@ -386,7 +387,9 @@ class AsyncDataset:
 
         The arguments, the result and the errors are those of `Dataset.compute`.
         """
-        return await self._client._query(function, DatasetReference(name=self.name), options)
+        return await self._client._query(
+            function, DatasetReference(name=self.name), _checked(options)
+        )
 
     async def search(
         self,
@@ -439,3 +442,9 @@ class AsyncDataset:
     async def delete(self) -> None:
         """Erase the dataset from the database, and free its shares, as `Dataset.delete` does."""
         await self._client._delete(self.name)
+
+
+def _checked(options: Mapping[str, Any]) -> Mapping[str, Any]:
+    for name in options:
+        check_choice("option for a dataset", name, QueryOptions.__annotations__)
+    return options

@@ -34,11 +34,11 @@ edited = {
     "parity": client.put("parity", x[:91], blocks=3),
     "arranged": client.put("arranged", x[:91], blocks=3, arrange="similar"),
     "replication": client.put("replication", x[:91], scheme="replication", blocks=1),
-    "dict": client.put("dict", {"a": x[:91], "n": numpy.arange(91) * 2**40}, blocks=3),
+    "dict": client.put("dict", {"a": x[:91], "n": numpy.arange(91) * 2**30}, blocks=3),
 }
 for name, data in edited.items():
     for start, stop in (91, 92), (92, 93), (93, 97), (97, len(x)):
-        more, numbers = x[start:stop], numpy.arange(start, stop) * 2**40
+        more, numbers = x[start:stop], numpy.arange(start, stop) * 2**30
         data.append({"a": more, "n": numbers} if name == "dict" else more)
         data.remove([start - 90, start])
 client.put("replaced", x[:5])
@@ -98,7 +98,7 @@ def test_stored_datasets_migrate_bit_for_bit_even_without_two_folders(release, r
             for name in "parity", "arranged", "replication", "dict":
                 rows, items = client.dataset(name).read_all()
                 if name == "dict":
-                    np.testing.assert_array_equal(items["n"], left * 2**40, strict=True)
+                    np.testing.assert_array_equal(items["n"], left * 2**30, strict=True)
                     items = items["a"]
                 assert (rows.tobytes(), items.tobytes()) == (left.tobytes(), x[left].tobytes())
             assert client.dataset("arranged").search(x[50], 1, "l2").rows.tolist() == [50]

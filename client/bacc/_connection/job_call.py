@@ -12,11 +12,10 @@ from typing import Any, Self
 import numpy as np
 
 from bacc._connection.routing import Masters, Route
-from bacc._datasets import QueryOptions
 from bacc._search import SearchCall
 from bacc._values import deliver
 from bacc_common.data.batch import is_unmixable
-from bacc_common.data.checks import check_choice, check_name
+from bacc_common.data.checks import check_name
 from bacc_common.data.conversion import tensor_types
 from bacc_common.data.packing import pack_input
 from bacc_common.errors import InputError
@@ -133,10 +132,3 @@ def delete_request(described: bytes) -> bytes:
 def name_request(name: str) -> bytes:
     """Build the `GetDataset` request for a dataset's name."""
     return GetDatasetRequest(name=check_name("dataset", name)).SerializeToString()
-
-
-def query_options(options: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Check that `Dataset.compute` takes all of these options, and return them."""
-    for name in options:
-        check_choice("option for a dataset", name, QueryOptions.__annotations__)
-    return options

@@ -5,7 +5,7 @@ import logging
 import math
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 
@@ -17,7 +17,7 @@ from bacc_common.errors import (
     UnknownFunctionError,
 )
 from bacc_common.wire import datasets
-from bacc_master.datasets import placement
+from bacc_master.datasets import holdings, placement
 from bacc_master.datasets.encoding import Source, parts
 from bacc_master.datasets.placement import Need
 from bacc_master.datasets.transfer import Target, Transfer
@@ -39,11 +39,9 @@ _POLL = 0.02
 _LOADS = 4  # at a time, as each holds some slabs and a connection to the database
 _NOTHING = HeldShare()
 
-Holders = dict[int, Connection]
-
 
 class Cache:
-    """A master's view of which worker has which version of which share, and its transfers."""
+    """A master's transfers of shares, which it starts for writes, queries and repairs."""
 
     def __init__(
         self, catalogue: Catalogue, registry: Registry, metrics: Metrics, patience: float
@@ -83,44 +81,8 @@ class Cache:
         finally:
             self.in_use -= Counter([layout])
 
-    def held(self, layout: str) -> dict[Connection, list[int]]:
-        """Return the shares of which each worker has some version."""
-        return {
-            worker: [number for number, share in worker.shares[layout].items() if share.stamp]
-            for worker in self.registry.workers
-            if layout in worker.shares
-        }
-
     def status(self, info: DatasetInfo) -> DatasetStatus:
-        held = [number for own in self.held(info.layout).values() for number in own]
-        return DatasetStatus(
-            info=info,
-            held=len({*held}),
-            spare=datasets.spare_shares(info, held),
-            held_bytes=len(held) * datasets.share_bytes(info),
-        )
-
-    def reached(
-        self, info: DatasetInfo, workers: Collection[Connection]
-    ) -> dict[Connection, list[int]]:
-        """Return the shares that each of some workers has in a version, or in a later one."""
-        return {
-            worker: [
-                number
-                for number, share in worker.shares[info.layout].items()
-                if share.stamp == info.stamp or share.edition > info.edition
-            ]
-            for worker in workers
-            if info.layout in worker.shares
-        }
-
-    def holders(self, info: DatasetInfo, workers: Collection[Connection]) -> Holders:
-        """Choose a worker for each share that has reached a version, if possible a prompt one."""
-        reached = self.reached(info, workers)
-        if sum(map(len, reached.values())) > len(chosen := placement.holders(reached)):
-            prompt = {w: own for w, own in reached.items() if w.record.lateness < 0.5}
-            chosen |= placement.holders(prompt)
-        return chosen
+        return holdings.status(info, self.registry.workers)
 
     def has_work(self, info: DatasetInfo) -> bool:
         """Return whether a share of a version lags, or is vacant while a worker is free."""
@@ -135,7 +97,7 @@ class Cache:
         *,
         settles_by: float = math.inf,
         doubts: bool = False,
-    ) -> tuple[Version, Holders]:
+    ) -> tuple[Version, holdings.Holders]:
         """Return a dataset's present version or a later one, once workers have the shares needed.
 
         From `settles_by` on, any shares will do. If it `doubts` that a later edition comes from the
@@ -144,14 +106,16 @@ class Cache:
         version = await self.current(name)
         while True:
             workers = [*filter(may_use, self.registry.workers)]
-            info, holders = version.info, self.holders(version.info, workers)
-            lags = len(holders) < len({n for own in self.held(info.layout).values() for n in own})
+            info, holders = version.info, holdings.holders(version.info, workers)
+            lags = len(holders) < len(
+                {n for own in holdings.held(info, workers).values() for n in own}
+            )
             if not version.count or (need(info, holders) and not (lags or doubts)):
                 return version, holders
             doubts, until = False, settles_by if holders and settles_by < ends else ends
             with self.using(info.layout):
                 version = await self.sync(version, need, workers, until, doubles=True)
-            holders = self.holders(version.info, workers)
+            holders = holdings.holders(version.info, workers)
             if need(version.info, holders) or (holders and time.monotonic() >= settles_by):
                 return version, holders
             if time.monotonic() >= ends:
@@ -171,21 +135,20 @@ class Cache:
         until: float = math.inf,
         *,
         doubles: bool = False,
-        source: Source | None = None,
     ) -> Version:
         """Update the shares that lag, load vacant ones, and return the version that they get.
 
-        That may be later than `version`, as it is read from the `source`, by default the database's
-        present one. It waits for the layout's transfers, but only briefly once the `need` is met.
-        With `doubles`, workers get second shares to meet it.
+        That is the database's present one, so it may be later than `version`. It waits for the
+        layout's transfers, but only briefly once the `need` is met. With `doubles`, workers get
+        second shares to meet it.
         """
-        layout, find = version.info.layout, source or self._present(version.info)
-        plan = self._plan(version.info, need if doubles else None, workers, is_new=bool(source))
+        layout, find = version.info.layout, self._present(version.info)
+        plan = self._plan(version.info, need if doubles else None, workers)
         started = [self._start(version.info, find, *own) for own in plan.values()]
         awaited = [transfer for transfer, own in self._transfers.items() if own[0] == layout]
         while pending := [transfer for transfer in awaited if transfer.pending]:
             ends = until
-            if need and need(version.info, self.holders(version.info, workers)):
+            if need and need(version.info, holdings.holders(version.info, workers)):
                 ends = min(max(transfer.began for transfer in pending) + _GRACE, until)
             try:
                 async with asyncio.timeout(ends - time.monotonic()):
@@ -198,18 +161,18 @@ class Cache:
         sent = (transfer.version for transfer in started if transfer.version)
         return max(sent, key=lambda own: own.info.edition, default=version)
 
-    async def prepare(self, version: Version, source: Source, workers: list[Connection]) -> None:
-        """Load the shares of a layout that is not public yet, or raise if that falls short."""
-        info = version.info
-        await self.sync(version, None, workers, source=source)
-        errors = [error for worker in workers if (error := self._failure(worker, info.layout))]
-        for error in errors:
-            if not isinstance(error, UnavailableError):
-                raise error
-        if not placement.decodable(info, held := placement.holders(self.held(info.layout))):
+    async def prepare(self, info: DatasetInfo, source: Source, workers: list[Connection]) -> None:
+        """Load share i of a new layout on worker i, or raise if too few take theirs."""
+        transfer = self._start(info, source, _NOTHING, [*map(Target, workers, range(info.shares))])
+        await self._transfers[transfer][1]
+        refusals = (own for own in transfer.failures if not isinstance(own, UnavailableError))
+        if error := transfer.error or next(refusals, None):
+            raise error
+        if (status := self.status(info)).spare < 0:
+            cause = f": {transfer.failures[0]}" if transfer.failures else ""
             raise UnavailableError(
-                f"only {len(held)} of {info.shares} workers took their shares, too few for "
-                f"{info.blocks} blocks{f': {errors[0]}' if errors else ''}"
+                f"only {status.held} of {info.shares} workers took their shares, too few for "
+                f"{info.blocks} blocks{cause}"
             )
 
     def _present(self, info: DatasetInfo) -> Source:
@@ -223,12 +186,7 @@ class Cache:
         return find
 
     def _plan(
-        self,
-        info: DatasetInfo,
-        need: Need | None,
-        workers: list[Connection],
-        *,
-        is_new: bool = False,
+        self, info: DatasetInfo, need: Need | None, workers: list[Connection]
     ) -> dict[int, tuple[HeldShare, list[Target]]]:
         """Return the transfers to start, by the stamp of the version that they start from."""
         layout, plan = info.layout, {0: (_NOTHING, list[Target]())}
@@ -245,7 +203,7 @@ class Cache:
         for worker, number in busy:
             if worker in workers:
                 held[worker].add(number)
-        if is_new or not self.registry.is_gathering:  # or the first to return would get them all
+        if not self.registry.is_gathering:  # or the first to return would get them all
             plan[0][1].extend(Target(*own) for own in placement.additions(info, held, takers, need))
         return {stamp: own for stamp, own in plan.items() if own[1]}
 
@@ -275,13 +233,11 @@ class Cache:
         self._news = asyncio.Event()
         if error:
             self._failures = {key: own for key, own in self._failures.items() if own[0] > now}
-            if (worker, info.layout) not in self._failures and not worker.is_refusing:
-                what = "Share %d of %s cannot be loaded on %s: %.500r"
-                log.warning(what, number, info.name, worker.name, str(error))
-            self._failures[worker, info.layout] = (
-                now + _RETRY,
-                type(error)(f"{worker.name}: {error}"),
-            )
+            if not worker.is_refusing:
+                log.warning(
+                    "Share %d of %s cannot be loaded: %.500r", number, info.name, str(error)
+                )
+            self._failures[worker, info.layout] = now + _RETRY, error
             self._metrics.repairs.add(1, "failed")
         elif number in worker.shares.get(info.layout, ()):
             self._metrics.repairs.add(1, outcome)

@@ -30,6 +30,7 @@ from bacc_common.errors import BaccError, InputError
 from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.wire import datasets
 from bacc_common.wire.frames import Received
+from bacc_master.datasets import holdings
 from bacc_master.datasets.cache import Cache
 from bacc_master.datasets.encoding import check_codable
 from bacc_master.datasets.placement import decodable
@@ -91,7 +92,7 @@ def matched(x: Array, names: Sequence[str], info: DatasetInfo, field: str, what:
 
 def _check_room(cache: Cache, info: DatasetInfo, added: int) -> None:
     before, after = (datasets.share_bytes(own) for own in (info, _grown(info, added)))
-    for worker, shares in cache.held(info.layout).items():
+    for worker, shares in holdings.held(info, cache.registry.workers).items():
         worker.check_room(after, (after - before) * len(shares))
 
 

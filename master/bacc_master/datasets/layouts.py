@@ -64,6 +64,6 @@ async def reshard(cache: Cache, name: str, blocks: int | None) -> DatasetInfo:
         return recoded(cache.catalogue.version_in(transaction, name))
 
     async with cache.catalogue.draft(layout.layout):
-        await cache.prepare(recoded(first), source, workers)
+        await cache.prepare(recoded(first).info, source, workers)
         await cache.catalogue.publish(layout.layout, name, source)
     return recoded(first).info

@@ -75,7 +75,7 @@ class Put:
             finally:
                 await self._written()
             await catalogue.database.read(partial(_check_order, version))
-            await cache.prepare(version, lambda _: version, workers)
+            await cache.prepare(info, lambda _: version, workers)
             await catalogue.publish(info.id, info.name, lambda _: version)
         return info
 

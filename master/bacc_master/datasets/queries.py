@@ -137,14 +137,16 @@ class _Attempts:
                     await asyncio.gather(*asking, return_exceptions=True)
             return True
         lost, late = blamed(UnavailableError), blamed(DeadlineError)
-        if blamed(BaccError) - lost - late:
+        may_pass = isinstance(outcome, Result | DeadlineError | UnavailableError)
+        if not may_pass or blamed(BaccError) - lost - late:
             return False
         if not insists(self._options, data.info):
             self._lost |= lost
             return bool(lost)
+        late = late if self._request.options is self._options else set()
         is_new = isinstance(outcome, Result) and not self._query.needs[1](data.info, data.holders)
         self._lost, self._late, self._need = self._lost | lost, late, self._query.needs[1]
-        if late:  # if it is the block that is slow, and not the worker, this lets it finish
+        if late:  # if it is the block that is slow, and not its worker, this lets it finish
             longest = replace(self._options, deadline=self._ends - self._request.arrived)
             self._request = replace(self._request, options=longest)
         return bool(lost or late or is_new)

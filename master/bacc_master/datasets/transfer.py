@@ -3,9 +3,9 @@
 import asyncio
 import time
 from collections.abc import Callable, Collection, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from bacc_common.errors import BaccError, UnavailableError
+from bacc_common.errors import OUT_OF_MEMORY, BaccError, LimitError, UnavailableError
 from bacc_common.transport.stream import MessageStream
 from bacc_master.datasets.encoding import Part
 from bacc_master.storage.database import Database
@@ -42,6 +42,8 @@ class Transfer:
         self.version: Version | None = None
         self.error: BaccError | None = None
         """Why the update could not be made, through no fault of a worker."""
+        self.failures: list[BaccError] = []
+        """The errors of the workers that were left out."""
         self._base, self._identity, self._patience, self._ended = base, identity, patience, ended
         self._streams: dict[Target, MessageStream[LoadResponse]] = {}
 
@@ -61,6 +63,8 @@ class Transfer:
                     coming = database.in_thread(next, parts)
         except BaccError as error:
             self.error = type(error)(str(error))
+        except MemoryError:
+            self.error = LimitError(f"the master is {OUT_OF_MEMORY}")
         finally:
             if not coming.cancel() and not coming.cancelled():
                 coming.exception()  # which is of no interest any more
@@ -83,7 +87,7 @@ class Transfer:
     async def _send_to(self, target: Target, part: Part) -> None:
         (worker, number), info = target, part.version.info
         request, slabs = LoadRequest(), {name: own[number] for name, own in part.slabs.items()}
-        tensors = {"slabs": slabs} if slabs else {}
+        tensors: dict[str, Any] = {"slabs": slabs}
         try:
             if target not in self._streams:
                 self._streams[target] = worker.open_load()
@@ -95,13 +99,13 @@ class Transfer:
                     database=self._identity,
                 )
                 request = LoadRequest(update=update)
-                tensors |= {"changed": part.changed}  # type: ignore[dict-item]
+                tensors = {"changed": part.changed, **tensors}
             async with worker.explaining(self._streams[target]) as stream:
                 await stream.send(request, tensors)
                 if (response := await stream.receive(idle=True)) is None:
                     raise UnavailableError("it closed the stream")
         except BaccError as error:
-            return self._end(target, type(error)(str(error)))
+            return self._end(target, error)
         if not response.head.more:
             worker.loaded(info.layout, number, response.head)
             self._end(target, None)
@@ -111,4 +115,6 @@ class Transfer:
         self.pending.remove(target)
         if stream := self._streams.pop(target, None):
             stream.cancel()
+        if error:
+            self.failures.append(error := type(error)(f"{target.worker.name}: {error}"))
         self._ended(target, error)

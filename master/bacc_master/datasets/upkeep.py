@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from bacc_common.errors import BaccError, InputError
-from bacc_master.datasets import placement
+from bacc_master.datasets import holdings, placement
 from bacc_master.datasets.cache import Cache
 from bacc_master.metrics import Metrics
 from bacc_master.workers.connection import Connection
@@ -101,8 +101,8 @@ class Upkeep:
     def _surplus(self, infos: tuple[DatasetInfo, ...]) -> dict[Connection, list[ShareReference]]:
         surplus = defaultdict(list)
         for info in infos:
-            held = self._cache.held(info.layout)
-            keepers = placement.holders(self._cache.reached(info, held))
+            held = holdings.held(info, self._cache.registry.workers)
+            keepers = placement.holders(holdings.reached(info, held))
             for worker, numbers in held.items():
                 for number in numbers:
                     if (keeper := keepers.get(number, worker)) is not worker and keeper.is_fresh:

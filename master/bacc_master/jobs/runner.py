@@ -239,8 +239,7 @@ class Jobs:
                 f"worker holds the whole of {info.name}; use split=True if that does no harm"
             ) from None
         finally:
-            if not policy.refusal:
-                data.note_errors(share_errors(policy), answered, must_be_exact)
+            data.note_errors(share_errors(policy), answered, must_be_exact)
         return delivered(self._recorded(result))
 
     def _terms(self, request: JobRequest, team: Team, data: Hashable, size: int) -> Terms:

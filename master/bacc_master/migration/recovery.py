@@ -1,5 +1,7 @@
 """Finding the latest acknowledged state of a 0.2.0 dataset, and its items, among its shares."""
 
+import math
+
 import numpy as np
 
 from bacc_common.data.arrays import Array
@@ -52,7 +54,6 @@ class Recovered:
         self.is_exact = len(self._raw) == info.blocks or bool(has_checks)
         """Whether the items are bit for bit. Otherwise they are solved for from coded shares."""
         have = self.encoder[[*self._files]]
-        self._solver = np.linalg.pinv(have)
         self.is_known = self.is_exact or (
             len(have) >= info.blocks and np.linalg.cond(have) < _MAX_GAIN
         )
@@ -63,7 +64,7 @@ class Recovered:
         if not (form := datasets.forms_of(self.info).get(name)):
             return np.arange(0)
         file = next(iter(self._files.values()))
-        return file.read(self.info.edition, name, 0, int(np.prod(form[1])))
+        return file.read(self.info.edition, name, 0, math.prod(form[1]))
 
     def slab(self, name: str, start: int, stop: int) -> Array:
         """Return the values from `start` to `stop` of each block of a coded array."""
@@ -72,10 +73,17 @@ class Recovered:
             return self._files[number].read(self.info.edition, array, start, stop)
 
         if not self.is_exact:
-            shares = np.stack([read(number) for number in self._files])
-            return np.asarray(self._solver @ shares, shares.dtype)
+            return self._solve(name, np.stack([read(number) for number in self._files]), start)
         have = {block: read(number) for block, number in self._raw.items()}
         for number in self._files.keys() - {*self._raw.values()}:
             if len(have) < self.info.blocks:
                 have[number] = read(number, CHECK + name)
         return reed_solomon.decode(have)
+
+    def _solve(self, name: str, shares: Array, start: int) -> Array:
+        """Return the least blocks that give these slabs. Copies of the last item pad its group."""
+        (count, *item), blocks = datasets.forms_of(self.info)[name][1], self.info.blocks
+        have, full = self.encoder[[*self._files]], max(count // blocks * math.prod(item) - start, 0)
+        padded = np.eye(blocks)[np.minimum(np.arange(blocks), (count - 1) % blocks)]
+        last = padded @ np.linalg.pinv(have @ padded) @ shares[:, full:]
+        return np.hstack([np.linalg.pinv(have) @ shares[:, :full], last], dtype=shares.dtype)

@@ -224,3 +224,17 @@ def test_a_query_raises_if_its_only_worker_is_frozen(tmp_path):
         data = client.put("x", X)
         with frozen(fleet.live["w0"].pid), pytest.raises(bacc.UnavailableError):
             data.compute("identity")
+
+
+@pytest.mark.slow
+def test_a_reshard_without_room_and_a_reply_over_the_limit_fail_once_and_cleanly(tmp_path):
+    with Fleet(tmp_path, 0, flags=("--max-buffered-bytes", "1MB")) as fleet:
+        fleet.address = fleet.master("--max-reply-bytes", "1kB").address
+        fleet.add(2)
+        client = bacc.Client(fleet.address)
+        data = client.put("x", np.ones((1500, 100)), scheme="uncoded")
+        with pytest.raises(bacc.LimitError, match="a worker is full"):
+            data.reshard()
+        with pytest.raises(bacc.LimitError, match="max_reply_bytes"):
+            data.compute("square")
+        assert data.search(np.ones(100), 1).exact
