@@ -22,6 +22,7 @@ services:
     image: ${BACC_POSTGRES_IMAGE:-postgres:17.6}
     restart: unless-stopped
     environment: { POSTGRES_USER: bacc, POSTGRES_PASSWORD: *password }
+    healthcheck: { test: [CMD, pg_isready, --host=127.0.0.1, --username=bacc], interval: 2s, start_period: 60s }
     volumes: ["postgres:/var/lib/postgresql/data"]
 
 volumes:

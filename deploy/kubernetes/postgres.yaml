@@ -46,7 +46,7 @@ spec:
         accessModes: [ReadWriteOnce]
         resources:
           # All datasets, the largest once more while it is replaced, and 1 GiB of log.
-          requests: { storage: 30Gi }
+          requests: { storage: 10Gi }
 ---
 apiVersion: v1
 kind: Service
