@@ -33,7 +33,8 @@ class Postgres:
         if self._user:
             shutil.chown(self._folder, **self._user)
         flags = "--username=admin", "--pwfile=password", "--auth=password", "--no-sync", "data"
-        self._run("initdb", *flags).wait()
+        # In this locale the encoding is SQL_ASCII, whose text a driver may return as bytes.
+        self._run("initdb", "--locale=C", *flags).wait()
         with (self._folder / "data/pg_hba.conf").open("a") as rules:
             rules.write("host all all samenet password\n")
         self.start()

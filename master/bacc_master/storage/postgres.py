@@ -54,7 +54,7 @@ class Postgres(Database):
                 "and % in its password, or give the password in PGPASSWORD"
             )
         self.name = f"postgresql://{host}{f':{port}' if port else ''}/{database}"
-        self._options: dict[str, Any] = _DEFAULTS | given
+        self._options: dict[str, Any] = _DEFAULTS | given | {"client_encoding": "utf8"}
 
     def _connect(self) -> Any:
         connection = psycopg.connect(autocommit=True, **self._options)
