@@ -40,10 +40,12 @@ def additions(
 ) -> list[tuple[W, int]]:
     """Return which shares to load on which of the `takers`.
 
-    A worker without a share gets a vacant one, or else one that shares its worker with another. A
-    worker gets a second share only if a query has a `need` that is not met otherwise.
+    A vacant share goes to a worker that is chosen for no other. It may hold a duplicate, which
+    queries keep in use while the chosen worker is late. Only a query's `need` makes a worker the
+    holder of a second share, and that moves on to a worker with none.
     """
-    chosen, loads = holders(held), Counter({worker: len(own) for worker, own in held.items()})
+    chosen = holders(held)
+    loads = Counter(chosen.values())
     vacant = [share for share in range(info.shares) if share not in chosen]
     crowded = [
         share
@@ -56,17 +58,17 @@ def additions(
     def urgency(share: int) -> int:
         return 1 if blocks[share] is None else copies[blocks[share]]
 
-    while takers and (vacant or crowded):
-        worker = min(takers, key=loads.__getitem__)
+    while takers and vacant:
+        worker = min(takers, key=lambda own: (loads[own], len(held.get(own, ()))))
         if loads[worker]:
-            if not (vacant and need) or need(info, chosen):
+            if not need or need(info, chosen):
                 break
             # The last workers tend to have coded shares, which idle while the others are prompt.
             worker = min(reversed(takers), key=loads.__getitem__)
-        share = min(vacant, key=urgency) if vacant else crowded[0]
-        (vacant or crowded).remove(share)
-        copies[datasets.raw_block(info, share)] += 1
+        vacant.remove(share := min(vacant, key=urgency))
+        copies[blocks[share]] += 1
         chosen[share] = worker
         loads[worker] += 1
         plan.append((worker, share))
-    return plan
+    idle = (worker for worker in takers if not (loads[worker] or held.get(worker)))
+    return [*plan, *zip(idle, crowded, strict=False)]

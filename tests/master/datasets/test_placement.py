@@ -15,6 +15,8 @@ from bacc_proto.dataset_pb2 import DatasetInfo
         ("parity", {"a": [0], "b": [3]}, "ab", uncoded, {"b": [1]}),
         ("parity", {"a": [0, 1], "b": [2], "c": [3]}, "abcd", None, {"d": [1]}),
         ("parity", {"a": [0], "b": [1], "c": [2], "d": [3]}, "abcde", None, {}),
+        ("parity", {"a": [0], "b": [0], "c": [1]}, "abc", None, {"b": [2]}),
+        ("parity", {"a": [0], "b": [0], "c": [1], "d": [2]}, "abcde", None, {"e": [3]}),
         ("replication", {"a": [2]}, "ab", None, {"b": [1]}),  # the block with no replica
     ],
 )
