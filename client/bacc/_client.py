@@ -379,8 +379,7 @@ class Client(BaseClient):
 
         Raises:
             InputError: The name, the items or an option is invalid, as when an item holds NaN.
-            UnavailableError: No master or no database can be reached, or too few workers took
-                their shares.
+            UnavailableError: No master or no database can be reached, or there is no worker.
             LimitError: The database's disk is full, or a share does not fit a worker's limits.
 
         Example:

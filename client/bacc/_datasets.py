@@ -278,8 +278,7 @@ class Dataset:
 
         Raises:
             InputError: There are fewer workers than `blocks`.
-            UnavailableError: No master or no database can be reached, or too few workers took
-                their shares.
+            UnavailableError: No master or no database can be reached, or there is no worker.
             LimitError: A share does not fit a worker's limits.
         """
         self._client._converse("Reshard", partial(calls.reshard, self.name, blocks))

@@ -162,18 +162,20 @@ class Cache:
         return max(sent, key=lambda own: own.info.edition, default=version)
 
     async def prepare(self, info: DatasetInfo, source: Source, workers: list[Connection]) -> None:
-        """Load share i of a new layout on worker i, or raise if too few take theirs."""
-        transfer = self._start(info, source, _NOTHING, [*map(Target, workers, range(info.shares))])
-        await self._transfers[transfer][1]
-        refusals = (own for own in transfer.failures if not isinstance(own, UnavailableError))
-        if error := transfer.error or next(refusals, None):
-            raise error
-        if (status := self.status(info)).spare < 0:
-            cause = f": {transfer.failures[0]}" if transfer.failures else ""
-            raise UnavailableError(
-                f"only {status.held} of {info.shares} workers took their shares, too few for "
-                f"{info.blocks} blocks{cause}"
-            )
+        """Load the shares of a layout that is not public yet. Others stand in for lost workers."""
+        while plan := placement.additions(
+            info, holdings.held(info, workers), workers, placement.decodable
+        ):
+            transfer = self._start(info, source, _NOTHING, [Target(*own) for own in plan])
+            await self._transfers[transfer][1]
+            failures = [*transfer.failures.values()]
+            refusals = (own for own in failures if not isinstance(own, UnavailableError))
+            if error := transfer.error or next(refusals, None):
+                raise error
+            if not failures:
+                return
+            if not (workers := [worker for worker in workers if worker not in transfer.failures]):
+                raise UnavailableError(f"no worker took its share: {failures[0]}")
 
     def _present(self, info: DatasetInfo) -> Source:
         def find(transaction: Transaction) -> Version:

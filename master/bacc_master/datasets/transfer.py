@@ -42,7 +42,7 @@ class Transfer:
         self.version: Version | None = None
         self.error: BaccError | None = None
         """Why the update could not be made, through no fault of a worker."""
-        self.failures: list[BaccError] = []
+        self.failures: dict[Connection, BaccError] = {}
         """The errors of the workers that were left out."""
         self._base, self._identity, self._patience, self._ended = base, identity, patience, ended
         self._streams: dict[Target, MessageStream[LoadResponse]] = {}
@@ -116,5 +116,5 @@ class Transfer:
         if stream := self._streams.pop(target, None):
             stream.cancel()
         if error:
-            self.failures.append(error := type(error)(f"{target.worker.name}: {error}"))
+            error = self.failures[target.worker] = type(error)(f"{target.worker.name}: {error}")
         self._ended(target, error)

@@ -124,6 +124,8 @@ def test_with_too_few_workers_left_the_others_take_their_shares(cluster, client,
     try:
         data.append(X[200:])
         hits, result = data.search(X[:2]), data.compute("relu")
+        assert client.put("y", X, scheme=scheme, blocks=4).search(X[7]).rows[0] == 7
+        client.dataset("y").delete()
     finally:
         for number in 0, 1, 2:
             cluster.restart_worker(number)
