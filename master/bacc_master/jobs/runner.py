@@ -169,9 +169,8 @@ class Jobs:
         is_affine = options.degree == 1 or team.name in team.workers[0].affine
 
         def first_need(info: DatasetInfo, shares: Collection[int]) -> bool:
-            return (uncoded if insists(options, info) and not is_affine else decodable)(
-                info, shares
-            )
+            need = uncoded if insists(options, info) and not is_affine else decodable
+            return need(info, shares)
 
         def attempt(own: JobRequest, data: Snapshot) -> Awaitable[Result]:
             return self._on_dataset(own, wanted, team, data, insists(options, data.info), ends)

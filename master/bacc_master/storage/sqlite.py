@@ -16,9 +16,8 @@ from bacc_master.storage.database import LOCK_SECONDS, Database, Transaction, cr
 FILE = "bacc.db"
 
 _PAGE = 2**14
-_RESERVE = (
-    2**24
-)  # bytes of the disk that are left for the log, without which nothing can be deleted
+_RESERVE = 2**24  # bytes of the disk left for the log, without which nothing can be deleted
+_SHORT_READ = 250  # milliseconds
 _LOG_BYTES = 2**26  # to which the log shrinks after a large write
 
 
@@ -74,7 +73,8 @@ class Sqlite(Database):
         """Empty the log, which has the pages as they were. A long read puts this off."""
 
         def empty_log() -> bool:
-            with self._connection(lambda own: own.value("PRAGMA busy_timeout = 20")) as (own, _):
+            wait = f"PRAGMA busy_timeout = {0 if if_due else _SHORT_READ}"
+            with self._connection(lambda own: own.value(wait)) as (own, _):
                 is_busy = own.value("PRAGMA wal_checkpoint(TRUNCATE)")
                 own.value(f"PRAGMA busy_timeout = {1000 * LOCK_SECONDS}")
             return not is_busy
