@@ -50,7 +50,7 @@ class Share:
         self.id, self.folder = uuid.uuid4().hex, folder
         self.files: dict[str, ArrayFile] = {}
         self.versions: list[Version] = []
-        self.is_changing, self.used = False, -math.inf
+        self.used = -math.inf
         self._written = 0
         """The position in `versions` of the one that the files hold."""
 

@@ -23,10 +23,14 @@ def torch_type(dtype: Any) -> str:
     return str(dtype).removeprefix("torch.")
 
 
+def by_name(x: Any) -> Mapping[str, Any]:
+    """Return a job's inputs by name. A single input has the empty name."""
+    return x if isinstance(x, Mapping) else {"": x}
+
+
 def tensor_types(x: Any) -> dict[str, str]:
     """Return the `torch_type` of each input of a job that is a tensor, by name."""
-    columns = x if isinstance(x, Mapping) else {"": x}
-    return {name: torch_type(own.dtype) for name, own in columns.items() if is_tensor(own)}
+    return {name: torch_type(own.dtype) for name, own in by_name(x).items() if is_tensor(own)}
 
 
 def needs_widening(value: Any) -> bool:

@@ -107,9 +107,7 @@ class Cache:
         while True:
             workers = [*filter(may_use, self.registry.workers)]
             info, holders = version.info, holdings.holders(version.info, workers)
-            lags = len(holders) < len(
-                {n for own in holdings.held(info, workers).values() for n in own}
-            )
+            lags = len(holders) < len(placement.holders(holdings.held(info, workers)))
             if not version.count or (need(info, holders) and not (lags or doubts)):
                 return version, holders
             doubts, until = False, settles_by if holders and settles_by < ends else ends
