@@ -508,7 +508,7 @@ class StatusResponse(_message.Message):
     def __init__(self, workers: _Optional[_Iterable[_Union[WorkerStatus, _Mapping]]] = ..., jobs_in_flight: _Optional[int] = ..., buffered_bytes: _Optional[int] = ..., datasets: _Optional[_Iterable[_Union[_dataset_pb2.DatasetStatus, _Mapping]]] = ..., bacc_version: _Optional[str] = ...) -> None: ...
 
 class WorkerStatus(_message.Message):
-    __slots__ = ("name", "address", "metrics_port", "functions", "models", "lateness", "function_versions", "busy", "whole_functions")
+    __slots__ = ("name", "address", "metrics_port", "functions", "models", "lateness", "function_versions", "busy", "whole_functions", "frame_functions")
     class FunctionVersionsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -525,6 +525,7 @@ class WorkerStatus(_message.Message):
     FUNCTION_VERSIONS_FIELD_NUMBER: _ClassVar[int]
     BUSY_FIELD_NUMBER: _ClassVar[int]
     WHOLE_FUNCTIONS_FIELD_NUMBER: _ClassVar[int]
+    FRAME_FUNCTIONS_FIELD_NUMBER: _ClassVar[int]
     name: str
     address: str
     metrics_port: int
@@ -534,4 +535,5 @@ class WorkerStatus(_message.Message):
     function_versions: _containers.ScalarMap[str, str]
     busy: bool
     whole_functions: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., metrics_port: _Optional[int] = ..., functions: _Optional[_Iterable[str]] = ..., models: _Optional[_Iterable[str]] = ..., lateness: _Optional[float] = ..., function_versions: _Optional[_Mapping[str, str]] = ..., busy: bool = ..., whole_functions: _Optional[_Iterable[str]] = ...) -> None: ...
+    frame_functions: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., metrics_port: _Optional[int] = ..., functions: _Optional[_Iterable[str]] = ..., models: _Optional[_Iterable[str]] = ..., lateness: _Optional[float] = ..., function_versions: _Optional[_Mapping[str, str]] = ..., busy: bool = ..., whole_functions: _Optional[_Iterable[str]] = ..., frame_functions: _Optional[_Iterable[str]] = ...) -> None: ...

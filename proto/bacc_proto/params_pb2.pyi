@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Value(_message.Message):
-    __slots__ = ("none", "truth", "integer", "long_integer", "real", "complex_number", "text", "data", "list_of", "tuple_of", "mapping", "range_of", "array", "array_scalar", "torch_tensor", "masked_array", "other_array", "plain", "text_with_surrogates", "date", "decimal")
+    __slots__ = ("none", "truth", "integer", "long_integer", "real", "complex_number", "text", "data", "list_of", "tuple_of", "mapping", "range_of", "array", "array_scalar", "torch_tensor", "masked_array", "other_array", "plain", "text_with_surrogates", "date", "decimal", "date_and_time", "time", "duration")
     NONE_FIELD_NUMBER: _ClassVar[int]
     TRUTH_FIELD_NUMBER: _ClassVar[int]
     INTEGER_FIELD_NUMBER: _ClassVar[int]
@@ -29,6 +29,9 @@ class Value(_message.Message):
     TEXT_WITH_SURROGATES_FIELD_NUMBER: _ClassVar[int]
     DATE_FIELD_NUMBER: _ClassVar[int]
     DECIMAL_FIELD_NUMBER: _ClassVar[int]
+    DATE_AND_TIME_FIELD_NUMBER: _ClassVar[int]
+    TIME_FIELD_NUMBER: _ClassVar[int]
+    DURATION_FIELD_NUMBER: _ClassVar[int]
     none: bool
     truth: bool
     integer: int
@@ -50,7 +53,10 @@ class Value(_message.Message):
     text_with_surrogates: bytes
     date: str
     decimal: str
-    def __init__(self, none: bool = ..., truth: bool = ..., integer: _Optional[int] = ..., long_integer: _Optional[str] = ..., real: _Optional[float] = ..., complex_number: _Optional[_Union[Values, _Mapping]] = ..., text: _Optional[str] = ..., data: _Optional[bytes] = ..., list_of: _Optional[_Union[Values, _Mapping]] = ..., tuple_of: _Optional[_Union[Values, _Mapping]] = ..., mapping: _Optional[_Union[Values, _Mapping]] = ..., range_of: _Optional[_Union[Values, _Mapping]] = ..., array: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., array_scalar: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., torch_tensor: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., masked_array: _Optional[_Union[Values, _Mapping]] = ..., other_array: _Optional[_Union[Values, _Mapping]] = ..., plain: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., text_with_surrogates: _Optional[bytes] = ..., date: _Optional[str] = ..., decimal: _Optional[str] = ...) -> None: ...
+    date_and_time: Values
+    time: str
+    duration: Values
+    def __init__(self, none: bool = ..., truth: bool = ..., integer: _Optional[int] = ..., long_integer: _Optional[str] = ..., real: _Optional[float] = ..., complex_number: _Optional[_Union[Values, _Mapping]] = ..., text: _Optional[str] = ..., data: _Optional[bytes] = ..., list_of: _Optional[_Union[Values, _Mapping]] = ..., tuple_of: _Optional[_Union[Values, _Mapping]] = ..., mapping: _Optional[_Union[Values, _Mapping]] = ..., range_of: _Optional[_Union[Values, _Mapping]] = ..., array: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., array_scalar: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., torch_tensor: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., masked_array: _Optional[_Union[Values, _Mapping]] = ..., other_array: _Optional[_Union[Values, _Mapping]] = ..., plain: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., text_with_surrogates: _Optional[bytes] = ..., date: _Optional[str] = ..., decimal: _Optional[str] = ..., date_and_time: _Optional[_Union[Values, _Mapping]] = ..., time: _Optional[str] = ..., duration: _Optional[_Union[Values, _Mapping]] = ...) -> None: ...
 
 class Values(_message.Message):
     __slots__ = ("values",)

@@ -65,8 +65,9 @@ def as_frame(x: Any) -> Any:
     columns = x if isinstance(x, dict) else {}
     if is_frame(x) or any(map(is_frame, columns.values())):
         return x
-    vectors = {n: c[:, 0] for n, c in columns.items() if getattr(c, "shape", ())[1:] == (1,)}
-    return _import_pandas().DataFrame(columns | vectors or x)
+    arrays = {name: own for name, own in columns.items() if getattr(own, "ndim", 1) > 1}
+    cells = {name: own[:, 0] if own.shape[1:] == (1,) else [*own] for name, own in arrays.items()}
+    return _import_pandas().DataFrame(columns | cells or x)
 
 
 def pack_frame(frame: Any, what: str) -> PackedFrame:

@@ -5,9 +5,10 @@ import importlib.util
 import itertools
 import re
 from collections.abc import Callable, Iterable, Mapping
-from datetime import date
+from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from google.protobuf.message import DecodeError
@@ -74,6 +75,14 @@ def encode_value(value: Any, depth: int = 0) -> Value:
         return Value(complex_number=several([value.real, value.imag]))
     if type(value) is date:
         return Value(date=value.isoformat())
+    if isinstance(value, time):
+        return Value(time=value.isoformat())
+    # pandas' subclasses may have nanoseconds, and its NaT has NaN for them.
+    if isinstance(value, datetime) and not getattr(value, "nanosecond", 0):
+        zone = getattr(value.tzinfo, "key", None)
+        return Value(date_and_time=several([value.isoformat(), zone, value.fold]))
+    if isinstance(value, timedelta) and not getattr(value, "nanoseconds", 0):
+        return Value(duration=several([value.days, value.seconds, value.microseconds]))
     if isinstance(value, Decimal):
         return Value(decimal=str(value))
     if isinstance(value, range):
@@ -91,7 +100,7 @@ def decode_value(data: bytes | memoryview, as_tensor: AsTensor) -> Any:
         return _decode(Value.FromString(bytes(data)), as_tensor)
     except InputError:
         raise
-    except (DecodeError, TypeError, ArithmeticError, IndexError) as error:
+    except (DecodeError, TypeError, ArithmeticError, LookupError) as error:
         raise ValueError(str(error)) from None
 
 
@@ -172,11 +181,17 @@ def _other_array(described: Any, shape: tuple[int, ...], values: list[Any]) -> A
     return np.fromiter(values, np.lib.format.descr_to_dtype(described)).reshape(shape)
 
 
+def _date_and_time(text: str, zone: str | None, fold: int) -> datetime:
+    moment = datetime.fromisoformat(text)
+    return moment.replace(tzinfo=ZoneInfo(zone) if zone else moment.tzinfo, fold=fold)
+
+
 _SPELLED: dict[str, Callable[[Any], Any]] = {
     "none": lambda _: None,
     "long_integer": lambda digits: int(digits, 16),
     "text_with_surrogates": lambda data: data.decode(errors="surrogatepass"),
     "date": date.fromisoformat,
+    "time": time.fromisoformat,
     "decimal": Decimal,
 }
 _CONTAINERS: dict[str, Callable[[list[Any]], Any]] = {
@@ -187,4 +202,6 @@ _CONTAINERS: dict[str, Callable[[list[Any]], Any]] = {
     "masked_array": lambda parts: np.ma.masked_array(parts[0], parts[1], fill_value=parts[2]),
     "other_array": lambda parts: _other_array(*parts),
     "range_of": lambda parts: range(*parts),
+    "date_and_time": lambda parts: _date_and_time(*parts),
+    "duration": lambda parts: timedelta(*parts),
 }

@@ -18,8 +18,7 @@ def by_input_name(x: Any, signature: Signature, given: Fields) -> Fields:
     """Return the columns of `x` under the names of the model's inputs, except inputs in `given`."""
     names = [spec.name for spec in signature.inputs if spec.name not in given]
     if is_frame(x):
-        # skl2onnx names an input after its column, with underscores to make an identifier.
-        labels = {re.sub(r"\W|^(?=\d)", "_", str(label)): label for label in x.columns}
+        labels = {_identifier(str(label)): label for label in x.columns}
         labels |= {str(label): label for label in x.columns}
         is_wide = any(
             math.prod(own.shape[1:]) != 1 for own in signature.inputs if own.name in names
@@ -30,7 +29,8 @@ def by_input_name(x: Any, signature: Signature, given: Fields) -> Fields:
             raise Refusal(f"the DataFrame has no column for the model's inputs {absent!r:.300}")
         return {name: _from_series(x[labels[name]]) for name in names}
     if isinstance(x, dict):
-        return x
+        lacking = {*names} - x.keys()
+        return {_identifier(k) if _identifier(k) in lacking else k: own for k, own in x.items()}
     return {names[0] if len(names) == 1 else "": x}
 
 
@@ -46,6 +46,11 @@ def as_feed(column: Any, spec: TensorSpec, largest: int | None) -> Array:
         array = array[:, None]
     spec.check_shape(array.shape)
     return array
+
+
+def _identifier(column: str) -> str:
+    """Return the name that skl2onnx gives to the input for a column."""
+    return re.sub(r"\W|^(?=\d)", "_", column)
 
 
 def _from_series(series: Any) -> Array:

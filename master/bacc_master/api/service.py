@@ -303,6 +303,7 @@ class MasterService:
                 function_versions=worker.heartbeat.function_versions,
                 busy=worker.record.busy,
                 whole_functions=[name for name, own in worker.traits.items() if own.whole],
+                frame_functions=[name for name, own in worker.traits.items() if own.frame],
             )
             for worker in self.registry.workers
         ]

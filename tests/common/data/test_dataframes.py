@@ -1,5 +1,3 @@
-import datetime
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,6 +41,6 @@ def test_a_function_may_write_to_its_frame():
 
 
 def test_a_cell_that_cannot_travel_is_named():
-    frame = pd.DataFrame({"a": [1, 2], "day": [None, datetime.time(12)]})
+    frame = pd.DataFrame({"a": [1, 2], "day": [None, pd.Timestamp(1)]})
     with pytest.raises(bacc.InputError, match="item 1 of the column 'day' of the input"):
         pack_frame(frame, "input")
