@@ -138,7 +138,8 @@ def test_another_version_of_the_function_does_not_go_on(tmp_path):
     assert "99 items are saved" in failure(*job)
     (tmp_path / "model.py").write_text(code.format(222))
     assert "the function's version has changed" in failure(*job, "--resume", "--skip-errors")
-    assert "warning: starting again" in succeeding(*job, "--skip-errors").stderr
+    (tmp_path / "out.npy.resume").unlink()
+    succeeding(*job, "--skip-errors")
     assert np.load("out.npy").tolist() == [222] * 99
 
 

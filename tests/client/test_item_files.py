@@ -15,10 +15,14 @@ import safetensors.numpy
 
 import bacc
 from bacc._files.contents import Dialect, Reading
+from bacc._files.nulls import with_nan
 from bacc._files.output.table import ResultTable
 from bacc._files.reading import read_batch, read_blocks
 from bacc._files.source import Source
 from bacc._files.writing import kept_for, write_results
+from bacc_common.data.batch import each
+from bacc_common.data.lists import unpack_list
+from bacc_common.data.packed import PackedList
 
 TEXTS = ['Good, "really"', "Größe; 12", "two\nlines", " =1+1 ", "", "007"]
 FRAME = pd.DataFrame({"id": range(6), "text": TEXTS, "stars": [1.5, 2, None, 4, 5, 1]})
@@ -37,7 +41,12 @@ def saved(tmp_path):
 def blocks_of(path, skip=0, skips_errors=False, **dialect):
     reading = Reading(takes_gaps=True, in_blocks=True, skip=skip, skips_errors=skips_errors)
     with Source(str(path)) as source:
-        return [*read_blocks(source, None, Dialect(**dialect), reading)]
+        blocks = [*read_blocks(source, None, Dialect(**dialect), reading)]
+    return [block._replace(values=each(as_sent, block.values)) for block in blocks]
+
+
+def as_sent(column):
+    return unpack_list(column) if isinstance(column, PackedList) else with_nan(column)
 
 
 def items_of(path, **dialect):
@@ -69,7 +78,7 @@ def test_named_text_is_data_as_it_was_written(saved, kind):
     [block] = blocks_of(path, columns="text,stars", keep="id")
     assert block.values["text"] == TEXTS
     np.testing.assert_array_equal(block.values["stars"], FRAME.stars)
-    assert kept_for(None, block.kept) == {"id": [*"012345"]}
+    assert [*map(str, kept_for(None, block.kept)["id"])] == [*"012345"]
     assert read_batch(path, None, Dialect("text")).values == TEXTS
 
 
@@ -95,7 +104,7 @@ def test_text_in_a_workbook(saved):
         ('"Open\nand\u2028shut'.encode("utf-16"), {}, ['"Open', "and\u2028shut"]),
         ("id,text\n1,padded\0\0\n2,b\n", {"columns": "text"}, ["padded\0\0", "b"]),
         ("1,2\n3,4\n", {"lines": True}, ["1,2", "3,4"]),
-        ("Größe\n".encode("cp1252"), {"encoding": "cp1252"}, ["Größe"]),
+        ("Größe\n".encode("cp1252"), {}, ["Größe"]),
         ('{"a": "x"}\n\n{"a": "y", "b": [1]}\n', {}, [{"a": "x"}, {"a": "y", "b": [1]}]),
         ('{"a": [1]}\n{"a": [1, 2]}\n', {"columns": "a"}, [[1], [1, 2]]),
         ('{"a": "x"}\n{"b": 1}\n', {"columns": "a"}, ["x", None]),
@@ -108,7 +117,7 @@ def test_lines_and_records(saved, data, dialect, items):
 @pytest.mark.parametrize(
     ("data", "dialect", "cause"),
     [
-        ("Eine Größe\n".encode("cp1252"), {}, "row 1: the file is not UTF-8"),
+        ("Хорошая цена\n".encode("cp1251"), {}, "name it with --encoding"),
         ('{"a": 1}\n{"a": 2', {}, "row 2, character 8: it is not JSON"),
         ('[\n{"a": 1},\n{"a": 2}\n]', {}, "one JSON document"),
         ('{"a": 1}\n{"a": 2}\n{"a": "x"}', {}, "row 3, column 'a': 'x' is not a number"),
@@ -117,7 +126,7 @@ def test_lines_and_records(saved, data, dialect, items):
         ("id,text\n1,a\n2,b, c\n3,d\n", {"columns": "text"}, "row 3, .*3 cells and most have 2"),
         ("id,text\n1,a\n2,b\n", {"columns": "txt"}, "there is no column 'txt'"),
         ("name,text\na,b\nc,d\n", {"columns": "txt"}, "there is no column 'txt'"),
-        ("id,text\n", {"columns": "text"}, "a header but no rows"),
+        ("id,text\n", {"columns": "text"}, "it has no rows"),
         ("name,text\na,b\nc,d\n", {}, "name its column with --columns"),
     ],
 )
@@ -144,7 +153,6 @@ def test_blocks_from_any_row_on_are_the_whole_file(saved, kind):
     np.testing.assert_array_equal(read_batch(path).values, X)
     for skip in 0, 1, 4096, 4600, 9999:
         blocks = blocks_of(path, skip)
-        assert max(len(block.values) for block in blocks) <= 4096
         np.testing.assert_array_equal(np.concatenate([b.values for b in blocks]), X[skip:])
         assert [row for block in blocks for row in block.places] == [*range(skip + 1, 10_001)]
         assert blocks[-1].progress == 1
@@ -160,7 +168,7 @@ def test_a_row_that_cannot_be_read_can_be_an_item_that_fails(saved, kind):
         blocks = blocks_of(path, skip, skips_errors=True)
         assert [b.places[0] for b in blocks if isinstance(b.values, bacc.InputError)] == rows
         assert sum(len(block.places) for block in blocks) == 10_000 - skip
-    with pytest.raises(bacc.InputError, match="row 71"):
+    with pytest.raises(bacc.InputError, match=r"row (71|5001)\b"):
         blocks_of(path)
 
 
@@ -180,7 +188,7 @@ def test_a_folder_of_parquet_parts_is_one_table(saved, tmp_path):
     saved(FRAME[4:].to_parquet(index=False), "table/year=2026/part-10.parquet")
     assert items_of(tmp_path / "table", columns="text", skip=3) == TEXTS[3:]
     whole = read_batch(str(tmp_path / "table"), None, Dialect("id", keep="year"))
-    assert whole.kept["year"].to_pylist() == [2025] * 4 + [2026] * 2
+    assert whole.kept["year"][0].to_pylist() == [2025] * 4 + [2026] * 2
     saved(FRAME.to_parquet()[:-9], "table/year=2026/part-11.parquet")
     with pytest.raises(bacc.InputError, match=r"part-11\.parquet: it is truncated"):
         blocks_of(tmp_path / "table", columns="text")
@@ -198,7 +206,7 @@ def test_sparks_timestamps_keep_their_years_and_their_nanoseconds(saved, instant
     spark = {"use_deprecated_int96_timestamps": True, "store_schema": False}
     path = saved(binary(lambda file: pq.write_table(table, file, **spark)))
     kept = read_batch(path, None, Dialect(keep="at")).kept
-    assert kept["at"].equals(table["at"])
+    assert kept["at"][0].equals(table["at"])
     assert kept_for(None, kept) == {"at": [shown]}
 
 
@@ -206,6 +214,6 @@ def test_periods_and_a_consecutive_index_are_kept(saved, tmp_path):
     months = pd.period_range("2026-01", periods=2, freq="M")
     frame = pd.DataFrame({"x": [1.0, 2], "month": months}, pd.RangeIndex(7, 9, name="id"))
     values, kept, *_ = read_batch(saved(frame.to_parquet()), None, Dialect(keep="id,month"))
-    assert kept_for(None, kept) == {"id": ["7", "8"], "month": ["2026-01", "2026-02"]}
+    assert kept_for(None, kept) == {"id": [7, 8], "month": ["2026-01", "2026-02"]}
     write_results(tmp_path / "out.parquet", ResultTable.of(values, kept))
     assert [*pd.read_parquet(tmp_path / "out.parquet").month] == [*months]

@@ -21,7 +21,7 @@ JOB = {"--function": "f"}
 SAVED = [
     Block(np.array([[0.5, 1]], np.float32), {"id": ["é", None]}, True),
     "row 2: a bad item",
-    Block({"text": pack_list(["a", "b"], "")[1:]}, {"n": pa.chunked_array([[7]], "int8")}),
+    Block({"text": pack_list(["a", "b"], "")[1:]}, {"n": pa.table({"n": pa.array([7], "int8")})}),
 ]
 
 
@@ -55,7 +55,7 @@ def test_a_file_does_not_depend_on_where_blocks_end(tmp_path, rng, suffix):
         values["text"] = [None, None, "a", "bb", "=c", "d" * 50]
         kept = {
             "id": [1, 2, 3, 4, 5, "x"],
-            "kind": pa.chunked_array([[*"aabbcc"]]).dictionary_encode(),
+            "kind": pa.table({"kind": pa.array([*"aabbcc"]).dictionary_encode()}),
         }
     path = tmp_path / f"out{suffix}"
     files = {written(path, table_of(values, kept, cuts, True)) for cuts in ([], [2], [1, 2, 3, 5])}
@@ -99,7 +99,6 @@ def test_values_that_were_kept_from_json_are_never_rounded(tmp_path):
 
 def check_holds_the_saved(path):
     with locked(path) as saved:
-        saved.load()
         assert (saved.job, saved.done, [*saved.failures()]) == (JOB, 3, [SAVED[1]])
         first, second = saved.blocks()
     np.testing.assert_array_equal(first.values, SAVED[0].values, strict=True)
@@ -120,7 +119,6 @@ def test_a_resume_file_that_is_cut_off_anywhere_goes_on(tmp_path):
     for size, rest in itertools.product(range(0, len(whole), 7), [b"", bytes(2000)]):
         path.write_bytes(whole[:size] + rest * (size > 30 or not size))
         with locked(path) as saved:
-            saved.load()
             counts.add(saved.done)
             for outcome in SAVED[saved.done :]:
                 saved.add(JOB, outcome)
@@ -132,14 +130,14 @@ def test_a_resume_file_that_is_cut_off_anywhere_goes_on(tmp_path):
     ("content", "cause"),
     [
         (b"My career so far", "is no resume file"),
-        (b'{"format": "bacc-resume", "version": 2}\n', "version 2, and this bacc reads 1"),
+        (b'{"format": "bacc-resume", "version": 3}\n', "version 3, and this bacc reads up to 2"),
         (b'{"format": "bacc-resume", "vers\n', "is damaged"),
     ],
 )
 def test_other_files_are_left_as_they_are(tmp_path, content, cause):
     (path := tmp_path / "out.resume").write_bytes(content)
-    with pytest.raises(bacc.InputError, match=cause), locked(path) as saved:
-        saved.load()
+    with pytest.raises(bacc.InputError, match=cause), locked(path):
+        pass
     assert path.read_bytes() == content
 
 

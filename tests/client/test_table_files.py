@@ -19,6 +19,7 @@ import pytest
 import bacc
 from bacc._cli import upload_bar
 from bacc._cli.plan import _profile
+from bacc._cli.report import values_json
 from bacc._connection.job_call import UPLOADED
 from bacc._files.contents import Dialect
 from bacc._files.output.table import ResultTable
@@ -65,7 +66,7 @@ FILES = {
 def read(tmp_path):
     def from_bytes(data, key=None, limit=2**20, **dialect):
         (tmp_path / "file").write_bytes(data)
-        return read_batch(str(tmp_path / "file"), key, Dialect(**dialect), limit)
+        return read_batch(str(tmp_path / "file"), key, Dialect(**dialect), limit=limit)
 
     return from_bytes
 
@@ -126,10 +127,6 @@ def test_sheets_and_numbers_typed_as_text(read):
     [
         (FILES["parquet"], "the column 'id' holds string, not numbers"),
         (parquet(a=[[1.0, 2.0], [3.0, None]]), "row 2, column 'a': a value is missing"),
-        (
-            parquet(a=[[1.0], [1.0], [2.0, 3.0]]),
-            "row 3, column 'a': the lists must have one length",
-        ),
         (parquet(a=[2**60 + 1], b=[0.5]), "'a' holds integers as large as .* would round"),
         (parquet(a=pa.array([], pa.float64())), "it has no rows"),
         (
@@ -137,7 +134,7 @@ def test_sheets_and_numbers_typed_as_text(read):
             "row 3, column 2: this formula has never been calculated",
         ),
         (workbook(a=[["x"], [1], ["#DIV/0!"]]), "row 3, column 1 .* is not a number"),
-        (workbook(), "it is empty"),
+        (workbook(), "it has no rows"),
         (b"\xd0\xcf\x11\xe0" + bytes(100), "save it as .xlsx"),
         *((data[:-20], "truncated or damaged") for kind, data in FILES.items() if kind != "csv"),
     ],
@@ -176,19 +173,10 @@ def edited(data, *changes):
     return file.getvalue()
 
 
-def test_kept_text_is_never_decoded_by_a_guess(read):
-    data = "name,x\nA,1.5\n龄拆,2\n".encode("gbk")
-    assert read(data, columns="x").values.tolist() == [1.5, 2]
-    assert read(data, keep="name", encoding="gbk").kept == {"name": ["A", "龄拆"]}
-    assert read("id,Größe\nA,1.5\n".encode("cp1252"), keep="id").kept == {"id": ["A"]}
-    with pytest.raises(bacc.InputError, match=r"row 3: the file is not UTF-8.*--encoding"):
-        read(data, keep="name")
-
-
 def test_kept_text_does_not_lose_its_quotes(read):
     data = b'n,note,x\n"""Big"", ""J"" Joe" ,"a" b,1.5\n5" nail,c,2\n'
     assert read(data, keep="n", columns="x").kept == {"n": ['"Big", "J" Joe', '5" nail']}
-    with pytest.raises(bacc.InputError, match=r"row 2: .* would lose its quotes"):
+    with pytest.raises(bacc.InputError, match=r"row 2, column 2: .* would lose its quotes"):
         read(data, keep="n,note")
 
 
@@ -278,7 +266,9 @@ def test_parquet_tensors_decimals_and_checksums(read):
 )
 def test_kept_parquet_types_as_text(read, value, kind, shown):
     kept = read(parquet(a=pa.array([value, None], kind), x=[1, 2]), keep="a").kept
-    assert kept_for(None, kept) == {"a": [shown, ""]}
+    assert values_json(ResultTable.of(np.ones(2), kept_for(None, kept)))["kept"] == {
+        "a": [shown, ""]
+    }
 
 
 def test_written_cells_and_names_stay_apart(tmp_path):
@@ -306,7 +296,7 @@ def test_task_times_have_the_size_limit_and_say_which_flags_hold(tmp_path):
 
 
 def test_without_the_extra_the_error_names_it(read, monkeypatch, tmp_path):
-    for library in "pyarrow", "openpyxl":
+    for library in "pyarrow", "openpyxl.reader.excel":
         monkeypatch.setitem(sys.modules, library, None)
     for use in (
         lambda: read(FILES["xlsx"]),

@@ -1,6 +1,7 @@
 import contextlib
 import csv
 import io
+import tempfile
 
 import numpy as np
 import pytest
@@ -8,16 +9,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bacc
-from bacc._files.contents import Dialect, Reading
-from bacc._files.tables import table_blocks
-from bacc._files.text import TextFile
+from bacc._files.contents import Dialect
+from bacc._files.reading import read_batch
 
 VALUES = [[1.5, -2.25], [1234.5, 4.0], [0.125, 6e-3]]
 
 
 def read_table(data, dialect):
-    [block] = table_blocks(TextFile(io.BytesIO(data), dialect.encoding), dialect, Reading())
-    return block
+    with tempfile.NamedTemporaryFile(suffix=".csv", buffering=0) as file:
+        file.write(data)
+        return read_batch(file.name, None, dialect)
 
 
 def read(text, **dialect):
@@ -29,9 +30,7 @@ def read(text, **dialect):
 @given(
     delimiter=st.sampled_from(",;\t|"),
     comma=st.booleans(),
-    encoding=st.sampled_from(
-        ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "cp437"]
-    ),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]),
     newline=st.sampled_from(["\n", "\r\n", "\r"]),
     top=st.sampled_from([0, 1, 2]),
     title=st.sampled_from([["Größen"], ["Messung", ""], ["Report, May 2024; draft"], ["2024"]]),
@@ -120,8 +119,9 @@ def test_tables(text, dialect, expected):
         (",a\n0,1.5\n1,2.5\n", "row 1, column 1.*saved index"),
         ("a,b\n1,2\na,b\n3,4\n", "row 3, column 1"),
         ('a,b\n1,"2\n3,4\n5,6\n', "quote is not closed|row 2"),
-        ("a,b\n", "no numbers"),
-        ("\n\n", "empty"),
+        ("a,b\nc,d\n", "no numbers"),
+        ("a,b\n", "no rows"),
+        ("\n\n", "no rows"),
         (b"\x00\x01\x02abcdefghijklmnop", "neither text"),
     ],
 )

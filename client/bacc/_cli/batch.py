@@ -16,19 +16,21 @@ from bacc._cli.output import print_json, say
 from bacc._cli.progress import showing_progress
 from bacc._cli.report import result_json, summarise
 from bacc._client import Client
+from bacc._files.blocks import BLOCK_ROWS
 from bacc._files.contents import FileBatch, Reading, is_numeric
-from bacc._files.feed import Feed, place_text
-from bacc._files.output.table import Block
+from bacc._files.feed import Feed
+from bacc._files.nulls import NullSender
+from bacc._files.output.table import Block, unchanged_types
 from bacc._files.reading import read_blocks
 from bacc._files.source import Source
 from bacc._files.writing import kept_for
 from bacc._mapping.job import MapJob
 from bacc._mapping.reading import count_of
-from bacc._mapping.sending import Sender
+from bacc._mapping.sending import Offered
 from bacc_common.errors import BaccError, DependentItemsError, FunctionError, InputError
 from bacc_common.job.result import AUTO, Result
 
-_NO_RESULT = Result(
+NO_RESULT = Result(
     values=None,
     error_estimate=0.0,
     responded=(),
@@ -48,6 +50,7 @@ class BatchJob:
     input: InputFile
     source: Source
     connect: Callable[[], Client]
+    look_up: Callable[[], Offered]
     function: str
     params: dict[str, Any]
     scheme: str
@@ -57,13 +60,13 @@ class BatchJob:
     as_json: bool
 
     def __post_init__(self) -> None:
-        self._last = _NO_RESULT
+        self._last = NO_RESULT
         self._workers: dict[str, bool] = {}
         """Whether each worker has replied."""
         self._parts, self._is_under_way = 0, False
 
     def run(self) -> bool:
-        """Run the job, or return False if its function or its input cannot be cut into parts."""
+        """Run the job, or return False if its function needs the whole input at once."""
         with destination(self.output, self.resumes, self.as_json) as results:
             try:
                 return self._run(results)
@@ -83,11 +86,10 @@ class BatchJob:
         self._check_same(results, job)
         with self._reading(results.done) as read:
             blocks = (block._replace(kept=kept_for(self.output, block.kept)) for block in read)
-            if (feed := Feed(blocks, results.done)).is_empty and not results.done:
+            feed = Feed(blocks, results.done)
+            if (offered := self.look_up()).is_whole:
                 return False
-            sender = Sender(self.connect()._masters, self.function, self.params, as_lists=True)
-            if (offered := sender.look_up()).is_whole:
-                return False
+            sender = NullSender(self.connect()._masters, self.function, self.params, as_lists=True)
             began = time.monotonic()
             if results.job is not None:
                 sender.version = version = results.job[FUNCTION_VERSION]
@@ -103,9 +105,8 @@ class BatchJob:
                 say(f"{self.output} is complete already")
             else:
                 self._is_under_way = True
-                self._compute(
-                    MapJob(sender, self.skips_errors, self._witness(results)), feed, results, job
-                )
+                mapping = MapJob(sender, self.skips_errors, self._witness(results), BLOCK_ROWS)
+                self._compute(mapping, feed, results, job)
         self._report(results, feed, sender.version, began)
         return True
 
@@ -113,7 +114,7 @@ class BatchJob:
         """Open the input as blocks of items, leaving out the first `skip` items."""
         key, dialect, limit = self.input.key, self.input.dialect, self.input.limit
         how = Reading(
-            limit, takes_gaps=True, in_blocks=True, skip=skip, skips_errors=self.skips_errors
+            limit, True, True, skip, self.skips_errors, lambda: self.look_up().takes_frame
         )
         return closing(read_blocks(self.source, key, dialect, how))
 
@@ -138,7 +139,7 @@ class BatchJob:
     def _check_same(self, results: Destination, job: Job) -> None:
         if results.job is None:
             return
-        anew = f"since {results.saved.name} was begun; leave out --resume to start again"
+        anew = f"since {results.saved.name} was begun; delete that file to start again"
         for what, now in job.items():
             if (before := results.job.get(what)) != now:
                 values = "" if what == "the input" else f" from {before!s:.100} to {now!s:.100}"
@@ -148,6 +149,7 @@ class BatchJob:
 
     def _compute(self, mapping: MapJob, feed: Feed, results: Destination, job: Job) -> None:
         may_draw = self.output is not None or self.as_json or not sys.stdout.isatty()
+        keeps_types = self.output is not None and self.output.suffix.lower() == ".parquet"
         with closing(mapping.parts(feed.read)) as parts, showing_progress(may_draw) as show:
             show(results.done, feed.progress)
             for part in parts:
@@ -155,9 +157,11 @@ class BatchJob:
                 job[FUNCTION_VERSION] = mapping.sender.version
                 if isinstance(part.outcome, Result):
                     self._note(part.outcome)
-                    results.add(job, Block(part.outcome.values, rows.kept, is_numeric(part.items)))
+                    values, numeric = part.outcome.values, is_numeric(part.items)
+                    types = unchanged_types(rows.types, part.items, values) if keeps_types else {}
+                    results.add(job, Block(values, rows.kept, numeric, types))
                 else:
-                    failure = self._failure(part.items, part.outcome, place_text(rows.places[0]))
+                    failure = self._failure(part.items, part.outcome, rows.place(0))
                     results.add(job, failure)
                     say(f"failed: {failure}")
                 show(results.done, feed.progress)

@@ -13,11 +13,11 @@ from typing import Any
 
 from bacc._cli.output import say
 from bacc._cli.report import shape_of, values_json
-from bacc._files.output.resume import VERSION, ResumeFile, locked
+from bacc._files.output.resume import ResumeFile, locked
 from bacc._files.output.table import Block, ResultTable
 from bacc._files.output.text import write_table
 from bacc._files.writing import WRITERS, write_results
-from bacc_common.data.batch import fields_of
+from bacc_common.data.batch import count_items, fields_of
 from bacc_common.data.packed import PackedList
 from bacc_common.errors import InputError
 
@@ -29,7 +29,7 @@ Each key is the name that error messages use for it.
 
 FUNCTION_VERSION = "the function's version"
 
-_FINISHED = "user.bacc.finished"
+_FINISHED, _NOTE_VERSION = "user.bacc.finished", 1
 _MOST_NOTED = 1000  # failures, which no attribute has room for
 _LONG_TO_WRITE = 2**24  # bytes of results, which take seconds to become text
 _LONGEST_NAME = 240  # bytes, which leave room for a suffix
@@ -44,9 +44,7 @@ class Destination:
     def __init__(self, saved: ResumeFile) -> None:
         self.saved, self.job = saved, saved.job
         self.done, self.failed = saved.done, saved.failed
-        self._names: set[str] | None = None
-        if saved.done > saved.failed:
-            self._names = {*fields_of(next(saved.blocks()).values)}
+        self._table = ResultTable(saved.blocks)
 
     def add(self, job: Job, outcome: Block | str) -> None:
         """Take the results of the next items, or the failure of one."""
@@ -54,22 +52,15 @@ class Destination:
             self.saved.add(job, outcome)
             self.done, self.failed = self.done + 1, self.failed + 1
             return
-        outputs = fields_of(outcome.values)
-        if self._names is None:
+        if not self._table.forms:
             self._begin(outcome)
-            self._names = {*outputs}
-        if self._names != outputs.keys():
-            raise InputError(
-                f"the function's outputs were {sorted(self._names)!r:.200}, and are now "
-                f"{sorted(outputs)!r:.200}; a table needs the same for all items"
-            )
+        self._table.add(outcome)
         self._keep(job, outcome)
-        self.done += len(next(iter(outputs.values())))
+        self.done += count_items(outcome.values)
 
     def finish(self) -> dict[str, Any]:
         """Complete the output, and return the fields that --json reports about it."""
-        table = self._table()
-        return {"shape": shape_of(table), **values_json(table)}
+        return {"shape": shape_of(self._table), **values_json(self._table)}
 
     def failures(self) -> list[str]:
         """List the place and the cause of each failed item."""
@@ -80,9 +71,6 @@ class Destination:
 
     def _keep(self, job: Job, block: Block) -> None:
         self.saved.add(job, block)
-
-    def _table(self) -> ResultTable:
-        return ResultTable(self.saved.blocks)
 
 
 class Printed(Destination):
@@ -97,20 +85,20 @@ class Printed(Destination):
 
     def finish(self) -> dict[str, Any]:
         if self._header is None:
-            write_table(sys.stdout.buffer, self._table())
+            write_table(sys.stdout.buffer, self._table)
             sys.stdout.flush()
         return {}
 
     def _begin(self, first: Block) -> None:
         lists = [own for own in fields_of(first.values).values() if isinstance(own, PackedList)]
         if all(own.kind == "TEXT" for own in lists):
-            self._header = ResultTable.of(*first).header()
+            self._header = ResultTable(lambda: [first]).header()
 
     def _keep(self, job: Job, block: Block) -> None:
         if self._header is None:
             self.saved.add(job, block)
             return
-        if (table := ResultTable.of(*block)).header() != self._header:
+        if (table := ResultTable(lambda: [block])).header() != self._header:
             raise InputError(
                 f"the function's results had {len(self._header)} values for each item, and now "
                 f"have {len(table.header())}; write them with --output"
@@ -130,8 +118,13 @@ class Written(Destination):
     def __init__(self, saved: ResumeFile, path: Path, resumes: bool) -> None:
         self._path = path
         self._note: dict[str, Any] | None = None
-        if resumes:
-            saved.load()
+        if not resumes and saved.done > saved.failed:
+            raise InputError(
+                f"{saved.name} holds {saved.done:,} items of an earlier run; add --resume to go on "
+                "from there, or delete that file to start again"
+            )
+        if not resumes:
+            saved.clear()
         super().__init__(saved)
 
     def adopt_finished(self, job: Job, versions: set[str], may_lack: bool) -> str | None:
@@ -153,7 +146,7 @@ class Written(Destination):
             return {"shape": self._note["shape"]}
         if Path(self.saved.name).stat().st_size > _LONG_TO_WRITE:
             say(f"all items are done; writing {self._path}")
-        table = self._table()
+        table = self._table
         write_results(self._path, table, _beside(self._path, ".{}.draft"))
         with suppress(OSError, AttributeError):  # not every file system has room for it
             note = {"signature": self._signature(self.saved.job or {}), "shape": shape_of(table)}
@@ -168,11 +161,13 @@ class Written(Destination):
 
     def _begin(self, first: Block) -> None:
         """Try writing the first results, to fail early if the format cannot hold them."""
-        WRITERS[self._path.suffix.lower()](io.BytesIO(), ResultTable.of(*first))
+        WRITERS[self._path.suffix.lower()](io.BytesIO(), ResultTable(lambda: [first]))
 
     def _signature(self, job: Job) -> str:
         status = self._path.stat()
-        described = json.dumps([VERSION, job, status.st_size, status.st_mtime_ns], sort_keys=True)
+        described = json.dumps(
+            [_NOTE_VERSION, job, status.st_size, status.st_mtime_ns], sort_keys=True
+        )
         return hashlib.sha256(described.encode()).hexdigest()
 
 
@@ -184,9 +179,7 @@ def destination(output: Path | None, resumes: bool, as_json: bool) -> Iterator[D
             saved = ResumeFile(file, f"a file in {tempfile.gettempdir()}")
             yield Destination(saved) if as_json else Printed(saved)
         return
-    with locked(path := _beside(output, "{}.resume")) as saved:
-        if not resumes and path.stat().st_size:
-            say(f"warning: starting again; with --resume it would go on from {path}")
+    with locked(_beside(output, "{}.resume")) as saved:
         yield Written(saved, output, resumes)
 
 

@@ -150,6 +150,13 @@ def input_flags(
             "Input",
         ),
     ] = None,
+    text: Annotated[
+        str | None,
+        flag(
+            "Columns that are text, whatever they look like. Select them as with --columns.",
+            "Input",
+        ),
+    ] = None,
     delimiter: Annotated[
         str | None,
         flag("What separates cells: a character, 'tab' or 'space'. Detected by default.", "Input"),
@@ -174,7 +181,7 @@ def input_flags(
     ] = f"{Limits().max_job_bytes // 2**30}GiB",
 ) -> "InputFile":
     """Describe the input from its argument and the flags for reading it."""
-    dialect = Dialect(columns, delimiter, decimal, encoding, header)
+    dialect = Dialect(columns, delimiter, decimal, encoding, header, text)
     return InputFile(input, key, dialect, parse_size(max_job_bytes))
 
 

@@ -20,7 +20,6 @@ from bacc._cli.flags import (
     with_flags,
 )
 from bacc._cli.output import error_text, one_line, print_json, print_table
-from bacc._cli.run import saying_warnings
 from bacc._files.contents import Dialect, is_numeric
 from bacc._files.plots import check_plot, plotting
 from bacc._files.reading import read_batch
@@ -29,7 +28,7 @@ from bacc._planning.profiles import PROFILES, Profile, profile_of
 from bacc._planning.trials import Trial, recommend, replication_wins, run_trials
 from bacc_common.data.checks import check_amount
 from bacc_common.errors import InputError
-from bacc_common.functions import is_source, load_one
+from bacc_common.functions import Function, is_source, load_one
 
 
 @with_flags(input=input_flags)
@@ -79,14 +78,12 @@ def plan(
         raise InputError("--weights goes with a --function like FILE.py:NAME")
     if deadline is not None:
         check_amount("--deadline", deadline, zero=False)
-    with saying_warnings(task_times):
-        profile = _profile(task_times, input.dialect, input.limit)
-    with saying_warnings(input.source):
-        x = read_batch(input.source, input.key, input.dialect, input.limit).values
-    if not is_numeric(x):
-        raise InputError(f"{input.source}: only numbers can be coded, so just use bacc run")
+    profile = _profile(task_times, input.dialect, input.limit)
     with redirect_stdout(sys.stderr):
         f = load_one(function, weights)[1] if is_source(function) else function
+        how = {"limit": input.limit, "by_name": lambda: Function(f).traits.frame}
+        if not is_numeric(x := read_batch(input.source, input.key, input.dialect, **how).values):
+            raise InputError(f"{input.source}: only numbers can be coded, so just use bacc run")
         findings = run_trials(
             f,
             x,
@@ -182,7 +179,7 @@ def _profile(task_times: str, dialect: Dialect, limit: int) -> Profile:
             f"--task-times {task_times!r} is neither a file nor one of {', '.join(PROFILES)}"
         )
     try:
-        times = read_batch(task_times, None, Dialect(decimal=dialect.decimal), limit).values
+        times = read_batch(task_times, None, Dialect(decimal=dialect.decimal), limit=limit).values
     except InputError as error:
         if not re.search(r"--(columns|delimiter|header|keep|key)\b", str(error)):
             raise

@@ -38,6 +38,9 @@ def values_json(table: ResultTable) -> dict[str, Any]:
 
 def summarise(result: Result) -> None:
     """Say how the job went, and warn of what went wrong."""
+    if not len(result.exact):
+        say("the input has no rows, and nor has the output")
+        return
     audited = (
         "" if result.audited_error is None else f", audited {error_text(result.audited_error)}"
     )

@@ -1,17 +1,16 @@
 """`bacc run`, which applies a function to the items of a file or a folder."""
 
 import sys
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from contextlib import ExitStack, redirect_stdout
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
-from bacc._cli.batch import BatchJob
+from bacc._cli.batch import NO_RESULT, BatchJob
 from bacc._cli.flags import (
     Deadline,
     InputFile,
@@ -24,22 +23,22 @@ from bacc._cli.flags import (
     parse_params,
     with_flags,
 )
-from bacc._cli.output import print_json, say
+from bacc._cli.output import print_json
 from bacc._cli.report import result_json, shape_of, summarise, values_json
 from bacc._cli.target import Cluster, cluster_flags
 from bacc._cli.upload_bar import showing_upload
-from bacc._client import Client
-from bacc._files.contents import FileWarning, Reading
+from bacc._files.contents import Kept, NoRows, Reading
 from bacc._files.folders import PATH, holds_parquet
 from bacc._files.output.table import ResultTable
 from bacc._files.output.text import write_table
 from bacc._files.reading import read_whole
 from bacc._files.source import Source
 from bacc._files.writing import check_output, kept_for, write_results
+from bacc._mapping.sending import Sender
 from bacc_common.errors import InputError
 from bacc_common.functions import Code, is_source, load_one
 from bacc_common.job.options import CODING_OPTIONS, Options
-from bacc_common.job.result import AUTO
+from bacc_common.job.result import AUTO, Result
 from bacc_common.schemes import SCHEMES
 
 _EXACT_SCHEMES = AUTO, "uncoded"
@@ -114,14 +113,6 @@ def job_flags(
     options["params"] = parse_params(options.pop("param"))
     Options.of(options)  # before a cluster is started for nothing
     return options
-
-
-@contextmanager
-def saying_warnings(source: str) -> Iterator[None]:
-    """Print each warning about the file `source` at once, while the enclosed block reads it."""
-    with warnings.catch_warnings(action="always", category=FileWarning):
-        warnings.showwarning = lambda message, *_, **__: say(f"warning: {source}: {message}")
-        yield
 
 
 @with_flags(input=input_flags, options=job_flags, cluster=cluster_flags)
@@ -203,17 +194,26 @@ def run(
         input = replace(input, dialect=replace(input.dialect, keep=keep, lines=lines))
         function, code = _loaded(function, weights) if is_own else (function, Code())
         connect = cache(lambda: stack.enter_context(cluster.connect(code)))
-        stack.enter_context(saying_warnings(input.source))
-        if _coding_flag(options) is None:
-            how = options["params"], options["scheme"] or AUTO, output, resume, skip_errors, as_json
-            if BatchJob(input, source, connect, function, *how).run():
-                return
-        if batch_flag:
-            raise InputError(
-                f"{batch_flag} needs items that can be run in parts, but the input has no rows or "
-                f"{function} takes each request whole"
-            )
-        _run_whole(input, source, connect, function, options, output, as_json)
+        look_up = cache(lambda: Sender(connect()._masters, function, {}).look_up())
+        try:
+            if _coding_flag(options) is None:
+                how = options["params"], options["scheme"] or AUTO, output, resume, skip_errors
+                if BatchJob(input, source, connect, look_up, function, *how, as_json).run():
+                    return
+            if batch_flag:
+                raise InputError(
+                    f"{batch_flag} needs items that can be run in parts, but {function} takes "
+                    "each request whole"
+                )
+            takes_gaps = Options.of(options).scheme_for_numbers == AUTO
+            reading = Reading(input.limit, takes_gaps, by_name=lambda: look_up().takes_frame)
+            items = read_whole(source, input.key, input.dialect, reading)
+            kept, client = kept_for(output, items.kept), connect()
+            with showing_upload():
+                result = client.compute(function, items.values, **options)
+        except NoRows as empty:
+            result, kept = replace(NO_RESULT, values=np.empty(0)), kept_for(output, empty.kept)
+        _deliver(result, kept, output, as_json, skip_errors)
 
 
 def _coding_flag(options: dict[str, Any]) -> str | None:
@@ -245,26 +245,14 @@ def _loaded(source: str, weights: Path | None) -> tuple[str, Code]:
     return name, Code([source], [f"{name}={weights}"] if weights else [])
 
 
-def _run_whole(
-    input: InputFile,
-    source: Source,
-    connect: Callable[[], Client],
-    function: str,
-    options: dict[str, Any],
-    output: Path | None,
-    as_json: bool,
-) -> None:
-    """Run all items as one job, which must fit in memory."""
-    reading = Reading(input.limit, takes_gaps=Options.of(options).scheme_for_numbers == AUTO)
-    items = read_whole(source, input.key, input.dialect, reading)
-    kept, client = kept_for(output, items.kept), connect()
-    with showing_upload():
-        result = client.compute(function, items.values, **options)
+def _deliver(result: Result, kept: Kept, output: Path | None, as_json: bool, lists: bool) -> None:
+    """Write or print the result of a job that was run at once. `lists` is for --skip-errors."""
     table = ResultTable.of(result.values, kept)
     if output is not None:
         write_results(output, table)
     if as_json:
         values = values_json(table) if output is None else {}
+        values |= {"failed": []} if lists else {}
         print_json("result", result_json(result, shape_of(table), output) | values)
     elif output is None:
         write_table(sys.stdout.buffer, table)

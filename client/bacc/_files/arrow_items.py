@@ -1,98 +1,129 @@
 """Converting Parquet columns to items: arrays of numbers, or lists of anything else."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from bacc._files.arrow_columns import load_arrow
-from bacc._files.blocks import usual
-from bacc._files.contents import GAP_HINT
+from bacc._files.cells import cell_text, json_values
+from bacc._files.contents import GAP_HINT, load_arrow
 from bacc_common.data.arrays import Array, check_unrounded
+from bacc_common.data.packed import Kind, PackedList
 from bacc_common.errors import InputError
+
+_PACKED: dict[str, Kind] = {"string": "TEXT", "large_string": "TEXT", "binary": "BYTES"}
 
 
 class ItemColumn:
-    """Converts one Parquet column to items, in the form that a `sample` of the column suggests.
+    """Converts one Parquet column to items, in one form for the whole table.
 
-    Only a column that the user has named may be anything but numbers of one shape.
+    `whole` goes through the column, to see if its lists have one length. Only a column that the
+    user has named may be anything but numbers.
     """
 
-    def __init__(self, name: str, sample: Any, is_named: bool) -> None:
-        self._name, self._lengths = name, list[int]()
-        """The length of the column's lists at each level of nesting."""
-        types, values = load_arrow().types, _plain(sample.combine_chunks())
-        is_ragged = False
-        while _is_list(values.type):
-            lengths = load_arrow("compute").list_value_length(values).drop_null().to_pylist() or [0]
-            is_ragged |= not usual(lengths)
-            self._lengths.append(usual(lengths) or lengths[0])
-            values = _plain(values.flatten())
-        kind = values.type
+    def __init__(self, field: Any, whole: Iterable[Any], is_named: bool, is_text: bool) -> None:
+        arrow, self.name, self._is_text = load_arrow(), field.name, is_text
+        levels = [*_levels(arrow.nulls(0, field.type))]
+        kind, types = levels.pop().type, arrow.types
         tests = types.is_floating, types.is_integer, types.is_boolean, types.is_decimal
-        is_numbers = any(test(kind) for test in tests)
-        self.is_numeric = is_numbers and not (is_named and is_ragged)
-        if not is_numbers and (not is_named or types.is_temporal(kind)):
-            name_it = "" if types.is_temporal(kind) else "name it in --columns as data, "
+        is_numbers = any(test(kind) for test in tests) and not is_text
+        if not (is_numbers or is_named or is_text):
             raise InputError(
-                f"the column {name!r:.40} holds {kind}, not numbers; leave it out with "
-                f"--columns ^NAME, {name_it}or carry it along with --keep"
+                f"the column {self.name!r:.40} holds {kind}, not numbers; leave it out with "
+                "--columns ^NAME, name it in --columns as data, or carry it along with --keep"
             )
+        lengths = [{own.type.list_size} if _is_fixed(own) else set[int]() for own in levels]
+        for column in whole if is_numbers and not all(lengths) else ():
+            for found, lists in zip(lengths, _levels(column.combine_chunks()), strict=False):
+                found.update(lists.value_lengths().drop_null().unique().to_pylist())
+            if any(len(found) > 1 for found in lengths):
+                break
+        is_array = is_numbers and all(len(found) == 1 and min(found) for found in lengths)
+        self.shape = [min(found) for found in lengths] if is_array else None
+        """The shape of an item, or None if the items are a list."""
+        own = arrow.schema([field]).serialize().to_pybytes()
+        self.serialised = b"" if is_text else own
+        """The column's schema, if its items are its values."""
 
     def items(self, column: Any, rows: Sequence[int], takes_gaps: bool) -> Any:
         """Convert a stretch of the column to items. `rows` are its row numbers, for errors."""
-        if not self.is_numeric:
+        arrow, values = load_arrow(), column.combine_chunks()
+        if self._is_text:
+            cells = json_values(arrow.table({self.name: column}), self.name)
+            return [None if cell is None else cell_text(cell) for cell in cells]
+        if self.shape is None:
             try:
-                return column.to_pylist()
+                return _listed(_plain(values))
             except (ValueError, OverflowError) as error:
                 where = f"row {rows[0]}" if len(rows) == 1 else f"rows {rows[0]} to {rows[-1]}"
-                raise InputError(f"{where}, column {self._name!r:.40}: {error}") from None
-        array = self._numbers(column.combine_chunks(), rows, takes_gaps)
-        if isinstance(kind := column.type, load_arrow().FixedShapeTensorType):
+                raise InputError(f"{where}, column {self.name!r:.40}: {error}") from None
+        array = self._numbers(_plain(values), self.shape)
+        if np.ma.is_masked(array) and not takes_gaps:
+            row = rows[int(np.ma.getmaskarray(array).argmax()) // math.prod(self.shape)]
+            raise InputError(f"row {row}, column {self.name!r:.40}: a value is missing{GAP_HINT}")
+        if isinstance(kind := column.type, arrow.FixedShapeTensorType):
             order = [axis + 1 for axis in kind.permutation or range(len(kind.shape))]
-            return np.ascontiguousarray(array.reshape(-1, *kind.shape).transpose(0, *order))
+            return array.reshape(-1, *kind.shape).transpose(0, *order).copy()
         return array
 
-    def _numbers(self, values: Any, rows: Sequence[int], takes_gaps: bool) -> Array:
-        """Convert the values to an array of numbers, with an axis for each level of lists."""
-        arrow, compute, shape = load_arrow(), load_arrow("compute"), [len(values)]
+    def _numbers(self, values: Any, shape: list[int]) -> Array:
+        """Convert values to an array with an axis for each level of lists, and nulls masked."""
+        arrow = load_arrow()
+        if shape:
+            array = self._numbers(_plain(values.flatten()), shape[1:]).reshape(-1, *shape)
+        elif arrow.types.is_decimal(values.type):
+            if not values.type.scale:  # as databases export their integers
+                ends = load_arrow("compute").min_max(values).as_py().values()
+                largest = max(abs(int(end or 0)) for end in ends)
+                check_unrounded(largest, "float64", f"column {self.name!r:.40}")
+            floats = values.drop_null().cast("string").cast("float64")  # which rounds only once
+            array = floats.to_numpy()
+        else:
+            array = values.drop_null().to_numpy(zero_copy_only=False)
+        if not values.null_count:
+            return array
+        padded = np.ma.array(np.zeros((len(values), *shape), array.dtype), mask=True)
+        padded[values.is_valid().to_numpy(zero_copy_only=False)] = array
+        return padded
 
-        def refusal(flawed: Any, problem: str) -> InputError:
-            row = rows[int(np.argmax(flawed)) // math.prod(shape[1:])]
-            return InputError(f"row {row}, column {self._name!r:.40}: {problem}")
 
-        def check_no_gaps(hint: str = "") -> None:
-            if values.null_count:
-                gaps = values.is_null().to_numpy(zero_copy_only=False)
-                raise refusal(gaps, f"a value is missing{hint}")
+def leaves_of(columns: Iterable[Any]) -> Iterator[Any]:
+    """Yield the arrays of single values that some Arrow arrays hold, at any depth of nesting."""
+    types = load_arrow().types
+    for column in columns:
+        if not types.is_nested(column.type):
+            yield column
+        else:
+            yield from leaves_of(
+                column.flatten() if types.is_struct(column.type) else [column.values]
+            )
 
-        values = _plain(values)
-        for length in self._lengths:
-            check_no_gaps()
-            lengths = compute.list_value_length(values).to_numpy()
-            if (lengths != length).any() or not length:
-                problem = f"the lists must have one length, and the first has {length}"
-                raise refusal(lengths != length, problem)
-            values, shape = _plain(values.flatten()), [*shape, length]
-        if not takes_gaps:
-            check_no_gaps(GAP_HINT)
-        is_decimal = arrow.types.is_decimal(values.type)
-        # Databases export integers as decimals, and only floats can be NaN.
-        if (
-            values.type.scale == 0
-            if is_decimal
-            else values.null_count and arrow.types.is_integer(values.type)
-        ):
-            ends = compute.min_max(values.cast(arrow.decimal256(76, 0))).as_py().values()
-            largest = max(abs(int(end or 0)) for end in ends)
-            check_unrounded(largest, "float64", f"column {self._name!r:.40}")
-        if is_decimal:
-            values = values.cast(arrow.string()).cast(arrow.float64())  # which rounds only once
-        elif values.null_count and not arrow.types.is_floating(values.type):
-            values = values.cast(arrow.float64(), safe=False)
-        array: Array = values.to_numpy(zero_copy_only=False, writable=True)
-        return array.reshape(shape)
+
+def _listed(values: Any) -> list[Any] | PackedList:
+    """Convert an Arrow array to a list. Texts and bytes are packed without a Python object each."""
+    if values.null_count or (kind := _PACKED.get(str(values.type))) is None:
+        return list(values.to_pylist())
+    arrow = load_arrow()
+    nothing, zero = (arrow.scalar(end, "large_binary") for end in (b"", b"\0"))
+    ended = load_arrow("compute").binary_join_element_wise(
+        values.cast("large_binary"), nothing, zero
+    )
+    _, offsets, data = ended.buffers()
+    return PackedList(
+        kind, np.frombuffer(offsets, np.int64, len(values) + 1), np.frombuffer(data, np.uint8)
+    )
+
+
+def _levels(values: Any) -> Iterator[Any]:
+    """Yield an Arrow array, and if it has lists, what they hold at each level."""
+    yield (values := _plain(values))
+    if hasattr(values, "value_lengths") and not load_arrow().types.is_map(values.type):
+        yield from _levels(values.flatten())
+
+
+def _is_fixed(lists: Any) -> bool:
+    return bool(load_arrow().types.is_fixed_size_list(lists.type))
 
 
 def _plain(values: Any) -> Any:
@@ -100,14 +131,3 @@ def _plain(values: Any) -> Any:
     if load_arrow().types.is_dictionary(values.type):
         values = values.dictionary_decode()
     return values.storage if isinstance(values.type, load_arrow().BaseExtensionType) else values
-
-
-def _is_list(kind: Any) -> bool:
-    types = load_arrow().types
-    return bool(
-        types.is_list(kind)
-        or types.is_large_list(kind)
-        or types.is_fixed_size_list(kind)
-        or types.is_list_view(kind)
-        or types.is_large_list_view(kind)
-    )

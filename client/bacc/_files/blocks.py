@@ -1,54 +1,38 @@
-"""Reading a file's records in blocks, in the same way for every format."""
+"""Converting a file's records to blocks of items, in the same way for every format."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
-from bacc._files.contents import FileBatch, Reading
+from bacc._files.contents import FileBatch
 from bacc_common.errors import InputError
 
-T = TypeVar("T")
-
-BLOCK_ROWS = 4096  # as many as the largest part of a map has
+BLOCK_ROWS = 2**16
 BLOCK_BYTES = 2**23
-_USUAL = 0.9  # of a column's lists have one length, if the others are faults
 
 
-def grouped(
-    records: Iterable[T], size_of: Callable[[T], int], least: int = 1, most_bytes: int = BLOCK_BYTES
-) -> Iterator[list[T]]:
-    """Group records up to a block's rows or bytes.
-
-    Each group but the last has at `least` so many.
-    """
-    group, size = list[T](), 0
-    for record in records:
-        group.append(record)
-        size += size_of(record)
-        if len(group) == BLOCK_ROWS or (size >= most_bytes and len(group) >= least):
-            yield group
-            group, size = [], 0
-    if group:
-        yield group
+def block_rows(rows: int, size: int) -> int:
+    """Return how many rows make a block, if `rows` of them have `size` bytes."""
+    return min(max(BLOCK_BYTES * rows // max(size, 1), 1), BLOCK_ROWS)
 
 
 def converted(
     groups: Iterable[Any],
     convert: Callable[[Any], FileBatch],
     place_of: Callable[[Any], int | str],
-    reading: Reading,
+    skip: int,
+    skips_errors: bool,
 ) -> Iterator[FileBatch]:
-    """Convert each group of records to a block, isolating bad records if errors are skipped.
+    """Convert groups of records to blocks, except for the first `skip` records.
 
-    `place_of` locates the first record of a group, for errors. Groups end in the same places
-    however many items are skipped, so that a resumed run gives each item the same type.
+    If errors are skipped, a bad record becomes a block that holds its error. `place_of` locates
+    the first record of a group.
     """
 
     def isolating(group: Any) -> Iterator[FileBatch]:
         try:
             block = convert(group)
         except InputError as error:
-            if not reading.skips_errors:
+            if not skips_errors:
                 raise
             block = FileBatch(InputError(str(error)), {}, [place_of(group)], 0.0)
         if isinstance(block.values, InputError) and (half := len(group) // 2):
@@ -57,18 +41,7 @@ def converted(
         else:
             yield block
 
-    skip = reading.skip
     for group in groups:
-        if skip and skip >= len(group):
-            skip -= len(group)
-            continue
-        for block in isolating(group):
-            if not skip or skip < len(block.places):
-                yield block.between(skip) if skip else block
-            skip = max(skip - len(block.places), 0)
-
-
-def usual(forms: Sequence[T]) -> T | None:
-    """Return the length or shape that nearly all of a column's lists have, or None if they vary."""
-    [(form, count)] = Counter(forms).most_common(1)
-    return form if count >= _USUAL * len(forms) else None
+        if skip < len(group):
+            yield from isolating(group[skip:])
+        skip = max(skip - len(group), 0)

@@ -2,13 +2,53 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bacc._files.contents import Dialect
 from bacc_common.data.arrays import check_unrounded, largest_integer
 from bacc_common.errors import InputError
+
+
+class Selection(NamedTuple):
+    """The positions of the columns that the flags select."""
+
+    items: list[int]
+    kept: dict[str, int]
+    """The columns to keep, by their names in the output."""
+    texts: list[int]
+    """The columns that --text names."""
+
+
+def select(
+    dialect: Dialect,
+    present: Sequence[int],
+    headers: Sequence[Sequence[str]] = (),
+    aside: Collection[int] = (),
+) -> Selection:
+    """Apply the flags to a table's columns. Those set `aside` are items only if they are named."""
+    to_keep, texts = (
+        [] if choice is None else choose_columns(choice, present, headers)
+        for choice in (dialect.keep, dialect.text)
+    )
+    kept = {name_of(column, headers): column for column in to_keep}
+    if len(kept) < len({*to_keep}):
+        raise InputError("two of the columns to keep have the same name")
+    items = [column for column in present if column not in to_keep and column not in aside]
+    if dialect.columns is not None:
+        items = choose_columns(dialect.columns, items, headers, [*to_keep, *aside])
+    if not items:
+        raise InputError("no column is left for the items; name them with --columns")
+    return Selection(items, kept, texts)
+
+
+def name_of(column: int, headers: Sequence[Sequence[str]]) -> str:
+    """Return a column's name in the last of the `headers`, or else one made from its number."""
+    name = headers[-1][column] if headers and column < len(headers[-1]) else ""
+    name = name if column else name.removeprefix("# ")  # NumPy writes its header as a comment
+    return name or f"column_{column + 1}"
 
 
 def choose_columns(
@@ -39,31 +79,22 @@ def named_terms(choice: str | None) -> list[str]:
     return [term for term in terms if term[:1] != "^"]
 
 
-def split_kept(
-    keep: str | None, present: Sequence[int], headers: Sequence[Sequence[str]]
-) -> tuple[list[int], dict[str, int]]:
-    """Split the columns into those that `keep` leaves, and those that it selects, by name."""
-    chosen = dict.fromkeys(choose_columns(keep, present, headers) if keep is not None else ())
-    names = dict(enumerate(headers[-1] if headers else ()))
-    if names:
-        names[0] = names[0].removeprefix("# ")  # NumPy writes its header as a comment
-    kept = {names.get(column) or f"column_{column + 1}": column for column in chosen}
-    if len(kept) < len(chosen):
-        raise InputError("two of the columns to keep have the same name")
-    return [column for column in present if column not in chosen], kept
+def side_by_side(names: list[str], columns: list[Any], by_name: bool) -> Any:
+    """Combine columns into items: one column as it is, numbers as an array, others as a dict.
 
-
-def side_by_side(columns: dict[str, Any]) -> Any:
-    """Combine columns into items: one column as it is, numbers as an array, others as a dict."""
-    arrays = [*columns.values()]
-    if len(arrays) == 1:
-        return arrays[0]
-    if not all(isinstance(array, np.ndarray) for array in arrays):
-        return columns
-    if (dtype := np.result_type(*arrays)).kind == "f":
-        for name, array in columns.items():
-            check_unrounded(largest_integer(array), dtype.name, f"column {name!r:.40}")
-    return np.hstack([array.reshape(len(array), -1) for array in arrays])
+    `by_name` makes a dict of any columns.
+    """
+    if len(columns) == 1 and not by_name:
+        return columns[0]
+    if by_name or not all(isinstance(column, np.ndarray) for column in columns):
+        if len({*names}) < len(names):
+            raise InputError("two of the columns for the items have the same name")
+        return dict(zip(names, columns, strict=True))
+    if (dtype := np.result_type(*{column.dtype for column in columns})).kind == "f":
+        for name, column in zip(names, columns, strict=True):
+            check_unrounded(largest_integer(column), dtype.name, f"column {name!r:.40}")
+    stack: Any = np.ma.hstack if any(map(np.ma.is_masked, columns)) else np.hstack
+    return stack([column.reshape(len(column), -1) for column in columns])
 
 
 def _find(term: str, present: Sequence[int], headers: Sequence[Sequence[str]]) -> list[int]:

@@ -1,28 +1,33 @@
 """The types that all readers share: how to read a file, and the items and kept columns it gives."""
 
 import importlib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bacc_common.data.batch import each, fields_of
-from bacc_common.errors import InputError
+from bacc_common.errors import BaccError, InputError
 from bacc_common.service.limits import Limits
 
 KEY = "values"
 """The name of an array or an output that has none of its own."""
 
 GAP_HINT = "; the default scheme, auto, passes it on as NaN"
-"""The end of an error about an empty cell among numbers."""
+TEXT_HINT = "name the column in --text if it is text, or leave it out with --columns"
 
 Kept = dict[str, Any]
-"""The kept columns by name. Each is a list of text or JSON values, or an Arrow array."""
+"""The kept columns by name. Each is a list of JSON values, or an Arrow table of one column."""
 
 
-class FileWarning(UserWarning):
-    """A warning that a file can be read, but not exactly as it is written."""
+class NoRows(InputError):
+    """The input is sound, but has no items. `kept` has the columns to keep, which are empty."""
+
+    def __init__(self, kept: Kept | None = None) -> None:
+        super().__init__("it has no rows")
+        self.kept = kept or {}
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,8 @@ class Dialect:
     decimal: str | None = None
     encoding: str | None = None
     header: bool | None = None
+    text: str | None = None
+    """The columns that are text, whatever they look like."""
     keep: str | None = None
     """The columns to copy to the output. They are not in the items unless `columns` names them."""
     lines: bool = False
@@ -51,30 +58,44 @@ class Reading:
     limit: int = Limits().max_job_bytes
     """The most bytes that may be decompressed into memory at once."""
     takes_gaps: bool = False
-    """Whether an empty cell among numbers is NaN, and not an error."""
+    """Whether an empty cell or a null among numbers is passed on, and is not an error."""
     in_blocks: bool = False
     skip: int = 0
     """How many items to skip, because an earlier run has done them."""
     skips_errors: bool = False
     """Whether an unreadable item becomes a block that holds its error, and reading goes on."""
+    by_name: Callable[[], bool] = lambda: False
+    """Whether the function takes columns by name. It is asked late, as it may start a cluster."""
 
 
 class FileBatch(NamedTuple):
     """Consecutive items of a file: all of them, or a block."""
 
     values: Any
-    """An array, a list, or a dict of these. For an item that cannot be read, an `InputError`."""
+    """An array, a list, or a dict of these. For an item that cannot be read, an `InputError`.
+
+    In a block, nulls among numbers are masked, and a list may be packed.
+    """
     kept: Kept
     places: Sequence[int | str] = ()
-    """Where each item is: the number of its row, or words such as its file's name."""
+    """Where each item is: the number of its row, or its file's name."""
     progress: float = 1.0
     """The fraction of the input that has been read, up to and including these items."""
+    part: str = ""
+    """The file that has these rows, if the input has several."""
+    types: Mapping[str, bytes] = {}
+    """For Parquet, the serialised Arrow schema of each column of `values`."""
 
     def between(self, start: int, stop: int | None = None) -> "FileBatch":
         """Take the slice of items from `start` to `stop`."""
         values = each(lambda column: column[start:stop], self.values)
         kept = {name: column[start:stop] for name, column in self.kept.items()}
-        return FileBatch(values, kept, self.places[start:stop], self.progress)
+        return self._replace(values=values, kept=kept, places=self.places[start:stop])
+
+    def place(self, item: int) -> str:
+        """Describe an item's place in words, such as "row 7"."""
+        place = own if isinstance(own := self.places[item], str) else f"row {own}"
+        return f"{self.part}: {place}" if self.part else place
 
 
 def is_numeric(values: Any) -> bool:
@@ -91,9 +112,26 @@ def table_library(name: str, what: str) -> Any:
         raise InputError(f"{what} need the extra `tables`: install bacc with it") from None
 
 
+def load_arrow(module: str = "") -> Any:
+    """Import pyarrow or one of its modules, or say which extra is missing."""
+    return table_library(f"pyarrow.{module}".rstrip("."), "Parquet files")
+
+
 def check_unpacked(size: int, limit: float) -> None:
     """Raise if decompressed data of this size exceeds --max-job-bytes."""
     if size > limit:
         raise InputError(
             f"unpacked, it has over {limit} bytes, which is the limit; raise --max-job-bytes"
         )
+
+
+@contextmanager
+def damage_named(part: str = "", cause: str = "it is truncated or damaged") -> Iterator[None]:
+    """Report whatever a library raises for a bad file as an `InputError` about that `part`."""
+    try:
+        yield
+    except BaccError as error:
+        error.args = (f"{part}: {error}",) if part else error.args
+        raise
+    except Exception as error:
+        raise InputError(f"{part and f'{part}: '}{cause}: {error}") from None

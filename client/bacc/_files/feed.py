@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bacc._files.contents import FileBatch
+from bacc._files.nulls import rows_with
 from bacc_common.data.batch import fields_of
 from bacc_common.errors import InputError
 
@@ -14,8 +15,7 @@ from bacc_common.errors import InputError
 class Feed:
     """Hands out a file's items, and holds each row's place and kept columns until its result comes.
 
-    `skipped` is the number of items before the first block. The first block is read at once, so
-    that an unreadable file is refused before a cluster is started.
+    `skipped` is the number of items before the first block. The first block is read at once.
     """
 
     def __init__(self, blocks: Iterator[FileBatch], skipped: int = 0) -> None:
@@ -28,11 +28,6 @@ class Feed:
         self._read = self.progress
         self.gaps, self.first_gap = 0, ""
         """How many items have had NaN, and the place of the first."""
-
-    @property
-    def is_empty(self) -> bool:
-        """Whether the input has no further items, or is an array without rows."""
-        return self._block is None or not self._block.places
 
     def read(self, count: int) -> Any:
         """Return up to `count` further items, or None at the end. This is the map's `Reader`."""
@@ -68,13 +63,8 @@ class Feed:
     def _count_gaps(self, some: FileBatch) -> None:
         has_gap = np.zeros(len(some.places), bool)
         for column in fields_of(some.values).values():
-            if isinstance(column, np.ndarray) and column.dtype.kind == "f":
-                has_gap |= np.isnan(column).reshape(len(column), -1).any(axis=1)
+            if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
+                has_gap |= rows_with(np.ma.filled(np.isnan(column), True))
         if has_gap.any():
-            self.first_gap = self.first_gap or place_text(some.places[int(has_gap.argmax())])
+            self.first_gap = self.first_gap or some.place(int(has_gap.argmax()))
             self.gaps += int(has_gap.sum())
-
-
-def place_text(place: int | str) -> str:
-    """Describe an item's place in words, such as "row 7"."""
-    return f"row {place}" if isinstance(place, int) else place

@@ -1,13 +1,12 @@
 """Reading a folder, either as the parts of one Parquet table or with each file as an item."""
 
+import re
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
-from typing import IO
 
-from bacc._files.blocks import converted, grouped
-from bacc._files.columns import split_kept
-from bacc._files.contents import Dialect, FileBatch, Reading, check_unpacked
+from bacc._files.blocks import BLOCK_ROWS, converted
+from bacc._files.columns import choose_columns
+from bacc._files.contents import Dialect, FileBatch, NoRows, Reading, check_unpacked
 from bacc._files.parquet import parquet_blocks
 from bacc._files.source import listed_size
 from bacc_common.errors import InputError
@@ -16,58 +15,72 @@ PATH = "path"
 """The column that has each file's path within the folder."""
 
 _GROUP_BYTES = 2**25  # enough photographs for a few dozen workers
+_SUFFIXES = ".parquet", ".parq", ".pq"
+_NO_PART = re.compile(  # the bookkeeping of Spark, Dask and Hive, and what comes with a download
+    r"(.*/)?(_[^/=]*(/.*)?|(readme|licen[cs]e|citation|dataset_infos?)(\.\w+)?|[^/]*\.md)", re.I
+)
 
 
 def holds_parquet(folder: Path, files: list[str]) -> bool:
-    """Return whether a folder holds the parts of a Parquet table. Hive gives them no suffix."""
-    if any(name.lower().endswith((".parquet", ".parq", ".pq")) for name in files):
-        return True
-    if not (parts := _parts(files)) or not (folder / parts[0]).exists():
-        return False
-    with (folder / parts[0]).open("rb") as file:
-        return file.read(4) == b"PAR1"
+    """Return whether a folder holds the parts of a Parquet table."""
+    first = next((name for name in files if not _NO_PART.fullmatch(name)), None)
+    has_suffix = any(name.lower().endswith(_SUFFIXES) for name in files)
+    return has_suffix or (first is not None and _is_parquet(folder / first))
 
 
 def folder_blocks(
     folder: Path, files: list[str], dialect: Dialect, reading: Reading
 ) -> Iterator[FileBatch]:
     """Read a folder's items: the rows of its Parquet parts, or else the bytes of each file."""
-    if not files:
-        raise InputError("the folder has no files")
     if holds_parquet(folder, files):
-        if any(name.startswith(("_delta_log/", "metadata/")) for name in files):
-            raise InputError(
-                "it is a Delta or Iceberg table, whose parts also hold rows that were deleted; "
-                "export it as plain Parquet"
-            )
-        parts = {name: partial(_opened, folder / name) for name in _parts(files)}
-        return parquet_blocks(parts, dialect, reading)
-    if dialect.columns is not None or dialect.lines:
-        raise InputError("each of its files is one item, so --columns and --lines do not apply")
-    _, kept = split_kept(dialect.keep, [0], [[PATH]])
-
-    def convert(group: list[tuple[int, str]]) -> FileBatch:
-        names = [name for _, name in group]
-        items = [_contents(folder, name, reading.limit) for name in names]
-        return FileBatch(items, dict.fromkeys(kept, names), names, group[-1][0] / len(files))
-
+        return parquet_blocks(_parts(folder, files), dialect, reading)
+    if not files:
+        raise NoRows({PATH: []} if dialect.keep == PATH else {})
+    if dialect.columns is not None or dialect.text is not None or dialect.lines:
+        raise InputError("each of its files is one item, so it has no columns or lines to choose")
+    kept = [PATH] if dialect.keep and choose_columns(dialect.keep, [0], [[PATH]]) else []
     if not reading.in_blocks:
         check_unpacked(sum(listed_size(folder / name) for name in files), reading.limit)
-    groups = grouped(
-        enumerate(files, 1), lambda file: listed_size(folder / file[1]), most_bytes=_GROUP_BYTES
-    )
-    return converted(groups, convert, lambda group: group[0][1], reading)
+
+    def groups() -> Iterator[range]:
+        start = size = 0
+        for stop, name in enumerate(files, 1):
+            size += listed_size(folder / name)
+            if size >= _GROUP_BYTES or stop in (start + BLOCK_ROWS // 16, len(files)):
+                yield range(start, stop)
+                start, size = stop, 0
+
+    def convert(group: range) -> FileBatch:
+        names = files[group.start : group.stop]
+        items = [_contents(folder, name, reading.limit) for name in names]
+        return FileBatch(items, dict.fromkeys(kept, names), names, group.stop / len(files))
+
+    how = reading.skip, reading.skips_errors
+    return converted(groups(), convert, lambda group: files[group[0]], *how)
 
 
-def _parts(files: list[str]) -> list[str]:
-    """List a table's data files. Spark, Dask and Hive start other names with an underscore."""
-    return [
-        name for name in files if not any(p[0] == "_" and "=" not in p for p in name.split("/"))
-    ]
+def _parts(folder: Path, files: list[str]) -> dict[str, str]:
+    """Return the path of each part by its name, and refuse a folder that holds other data too."""
+    if any(name.startswith(("_delta_log/", "metadata/")) for name in files):
+        raise InputError(
+            "it is a Delta or Iceberg table, whose parts also hold rows that were deleted; "
+            "export it as plain Parquet"
+        )
+    parts = {name: str(folder / name) for name in files if not _NO_PART.fullmatch(name)}
+    for name in (name for name in parts if not _is_parquet(folder / name)):
+        raise InputError(
+            f"{name} is not a Parquet file, but lies among the parts of a Parquet table; "
+            "move one or the other, or give a folder that has only one kind"
+        )
+    return parts
 
 
-def _opened(path: Path) -> IO[bytes]:
-    return path.open("rb")
+def _is_parquet(path: Path) -> bool:
+    """Return whether a file is meant as Parquet. Hive gives its parts no suffix."""
+    if path.name.lower().endswith(_SUFFIXES) or not path.exists():
+        return path.name.lower().endswith(_SUFFIXES)
+    with path.open("rb") as file:
+        return file.read(4) == b"PAR1"
 
 
 def _contents(folder: Path, name: str, limit: int) -> bytes:

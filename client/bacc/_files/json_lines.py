@@ -2,25 +2,30 @@
 
 import json
 import re
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import chain, count
+from types import NoneType
 from typing import Any
 
 import numpy as np
 
-from bacc._files.blocks import converted, grouped, usual
-from bacc._files.columns import choose_columns, named_terms, side_by_side, split_kept
-from bacc._files.contents import GAP_HINT, Dialect, FileBatch, Reading
-from bacc._files.lines import Line
-from bacc._files.text import Guessed, TextFile, garbled
+from bacc._files.blocks import converted
+from bacc._files.cells import cell_text
+from bacc._files.columns import named_terms, select, side_by_side
+from bacc._files.contents import GAP_HINT, Dialect, FileBatch, NoRows, Reading
+from bacc._files.text import TextFile
 from bacc_common.data.arrays import Array
 from bacc_common.errors import InputError
 
-Shape = tuple[int, ...]
+Line = tuple[int, str]
+"""A line's number, from 1, and the line as it is written."""
 
 _SUFFIXES = ".jsonl", ".ndjson", ".json"
 _GROUP_CHARACTERS = 2**21
 _OPENING = re.compile(r"[\[{ ]+|\[ *\{.*\},")  # the first line of a document of several
+_NUMBERS = {bool: np.bool_, int: np.int64, float: np.float64}
 
 
 def is_json_lines(text: TextFile, suffix: str) -> bool:
@@ -28,7 +33,7 @@ def is_json_lines(text: TextFile, suffix: str) -> bool:
     lines = [line.strip() for line in text.sample if line.strip()]
     first = None
     with suppress(InputError, IndexError):
-        first = _parsed((1, str(lines[0])))
+        first = _parsed((1, lines[0]))
     is_one_list = len(lines) == 1 and isinstance(first, list) and suffix not in _SUFFIXES[:2]
     if is_one_list or (lines and first is None and _OPENING.fullmatch(lines[0])):
         raise InputError(
@@ -44,101 +49,155 @@ def json_blocks(text: TextFile, dialect: Dialect, reading: Reading) -> Iterator[
     Numbers become an array, columns that the user has named become a list or a dict, and other
     objects stay records.
     """
-    sample, errors = [], []
-    for line in next(_groups(text.lines()), []):
-        try:
-            sample.append(_parsed(line))
-        except InputError as error:
-            errors.append(error)
-    if not sample:
-        raise errors[0] if errors else InputError("it is empty")
-    columns, lines = _Columns(sample, dialect, reading.takes_gaps), text.lines()
+    if not (first := next(_groups(text), None)):
+        raise NoRows
+    if not (sample := _values(first, lenient=True)):
+        _parsed(first[0])
+    later = (_values(group, lenient=True) for group in _groups(text) if group[0] != first[0])
+    columns = _Columns(sample, later, dialect, reading)
 
     def convert(group: list[Line]) -> FileBatch:
-        numbers = [number for number, _ in group]
-        return columns.batch([*map(_parsed, group)], numbers)._replace(progress=lines.progress)
+        rows = [number for number, _ in group]
+        return columns.batch(_values(group), rows)._replace(progress=text.progress)
 
-    return converted(_groups(lines), convert, lambda group: group[0][0], reading)
+    how = reading.skip, reading.skips_errors
+    return converted(_groups(text), convert, lambda group: group[0][0], *how)
+
+
+class _Census:
+    """Counts a column's kinds of values, at each depth of their lists, to find its type."""
+
+    def __init__(self) -> None:
+        self._kinds = defaultdict[int, Counter[type]](Counter)
+        self._lengths = defaultdict[int, set[int]](set)
+
+    def add(self, values: list[Any], depth: int = 0) -> None:
+        self._kinds[depth] += (kinds := Counter(map(type, values)))
+        if kinds[int]:  # which no array holds beyond 64 bits
+            self._kinds[depth][object] += max(abs(v) for v in values if type(v) is int) >= 2**63
+        if lists := [value for value in values if type(value) is list] if kinds[list] else []:
+            self._lengths[depth].update(map(len, lists))
+            self.add([*chain.from_iterable(lists)], depth + 1)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether further values may change the type."""
+        return self.dtype() is not None or not self._kinds[0].keys() - {NoneType}
+
+    def dtype(self) -> np.dtype[Any] | None:
+        """Return the type, with an item's shape, if most values are numbers or lists of them."""
+        shape: list[int] = []
+        for depth in count():
+            kinds, lengths = self._kinds[depth], self._lengths[depth]
+            half = (kinds.total() - kinds[NoneType]) / 2
+            if sum(kinds[kind] for kind in _NUMBERS) > half and not kinds[object]:
+                widest = [own for kind, own in _NUMBERS.items() if kinds[kind]][-1]
+                return np.dtype((widest, tuple(shape)))
+            if kinds[list] <= half or len(lengths) > 1:
+                break
+            shape += lengths
+        return None
 
 
 class _Columns:
-    """The columns of a JSON Lines file and their types, inferred from a `sample` of its lines."""
+    """The columns of a JSON Lines file, whose first values are `sample`, and their types.
 
-    def __init__(self, sample: list[Any], dialect: Dialect, takes_gaps: bool) -> None:
-        records = [value for value in sample if isinstance(value, dict)]
-        self._has_records = 2 * len(records) >= len(sample)
-        self._is_named = bool(named_terms(dialect.columns))
-        if not self._has_records:
-            if dialect.columns is not None or dialect.keep is not None:
-                raise InputError("its lines are no objects, so it has no columns to choose or keep")
-            records = [{"": value} for value in sample]
-        names = [*dict.fromkeys(name for record in records for name in record)]
-        if not names:
-            raise InputError("its objects are empty")
-        present, kept = split_kept(dialect.keep, range(len(names)), [names])
-        if dialect.columns is not None:
-            present = choose_columns(dialect.columns, present, [names], kept.values())
-        if not present:
-            raise InputError("--keep leaves no column for the items; name those with --columns")
-        self._known = {*names}
-        self._kept = {name: names[column] for name, column in kept.items()}
-        self._shapes = {
-            names[column]: _usual_shape([record.get(names[column]) for record in records])
-            for column in present
-        }
-        """For each column of the items, the shape of its numbers, or None if it is not numbers."""
-        self._is_numeric = None not in self._shapes.values()
-        self._takes_gaps = takes_gaps or not self._is_numeric
+    A column of numbers gets its type from the whole file, which `later` goes through.
+    """
+
+    def __init__(
+        self, sample: list[Any], later: Iterator[list[Any]], dialect: Dialect, reading: Reading
+    ) -> None:
+        self._has_records = 2 * sum(isinstance(value, dict) for value in sample) >= len(sample)
+        if not self._has_records and (dialect.columns or dialect.keep or dialect.text):
+            raise InputError("its lines are no objects, so it has no columns to choose or keep")
+        self._is_named = bool(named_terms(dialect.columns) or dialect.text)
+        censuses, known, unknown = defaultdict[str, _Census](_Census), dict[str, None](), None
+        names = None
+        for values in chain([sample], later):
+            records = [own for own in self._records(values) if isinstance(own, dict)]
+            if names is None:  # a column that the flags name may first come in a later line
+                known |= dict.fromkeys(chain.from_iterable(records))
+                try:
+                    chosen, kept, texts = select(dialect, range(len(known)), [keys := [*known]])
+                    names = [keys[column] for column in chosen]
+                except InputError as error:
+                    unknown = error
+            for name in names or known:
+                censuses[name].add([record.get(name) for record in records])
+            if names and not any(censuses[name].is_open for name in names):
+                break
+        if names is None:
+            raise unknown if known and unknown else InputError("its objects are empty")
+        self._names, self._known, self._texts = names, known.keys(), {keys[c] for c in texts}
+        self._kept = {name: keys[column] for name, column in kept.items()}
+        self._types = {name: censuses[name].dtype() for name in names if name not in self._texts}
+        self._is_numeric = all(self._types.get(name) is not None for name in names)
+        self._takes_gaps = reading.takes_gaps or not self._is_numeric
+        self._by_name = self._has_records and reading.by_name()
 
     def batch(self, values: list[Any], rows: list[int]) -> FileBatch:
         """Convert parsed lines to a block of items. `rows` are their line numbers, for errors."""
-        records = values if self._has_records else [{"": value} for value in values]
-        for record, row in zip(records, rows, strict=True):
+        takes_all = self._is_numeric and not self._is_named
+        for record, row in zip(records := self._records(values), rows, strict=True):
             if not isinstance(record, dict):
                 raise InputError(f"row {row}: {record!r:.40} is no object, as the other lines are")
-            if self._is_numeric and not self._is_named and (new := record.keys() - self._known):
+            if takes_all and (new := record.keys() - self._known):
                 raise InputError(
                     f"row {row}: the first rows have no {min(new)!r:.40}; "
                     "choose the columns with --columns"
                 )
         kept = {name: [record.get(key) for record in records] for name, key in self._kept.items()}
-        if self._has_records and not (self._is_numeric or self._is_named):
-            unwanted = self._known - self._shapes.keys()
+        if self._has_records and not (self._is_numeric or self._is_named or self._by_name):
+            unwanted = self._known - {*self._names}
             items = [{k: v for k, v in record.items() if k not in unwanted} for record in records]
             return FileBatch(items, kept, rows)
-        columns = {
-            name: self._column([record.get(name) for record in records], name, rows)
-            for name in self._shapes
-        }
-        return FileBatch(side_by_side(columns), kept, rows)
+        columns = [self._column([own.get(n) for own in records], n, rows) for n in self._names]
+        return FileBatch(side_by_side(self._names, columns, self._by_name), kept, rows)
+
+    def _records(self, values: list[Any]) -> list[Any]:
+        return values if self._has_records else [{"": value} for value in values]
 
     def _column(self, values: list[Any], name: str, rows: list[int]) -> Any:
-        if (shape := self._shapes[name]) is None:
+        if name in self._texts:
+            return [None if value is None else cell_text(value) for value in values]
+        if (dtype := self._types[name]) is None:
             return values
-        if (array := _numbers(values, self._takes_gaps)) is not None and array.shape[1:] == shape:
+        if (array := _numbers(values, dtype, self._takes_gaps)) is not None:
             return array
-        for value, row in zip(values, rows, strict=True):
-            if (own := _numbers([value], self._takes_gaps)) is None or own.shape[1:] != shape:
-                usually = f"numbers of shape {shape}" if shape else "a number"
-                problem = f"{value!r:.40} is not {usually}, as in the other rows"
-                if value is None:
-                    problem = "a value is missing" + ("" if shape else GAP_HINT)
-                raise InputError(f"row {row}{name and f', column {name!r:.40}'}: {problem}")
-        raise InputError(
-            f"rows {rows[0]} to {rows[-1]}{name and f', column {name!r:.40}'}: floats would round "
-            "its integers"
-        )
+        pairs = zip(values, rows, strict=True)
+        value, row = next(p for p in pairs if _numbers([p[0]], dtype, self._takes_gaps) is None)
+        usually = f"numbers of shape {dtype.shape}" if dtype.shape else "a number"
+        problem = f"{value!r:.40} is not {usually}, as in the other rows"
+        if value is None:
+            problem = f"a value is missing{GAP_HINT}"
+        elif type(value) is int and not dtype.shape:
+            problem = f"{value} would be rounded, as the column also has floats"
+        raise InputError(f"row {row}{name and f', column {name!r:.40}'}: {problem}")
 
 
-def _groups(lines: Iterable[str]) -> Iterator[list[Line]]:
-    filled = (line for line in enumerate(lines, 1) if line[1].strip())
-    return grouped(filled, lambda line: len(line[1]), most_bytes=_GROUP_CHARACTERS)
+def _groups(text: TextFile) -> Iterator[list[Line]]:
+    first = 1
+    for chunk in text.chunks(_GROUP_CHARACTERS):
+        if group := [line for line in enumerate(chunk, first) if not line[1].isspace()]:
+            yield group
+        first += len(chunk)
+
+
+def _values(lines: Iterable[Line], lenient: bool = False) -> list[Any]:
+    """Parse lines, at once if they are all sound. If `lenient`, leave out those that are not."""
+    texts, values = [text for _, text in lines], list[Any]()
+    with suppress(ValueError, RecursionError):
+        if len(together := json.loads(f"[{','.join(texts)}]")) == len(texts):
+            return list(together)
+    for line in lines:
+        with suppress(*[InputError] * lenient):
+            values.append(_parsed(line))
+    return values
 
 
 def _parsed(line: Line) -> Any:
     number, text = line
-    if isinstance(text, Guessed):
-        raise garbled(number, "line", text.strip())
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:
@@ -148,31 +207,20 @@ def _parsed(line: Line) -> Any:
         raise InputError(f"row {number}: it has too long a number, or is nested too deep") from None
 
 
-def _usual_shape(values: list[Any]) -> Shape | None:
-    """Return the shape of a column's numbers, or None if it holds other things or is ragged."""
-    arrays = [_numbers([value], takes_gaps=True) for value in values if value is not None]
-    shapes = [array.shape[1:] for array in arrays if array is not None and array.size]
-    return usual(shapes) if 2 * len(shapes) > len(arrays) else None
-
-
-def _numbers(values: list[Any], takes_gaps: bool) -> Array | None:
-    """Convert values to an array, or return None unless they are numbers of one shape.
-
-    It also returns None if the array would round an integer.
-    """
-    try:
-        array = np.array(values, object)
-    except ValueError:
-        return None
-    kinds = set(map(type, array.flat))
-    if not kinds <= {bool, int, float, *[type(None)] * takes_gaps}:
-        return None
-    dtype = bool if kinds == {bool} else np.int64 if kinds <= {bool, int} else np.float64
-    if dtype is np.float64 and int in kinds:
-        with suppress(OverflowError):
-            if any(type(entry) is int and entry != float(entry) for entry in array.flat):
+def _numbers(values: list[Any], dtype: np.dtype[Any], takes_gaps: bool) -> Array | None:
+    """Convert values to an array with nulls masked, or return None unless `dtype` holds them."""
+    absent = np.full(dtype.shape, None).tolist()
+    with suppress(ValueError, OverflowError):
+        entries = np.array([absent if value is None else value for value in values], object)
+        kinds = set(map(type, entries.flat))
+        if entries.shape[1:] != dtype.shape or kinds - {*_NUMBERS, *[NoneType] * takes_gaps}:
+            return None
+        nulls = np.equal(entries, None) if NoneType in kinds else False  # type: ignore[call-overload]
+        entries[nulls] = 0
+        array = entries.astype(dtype.base)
+        if int in kinds and dtype.base.kind == "f":
+            large = np.abs(array) >= 2**53
+            if (entries[large] != array[large].astype(object)).any():
                 return None
-    try:
-        return array.astype(dtype)
-    except OverflowError:
-        return None
+        return np.ma.array(array, mask=nulls) if NoneType in kinds else array
+    return None

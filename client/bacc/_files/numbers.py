@@ -27,6 +27,12 @@ _FAILED_NUMBER = re.compile(
 class Number(str):
     """The text of a workbook's cell that holds a number, to which no decimal mark applies."""
 
+    shown = ""
+    """The text that the cell shows. A postcode, say, has its leading zeros only in the format."""
+
+    def strip(self, chars: str | None = None) -> str:
+        return self
+
 
 def parse(cell: str, decimal: str) -> float | None:
     """Parse a cell with that decimal mark, or return None if it is not a number."""

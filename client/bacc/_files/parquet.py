@@ -1,117 +1,222 @@
 """Reading the rows of a Parquet table as items. The table is one file, or has several parts."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import replace
-from typing import IO, Any
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
 
-from bacc._files.arrow_columns import column_of, load_arrow
-from bacc._files.arrow_items import ItemColumn
-from bacc._files.blocks import converted
-from bacc._files.columns import choose_columns, named_terms, side_by_side, split_kept
-from bacc._files.contents import Dialect, FileBatch, Reading, check_unpacked
-from bacc._files.parquet_parts import ParquetPart, Slab, partitions_of, timestamp_unit
+import numpy as np
+
+from bacc._files.arrow_items import ItemColumn, leaves_of
+from bacc._files.blocks import block_rows, converted
+from bacc._files.columns import named_terms, select, side_by_side
+from bacc._files.contents import (
+    Dialect,
+    FileBatch,
+    NoRows,
+    Reading,
+    check_unpacked,
+    damage_named,
+    load_arrow,
+)
 from bacc_common.errors import InputError
 
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
+_PARTITION = re.compile(r"([^/=]+)=([^/]*)/")
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}|__HIVE_DEFAULT_PARTITION__")
+_LEAST_BYTES = {"BOOLEAN": 0.125, "INT64": 8, "DOUBLE": 8}  # of a value; the others have four
+_NANOSECOND_RANGE = 2**63 // 1000  # microseconds from 1970, which is the years 1677 to 2262
 
 
 def parquet_blocks(
-    files: Mapping[str, Callable[[], IO[bytes]]], dialect: Dialect, reading: Reading
+    paths: dict[str, str], dialect: Dialect, reading: Reading
 ) -> Iterator[FileBatch]:
-    """Read a Parquet table as blocks of items.
+    """Read a Parquet table as blocks of items. `paths` has the path of each part by name."""
+    if not (every := [own for own in _parts(paths, "us") if own.schema.names]):
+        raise NoRows
+    first = (parts := [own for own in every if own.rows] or every[:1])[0]
+    known = first.schema.names
+    aside = [c for c, name in enumerate(known) if name in first.labels]
+    chosen, to_keep, texts = select(dialect, range(len(known)), [known], aside)
+    names, kept = [known[c] for c in chosen], {name: known[c] for name, c in to_keep.items()}
+    used = [*dict.fromkeys([*names, *kept.values()])]
+    if any(known.count(name) > 1 for name in used):
+        raise InputError("two of its columns have the same name")
+    if int96 := [name for name in used if any(name in part.int96 for part in parts)]:
+        finer = _parts({part.name: paths[part.name] for part in parts}, "ns")
+        parts = finer if _have_nanoseconds(parts, finer, int96) else parts
+    schema, total = _common_schema(parts, used), sum(part.rows for part in parts)
+    if not total:
+        raise NoRows({name: schema.empty_table().select([own]) for name, own in kept.items()})
+    if not reading.in_blocks:
+        declared = (_declared_bytes(group, used) for part in parts for group in part.groups)
+        check_unpacked(sum(declared), reading.limit)
 
-    `files` maps each part's path to a function that opens it, and the path is empty for a table of
-    one file.
-    """
-    parts = []
-    for (name, opener), partition in zip(files.items(), partitions_of([*files]), strict=True):
-        with _naming(name):
-            parts.append(ParquetPart(name, opener, partition))
-    if not (parts := [part for part in parts if part.rows and part.schema.names]):
-        raise InputError("it has no rows")
-    chosen, kept = _choose(parts[0], dialect)
-    names = [*dict.fromkeys([*chosen, *kept.values()])]
-    with _naming(""):
-        unit = timestamp_unit(parts, names)
-        schema = _common_schema(parts, names, unit)
-        if not reading.in_blocks:
-            check_unpacked(sum(part.declared_bytes(names) for part in parts), reading.limit)
-    with _naming(parts[0].name):
-        sample = next(parts[0].slabs(schema, unit, 0)).table
-        is_named = bool(named_terms(dialect.columns))
-        columns = {name: ItemColumn(name, sample[name], is_named) for name in chosen}
-    takes_gaps = reading.takes_gaps or not all(own.is_numeric for own in columns.values())
-    before, total, held = 0, sum(part.rows for part in parts), 0
+    def whole_column(name: str) -> Iterator[Any]:
+        for part in parts:
+            with damage_named(part.name):
+                own = load_arrow().schema([schema.field(name)])
+                yield from (slab.table[name] for slab in part.slabs(own))
 
-    def convert(slab: Slab) -> FileBatch:
+    by_name = reading.by_name()
+    is_named = by_name or bool(named_terms(dialect.columns))
+    columns = [
+        ItemColumn(schema.field(known[c]), whole_column(known[c]), is_named, c in texts)
+        for c in chosen
+    ]
+    takes_gaps = reading.takes_gaps or any(column.shape is None for column in columns)
+    types = {own.name: own.serialised for own in columns if own.serialised}
+    before = held = 0
+
+    def convert(slab: _Slab) -> FileBatch:
         nonlocal held
-        check_unpacked(
-            held := slab.table.nbytes + (0 if reading.in_blocks else held), reading.limit
-        )
-        items = {n: own.items(slab.table[n], slab.rows, takes_gaps) for n, own in columns.items()}
-        carried = {name: column_of(slab.table, own) for name, own in kept.items()}
-        return FileBatch(
-            side_by_side(items), carried, slab.places, (before + slab.rows[-1]) / total
-        )
+        held = slab.table.nbytes + (0 if reading.in_blocks else held)
+        check_unpacked(held, reading.limit)
+        items = [own.items(slab.table[own.name], slab.rows, takes_gaps) for own in columns]
+        values = side_by_side(names, items, by_name)
+        carried = {name: slab.table.select([own]) for name, own in kept.items()}
+        alone = {"": types[names[0]]} if len(names) == 1 and types else {}
+        progress, own = (before + slab.rows[-1]) / total, isinstance(values, dict)
+        return FileBatch(values, carried, slab.rows, progress, types=types if own else alone)
 
     for part in parts:
-        if (skip := max(reading.skip - before, 0)) < part.rows:
-            with _naming(part.name):
-                slabs, rest = part.slabs(schema, unit, skip), skip - part.group_start(skip)
-                own = replace(reading, skip=rest)
-                yield from converted(slabs, convert, lambda slab: slab.places[0], own)
+        with damage_named(part.name):
+            slabs = part.slabs(schema, max(reading.skip - before, 0))
+            for block in converted(slabs, convert, lambda s: s.rows[0], 0, reading.skips_errors):
+                yield block._replace(part=part.name)
         before += part.rows
 
 
-def _choose(part: ParquetPart, dialect: Dialect) -> tuple[list[str], dict[str, str]]:
-    """Select the columns of the items, and the columns to keep by their names in the output."""
-    names = part.schema.names
-    present, kept = split_kept(dialect.keep, range(len(names)), [names])
-    # Other programs drop what pandas says about its index, but keep the column.
-    aside = {c for c, n in enumerate(names) if n in part.labels or _UNNAMED_INDEX.fullmatch(n)}
-    present = [column for column in present if column not in aside]
-    if dialect.columns is not None:
-        present = choose_columns(dialect.columns, present, [names], [*kept.values(), *aside])
-    if not present:
-        raise InputError("it has no column but its index and those that are kept")
-    if any(names.count(names[column]) > 1 for column in (*present, *kept.values())):
-        raise InputError("two of its columns have the same name")
-    return [names[column] for column in present], {own: names[c] for own, c in kept.items()}
+@dataclass(frozen=True)
+class _Slab:
+    """Consecutive rows of a part as an Arrow table, with their numbers from 1."""
+
+    table: Any
+    rows: range
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, some: slice) -> "_Slab":
+        return _Slab(self.table[some], self.rows[some])
 
 
-def _common_schema(parts: list[ParquetPart], names: list[str], unit: str) -> Any:
+class _Part:
+    """One Parquet file, including the columns that exist only in its metadata or its path."""
+
+    def __init__(self, name: str, fragment: Any, partitions: Any) -> None:
+        self.name, self._fragment, stored = name, fragment, fragment.physical_schema
+        metadata = fragment.metadata
+        self.groups = [*map(metadata.row_group, range(metadata.num_row_groups))]
+        self.rows = sum(group.num_rows for group in self.groups)  # the footer's count may be 0
+        leaves = [own.path for own in metadata.schema if own.physical_type == "INT96"]
+        self.int96 = {name for name in stored.names for own in leaves if _is_in(own, [name])}
+        """The columns that have Spark's and Hive's timestamps, which state no unit."""
+        indexes = (stored.pandas_metadata or {}).get("index_columns", ())
+        self._ranges = {  # pandas stores an index of consecutive integers as its range
+            str(index["name"]): values
+            for index in indexes
+            if isinstance(index, dict) and index["name"] not in (None, *stored.names)
+            if len(values := range(index["start"], index["stop"], index["step"])) == self.rows
+        }
+        implied = [own for own in partitions if own.name not in stored.names]
+        implied += [load_arrow().field(name, "int64") for name in self._ranges]
+        self.schema = load_arrow().schema([*stored, *implied])
+        # Other programs drop what pandas says about its index, but keep the column.
+        self.labels = {*filter(_UNNAMED_INDEX.fullmatch, stored.names), *map(str, indexes)}
+        """The columns that are no part of the items unless they are named."""
+        self.labels |= {field.name for field in implied}
+
+    def slabs(self, schema: Any, skip: int = 0) -> Iterator[_Slab]:
+        """Read the columns of `schema` a block at a time, except for the first `skip` rows."""
+        arrow, start = load_arrow(), 0
+        for number, group in enumerate(self.groups):
+            if start + group.num_rows <= skip:
+                start += group.num_rows
+                continue
+            size = block_rows(group.num_rows, _declared_bytes(group, schema.names))
+            for batch in self._fragment.subset(row_group_ids=[number]).to_batches(
+                self.schema, schema.names, batch_size=size, batch_readahead=0, use_threads=False
+            ):
+                stop, columns = start + len(batch), dict(zip(schema.names, batch, strict=True))
+                for name in columns.keys() & self._ranges:
+                    columns[name] = arrow.array(self._ranges[name][start:stop], "int64")
+                table = arrow.Table.from_arrays([*columns.values()], schema=schema)
+                yield _Slab(table, range(start + 1, stop + 1))[max(skip - start, 0) :]
+                start = stop
+
+
+def _parts(paths: dict[str, str], unit: str) -> list[_Part]:
+    """Open a table's parts, with INT96 timestamps in that `unit`."""
+    arrow, datasets, parts = load_arrow(), load_arrow("dataset"), []
+    options = datasets.ParquetFragmentScanOptions(
+        use_buffered_stream=True,  # or it reads a whole row group at once
+        buffer_size=2**20,
+        pre_buffer=False,
+        page_checksum_verification=True,
+    )
+    parquet = datasets.ParquetFileFormat({"coerce_int96_timestamp_unit": unit}, options)
+    # Left to itself, pyarrow would read the partition zip=007 as 7.
+    found = [pair for name in paths for pair in _PARTITION.findall(name)]
+    texts = {key for key, value in found if not _INTEGER.fullmatch(value)}
+    partitions = arrow.schema({key: "string" if key in texts else "int64" for key, _ in found})
+    hive, files = datasets.HivePartitioning(partitions), load_arrow("fs").LocalFileSystem()
+    for name, path in paths.items():
+        with damage_named(name):
+            fragment = parquet.make_fragment(path, files, hive.parse(name))
+            parts.append(_Part(name, fragment, partitions))
+    return parts
+
+
+def _common_schema(parts: list[_Part], names: list[str]) -> Any:
     """Find column types that fit all parts, since one part may have only nulls in a column."""
-    arrow, schema = load_arrow(), None
+    arrow, schemas = load_arrow(), list[Any]()
     for part in parts:
-        own = part.schema if unit == "us" else part.schema_in(unit)
-        if lacking := [name for name in names if name not in own.names]:
-            raise InputError(
-                f"{part.name} has no column {lacking[0]!r:.40}, as {parts[0].name} has"
-            )
-        own = arrow.schema([own.field(name).with_nullable(True) for name in names])
-        try:
-            schema = (
-                arrow.unify_schemas([schema, own], promote_options="permissive") if schema else own
-            )
-        except arrow.ArrowException as error:
-            raise InputError(
-                f"{part.name} has other types than the parts before it: {error}"
-            ) from None
-    return schema
+        for name in (name for name in names if name not in part.schema.names):
+            raise InputError(f"{part.name} has no column {name!r:.40}, as {parts[0].name} has")
+        own = arrow.schema([part.schema.field(name).with_nullable(True) for name in names])
+        with damage_named(part.name, "it has other types than the parts before it"):
+            schemas = [arrow.unify_schemas([*schemas, own], promote_options="permissive")]
+    return schemas[0]
 
 
-@contextmanager
-def _naming(part: str) -> Iterator[None]:
-    """Report the enclosed block's errors as `InputError`s that name the part being read.
+@damage_named()
+def _have_nanoseconds(coarse: list[_Part], finer: list[_Part], names: list[str]) -> bool:
+    """Return whether the timestamps in those columns differ when they are read in nanoseconds."""
 
-    Arrow raises errors of several kinds for a damaged file.
+    def instants(some: list[_Part]) -> Iterator[Any]:
+        schema = _common_schema(some, names)
+        for slab in (slab for part in some for slab in part.slabs(schema)):
+            for leaf in leaves_of(column.combine_chunks() for column in slab.table.columns):
+                if load_arrow().types.is_timestamp(leaf.type):
+                    yield leaf.drop_null().cast("int64").to_numpy()
+
+    is_fine = is_far = False
+    for micro, nano in zip(instants(coarse), instants(finer), strict=True):
+        is_fine |= bool((nano != micro * 1000).any())  # both overflow alike
+        is_far |= bool((np.abs(micro) >= _NANOSECOND_RANGE).any())
+    if is_fine and is_far:
+        raise InputError(f"no type holds both the years and the nanoseconds in {names!r:.80}")
+    return is_fine
+
+
+def _declared_bytes(group: Any, names: list[str]) -> int:
+    """Estimate the least size of a row group's columns in memory, from their counts of values.
+
+    Repeated values compress to almost nothing, so the sizes of the file and its pages are not
+    enough.
     """
-    prefix = f"{part}: " if part else ""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{prefix}{error}") from None
-    except (load_arrow().ArrowException, OSError, ValueError) as error:
-        raise InputError(f"{prefix}it is truncated or damaged: {error}") from None
+    return sum(
+        int(
+            max(
+                own.num_values * _LEAST_BYTES.get(own.physical_type, 4), own.total_uncompressed_size
+            )
+        )
+        for own in map(group.column, range(group.num_columns))
+        if _is_in(own.path_in_schema, names)
+    )
+
+
+def _is_in(leaf: str, names: list[str]) -> bool:
+    """Return whether the path of a column of single values lies within one of these columns."""
+    return f"{leaf}.".startswith(tuple(f"{name}." for name in names))

@@ -1,29 +1,38 @@
 """Reading items from an input of any format, which is detected from its content."""
 
 import gzip
-import math
 import re
+import sys
 import zipfile
 from collections.abc import Generator, Iterator
 from contextlib import closing
-from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
 
-from bacc._files.arrays import array_blocks, damage_named, stored_arrays
-from bacc._files.arrow_columns import chained
-from bacc._files.contents import Dialect, FileBatch, Kept, Reading, check_unpacked
+from bacc._files.arrays import array_blocks, stored_arrays
+from bacc._files.contents import (
+    Dialect,
+    FileBatch,
+    Kept,
+    Reading,
+    check_unpacked,
+    damage_named,
+    load_arrow,
+)
 from bacc._files.folders import folder_blocks
 from bacc._files.json_lines import is_json_lines, json_blocks
 from bacc._files.lines import is_prose, line_blocks
+from bacc._files.nulls import with_nan
 from bacc._files.parquet import parquet_blocks
-from bacc._files.source import Source, copy_of, reopened
+from bacc._files.source import Source, copy_of, path_of, reopened
 from bacc._files.tables import table_blocks
 from bacc._files.text import TextFile
 from bacc._files.workbooks import WORKBOOK_PART, workbook_blocks
 from bacc_common.data.arrays import Array
 from bacc_common.data.batch import batch_of, fields_of
+from bacc_common.data.lists import unpack_list
+from bacc_common.data.packed import PackedList
 from bacc_common.errors import InputError
 
 _START_BYTES = 4096
@@ -59,34 +68,31 @@ def read_blocks(
 
 def read_whole(source: Source, key: str | None, dialect: Dialect, reading: Reading) -> FileBatch:
     """Read all items of an input as one batch."""
-    first, *others = blocks = [
-        *read_blocks(source, key, dialect, replace(reading, in_blocks=False))
-    ]
-    if not others:
-        return first
-    values = {
-        name: _joined([fields_of(block.values)[name] for block in blocks])
-        for name in fields_of(first.values)
-    }
-    kept: Kept = {name: _joined([block.kept[name] for block in blocks]) for name in first.kept}
+    blocks = [*read_blocks(source, key, dialect, reading)]
+    with source.naming():
+        values = {
+            name: with_nan(_joined([fields_of(block.values)[name] for block in blocks]))
+            for name in fields_of(blocks[0].values)
+        }
+    kept: Kept = {name: _joined([own.kept[name] for own in blocks]) for name in blocks[0].kept}
     return FileBatch(batch_of(values), kept)
 
 
 def read_batch(
-    source: str, key: str | None = None, dialect: Dialect | None = None, limit: int = Reading.limit
+    source: str, key: str | None = None, dialect: Dialect | None = None, **how: Any
 ) -> FileBatch:
-    """Read all items of the file `source`, or of standard input for "-"."""
+    """Read all items of the file `source`, or of standard input for "-", as `Reading(**how)`."""
     with Source(source) as opened:
-        return read_whole(opened, key, dialect or Dialect(), Reading(limit))
+        return read_whole(opened, key, dialect or Dialect(), Reading(**how))
 
 
 def read_arrays(source: str) -> dict[str, Array]:
     """Read all arrays of a .npz or .safetensors file."""
     with Source(source) as opened, opened.naming():
-        arrays = stored_arrays(opened.file, opened.suffix, math.inf)
+        arrays = stored_arrays(opened.file, opened.suffix, Reading(sys.maxsize))
         if arrays is None:
             raise InputError("it is not a .npz or .safetensors file")
-        return {name: stored().whole() for name, stored in arrays.items()}
+        return {name: stored().read(...) for name, stored in arrays.items()}
 
 
 def _blocks(
@@ -100,8 +106,8 @@ def _blocks(
 ) -> Iterator[FileBatch]:
     """Choose a reader by the `start` of the decompressed file. Only text is still gzipped here."""
     if _is_workbook(file, start):
-        return workbook_blocks(reopened(file).read(), key, dialect, reading)
-    if arrays := stored_arrays(file, suffix, math.inf if reading.in_blocks else reading.limit):
+        return workbook_blocks(file, key, dialect, reading)
+    if arrays := stored_arrays(file, suffix, reading):
         return array_blocks(arrays, key, dialect, reading)
     for packing, sign in _OTHER_PACKINGS.items():
         if sign.match(start):
@@ -109,7 +115,7 @@ def _blocks(
     if key is not None:
         raise InputError("it is a table, so choose from it with --columns, not --key")
     if start.startswith(b"PAR1") and b"\0" in start:
-        return parquet_blocks({"": lambda: reopened(file)}, dialect, reading)
+        return parquet_blocks({"": path_of(file)}, dialect, reading)
     if suffix in (".parquet", ".xlsx"):
         raise InputError(f"it is truncated, or is not a {suffix} file")
     text = TextFile(file, dialect.encoding, is_gzip, reading.limit)
@@ -140,10 +146,13 @@ def _is_workbook(file: IO[bytes], start: bytes) -> bool:
     if not start.startswith(b"PK\x03\x04"):
         return False
     with damage_named():
-        return WORKBOOK_PART in zipfile.ZipFile(reopened(file)).namelist()
+        return WORKBOOK_PART in zipfile.ZipFile(file).namelist()
 
 
 def _joined(columns: list[Any]) -> Any:
-    if isinstance(columns[0], list):
-        return [entry for column in columns for entry in column]
-    return np.concatenate(columns) if isinstance(columns[0], np.ndarray) else chained(columns)
+    if isinstance(columns[0], list | PackedList):
+        lists = (own if isinstance(own, list) else unpack_list(own) for own in columns)
+        return [entry for own in lists for entry in own]
+    if not isinstance(columns[0], np.ndarray):
+        return load_arrow().concat_tables(columns)
+    return np.ma.concatenate(columns) if len(columns) > 1 else columns[0]

@@ -3,32 +3,41 @@
 import csv
 import itertools
 import re
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 
 from bacc._files.numbers import is_number
-from bacc._files.text import Guessed
 from bacc_common.errors import InputError
 
-_DELIMITERS = "\t;|, "
 _SAMPLE_ROWS = 200
 _SEP_LINE = re.compile(r'"?sep=(.)"?[;,\t]*(?=[\r\n])', re.IGNORECASE)
-_LONGEST_TEXT = 2**24  # characters of a cell, and so how far an open quote is followed
+_LONGEST_CELL = 2**27  # characters, which is also how far an open quote is followed
 
 
-class Row(NamedTuple):
+@dataclass(slots=True)
+class Row:
     """One row of a table, with its place in the file for error messages."""
 
     number: int
     """The line of the file on which the row starts, from 1."""
     cells: list[str]
-    written: str = ""
-    """The row's lines as they are in the file."""
-    flaw: str = ""
-    """Why the row cannot be split into cells reliably, or empty if it can."""
+    unquoted: Sequence[str] = ()
+    """The cells like `"Big" Joe`, whose quotes were lost in reading them."""
 
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
+
+    def stripped(self) -> "Row":
+        return Row(self.number, [cell.strip() for cell in self.cells])
+
+
+def column_of(rows: list[Row], column: int) -> list[str]:
+    """List a column's cells. A row that is too short has an empty one."""
+    try:
+        return [row.cells[column] for row in rows]
+    except IndexError:
+        return [row.cell(column) for row in rows]
 
 
 def stated_delimiter(sample: list[str], given: str | None) -> str | None:
@@ -43,100 +52,73 @@ def stated_delimiter(sample: list[str], given: str | None) -> str | None:
     return delimiter
 
 
-def delimiter_of_numbers(sample: list[str]) -> str:
-    """Guess a table's delimiter, as the one that splits the most cells into numbers."""
-    return max(_DELIMITERS, key=lambda candidate: _fit(sample, candidate))
+def sample_rows(sample: list[str], delimiter: str) -> list[Row]:
+    """Split a file's first lines into stripped rows, as far as that works with this delimiter."""
+    rows: list[Row] = []
+    with suppress(InputError):
+        groups = row_groups(([line] for line in sample), delimiter)
+        rows += itertools.islice(
+            map(Row.stripped, itertools.chain.from_iterable(groups)), _SAMPLE_ROWS
+        )
+    return rows
 
 
-def rows_of_numbers(lines: Iterable[str], delimiter: str, *, strict: bool = True) -> Iterator[Row]:
-    """Yield the rows that are not blank, with the spaces around their cells stripped."""
-    taken: list[str] = []
-    source = (line.replace("\ufeff", "") for line in _taking(lines, taken))
-    source = (line.strip() for line in source) if delimiter == " " else source
-    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
-    number = 1
-    try:
-        for cells in reader:
-            stripped = [cell.strip() for cell in cells]
-            if delimiter == " " and stripped[:1] == ["#"] and len(stripped) > 1:
-                stripped[:2] = [f"# {stripped[1]}"]  # NumPy's header: the mark is not a column
-            if strict and len(taken) > 1 and any(_swallows(cell, delimiter) for cell in cells):
-                raise InputError(
-                    f"row {number}: a quote is not closed, and takes in the rows below"
-                )
-            written = _written(taken)
-            # A lone "" is how a table of one column spells an empty cell.
-            if any(stripped) or (cells == [""] and '""' in written):
-                yield Row(number, stripped, written)
-            number = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"row {number}: {error}; is a quote not closed?") from None
+def row_groups(
+    chunks: Iterable[list[str]], delimiter: str, has_text: bool = False, is_padded: bool = True
+) -> Iterator[list[Row]]:
+    """Yield the rows that are not blank, about as many at a time as a chunk of lines has.
 
+    If the table `is_padded`, spaces after a delimiter are not part of the cell.
+    """
+    chunk, end = list[str](), 0  # the lines at hand, and the number of the last
 
-def rows_of_text(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    """Yield the rows that are not blank, with each cell as it is written and quoting checked."""
-    taken: list[str] = []
-    reader = csv.reader(_taking(lines, taken), delimiter=delimiter, strict=True)
-    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_TEXT))
+    def lines() -> Iterator[str]:
+        nonlocal chunk, end
+        for chunk in chunks:
+            if not end and _SEP_LINE.match(chunk[0]):
+                chunk = ["\n", *chunk[1:]]
+            if delimiter == " ":  # in NumPy's header, the mark is not a column
+                chunk = [re.sub(r"^# +(\S+)", r'"# \1"', line.strip()) + "\n" for line in chunk]
+            end += len(chunk)
+            yield from chunk
+
+    csv.field_size_limit(_LONGEST_CELL)
+    reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=is_padded, strict=True)
+    group, number, due = list[Row](), 1, 0
     while True:
-        number, flaw = reader.line_num + 1, ""
         try:
-            if (cells := next(reader, None)) is None:
-                return
+            row = Row(number, next(reader))
+        except StopIteration:
+            break
         except csv.Error as error:
-            if len(taken) > 1:
+            if reader.line_num > number or "limit" in str(error):
                 raise InputError(f"row {number}: {error}; is a quote not closed?") from None
-            # Many programs write tabs between cells, and never quote any.
-            cells = taken[0].rstrip("\r\n").split(delimiter)
-            flaw = "" if delimiter == "\t" else "a cell has stray quotes; double them and quote it"
-        written = _written(taken)
-        if any(map(str.strip, cells)) or written.startswith('"'):
-            yield Row(number, cells, written, flaw)
+            row = _with_stray_quotes(number, chunk[number - end - 1], delimiter, is_padded)
+        last, cells = reader.line_num, row.cells
+        if last > number and not has_text and any(_swallows(cell, delimiter) for cell in cells):
+            raise InputError(f"row {number}: a quote is not closed, and takes in the rows below")
+        # Quotes are how a table of text, or of one column, spells a row of empty cells.
+        if "".join(cells).strip() or (
+            (len(cells) == 1 or not is_padded) and chunk[last - end - 1].startswith('"')
+        ):
+            group.append(row)
+        if (number := last + 1) > (due := due or end):
+            yield group
+            group, due = [], 0
+    yield group
 
 
-def half_quoted(written: str, delimiter: str) -> Iterator[tuple[str, str]]:
-    """Find cells like `"Big" Joe`, and yield each as written and as read without its quotes."""
+def _with_stray_quotes(number: int, line: str, delimiter: str, is_padded: bool) -> Row:
+    """Split a line in which a quote is followed by more of its cell, or is not closed."""
     ends = rf"{re.escape(delimiter)}\r\n"
-    for cell in re.finditer(rf'(?<![^{ends}]) *+"((?:[^"]++|"")*+)"([^{ends}]*)', written):
-        if cell[2].strip():
-            yield cell[0].strip(), (cell[1].replace('""', '"') + cell[2]).strip()
-
-
-def _taking(lines: Iterable[str], taken: list[str]) -> Iterator[str]:
-    """Yield the lines, and append each to `taken`. Excel's `sep=` line becomes a blank line."""
-    rest = iter(lines)
-    first = ["\n" if _SEP_LINE.match(line) else line for line in itertools.islice(rest, 1)]
-    for line in itertools.chain(first, rest):
-        taken.append(line)
-        yield line
-
-
-def _written(taken: list[str]) -> str:
-    """Join the lines that one row has taken, and clear `taken` for the next row."""
-    if len(taken) == 1:
-        return taken.pop()
-    kind = Guessed if any(isinstance(line, Guessed) for line in taken) else str
-    written = kind("".join(taken))
-    taken.clear()
-    return written
-
-
-def _fit(sample: list[str], delimiter: str) -> tuple[bool, float, bool]:
-    """Score a delimiter by whether it splits most rows into cells with numbers, and how cleanly."""
-    try:
-        found = rows_of_numbers(sample, delimiter, strict=False)
-        rows = [row.cells for row in itertools.islice(found, _SAMPLE_ROWS)]
-    except InputError:
-        return False, 0.0, False
-    numeric = [cells for cells in rows if any(map(is_number, cells))]
-    body = [cells for cells in numeric if len(cells) > 1]
-    if not body or len(body) < len(numeric) * (0.6 if delimiter == " " else 0.5):
-        return False, 0.0, delimiter == ","
-    filled = [cell for cells in rows for cell in cells if cell]
-    share = sum(map(is_number, filled)) / len(filled)
-    # Spaces and commas also occur inside cells, so tabs and semicolons need less to win.
-    strong = delimiter in "\t;|" and len(body) >= len(rows) / 2
-    return True, share + strong - (delimiter == " ") / 2, False
+    quoted = re.findall(rf'(?<![^{ends}]) *+"((?:[^"]++|"")*+)("[^{ends}]*|\Z)', line)
+    if delimiter == "\t" and not is_padded:  # many programs write tabs, and never quote a cell
+        return Row(number, line.rstrip("\r\n").split(delimiter))
+    if not all(rest for _, rest in quoted):
+        raise InputError(f"row {number}: the file ends within a cell; is a quote not closed?")
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=is_padded))
+    lost = [text.replace('""', '"') + rest[1:] for text, rest in quoted if rest[1:].strip()]
+    return Row(number, cells, lost)
 
 
 def _swallows(cell: str, delimiter: str) -> bool:

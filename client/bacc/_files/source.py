@@ -16,7 +16,6 @@ from bacc_common.errors import InputError
 
 STDIN = "-"
 
-_IN_MEMORY = 2**22  # bytes of a pipe, beyond which they go to a temporary file
 _DIGESTED = 2**28  # bytes, which take about a second
 _CLUTTER = re.compile(r"\..*|thumbs\.db|desktop\.ini|__macosx|_success|icon\r", re.IGNORECASE)
 
@@ -55,7 +54,8 @@ class Source:
         try:
             yield
         except InputError as error:
-            raise InputError(f"{self.name}: {error}") from None
+            error.args = (f"{self.name}: {error}",)
+            raise
         except OSError as error:
             raise InputError(f"cannot read {self.name}: {error.strerror or error}") from None
 
@@ -81,12 +81,18 @@ class Source:
 
 def reopened(file: IO[bytes]) -> io.BufferedReader:
     """Make a reader that starts at the file's beginning, and has its own position."""
-    return io.BufferedReader(_Cursor(file), 2**16)
+    return io.BufferedReader(_Cursor(file.fileno()), 2**16)
+
+
+def path_of(file: IO[bytes]) -> str:
+    """Return a path at which a library can open the file, even if it has no name."""
+    os.lseek(file.fileno(), 0, os.SEEK_SET)  # on macOS, that path shares the position
+    return f"/dev/fd/{file.fileno()}"
 
 
 def size_of(file: IO[bytes]) -> int:
     """Return an open file's size in bytes."""
-    return reopened(file).seek(0, os.SEEK_END)
+    return os.fstat(file.fileno()).st_size
 
 
 def listed_size(path: Path) -> int:
@@ -95,33 +101,27 @@ def listed_size(path: Path) -> int:
 
 
 def copy_of(stream: Any) -> IO[bytes]:
-    """Copy the rest of a stream to memory if it is small, or else to an unnamed temporary file."""
-    copy = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
+    """Copy the rest of a stream to an unnamed temporary file."""
+    copy = tempfile.TemporaryFile()  # noqa: SIM115
     shutil.copyfileobj(stream, copy)
+    copy.flush()
     return copy
 
 
 class _Cursor(io.RawIOBase):
-    """A view of a shared file that keeps its own position."""
+    """A pass over a shared file."""
 
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file, self._at = file, 0
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor, self._at = descriptor, 0
 
     def readable(self) -> bool:
         return True
 
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._file.seek(self._at)
-        self._at = self._file.seek(offset, whence)
+    def tell(self) -> int:
         return self._at
 
     def readinto(self, buffer: Any) -> int:
-        file: Any = self._file
-        file.seek(self._at)
-        self._at += (count := int(file.readinto(buffer)))
+        self._at += (count := os.preadv(self._descriptor, [buffer], self._at))
         return count
 
 

@@ -4,23 +4,26 @@ import math
 import re
 from collections.abc import Callable, Iterable
 from decimal import Decimal
+from itertools import islice
 
 import numpy as np
 
-from bacc._files.contents import GAP_HINT
+from bacc._files.contents import GAP_HINT, TEXT_HINT
 from bacc._files.numbers import is_gap, is_number, parse
-from bacc._files.rows import Row
+from bacc._files.rows import Row, column_of
 from bacc_common.data.arrays import Array
 from bacc_common.errors import InputError
 
 _PLAIN = re.compile(r"[\d.eE+-]*", re.ASCII)
+_VOTES = 4096  # cells that decide on the decimal mark
 _INFINITE = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
 
 
 class NumberColumns:
     """Parses some `columns` of a table as numbers.
 
-    `every_row` starts a pass over the whole table.
+    The decimal mark is the one that most cells of the `head` need. If none needs one, `every_row`
+    starts a pass over the whole table to find one.
     """
 
     def __init__(
@@ -30,24 +33,17 @@ class NumberColumns:
         delimiter: str,
         decimal: str | None,
         takes_gaps: bool,
+        head: list[Row],
         every_row: Callable[[], Iterable[Row]],
     ) -> None:
         self._columns, self._names, self._delimiter = columns, names, delimiter
-        self._mark, self._takes_gaps, self._every_row = decimal, takes_gaps, every_row
+        self._takes_gaps, self._every_row = takes_gaps, every_row
         self._has_looked = False
-
-    def settle_mark(self, rows: list[Row]) -> None:
-        """Adopt the decimal mark that most cells of these rows require, if any requires one."""
-        cells = self._cells(rows)
-        if self._mark is not None:
-            return
-        if _PLAIN.fullmatch("".join(cells)):  # where the first cell that needs a mark is enough
-            self._mark = next(filter(None, map(_needed_mark, cells)), None)
-        elif marks := [*filter(None, map(_needed_mark, cells))]:
-            self._mark = max(".,", key=marks.count)
+        needed = [*islice(filter(None, map(_needed_mark, self._cells(head))), _VOTES)]
+        self._mark = decimal or (max(".,", key=needed.count) if needed else None)
 
     def values(self, rows: list[Row]) -> Array:
-        """Parse the rows into a matrix of numbers."""
+        """Parse the rows into a matrix of numbers, which has a row for each column."""
         cells = self._cells(rows)
         try:
             values = np.array(self._parse_plain(cells) or self._parse(cells))
@@ -62,10 +58,10 @@ class NumberColumns:
                     )
         except _Flaw as flaw:
             raise InputError(self._describe(rows, *flaw.args)) from None
-        return values.reshape(len(rows), -1)
+        return values.reshape(-1, len(rows))
 
-    def _cells(self, rows: Iterable[Row]) -> list[str]:
-        return [row.cell(column) for row in rows for column in self._columns]
+    def _cells(self, rows: list[Row]) -> list[str]:
+        return [cell.strip() for column in self._columns for cell in column_of(rows, column)]
 
     def _parse_plain(self, cells: list[str]) -> list[float] | None:
         is_plain = self._mark == "." or (self._mark is None and self._delimiter != ";")
@@ -84,7 +80,7 @@ class NumberColumns:
             elif is_number(cell):
                 raise _Flaw(at, f"does not fit the table's decimal mark {mark!r}")
             else:
-                raise _Flaw(at, "is not a number; correct it, or choose others with --columns")
+                raise _Flaw(at, f"is not a number; {TEXT_HINT}, or correct it")
         return numbers
 
     def _guess_mark(self, cells: list[str]) -> str:
@@ -100,9 +96,11 @@ class NumberColumns:
         return self._mark or ("," if "," in cells[at] else ".")
 
     def _describe(self, rows: list[Row], at: int, problem: str) -> str:
-        row, column = rows[at // len(self._columns)], self._columns[at % len(self._columns)]
+        row, column = rows[at % len(rows)], self._columns[at // len(rows)]
         name = f" ({name!r:.40})" if (name := self._names.cell(column)) else ""
-        what = f"{cell!r:.40} {problem}" if (cell := row.cell(column)) else "the cell is empty"
+        what = (
+            f"{cell!r:.40} {problem}" if (cell := row.cell(column).strip()) else "the cell is empty"
+        )
         hint = GAP_HINT if is_gap(cell) else ""
         return f"row {row.number}, column {column + 1}{name}: {what}{hint}"
 

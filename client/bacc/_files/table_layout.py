@@ -1,28 +1,22 @@
 """Detecting where a table's title and header end, and where its items begin."""
 
-import itertools
 import re
 from collections import Counter
-from contextlib import suppress
 
 from bacc._files.columns import choose_columns, named_terms
-from bacc._files.contents import Dialect
+from bacc._files.contents import Dialect, NoRows
 from bacc._files.numbers import is_gap, is_meant_as_number, is_number, parse
-from bacc._files.rows import Row, rows_of_numbers
+from bacc._files.rows import Row, sample_rows
 from bacc_common.errors import InputError
 
 _PREAMBLE_ROWS = 30
-_SAMPLE_ROWS = 200
 _NO_TWO_INTEGERS = re.compile(r"-0,.*|.*,0\d.*")
 
 
-def is_comment(row: Row, first: Row) -> bool:
-    """Return whether a row is a comment to skip.
-
-    The first row is never skipped, because NumPy writes its header as a comment.
-    """
-    marked = row.cells[0] == "#" or row.cells[0].startswith("# ")
-    return marked and row is not first and not any(map(is_number, row.cells))
+def is_comment(row: Row) -> bool:
+    """Return whether a row is a comment to skip."""
+    cells = row.stripped().cells
+    return (cells[0] == "#" or cells[0].startswith("# ")) and not any(map(is_number, cells))
 
 
 def extent_of(cells: list[str]) -> int:
@@ -43,12 +37,14 @@ def usual_width(rows: list[Row]) -> int:
 
 def find_body(rows: list[Row], header: bool | None) -> tuple[list[Row], list[Row]]:
     """Split off the title and the header. No row that could be an item is ever skipped."""
-    rows = [row for row in rows if not is_comment(row, rows[0])]
+    rows = rows[:1] + [row for row in rows[1:] if not is_comment(row)]  # NumPy's header is one
     numeric = [row for row in rows[: 10 * _PREAMBLE_ROWS] if any(map(is_number, row.cells))]
     if not numeric:
         if not rows:
-            raise InputError("it is empty")
+            raise NoRows
         last = rows[-1]
+        if len(rows) == 1 and header is not False and not any(map(is_meant_as_number, last.cells)):
+            return rows, []
         raise InputError(
             f"it holds no numbers: row {last.number}, column 1 is {last.cells[0]!r:.40}; "
             "for text, name its column with --columns, or say --lines"
@@ -77,7 +73,8 @@ def find_body(rows: list[Row], header: bool | None) -> tuple[list[Row], list[Row
             if adjoins and all(filled(row)) and not header:
                 raise InputError(
                     f"row {row.number}, column {columns[0] + 1}: {row.cells[columns[0]]!r:.40} is "
-                    "not a number; if this row belongs to the header, say --header"
+                    "not a number; say --header if this row is part of it, or --text for a "
+                    "column of text"
                 )
             if all(filled(row)):
                 start, names = position + 1, position
@@ -93,12 +90,7 @@ def find_body(rows: list[Row], header: bool | None) -> tuple[list[Row], list[Row
     elif header is False and has_header:
         start -= 1
     elif header is None and not has_header and _may_be_header(first, rows[start + 1 : start + 50]):
-        raise InputError(
-            f"row {first.number}, column 1: this row could be a header or an item; "
-            "say --header or --no-header"
-        )
-    if start >= len(rows):
-        raise InputError("it has a header but no rows")
+        raise _header_or_item(first)
     return rows[:start], rows[start:]
 
 
@@ -151,46 +143,59 @@ def is_text(body: list[Row], column: int) -> bool:
 
 def find_text(rows: list[Row], dialect: Dialect) -> int | None:
     """Count the rows of title and header if the user has named a text column, or else give None."""
-    terms = named_terms(dialect.columns)
-    if not (terms and rows):
+    choice = dialect.text or dialect.columns
+    if not ((terms := named_terms(choice) or dialect.text) and rows):
         return None
     width, by_number = usual_width(rows), all(re.fullmatch(r"[\d-]+", term) for term in terms)
     for position, row in enumerate(rows[:_PREAMBLE_ROWS]):
         if not (may_name_columns(row, width) or by_number) or 2 * len(row.cells) < width:
             continue
         try:
-            chosen = choose_columns(
-                str(dialect.columns), range(max(width, len(row.cells))), [row.cells]
-            )
+            chosen = choose_columns(str(choice), range(max(width, len(row.cells))), [row.cells])
         except InputError:
             continue
-        if not (body := rows[position + 1 :]) and not by_number:
-            raise InputError("it has a header but no rows")
-        if not any(is_text(body or rows, column) for column in chosen):
+        body = rows[position + 1 :]
+        has_numbers = any(is_number(cell) for own in body or rows for cell in own.cells)
+        if has_numbers and not (dialect.text or any(is_text(body or rows, c) for c in chosen)):
             return None
         return position + (not by_number or _has_header(row, body, dialect.header))
+    if dialect.text or not any(is_number(cell) for row in rows for cell in row.cells):
+        names = next((row for row in rows if len(row.cells) > 1), rows[0]).cells
+        choose_columns(str(choice), range(len(names)), [names])  # to name a typo
     return None
+
+
+def delimiter_of_numbers(sample: list[str]) -> str:
+    """Guess a table's delimiter, as the one that splits the most cells into numbers."""
+
+    def fit(delimiter: str) -> tuple[bool, float, bool]:
+        rows = [row.cells for row in sample_rows(sample, delimiter)]
+        numeric = [cells for cells in rows if any(map(is_number, cells))]
+        body = [cells for cells in numeric if len(cells) > 1]
+        if not body or len(body) < len(numeric) * (0.6 if delimiter == " " else 0.5):
+            return False, 0.0, delimiter == ","
+        filled = [cell for cells in rows for cell in cells if cell]
+        share = sum(map(is_number, filled)) / len(filled)
+        # Spaces and commas also occur inside cells, so tabs and semicolons need less to win.
+        strong = delimiter in "\t;|" and len(body) >= len(rows) / 2
+        return True, share + strong - (delimiter == " ") / 2, False
+
+    return max("\t;|, ", key=fit)
 
 
 def delimiter_of_text(sample: list[str]) -> str:
     """Guess a table's delimiter, as the one that gives most rows the same number of cells."""
 
     def fit(delimiter: str) -> tuple[float, bool]:
-        rows: list[Row] = []
-        with suppress(InputError):
-            rows += itertools.islice(rows_of_numbers(sample, delimiter, strict=False), _SAMPLE_ROWS)
-        [(width, count)] = Counter(len(row.cells) for row in rows).most_common(1) or [(0, 0)]
+        widths = [len(row.cells) for row in sample_rows(sample, delimiter)]
+        [(width, count)] = Counter(widths).most_common(1) or [(0, 0)]
+        # In sentences that were saved without quotes, a space follows every delimiter.
         is_table = width > 1 and (
-            len(rows[0].cells) == width or not _are_sentences(rows, delimiter)
+            widths[0] == width or re.search(rf"{re.escape(delimiter)}(?! )", "".join(sample))
         )
-        return count / len(rows) if is_table else 0.0, delimiter == "\t"
+        return count / len(widths) if is_table else 0.0, delimiter == "\t"
 
     return max("\t;|,", key=fit)
-
-
-def _are_sentences(rows: list[Row], delimiter: str) -> bool:
-    """Return whether a space follows every delimiter, as in text that was saved without quotes."""
-    return not any(re.search(rf"{re.escape(delimiter)}(?! )", row.written) for row in rows)
 
 
 def _has_header(first: Row, below: list[Row], header: bool | None) -> bool:
@@ -200,7 +205,11 @@ def _has_header(first: Row, below: list[Row], header: bool | None) -> bool:
     for column, cell in enumerate(first.cells):
         if below and cell.strip() and not is_text(below, column):
             return not is_number(cell.strip())
-    raise InputError(
+    raise _header_or_item(first)
+
+
+def _header_or_item(first: Row) -> InputError:
+    return InputError(
         f"row {first.number}, column 1: this row could be a header or an item; "
         "say --header or --no-header"
     )

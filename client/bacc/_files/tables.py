@@ -1,154 +1,123 @@
-"""Reading CSV and TSV files as people really save them. An ambiguous file is refused.
-
-A table's layout is inferred from its head, which is its first block, or the whole table if it is
-read at once. Every later row is checked against that layout.
-"""
+"""Reading CSV and TSV files and worksheets as people really save them."""
 
 import itertools
 import re
-import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from functools import partial
-from typing import Any
 
-import numpy as np
-
-from bacc._files.blocks import converted, grouped
-from bacc._files.columns import choose_columns, named_terms, split_kept
-from bacc._files.contents import Dialect, FileBatch, Reading
-from bacc._files.numbers import Number, is_number
-from bacc._files.rows import (
-    Row,
-    delimiter_of_numbers,
-    half_quoted,
-    rows_of_numbers,
-    rows_of_text,
-    stated_delimiter,
-)
+from bacc._files.blocks import converted
+from bacc._files.columns import name_of, named_terms, select, side_by_side
+from bacc._files.contents import TEXT_HINT, Dialect, FileBatch, NoRows, Reading
+from bacc._files.numbers import is_gap, is_number
+from bacc._files.rows import Row, column_of, row_groups, stated_delimiter
 from bacc._files.table_cells import NumberColumns
 from bacc._files.table_layout import (
+    delimiter_of_numbers,
     delimiter_of_text,
     extent_of,
     find_body,
     find_text,
     is_comment,
     is_one_column,
-    is_text,
     may_name_columns,
     usual_width,
 )
-from bacc._files.text import Guessed, TextFile, garbled
+from bacc._files.text import TextFile
 from bacc_common.errors import InputError
 
-_GROUP_CHARACTERS = 2**20  # as cells they take ten times the memory
-_HEAD_ROWS = 64  # at least, however long they are
+Groups = Callable[[], Iterable[list[Row]]]
+"""A function that starts a pass over a table's rows."""
+
+_HEAD_ROWS = 64, 4096  # at least, however long they are, and at most
+_STRAY = 0.1  # of a column's cells may be text among digits, before it may be text itself
 _TOTALS = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
 def table_blocks(text: TextFile, dialect: Dialect, reading: Reading) -> Iterator[FileBatch]:
     """Read a table's rows as blocks of items. A single column gives scalars or texts."""
-    if named_terms(dialect.columns) and not holds_numbers(text, dialect):
-        delimiter = stated_delimiter(text.sample, dialect.delimiter)
-        delimiter = delimiter or delimiter_of_text(text.sample)
-        sample = [*rows_of_numbers(text.sample, delimiter, strict=False)]
-        if (start := find_text(sample, dialect)) is not None:
-            return _blocks_with_text(text, sample[:start], sample, delimiter, dialect, reading)
-        if sample and not any(is_number(cell) for row in sample for cell in row.cells):
-            names = next((row for row in sample if len(row.cells) > 1), sample[0]).cells
-            choose_columns(str(dialect.columns), range(len(names)), [names])  # to name a typo
-    return _blocks_of_numbers(text, dialect, reading)
+    may_be_text = dialect.text or (
+        named_terms(dialect.columns) and not holds_numbers(text, dialect)
+    )
+    table = _with_text(text, dialect, reading) if may_be_text else None
+    blocks = (table or _of_numbers(text, dialect, reading)).blocks()
+    return (block._replace(progress=text.progress) for block in blocks)
 
 
 def sheet_blocks(rows: list[Row], dialect: Dialect, reading: Reading) -> Iterator[FileBatch]:
     """Read a worksheet's rows as blocks of items. They are in memory, and split into cells."""
-    if (start := find_text(rows, dialect)) is None:
-        preamble, body = find_body(rows, dialect.header)
-    else:
-        preamble, body = rows[:start], rows[start:]
-    table = _Table(preamble, body, "\t", dialect, reading, has_text=start is not None)
-    return table.blocks(iter(()), lambda: body, lambda: 1.0)
+    start = find_text(head := _head([rows]), dialect)
+    above = find_body(head, dialect.header)[0] if start is None else head[:start]
+    return _Table(lambda: [rows], above, "\t", dialect, reading, start is not None).blocks()
 
 
 def holds_numbers(text: TextFile, dialect: Dialect) -> bool:
     """Return whether the first rows of a file can be read as a table of numbers."""
-    with warnings.catch_warnings(action="ignore"), suppress(InputError):
-        return bool(next(_blocks_of_numbers(text, dialect, Reading(in_blocks=True))))
+    with suppress(InputError):
+        table = _of_numbers(text, dialect, Reading())
+        return not table.texts and bool(next(table.blocks()))
     return False
 
 
-def _blocks_of_numbers(text: TextFile, dialect: Dialect, reading: Reading) -> Iterator[FileBatch]:
-    delimiter = stated_delimiter(text.sample, dialect.delimiter) or delimiter_of_numbers(
-        text.sample
-    )
-    head = _head(rows := rows_of_numbers(lines := text.lines(), delimiter), reading)
-    preamble, body = find_body(head, dialect.header)
-    if dialect.delimiter is None and is_one_column(preamble, body, delimiter, dialect.decimal):
-        head = _head(rows := rows_of_numbers(lines := text.lines(), delimiter := ";"), reading)
-        preamble, body = find_body(head, dialect.header)
+def _of_numbers(text: TextFile, dialect: Dialect, reading: Reading) -> "_Table":
+    """Find a table by where its numbers begin."""
+    stated = stated_delimiter(text.sample, dialect.delimiter)
+    delimiter = stated or delimiter_of_numbers(text.sample)
 
-    def every_row() -> Iterator[Row]:
-        return (r for r in rows_of_numbers(text.lines(), delimiter) if r.number >= body[0].number)
+    def groups() -> Iterator[list[Row]]:
+        return row_groups(text.chunks(), delimiter)
 
-    rest = (row for row in rows if not is_comment(row, head[0]))
-    table = _Table(preamble, body, delimiter, dialect, reading, has_text=False)
-    return table.blocks(rest, every_row, lambda: lines.progress)
+    above, body = find_body(_head(groups()), dialect.header)
+    if dialect.delimiter is None and is_one_column(above, body, delimiter, dialect.decimal):
+        delimiter = ";"
+        above, body = find_body(_head(groups()), dialect.header)
+    return _Table(groups, above, delimiter, dialect, reading)
 
 
-def _blocks_with_text(
-    text: TextFile,
-    preamble: list[Row],
-    sample: list[Row],
-    delimiter: str,
-    dialect: Dialect,
-    reading: Reading,
-) -> Iterator[FileBatch]:
-    """Read a table in which the user has named a column of text.
-
-    Spaces around a text belong to it, unless the file pads every cell with them.
-    """
-    first = (preamble or sample)[-1 if preamble else 0].written
+def _with_text(text: TextFile, dialect: Dialect, reading: Reading) -> "_Table | None":
+    """Find a table by the names of its columns, if the user has named one that holds text."""
+    delimiter = stated_delimiter(text.sample, dialect.delimiter) or delimiter_of_text(text.sample)
+    head = _head(row_groups(text.chunks(), delimiter, has_text=True))
+    if (start := find_text(head, dialect)) is None:
+        return None
+    # Spaces around a text belong to it, unless the file pads every cell with them.
+    first = "".join(text.sample[head[max(start - 1, 0)].number - 1 :][:1])
     is_padded = delimiter == " " or bool(re.match(rf'[^"]*?{re.escape(delimiter)} ', first))
-    parse = partial(rows_of_numbers, strict=False) if is_padded else rows_of_text
-    last_line = preamble[-1].number if preamble else 0
 
-    def body(lines: Iterable[str]) -> Iterator[Row]:
-        return (row for row in parse(lines, delimiter) if row.number > last_line)
+    def groups() -> Iterator[list[Row]]:
+        return row_groups(text.chunks(), delimiter, True, is_padded)
 
-    if not (head := _head(rest := body(lines := text.lines()), reading)):
-        raise InputError("it has a header but no rows")
-    table = _Table(preamble, head, delimiter, dialect, reading, has_text=True)
-    return table.blocks(rest, lambda: map(_stripped, body(text.lines())), lambda: lines.progress)
+    return _Table(groups, head[:start], delimiter, dialect, reading, True, is_padded)
 
 
-def _head(rows: Iterator[Row], reading: Reading) -> list[Row]:
-    return next(_groups(rows, _HEAD_ROWS), []) if reading.in_blocks else [*rows]
-
-
-def _groups(rows: Iterable[Row], least: int = 1) -> Iterator[list[Row]]:
-    return grouped(rows, lambda row: len(row.written), least, _GROUP_CHARACTERS)
-
-
-def _stripped(row: Row) -> Row:
-    return row._replace(cells=[c if isinstance(c, Number) else c.strip() for c in row.cells])
+def _head(groups: Iterable[list[Row]]) -> list[Row]:
+    """Return a table's first rows, stripped. Its layout is inferred from them."""
+    (least, most), head = _HEAD_ROWS, list[Row]()
+    for group in groups:
+        head += map(Row.stripped, group[: most - len(head)])
+        if len(head) >= least:
+            break
+    return head
 
 
 class _Table:
-    """Converts rows to items, with columns inferred from the `preamble` and the body's `head`."""
+    """Converts the rows below those `above`, which are a title and a header, to items."""
 
     def __init__(
         self,
-        preamble: list[Row],
-        head: list[Row],
+        groups: Groups,
+        above: list[Row],
         delimiter: str,
         dialect: Dialect,
         reading: Reading,
-        has_text: bool,
+        has_text: bool = False,
+        is_padded: bool = True,
     ) -> None:
-        self._head, self._delimiter, self._dialect = head, delimiter, dialect
-        self._reading, self._last = reading, head[-1]
-        self._width = usual_width(head)
-        headers = [row for row in preamble if may_name_columns(row, self._width)]
+        self._groups, self._start = groups, above[-1].number if above else 0
+        self._reading, self._has_text, self._is_padded = reading, has_text, is_padded
+        head = _head(self._body())
+        self._width = usual_width(head or above[-1:])
+        headers = [row for row in above if may_name_columns(row, self._width)]
         self._names = names = headers[-1] if headers else Row(0, [])
         self._check_widths([] if reading.skips_errors else head)
         if headers and len(names.cells) < self._width:
@@ -158,121 +127,123 @@ class _Table:
                 "remove it if it is a title"
             )
         columns = range(max(self._width, extent_of(names.cells)))
-        present = [c for c in columns if names.cell(c) or any(row.cell(c) for row in head)]
+        present = [c for c in columns if names.cell(c) or any(column_of(head, c))]
         self._unused = [] if dialect.columns else sorted({*columns} - {*present})
-        self._chosen, self._kept = self._choose(present, [row.cells for row in headers])
-        self._texts = [c for c in self._chosen if has_text and is_text(head, c)]
-        for name in self._kept:
-            if isinstance(names.written, Guessed) and not name.isascii():
-                raise garbled(names.number, "kept text", name)
-
-    def blocks(
-        self,
-        rest: Iterator[Row],
-        every_row: Callable[[], Iterable[Row]],
-        progress: Callable[[], float],
-    ) -> Iterator[FileBatch]:
-        """Convert the head and the `rest` to blocks. `every_row` starts another pass over both."""
-        columns = [column for column in self._chosen if column not in self._texts]
-        takes_gaps = self._reading.takes_gaps or bool(self._texts)
-        numbers = NumberColumns(
-            columns, self._names, self._delimiter, self._dialect.decimal, takes_gaps, every_row
+        self._chosen, self._kept, stated = select(dialect, present, [row.cells for row in headers])
+        if not head:
+            raise NoRows({name: [] for name in self._kept})
+        if dialect.columns is None and headers and not names.cell(first := self._chosen[0]):
+            raise InputError(
+                f"row {names.number}, column {first + 1}: this column has no name, like a saved "
+                f"index; leave it out with --columns ^{first + 1}, or choose with --columns"
+            )
+        self._by_name = bool(headers) and reading.by_name()
+        is_named = self._by_name or bool(named_terms(dialect.columns))
+        self.texts = {*self._chosen} & {*stated}
+        self.texts |= self._text_among({*self._chosen} - self.texts if is_named else set())
+        self._numeric = [column for column in self._chosen if column not in self.texts]
+        self._numbers = NumberColumns(
+            self._numeric,
+            names,
+            delimiter,
+            dialect.decimal,
+            reading.takes_gaps or bool(self.texts),
+            head,
+            lambda: itertools.chain.from_iterable(self._body()),
         )
-        numbers.settle_mark([*map(_stripped, self._head)] if self._texts else self._head)
+
+    def blocks(self) -> Iterator[FileBatch]:
+        """Convert all rows to blocks."""
 
         def groups() -> Iterator[list[Row]]:
-            for group, later in itertools.pairwise(
-                itertools.chain([self._head], _groups(rest), [[]])
-            ):
+            for group, later in itertools.pairwise(itertools.chain(self._body(), [[]])):
                 self._last = (later or group)[-1]
                 yield group
 
-        def convert(rows: list[Row]) -> FileBatch:
-            return self._batch(rows, numbers)._replace(progress=progress())
+        how = self._reading.skip, self._reading.skips_errors
+        return converted(groups(), self._batch, lambda rows: rows[0].number, *how)
 
-        return converted(groups(), convert, lambda rows: rows[0].number, self._reading)
+    def _body(self) -> Iterator[list[Row]]:
+        for group in self._groups():
+            rows = [
+                row
+                for row in group
+                if row.number > self._start
+                and (self._has_text or row.cells[0][:1] != "#" or not is_comment(row))
+            ]
+            if rows:
+                yield rows
 
-    def _choose(
-        self, present: list[int], headers: list[list[str]]
-    ) -> tuple[list[int], dict[str, int]]:
-        dialect, names = self._dialect, self._names
-        present, kept = split_kept(dialect.keep, present, headers)
-        if dialect.columns is not None:
-            return choose_columns(dialect.columns, present, headers, kept.values()), kept
-        if not present:
-            raise InputError("--keep leaves no column for the items; name those with --columns")
-        if headers and not names.cell(present[0]):
-            raise InputError(
-                f"row {names.number}, column {present[0] + 1}: this column has no name, like a "
-                f"saved index; leave it out with --columns ^{present[0] + 1}, or choose with "
-                "--columns"
-            )
-        return present, kept
+    def _text_among(self, columns: set[int]) -> set[int]:
+        """Find the columns in which most cells that are filled are not numbers.
 
-    def _batch(self, rows: list[Row], numbers: NumberColumns) -> FileBatch:
+        The first such cells decide. A text that comes among numbers later is an error, so where
+        errors are skipped, a column of digits is read on until it is clear that such texts are few.
+        """
+        texts, digits, numbers = Counter[int](), Counter[int](), Counter[int]()
+        undecided = columns
+        for rows in self._body() if columns else ():
+            for column in undecided:
+                cells = [cell.strip() for cell in column_of(rows, column)]
+                others = [cell for cell in cells if not cell.isdecimal()]
+                # An amount such as $5 is a faulty number, and does not make its column text.
+                filled = [is_number(cell.strip("$€£% ")) for cell in others if not is_gap(cell)]
+                digits[column] += len(cells) - len(others)
+                numbers[column] += len(cells) - len(others) + sum(filled)
+                texts[column] += len(filled) - sum(filled)
+            undecided = {
+                c
+                for c in undecided
+                if texts[c] <= digits[c] == numbers[c]
+                and (self._reading.skips_errors or not digits[c])
+            }
+            if not undecided:
+                break
+        for c in sorted(columns):
+            if _STRAY * (texts[c] + digits[c]) < texts[c] <= digits[c] == numbers[c]:
+                name = name_of(c, [self._names.cells])
+                raise InputError(f"the column {name!r:.40} mixes digits and text; {TEXT_HINT}")
+        return {column for column in columns if texts[column] > numbers[column]}
+
+    def _batch(self, rows: list[Row]) -> FileBatch:
         self._check_widths(rows)
-        for row, column in itertools.product(rows, self._unused):
-            if row.cell(column):
+        for column in self._unused:
+            for row in (row for row in rows if row.cell(column).strip()):
                 raise InputError(
                     f"row {row.number}, column {column + 1}: this column has no name, and is "
                     "empty in the first rows; choose the columns with --columns"
                 )
         if rows[-1] is self._last:
-            self._check_no_totals(rows[-1])
-        plain = [*map(_stripped, rows)] if self._texts else rows
-        table = numbers.values(plain) if len(self._chosen) > len(self._texts) else np.empty((0, 0))
-        values: Any = table[:, 0].copy() if table.shape[1] == 1 else table
-        if self._texts:
-            values = self._with_text(rows, table)
-        kept = {name: [row.cell(column) for row in plain] for name, column in self._kept.items()}
-        self._check_text(rows)
-        return FileBatch(values, kept, [row.number for row in rows])
-
-    def _with_text(self, rows: list[Row], table: Any) -> Any:
-        """Build the items of a table with text: a list for one column, or a dict for several."""
-        numbers = iter(table.T)
+            self._check_no_totals(rows[-1].stripped())
+        numbers = iter(self._numbers.values(rows) if self._numeric else ())
         columns = [
-            [str(row.cell(column)) for row in rows]
-            if column in self._texts
-            else next(numbers).copy()
+            self._text(rows, column, self._is_padded) if column in self.texts else next(numbers)
             for column in self._chosen
         ]
-        names = [self._names.cell(column) or f"column_{column + 1}" for column in self._chosen]
-        if len({*names}) < len(names):
-            raise InputError("two of the columns for the items have the same name")
-        return columns[0] if len(columns) == 1 else dict(zip(names, columns, strict=True))
+        names = [name_of(column, [self._names.cells]) for column in self._chosen]
+        kept = {name: self._text(rows, column, True) for name, column in self._kept.items()}
+        items = side_by_side(names, columns, self._by_name)
+        return FileBatch(items, kept, [row.number for row in rows])
+
+    def _text(self, rows: list[Row], column: int, strips: bool) -> list[str]:
+        for row in (row for row in rows if row.unquoted and row.cell(column) in row.unquoted):
+            raise InputError(
+                f"row {row.number}, column {column + 1}: the text {row.cell(column)!r:.40} would "
+                "lose its quotes; double them and quote the cell"
+            )
+        cells = column_of(rows, column)
+        return [getattr(cell, "shown", cell).strip() for cell in cells] if strips else cells
 
     def _check_widths(self, rows: list[Row]) -> None:
         width, most = self._width, max(self._width, len(self._names.cells))
-        for row in rows:
-            if row.flaw:
-                raise InputError(f"row {row.number}: {row.flaw}")
-            if len(row.cells) < width or (len(row.cells) > most and extent_of(row.cells) > most):
+        for row in (row for row in rows if not width <= len(row.cells) <= most):
+            if (extent := extent_of(row.stripped().cells)) > most or len(row.cells) < width:
                 raise InputError(
-                    f"row {row.number}, column {min(extent_of(row.cells), width) + 1}: "
-                    f"this row has {extent_of(row.cells)} cells and most have {width}"
+                    f"row {row.number}, column {min(extent, width) + 1}: "
+                    f"this row has {extent} cells and most have {width}"
                 )
 
     def _check_no_totals(self, last: Row) -> None:
         column = next((n for n, cell in enumerate(last.cells) if cell), 0)
-        if column not in self._texts and _TOTALS.fullmatch(last.cells[column]):
+        if column not in self.texts and _TOTALS.fullmatch(last.cells[column]):
             raise InputError(f"row {last.number}, column {column + 1}: remove this row of totals")
-
-    def _check_text(self, rows: list[Row]) -> None:
-        """Refuse text that a guessed encoding or the loss of its quotes may have altered."""
-        columns = dict.fromkeys(self._kept.values(), "kept text") | dict.fromkeys(
-            self._texts, "text"
-        )
-        for row in rows if columns else ():
-            if isinstance(row.written, Guessed):
-                for column, what in columns.items():
-                    if not row.cell(column).isascii():
-                        raise garbled(row.number, what, row.cell(column))
-            for written, read in (
-                half_quoted(row.written, self._delimiter) if '"' in row.written else ()
-            ):
-                if what := next((columns[c] for c in columns if row.cell(c) == read), ""):
-                    raise InputError(
-                        f"row {row.number}: the {what} {written!r:.40} would lose its quotes; "
-                        "double them and quote the cell"
-                    )

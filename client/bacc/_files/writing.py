@@ -5,13 +5,13 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
-from bacc._files.arrow_columns import load_arrow
 from bacc._files.atomic import check_writable, replacing
-from bacc._files.contents import Kept
+from bacc._files.cells import json_values
+from bacc._files.contents import Kept, load_arrow
 from bacc._files.output.arrays import write_npy, write_npz, write_safetensors
 from bacc._files.output.parquet import write_parquet
-from bacc._files.output.table import ResultTable, kept_text
-from bacc._files.output.text import kept_json, write_json_lines, write_table
+from bacc._files.output.table import ResultTable
+from bacc._files.output.text import write_json_lines, write_table
 from bacc_common.errors import InputError
 
 WRITERS: dict[str, Callable[[IO[bytes], ResultTable], None]] = {
@@ -38,11 +38,9 @@ def check_output(path: Path, keeps: bool = False) -> None:
 
 def kept_for(path: Path | None, kept: Kept) -> Kept:
     """Convert kept columns for the output's format. This can fail, so it is done before the job."""
-    suffix = path.suffix.lower() if path else ".csv"
-    if suffix == ".parquet":
+    if path and path.suffix.lower() == ".parquet":
         return kept
-    convert = kept_json if suffix == ".jsonl" else kept_text
-    return {name: convert(column, name) for name, column in kept.items()}
+    return {name: json_values(column, name) for name, column in kept.items()}
 
 
 def write_results(path: Path, table: ResultTable, draft: Path | None = None) -> None:

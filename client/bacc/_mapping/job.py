@@ -34,9 +34,11 @@ class Part(NamedTuple):
 class MapJob:
     """Runs a map's items in parts. Unless it `skips_errors`, the first failing item ends it."""
 
-    def __init__(self, sender: Sender, skips_errors: bool, witness: Any = None) -> None:
+    def __init__(
+        self, sender: Sender, skips_errors: bool, witness: Any = None, most_items: int = _MOST_ITEMS
+    ) -> None:
         self.sender, self.skips_errors = sender, skips_errors
-        self._size = _FIRST_ITEMS
+        self._size, self._most_items = _FIRST_ITEMS, most_items
         self._witness = witness
         """An item that has succeeded, which can be sent again to test that the function works."""
 
@@ -116,7 +118,7 @@ class MapJob:
     def _resize(self, count: int, outcome: Result | BaccError) -> None:
         """Grow the parts after a success, and shrink them after a failure to waste less work."""
         if isinstance(outcome, Result):
-            self._size = min(self._size * _STEP, self.sender.next_items, _MOST_ITEMS)
+            self._size = min(self._size * _STEP, self.sender.next_items, self._most_items)
         elif count > 1:
             self._size = max(min(self._size, count) // _STEP, 1)
 

@@ -40,6 +40,8 @@ class Offered(NamedTuple):
     versions: set[str]
     is_whole: bool
     """Whether the function needs each request in one call."""
+    takes_frame: bool
+    """Whether the function takes a table's columns by name."""
 
 
 class _PartCall(JobCall):
@@ -87,6 +89,7 @@ class Sender:
         return Offered(
             {worker.function_versions[self.function] for worker in having},
             any(self.function in worker.whole_functions for worker in having),
+            any(self.function in worker.frame_functions for worker in having),
         )
 
     def send(self, items: Any) -> Result | BaccError:

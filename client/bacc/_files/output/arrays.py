@@ -7,12 +7,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from bacc._files.arrays import SAFETENSORS_TYPES
 from bacc._files.blocks import BLOCK_BYTES
+from bacc._files.nulls import with_nan
 from bacc._files.output.table import ResultTable
+from bacc_common.data.arrays import holds_integers
 from bacc_common.errors import InputError
-
-_SAFETENSORS_NAMES = {np.dtype(code): name for name, code in SAFETENSORS_TYPES.items()}
 
 
 def write_npy(file: IO[bytes], table: ResultTable) -> None:
@@ -26,7 +25,7 @@ def write_npy(file: IO[bytes], table: ResultTable) -> None:
     _write_header(file, record := np.dtype([*types.items()]), table.rows)
     step = _rows_at_a_time(record)
     for block in table.blocks():
-        columns = {name: table.flat(name, column) for name, column in block.items()}
+        columns = {name: with_nan(table.flat(name, column)) for name, column in block.items()}
         for start in range(0, count := len(columns[next(iter(columns))]), step):
             records = np.empty(min(step, count - start), record)
             for name, column in columns.items():
@@ -45,14 +44,14 @@ def write_npz(file: IO[bytes], table: ResultTable) -> None:
 
 def write_safetensors(file: IO[bytes], table: ResultTable) -> None:
     """Write a .safetensors file with a tensor for each output, widest type first for alignment."""
-    if any(form.kind != "numbers" for form in table.forms.values()):
+    if any(form.kind in ("text", "objects") for form in table.forms.values()):
         raise InputError("a .safetensors file cannot hold text labels; write .npz or .csv")
     types = sorted(_entry_types(table).items(), key=lambda pair: -pair[1].base.itemsize)
     header, end = {}, 0
     for name, entry in types:
-        start, end = end, end + table.counts[name] * entry.itemsize
+        start, end, kind = end, end + table.counts[name] * entry.itemsize, entry.base.kind
         header[name] = {
-            "dtype": _SAFETENSORS_NAMES[entry.base],
+            "dtype": "BOOL" if kind == "b" else f"{kind.upper()}{8 * entry.base.itemsize}",
             "shape": [table.counts[name], *entry.shape],
             "data_offsets": [start, end],
         }
@@ -66,9 +65,16 @@ def write_safetensors(file: IO[bytes], table: ResultTable) -> None:
 def _entry_types(table: ResultTable) -> dict[str, np.dtype[Any]]:
     """Find each column's dtype, with the shape of one entry.
 
-    Text is as wide as its longest entry.
+    Text is as wide as its longest entry. A null is NaN, so that it makes floats of integers.
     """
-    numbers = {name: form.dtype for name, form in table.forms.items() if form.kind == "numbers"}
+    numbers = {}
+    for name, form in table.forms.items():
+        if form.kind in ("null", "numbers"):
+            numbers[name] = form.dtype
+        if name in numbers and form.has_nulls and form.dtype.kind != "f":
+            if not holds_integers("float64", form.largest):
+                raise InputError(f"no array holds the nulls and the integers of {name!r:.40}")
+            numbers[name] = np.dtype(float)
     names = [*table.kept.values(), *table.forms]
     widths = {name: 1 for name in names if name not in numbers}
     for block in table.blocks() if widths else ():
@@ -91,7 +97,7 @@ def _write_header(file: IO[bytes], entry: np.dtype[Any], count: int) -> None:
 def _write_column(file: IO[bytes], table: ResultTable, name: str, entry: np.dtype[Any]) -> None:
     step = _rows_at_a_time(entry)
     for block in table.blocks():
-        column = table.flat(name, block[name])
+        column = with_nan(table.flat(name, block[name]))
         for start in range(0, len(column), step):
             file.write(np.asarray(column[start : start + step], entry.base).tobytes())
 

@@ -1,35 +1,39 @@
-"""Writing results as Parquet. A column that was kept from a Parquet input keeps its type."""
+"""Writing results as Parquet, in which they keep their types."""
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
-from bacc._files.arrow_columns import cell_text, load_arrow
+import numpy as np
+
+from bacc._files.cells import cell_text
+from bacc._files.contents import load_arrow
+from bacc._files.output.forms import entries_of
 from bacc._files.output.table import ResultTable
+from bacc_common.data.packed import PackedList
 
 _GROUP_BYTES = 2**24  # of a row group, at most, as it is put together in memory
 _GROUP_ROWS = 2**16
-_TYPES = {
-    frozenset({bool}): "bool",
-    frozenset({int}): "int64",
-    frozenset({float}): "float64",
-    frozenset({int, float}): "float64",
-}
+_MOST_FIELDS = 256  # of a record, beyond which its keys are data
 
 
 def write_parquet(file: IO[bytes], table: ResultTable) -> None:
-    """Write a Parquet file, in which arrays become fixed-size lists.
-
-    The row groups do not depend on where the blocks end.
-    """
-    arrow, types = load_arrow(), _kept_types(table)
+    """Write a Parquet file, whose row groups do not depend on where the blocks end."""
+    arrow, types = load_arrow(), _types_of_lists(table)
+    types |= {
+        n: arrow.ipc.read_schema(arrow.py_buffer(own))[0].type for n, own in table.types.items()
+    }
 
     def pieces() -> Iterator[Any]:
         for block in table.blocks():
-            yield arrow.table({n: _column(table, n, own, types.get(n)) for n, own in block.items()})
+            columns = [_column(name, own, types.get(name)) for name, own in block.items()]
+            schema = arrow.schema([own.field(0) for own in columns])
+            yield arrow.Table.from_arrays([own[0] for own in columns], schema=schema)
 
-    row_bytes = sum(piece.nbytes for piece in pieces()) / max(table.rows, 1)
-    rows = min(2 ** max(int(math.log2(_GROUP_BYTES / max(row_bytes, 1))), 0), _GROUP_ROWS)
+    row_bytes = max(table.bytes / max(table.rows, 1), 1)
+    rows = min(2 ** max(int(math.log2(_GROUP_BYTES / row_bytes)), 0), _GROUP_ROWS)
     pending = next(rest := pieces())
     with load_arrow("parquet").ParquetWriter(file, pending.schema) as writer:
         for piece in rest:
@@ -40,43 +44,133 @@ def write_parquet(file: IO[bytes], table: ResultTable) -> None:
         writer.write_table(pending.combine_chunks(), rows)
 
 
-def _kept_types(table: ResultTable) -> dict[str, str]:
-    """Find the Arrow type of each column kept from JSON whose values all have the same type.
+class _CommonType:
+    """Finds the Arrow type that holds all of a column's values unchanged.
 
-    The other columns are written as text.
+    pyarrow's own inference sees one block, and would make 1.0 of True among floats.
     """
-    kinds: dict[str, set[type]] = {}
-    largest: dict[str, int] = {}
-    for block in table.blocks() if table.kept else ():
-        for name in table.kept.values():
-            if isinstance(column := block[name], list):
-                kinds.setdefault(name, set()).update(type(v) for v in column if v is not None)
-                integers = (abs(value) for value in column if type(value) is int)
-                largest[name] = max([largest.get(name, 0), *integers])
-    return {
-        name: _TYPES[frozenset(own)]
-        for name, own in kinds.items()
-        if frozenset(own) in _TYPES and largest[name] < (2**53 if float in own else 2**63)
+
+    def __init__(self) -> None:
+        self._kinds: set[Any] = set()
+        self._inner = defaultdict[Any, _CommonType](_CommonType)
+        self._has_long_integers = False
+
+    def add(self, values: Iterable[Any]) -> None:
+        by_class = defaultdict[type, list[Any]](list)
+        for value in values:
+            by_class[type(value)].append(value)
+        for kind, own in by_class.items():
+            if issubclass(kind, list | tuple | range | np.ndarray):
+                self._kinds.add(list)
+                heads = (v[:1] if getattr(v, "dtype", object) != object else v for v in own)  # noqa: E721
+                self._inner[list].add(itertools.chain.from_iterable(heads))
+            elif kind is dict:
+                self._kinds.add(dict)
+                for key in dict.fromkeys(itertools.chain.from_iterable(own)):
+                    if len(self._inner) <= _MOST_FIELDS:
+                        self._inner[key].add([record.get(key) for record in own])
+            elif own[0] is not None:
+                self._add_leaves(own)
+
+    def found(self) -> Any:
+        """Return the type, or None if there is none."""
+        arrow, inner = load_arrow(), {key: own.found() for key, own in self._inner.items()}
+        if self._kinds == {list}:
+            return inner[list] and arrow.list_(inner[list])
+        if self._kinds == {dict}:
+            fits = all(isinstance(key, str) and own is not None for key, own in inner.items())
+            return arrow.struct(inner) if fits and 0 < len(inner) <= _MOST_FIELDS else None
+        if len(self._kinds) <= 1:
+            return next(iter(self._kinds), arrow.null())
+        names = {str(kind).rstrip("0123456789(), ") for kind in self._kinds}
+        is_numbers = names <= {"int", "float", "double"} and not self._has_long_integers
+        if not (is_numbers or names in ({"int"}, {"decimal"})):
+            return None
+        schemas = [arrow.schema({"": kind}) for kind in self._kinds]
+        return arrow.unify_schemas(schemas, promote_options="permissive")[0].type
+
+    def _add_leaves(self, own: list[Any]) -> None:
+        if isinstance(own[0], int | np.integer):
+            self._has_long_integers |= max(max(own), -int(min(own))) > 2**53
+        is_alike = isinstance(own[0], str | bytes)
+        try:
+            self._kinds.add(load_arrow().array([own[0][:0]] if is_alike else own).type)
+        except (load_arrow().ArrowException, OverflowError):
+            self._kinds.add(None)
+
+
+def _types_of_lists(table: ResultTable) -> dict[str, Any]:
+    """Find the type of each column that is a list of Python's values, or None if they are mixed."""
+    names = [name for name, own in next(table.blocks()).items() if isinstance(own, list)]
+    names += [name for name, form in table.forms.items() if form.kind == "objects"]
+    found = {name: _CommonType() for name in names if name not in table.types}
+    for block in table.blocks() if found else ():
+        for name, common in found.items():
+            common.add(block[name])
+    texts = {
+        name: load_arrow().string() for name, own in table.forms.items() if own[:2] == ("text", ())
     }
+    return texts | {name: common.found() for name, common in found.items()}
 
 
-def _column(table: ResultTable, name: str, column: Any, kept_type: str | None) -> Any:
+def _column(name: str, column: Any, kind: Any) -> Any:
+    """Convert a block's column to an Arrow table of one column, whose type may be given."""
     arrow = load_arrow()
-    if (form := table.forms.get(name)) is None:
-        if kept_type is not None:
-            return arrow.array(column, kept_type)
-        if isinstance(column, list):
-            return _texts([None if value is None else cell_text(value) for value in column])
-        return column
-    flat = (table.flat(name, column) if form.kind == "json" else column).ravel()
-    values = arrow.array(flat) if form.kind == "numbers" else _texts(flat.tolist())
-    for size in reversed(form.shape):
-        values = arrow.FixedSizeListArray.from_arrays(values, size)
+    if isinstance(column, arrow.Table):
+        return arrow.Table.from_arrays(
+            column.columns, schema=arrow.schema([column.field(0).with_name(name)])
+        )
+    if isinstance(column, PackedList) and column.kind == "TEXT":
+        values = _texts(column)
+    elif isinstance(column, np.ndarray) and (column.dtype != object or column.ndim > 1):
+        values = _nested(column, kind)
+    else:
+        entries = entries_of(column)
+        if kind is None:
+            entries, kind = [None if own is None else cell_text(own) for own in entries], "string"
+        values = arrow.array([*map(_plain, entries)], kind)
+    is_final = kind is None or isinstance(kind, arrow.FixedShapeTensorType)
+    return arrow.table({name: values if is_final else values.cast(kind)})
+
+
+def _texts(packed: PackedList) -> Any:
+    arrow = load_arrow()
+    buffers = [None, arrow.py_buffer(packed.offsets), arrow.py_buffer(packed.data)]
+    ended = arrow.Array.from_buffers(arrow.large_binary(), len(packed), buffers)
+    try:
+        return load_arrow("compute").binary_slice(ended, 0, -1).cast("large_string")
+    except arrow.ArrowInvalid:
+        return arrow.array([*map(_plain, entries_of(packed))], "large_string")
+
+
+def _nested(array: Any, kind: Any) -> Any:
+    """Convert an array to fixed-size lists, in which a list of nothing but nulls is null."""
+    arrow = load_arrow()
+    nulls: Any = np.ma.getmaskarray(array).ravel()
+    is_text, flat = array.dtype.kind in "UO", np.asarray(array).ravel()
+    values = arrow.array(
+        [*map(_plain, flat)] if is_text else flat,
+        "string" if is_text else None,
+        nulls if nulls.any() else None,
+    )
+    if "decimal" in str(kind):  # which the function got as floats
+        values = values.cast("string")
+    for size in reversed(array.shape[1:]):
+        nulls = nulls.reshape(-1, size).all(axis=1)
+        values = arrow.FixedSizeListArray.from_arrays(
+            values, size, mask=arrow.array(nulls) if nulls.any() else None
+        )
     return values
 
 
-def _texts(texts: list[str | None]) -> Any:
-    try:
-        return load_arrow().array(texts, "string")
-    except UnicodeError:  # half of an emoji, say, or a file's name that is not UTF-8
-        return _texts([text and text.encode(errors="replace").decode() for text in texts])
+def _plain(value: Any) -> Any:
+    """Replace the arrays in a value by lists, and the likes of half an emoji by "?"."""
+    if isinstance(value, str):
+        return value if value.isascii() else value.encode(errors="replace").decode()
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
+        return value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | range | np.ndarray):
+        return [*map(_plain, value)]
+    return (*map(_plain, value),) if isinstance(value, tuple) else value

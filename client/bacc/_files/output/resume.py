@@ -1,16 +1,6 @@
 """The resume file, which holds a job's results until all are there and become its output.
 
-Version 1 starts with a line of JSON that has `format`, `version` and `job`. Records follow, each
-with its size (8 bytes) and CRC-32 (4 bytes), little-endian, and then a serialised `Value`. That is
-the text of one item's failure, or a dict with the results of consecutive items:
-
-    count    how many items
-    numeric  whether those were arrays
-    values   by output, where a single one has the empty name: an array, or the kind, offsets and
-             data of a `PackedList`
-    kept     the kept columns, as text in JSON or as bytes in Arrow's IPC stream format
-
-The first record that is cut off or damaged ends the file.
+docs/reference/batch-jobs.md has its format.
 """
 
 import fcntl
@@ -21,14 +11,14 @@ import struct
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from bacc._files.arrow_columns import column_of, load_arrow
-from bacc._files.contents import Kept
+from bacc._files.atomic import sync_name
+from bacc._files.contents import Kept, load_arrow
 from bacc._files.output.table import Block
 from bacc._files.source import reopened, size_of
 from bacc_common.data.batch import batch_of, count_items, fields_of
@@ -36,10 +26,11 @@ from bacc_common.data.packed import PackedList
 from bacc_common.data.values import as_array, decode_value, encode_value
 from bacc_common.errors import InputError
 
-FORMAT, VERSION = "bacc-resume", 1
+FORMAT, VERSION = "bacc-resume", 2
 
 _START = json.dumps({"format": FORMAT}).encode()[:-1]
 _FRAME = struct.Struct("<QI")
+_PRIVATE = 0o600
 _SYNC_SECONDS = 1.0  # of results that a power cut may lose
 
 
@@ -55,8 +46,11 @@ class ResumeFile:
         start = reopened(file).read(len(_START))
         if not _START.startswith(start) and any(start):  # a power cut can leave zeros
             raise InputError(f"{name} is in the way, and is no resume file; move or delete it")
+        with suppress(OSError):  # not every file system has modes
+            os.fchmod(file.fileno(), _PRIVATE)
+        self._load()
 
-    def load(self) -> None:
+    def _load(self) -> None:
         """Read the results that the file already has, so that new results are appended to them."""
         line = reopened(self._file).readline()
         if not (line.startswith(_START) and line.endswith(b"\n")):
@@ -66,17 +60,17 @@ class ResumeFile:
             version, job = header["version"], header.get("job")
         except (ValueError, KeyError):
             raise InputError(f"{self.name} is damaged; delete it to start again") from None
-        if version != VERSION:
+        if version not in range(1, VERSION + 1):
             raise InputError(
-                f"{self.name} has format version {version!r:.20}, and this bacc reads {VERSION}; "
-                "upgrade bacc, or delete it to start again"
+                f"{self.name} has format version {version!r:.20}, and this bacc reads up to "
+                f"{VERSION}; upgrade bacc, or delete it to start again"
             )
         for end, record in self._records(size_of(self._file)):
             self.job, self._end = job, end
             self._count(record)
 
     def add(self, job: dict[str, Any], outcome: Block | str) -> None:
-        """Append some results or a failure. Without `load`, the first call overwrites the file."""
+        """Append some results or a failure."""
         record = outcome if isinstance(outcome, str) else _packed(outcome)
         message = encode_value(record).SerializeToString()
         header = json.dumps({"format": FORMAT, "version": VERSION, "job": job}).encode() + b"\n"
@@ -93,6 +87,10 @@ class ResumeFile:
             raise InputError(f"cannot write {self.name}: {error.strerror}") from None
         self.job, self._end = job, self._file.tell()
         self._count(record)
+
+    def clear(self) -> None:
+        """Have the next results overwrite those that the file has."""
+        self.job, self.done, self.failed, self._end = None, 0, 0, 0
 
     def blocks(self) -> Iterator[Block]:
         """Yield the saved results in order, without the items that have failed."""
@@ -135,7 +133,8 @@ def locked(path: Path) -> Iterator[ResumeFile]:
     """Open the resume file at `path` with an exclusive lock, and remove it if it stays empty."""
     while True:
         try:
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+            descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, _PRIVATE)
+            sync_name(path)
         except OSError as error:
             raise InputError(f"cannot write {path}: {error.strerror}") from None
         with os.fdopen(descriptor, "r+b", buffering=0) as file:
@@ -159,11 +158,12 @@ def _packed(block: Block) -> dict[str, Any]:
     values = {
         name: (own.kind, own.offsets - own.offsets[0], own.content)
         if isinstance(own, PackedList)
-        else np.asarray(own)
+        else np.asanyarray(own)
         for name, own in fields_of(block.values).items()
     }
     count, kept = count_items(block.values), _packed_kept(block.kept)
-    return {"count": count, "numeric": block.numeric_input, "values": values, "kept": kept}
+    record = {"count": count, "numeric": block.numeric_input, "values": values, "kept": kept}
+    return record | {"types": block.types}
 
 
 def _unpacked(record: dict[str, Any]) -> Block:
@@ -171,21 +171,24 @@ def _unpacked(record: dict[str, Any]) -> Block:
         name: PackedList(*own) if isinstance(own, tuple) else own
         for name, own in record["values"].items()
     }
-    return Block(batch_of(values), _unpacked_kept(record["kept"]), record["numeric"])
+    kept = _unpacked_kept(record["kept"])
+    return Block(batch_of(values), kept, record["numeric"], record.get("types", {}))
 
 
 def _unpacked_kept(packed: str | bytes) -> Kept:
     if isinstance(packed, str):
         return dict(json.loads(packed))
     table = load_arrow().ipc.open_stream(packed).read_all()
-    return {name: column_of(table, name) for name in table.column_names}
+    return {name: table.select([name]) for name in table.column_names}
 
 
 def _packed_kept(kept: Kept) -> str | bytes:
     if all(isinstance(column, list) for column in kept.values()):
         return json.dumps(kept)
     arrow = load_arrow()
-    table, sink = arrow.table(kept), arrow.BufferOutputStream()
+    schema = arrow.schema([column.field(0).with_name(name) for name, column in kept.items()])
+    table = arrow.Table.from_arrays([column[0] for column in kept.values()], schema=schema)
+    sink = arrow.BufferOutputStream()
     with arrow.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
     return bytes(sink.getvalue())

@@ -8,9 +8,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from bacc._files.arrow_columns import cell_text, column_json
+from bacc._files.cells import json_values, to_json
 from bacc._files.numbers import is_number
-from bacc._files.output.table import ResultTable, to_json
+from bacc._files.output.forms import entries_of
+from bacc._files.output.table import ResultTable
 from bacc_common.data.arrays import Array
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -49,14 +50,6 @@ def write_json_lines(file: IO[bytes], table: ResultTable) -> None:
         file.write(text.encode(errors="backslashreplace"))
 
 
-def kept_json(column: Any, name: str) -> list[Any]:
-    """Convert a kept column to JSON values."""
-    if isinstance(column, list):
-        return column
-    values: list[Any] = json.loads(json.dumps(column_json(column, name), default=cell_text))
-    return values
-
-
 def _slices(table: ResultTable) -> Iterator[dict[str, Any]]:
     """Cut the table into pieces that stay small when they are converted to text."""
     step = min(max(_CELLS // max(len(table.header()), 1), 1), max(table.rows, 1))
@@ -68,7 +61,8 @@ def _slices(table: ResultTable) -> Iterator[dict[str, Any]]:
 
 
 def _cells(column: Array) -> Array:
-    cells = [*map(_guarded, column.flat)] if column.dtype == object else column.astype(str)
+    is_text = column.dtype == object
+    cells = [*map(_guarded, column.flat)] if is_text else np.ma.filled(column.astype(str), "")
     return np.array(cells, object).reshape(len(column), -1)
 
 
@@ -80,20 +74,18 @@ def _guarded(text: str) -> str:
 
 def _json_entries(table: ResultTable, name: str, column: Any) -> list[str]:
     if (form := table.forms.get(name)) is None:
-        return [*map(_strict, kept_json(column, name))]
+        return [*map(_strict, json_values(column, name))]
     if form.kind != "numbers" or not column.size:
-        return [*map(_strict, column)]
-    if column.dtype == bool:
-        texts = np.where(column, "true", "false").ravel().tolist()
-    else:
-        texts = np.where(np.isfinite(column), column.astype(str), "null").ravel().tolist()
+        return [*map(_strict, entries_of(column))]
+    cells = np.where(column, "true", "false") if column.dtype == bool else column.astype(str)
+    texts = np.where(np.ma.filled(np.isfinite(column), False), cells, "null").ravel().tolist()
     for size in reversed(form.shape):
         texts = [f"[{', '.join(texts[at : at + size])}]" for at in range(0, len(texts), size)]
     return list(texts)
 
 
 def _strict(entry: Any) -> str:
-    text = to_json(entry, only_ascii=False)
+    text = to_json(entry)
     if "NaN" in text or "Infinity" in text:
         return json.dumps(json.loads(text, parse_constant=lambda _: None), ensure_ascii=False)
     return text

@@ -1,0 +1,105 @@
+"""Giving nulls among numbers to a function as NaN, without changing any other row."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bacc._files.output.forms import entries_of, stacked
+from bacc._mapping.sending import Sender
+from bacc_common.data.arrays import Array, check_unrounded, largest_integer
+from bacc_common.data.batch import batch_of, each, fields_of
+from bacc_common.data.lists import join_lists, pack_list
+from bacc_common.errors import BaccError, FunctionError, InputError
+from bacc_common.job.result import Result
+
+
+def rows_with(flags: Array) -> Array:
+    """Return whether each row of an array of booleans has a true entry."""
+    return np.asarray(flags.reshape(len(flags), -1).any(axis=1))
+
+
+def with_nan(column: Any) -> Any:
+    """Replace the masked entries of a column by NaN, for which its integers must become floats."""
+    if not np.ma.is_masked(column):
+        return column.data if np.ma.isMaskedArray(column) else column
+    check_unrounded(largest_integer(column.filled(0)), "float64", "column with a null")
+    return (column if column.dtype.kind == "f" else column.astype(float)).filled(np.nan)
+
+
+@dataclass
+class NullSender(Sender):
+    """Sends the rows that have a null among integers as a job of their own, in which it is NaN.
+
+    A NaN that such a row gets back is a null again, and its other results regain their type.
+    """
+
+    _types: dict[str, np.dtype[Any]] = field(default_factory=dict)
+    """The type of each output, for rows without a null."""
+
+    def send(self, items: Any) -> Result | BaccError:
+        masked = [own for own in fields_of(items).values() if np.ma.is_masked(own)]
+        flags = [rows_with(own.mask) for own in masked if own.dtype.kind != "f"]
+        if not flags or (is_apart := np.any(flags, axis=0)).all():
+            return self._sent(items)
+        groups, results = [np.flatnonzero(~is_apart), np.flatnonzero(is_apart)], []
+        for rows in groups:
+            if not isinstance(outcome := self._sent(each(partial(_taken, rows), items)), Result):
+                return outcome
+            results.append(outcome)
+        whole, others = (fields_of(result.values) for result in results)
+        if whole.keys() != others.keys():
+            return FunctionError("the function's outputs have other names for a row with a null")
+        order = np.argsort(np.concatenate(groups))
+        values = {name: _joined([whole[name], others[name]])[order] for name in whole}
+        return replace(results[0], values=batch_of(values))
+
+    def _sent(self, items: Any) -> Result | BaccError:
+        try:
+            filled = each(with_nan, items)
+        except InputError as error:
+            return error
+        if not isinstance(result := super().send(filled), Result):
+            return result
+        given, outputs = fields_of(items), dict(fields_of(result.values))
+        masked = [own for own in given.values() if np.ma.is_masked(own)]
+        is_apart = any(own.dtype.kind != "f" for own in masked)
+        for name, output in outputs.items():
+            if masked and (output := stacked(output, False)).dtype.kind == "f":
+                output = outputs[name] = _with_nulls(output, given.get(name), masked)
+            if not is_apart:
+                self._types[name] = output.dtype
+            elif output.dtype.kind == "f":
+                usual = self._types.get(name, getattr(given.get(name), "dtype", output.dtype))
+                outputs[name] = _narrowed(output, usual)
+        return replace(result, values=batch_of(outputs))
+
+
+def _with_nulls(output: Array, namesake: Any, masked: list[Any]) -> Array:
+    """Mask an output's NaN where the input of its name has a null, or else where its row has."""
+    if getattr(namesake, "shape", None) == output.shape:
+        may_be_null: Any = np.ma.getmaskarray(namesake)
+    else:
+        may_be_null = np.any([rows_with(own.mask) for own in masked], axis=0)
+    return np.ma.array(output, mask=(np.ma.filled(np.isnan(output), False).T & may_be_null.T).T)
+
+
+@np.errstate(invalid="ignore")
+def _narrowed(floats: Any, usual: np.dtype[Any]) -> Any:
+    """Convert masked floats to an output's usual type, if that changes none of them."""
+    known = floats.compressed()
+    fits = usual.kind in "biuf" and np.array_equal(known.astype(usual), known)
+    return floats.astype(usual) if fits else floats
+
+
+def _taken(rows: Array, column: Any) -> Any:
+    return [column[row] for row in rows.tolist()] if isinstance(column, list) else column[rows]
+
+
+def _joined(columns: list[Any]) -> Any:
+    if len({(own.dtype, own.shape[1:]) for own in columns}) == 1 and columns[0].dtype != object:
+        return np.ma.concatenate(columns)
+    return join_lists(
+        [own if own.dtype == object else pack_list(entries_of(own), "") for own in columns]
+    )
