@@ -2,7 +2,7 @@
 
 bacc applies a function to a batch of items, and answers exactly if there is time, or else
 approximately from the first replies. It is named for Berrut Approximated Coded Computing, its
-default scheme. Where to start:
+first coding scheme. Where to start:
 
 - `LocalCluster` starts a master and workers on this machine, and `Client` connects to a master.
 - `Client.compute` runs one batch, optionally with a deadline, and returns a `Result`.

@@ -14,8 +14,7 @@ import pytest
 import safetensors.numpy
 
 import bacc
-from bacc._files.contents import Dialect, Reading
-from bacc._files.nulls import with_nan
+from bacc._files.contents import Dialect, Reading, with_nan
 from bacc._files.output.table import ResultTable
 from bacc._files.reading import read_batch, read_blocks
 from bacc._files.source import Source

@@ -1,5 +1,6 @@
 """The entry point of the `bacc` command, which reports each failure in one line."""
 
+import gc
 import os
 import sys
 from typing import Annotated, NoReturn
@@ -56,4 +57,5 @@ def main() -> NoReturn:
             raise
         say(f"bacc: {error.format_message()} See --help.")
         code = 2
+    gc.freeze()  # to spare the collection at exit
     sys.exit(code)

@@ -24,7 +24,7 @@ from bacc._files.output.table import Block, unchanged_types
 from bacc._files.reading import read_blocks
 from bacc._files.source import Source
 from bacc._files.writing import kept_for
-from bacc._mapping.job import MapJob
+from bacc._mapping.job import MapJob, in_background
 from bacc._mapping.reading import count_of
 from bacc._mapping.sending import Offered
 from bacc_common.errors import BaccError, DependentItemsError, FunctionError, InputError
@@ -82,15 +82,16 @@ class BatchJob:
                 raise
 
     def _run(self, results: Destination) -> bool:
-        job = self._described()
-        self._check_same(results, job)
+        described = in_background(self._described)
+        if results.job is not None:
+            self._check_same(results, described.result())
         with self._reading(results.done) as read:
             blocks = (block._replace(kept=kept_for(self.output, block.kept)) for block in read)
             feed = Feed(blocks, results.done)
             if (offered := self.look_up()).is_whole:
                 return False
             sender = NullSender(self.connect()._masters, self.function, self.params, as_lists=True)
-            began = time.monotonic()
+            job, began = described.result(), time.monotonic()
             if results.job is not None:
                 sender.version = version = results.job[FUNCTION_VERSION]
                 if version and version not in offered.versions:

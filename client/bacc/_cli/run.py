@@ -1,5 +1,6 @@
 """`bacc run`, which applies a function to the items of a file or a folder."""
 
+import gc
 import sys
 from contextlib import ExitStack, redirect_stdout
 from dataclasses import replace
@@ -40,8 +41,10 @@ from bacc_common.functions import Code, is_source, load_one
 from bacc_common.job.options import CODING_OPTIONS, Options
 from bacc_common.job.result import AUTO, Result
 from bacc_common.schemes import SCHEMES
+from bacc_common.service.resources import keep_heap
 
 _EXACT_SCHEMES = AUTO, "uncoded"
+_YOUNG_OBJECTS = 10**6  # as the garbage collector would walk each block's rows again and again
 _ARRAY_FORMATS = ".npy", ".npz", ".safetensors"
 _SCHEME_HELP = (
     f"How to spread the job over the workers: {', '.join([AUTO, *SCHEMES])}. "
@@ -188,6 +191,8 @@ def run(
     if weights and not is_own:
         raise InputError("--weights goes with --local and a --function like FILE.py:NAME")
 
+    keep_heap()
+    gc.set_threshold(_YOUNG_OBJECTS)
     with ExitStack() as stack:
         source = stack.enter_context(Source(input.source))
         keep = _kept_by_default(source, output) if keep is None else keep

@@ -1,6 +1,7 @@
 """The types that all readers share: how to read a file, and the items and kept columns it gives."""
 
 import importlib
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bacc_common.data.arrays import check_unrounded, largest_integer
 from bacc_common.data.batch import each, fields_of
 from bacc_common.errors import BaccError, InputError
 from bacc_common.service.limits import Limits
@@ -104,6 +106,14 @@ def is_numeric(values: Any) -> bool:
     return all(isinstance(own, np.ndarray) and own.dtype.kind not in "SU" for own in columns)
 
 
+def with_nan(column: Any) -> Any:
+    """Replace the masked entries of a column by NaN, for which its integers must become floats."""
+    if not np.ma.is_masked(column):
+        return column.data if np.ma.isMaskedArray(column) else column
+    check_unrounded(largest_integer(column.filled(0)), "float64", "column with a null")
+    return (column if column.dtype.kind == "f" else column.astype(float)).filled(np.nan)
+
+
 def table_library(name: str, what: str) -> Any:
     """Import a library of the extra `tables`, or say that `what` needs that extra."""
     try:
@@ -114,7 +124,20 @@ def table_library(name: str, what: str) -> Any:
 
 def load_arrow(module: str = "") -> Any:
     """Import pyarrow or one of its modules, or say which extra is missing."""
+    if "pyarrow" not in sys.modules:
+        # Its first value has it import pandas, which takes longer than reading a million rows.
+        sys.meta_path.insert(0, hider := _HidingPandas())
+        try:
+            table_library("pyarrow", "Parquet files").scalar(0)
+        finally:
+            sys.meta_path.remove(hider)
     return table_library(f"pyarrow.{module}".rstrip("."), "Parquet files")
+
+
+class _HidingPandas:
+    def find_spec(self, name: str, path: Any, target: Any = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name)
 
 
 def check_unpacked(size: int, limit: float) -> None:

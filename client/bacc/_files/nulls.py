@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from bacc._files.contents import with_nan
 from bacc._files.output.forms import entries_of, stacked
 from bacc._mapping.sending import Sender
-from bacc_common.data.arrays import Array, check_unrounded, largest_integer
+from bacc_common.data.arrays import Array
 from bacc_common.data.batch import batch_of, each, fields_of
 from bacc_common.data.lists import join_lists, pack_list
 from bacc_common.errors import BaccError, FunctionError, InputError
@@ -18,14 +19,6 @@ from bacc_common.job.result import Result
 def rows_with(flags: Array) -> Array:
     """Return whether each row of an array of booleans has a true entry."""
     return np.asarray(flags.reshape(len(flags), -1).any(axis=1))
-
-
-def with_nan(column: Any) -> Any:
-    """Replace the masked entries of a column by NaN, for which its integers must become floats."""
-    if not np.ma.is_masked(column):
-        return column.data if np.ma.isMaskedArray(column) else column
-    check_unrounded(largest_integer(column.filled(0)), "float64", "column with a null")
-    return (column if column.dtype.kind == "f" else column.astype(float)).filled(np.nan)
 
 
 @dataclass

@@ -28,7 +28,7 @@ class Number(str):
     """The text of a workbook's cell that holds a number, to which no decimal mark applies."""
 
     shown = ""
-    """The text that the cell shows. A postcode, say, has its leading zeros only in the format."""
+    """What the cell shows, if that differs. A postcode may have its zeros only in the format."""
 
     def strip(self, chars: str | None = None) -> str:
         return self

@@ -3,7 +3,9 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -32,7 +34,8 @@ def parquet_blocks(
     paths: dict[str, str], dialect: Dialect, reading: Reading
 ) -> Iterator[FileBatch]:
     """Read a Parquet table as blocks of items. `paths` has the path of each part by name."""
-    if not (every := [own for own in _parts(paths, "us") if own.schema.names]):
+    opened = map(_Part, paths, paths.values(), _partitions([*paths]))
+    if not (every := [own for own in opened if own.schema.names]):
         raise NoRows
     first = (parts := [own for own in every if own.rows] or every[:1])[0]
     known = first.schema.names
@@ -43,7 +46,7 @@ def parquet_blocks(
     if any(known.count(name) > 1 for name in used):
         raise InputError("two of its columns have the same name")
     if int96 := [name for name in used if any(name in part.int96 for part in parts)]:
-        finer = _parts({part.name: paths[part.name] for part in parts}, "ns")
+        finer = [part.in_nanoseconds() for part in parts]
         parts = finer if _have_nanoseconds(parts, finer, int96) else parts
     schema, total = _common_schema(parts, used), sum(part.rows for part in parts)
     if not total:
@@ -102,70 +105,80 @@ class _Slab:
 
 
 class _Part:
-    """One Parquet file, including the columns that exist only in its metadata or its path."""
+    """One Parquet file, including the columns that exist only in its metadata or its path.
 
-    def __init__(self, name: str, fragment: Any, partitions: Any) -> None:
-        self.name, self._fragment, stored = name, fragment, fragment.physical_schema
-        metadata = fragment.metadata
+    `partition` has the Arrow scalars in its path, and `unit` is that of its INT96 timestamps.
+    """
+
+    def __init__(self, name: str, path: str, partition: dict[str, Any], unit: str = "us") -> None:
+        self.name, self._path, self._partition, self._unit = name, path, partition, unit
+        with damage_named(name), self._opened() as file:
+            metadata, stored = file.metadata, file.schema_arrow
+            leaves = [own.path for own in file.schema if own.physical_type == "INT96"]
+            indexes = (stored.pandas_metadata or {}).get("index_columns", ())
         self.groups = [*map(metadata.row_group, range(metadata.num_row_groups))]
         self.rows = sum(group.num_rows for group in self.groups)  # the footer's count may be 0
-        leaves = [own.path for own in metadata.schema if own.physical_type == "INT96"]
         self.int96 = {name for name in stored.names for own in leaves if _is_in(own, [name])}
         """The columns that have Spark's and Hive's timestamps, which state no unit."""
-        indexes = (stored.pandas_metadata or {}).get("index_columns", ())
-        self._ranges = {  # pandas stores an index of consecutive integers as its range
-            str(index["name"]): values
-            for index in indexes
-            if isinstance(index, dict) and index["name"] not in (None, *stored.names)
-            if len(values := range(index["start"], index["stop"], index["step"])) == self.rows
-        }
-        implied = [own for own in partitions if own.name not in stored.names]
-        implied += [load_arrow().field(name, "int64") for name in self._ranges]
-        self.schema = load_arrow().schema([*stored, *implied])
+        self._implied = {key: own for key, own in partition.items() if key not in stored.names}
+        for index in indexes:  # pandas stores consecutive integers as their range
+            if isinstance(index, dict) and index["name"] not in (None, *stored.names):
+                values = range(index["start"], index["stop"], index["step"])
+                self._implied |= {str(index["name"]): values} if len(values) == self.rows else {}
+        types = {key: getattr(own, "type", "int64") for key, own in self._implied.items()}
+        self.schema = load_arrow().schema([*stored, *types.items()])
         # Other programs drop what pandas says about its index, but keep the column.
-        self.labels = {*filter(_UNNAMED_INDEX.fullmatch, stored.names), *map(str, indexes)}
+        self.labels = {*types, *map(str, indexes), *filter(_UNNAMED_INDEX.fullmatch, stored.names)}
         """The columns that are no part of the items unless they are named."""
-        self.labels |= {field.name for field in implied}
+
+    def in_nanoseconds(self) -> "_Part":
+        return _Part(self.name, self._path, self._partition, "ns")
 
     def slabs(self, schema: Any, skip: int = 0) -> Iterator[_Slab]:
         """Read the columns of `schema` a block at a time, except for the first `skip` rows."""
-        arrow, start = load_arrow(), 0
-        for number, group in enumerate(self.groups):
-            if start + group.num_rows <= skip:
-                start += group.num_rows
+        arrow, stored = load_arrow(), [name for name in schema.names if name not in self._implied]
+        starts = accumulate((group.num_rows for group in self.groups), initial=0)
+        for number, (group, start) in enumerate(zip(self.groups, starts, strict=False)):
+            if start + group.num_rows <= max(skip, start):
                 continue
-            size = block_rows(group.num_rows, _declared_bytes(group, schema.names))
-            for batch in self._fragment.subset(row_group_ids=[number]).to_batches(
-                self.schema, schema.names, batch_size=size, batch_readahead=0, use_threads=False
-            ):
-                stop, columns = start + len(batch), dict(zip(schema.names, batch, strict=True))
-                for name in columns.keys() & self._ranges:
-                    columns[name] = arrow.array(self._ranges[name][start:stop], "int64")
-                table = arrow.Table.from_arrays([*columns.values()], schema=schema)
-                yield _Slab(table, range(start + 1, stop + 1))[max(skip - start, 0) :]
-                start = stop
+            size = block_rows(group.num_rows, _declared_bytes(group, stored))
+            # The scanner of pyarrow's datasets would decode a whole row group, however large.
+            with self._opened() as file:
+                for batch in file.iter_batches(size, [number], stored, use_threads=False):
+                    rows = range(start + 1, (start := start + len(batch)) + 1)
+                    columns = [
+                        batch[name] if name in stored else self._implied_column(name, rows)
+                        for name in schema.names
+                    ]
+                    table = arrow.Table.from_arrays(columns, schema=schema)
+                    yield _Slab(table, rows)[max(skip + 1 - rows.start, 0) :]
+
+    def _opened(self) -> Any:
+        return load_arrow("parquet").ParquetFile(
+            load_arrow().OSFile(self._path),
+            buffer_size=2**20,  # or it reads a whole row group at once
+            pre_buffer=False,
+            coerce_int96_timestamp_unit=self._unit,
+            page_checksum_verification=True,
+        )
+
+    def _implied_column(self, name: str, rows: range) -> Any:
+        if isinstance(own := self._implied[name], range):
+            return load_arrow().array(own[rows.start - 1 : rows.stop - 1], "int64")
+        return load_arrow().repeat(own, len(rows))
 
 
-def _parts(paths: dict[str, str], unit: str) -> list[_Part]:
-    """Open a table's parts, with INT96 timestamps in that `unit`."""
-    arrow, datasets, parts = load_arrow(), load_arrow("dataset"), []
-    options = datasets.ParquetFragmentScanOptions(
-        use_buffered_stream=True,  # or it reads a whole row group at once
-        buffer_size=2**20,
-        pre_buffer=False,
-        page_checksum_verification=True,
-    )
-    parquet = datasets.ParquetFileFormat({"coerce_int96_timestamp_unit": unit}, options)
-    # Left to itself, pyarrow would read the partition zip=007 as 7.
-    found = [pair for name in paths for pair in _PARTITION.findall(name)]
+@damage_named(cause="its partitions cannot be read")
+def _partitions(names: list[str]) -> list[dict[str, Any]]:
+    """Parse the partition in each path, such as year=2026/part-0.parquet, as Arrow scalars."""
+    if not (found := [pair for name in names for pair in _PARTITION.findall(name)]):
+        return [{}] * len(names)
+    arrow, datasets = load_arrow(), load_arrow("dataset")
+    # Left to itself, pyarrow would read zip=007 as 7.
     texts = {key for key, value in found if not _INTEGER.fullmatch(value)}
-    partitions = arrow.schema({key: "string" if key in texts else "int64" for key, _ in found})
-    hive, files = datasets.HivePartitioning(partitions), load_arrow("fs").LocalFileSystem()
-    for name, path in paths.items():
-        with damage_named(name):
-            fragment = parquet.make_fragment(path, files, hive.parse(name))
-            parts.append(_Part(name, fragment, partitions))
-    return parts
+    schema = arrow.schema({unquote(key): "string" if key in texts else "int64" for key, _ in found})
+    keys = map(datasets.get_partition_keys, map(datasets.HivePartitioning(schema).parse, names))
+    return [{f.name: arrow.scalar(own.get(f.name), f.type) for f in schema} for own in keys]
 
 
 def _common_schema(parts: list[_Part], names: list[str]) -> Any:

@@ -19,11 +19,11 @@ from bacc._files.contents import (
     check_unpacked,
     damage_named,
     load_arrow,
+    with_nan,
 )
 from bacc._files.folders import folder_blocks
 from bacc._files.json_lines import is_json_lines, json_blocks
 from bacc._files.lines import is_prose, line_blocks
-from bacc._files.nulls import with_nan
 from bacc._files.parquet import parquet_blocks
 from bacc._files.source import Source, copy_of, path_of, reopened
 from bacc._files.tables import table_blocks

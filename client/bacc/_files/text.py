@@ -7,8 +7,6 @@ import re
 from collections.abc import Iterator
 from typing import IO, Any
 
-import charset_normalizer
-
 from bacc._files.contents import check_unpacked, damage_named
 from bacc._files.source import reopened, size_of
 from bacc_common.errors import InputError
@@ -47,9 +45,12 @@ class TextFile:
                 try:
                     lines = text.read(size)
                     lines += (rest := text.readline(self._limit + 1))
-                except UnicodeError as error:
-                    problem = f"it is not {self._encoding} throughout ({error})"
-                    raise InputError(f"{problem}; name its encoding with --encoding") from None
+                except UnicodeDecodeError as error:
+                    near = error.object[max(error.start - 30, 0) : error.end + 10]
+                    raise InputError(
+                        f"it is not {self._encoding} at {near.decode(self._encoding, 'replace')!r}; "
+                        "name its encoding with --encoding, or save it as UTF-8"
+                    ) from None
             check_unpacked(len(rest), self._limit)
             if "\ufeff" in lines:  # files that were joined have a byte-order mark each
                 lines = re.sub('(?<![^\r\n])("?)\ufeff+', r"\1", lines)
@@ -81,6 +82,8 @@ def _encoding_of(sample: bytes) -> str:
     Its own first choice would garble some valid UTF-8 that has emoji. Cyrillic is a candidate only
     so that more of the text in other code pages is refused.
     """
+    import charset_normalizer  # late, as it would slow down the start of every command
+
     is_wide = sample.count(0) > len(sample) / 8
     candidates = ["utf_8", "utf_16", "utf_32", "cp1252", "cp1251"]
     candidates += ["utf_16_le", "utf_16_be"] if is_wide else []

@@ -100,8 +100,8 @@ def _text(cell: Any) -> str:
     if isinstance(value, bool):
         return str(value).upper()
     if isinstance(value, int | float):
-        number = Number(value)
-        number.shown = _shown(value, cell.number_format or "")
+        if (shown := _shown(value, cell.number_format or "")) != (number := Number(value)):
+            number.shown = shown
         return number
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()

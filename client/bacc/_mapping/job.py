@@ -5,14 +5,16 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from bacc._mapping.reading import READ_SECONDS, Reader, count_of, some_of
 from bacc._mapping.sending import Sender
 from bacc_common.errors import BaccError, DeadlineError, InputError, as_public
 from bacc_common.job.result import Result
+
+T = TypeVar("T")
 
 _FIRST_ITEMS = 16
 _MOST_ITEMS = 4096  # of a part, whose fixed cost is then under a microsecond for each
@@ -93,10 +95,7 @@ class MapJob:
                     wait([pending[0]], READ_SECONDS)
 
     def _start(self, items: Any) -> "Future[list[Part | BaseException]]":
-        """Run a part in a daemon thread, since a pool's thread would keep the program alive."""
-        future: Future[list[Part | BaseException]] = Future()
-
-        def run() -> None:
+        def run() -> list[Part | BaseException]:
             parts: list[Part | BaseException] = []
             try:
                 outcome = self._send(items)
@@ -104,10 +103,9 @@ class MapJob:
                 parts += self._isolate(items, outcome)
             except BaseException as error:
                 parts.append(error)
-            future.set_result(parts)
+            return parts
 
-        threading.Thread(target=run, name="bacc-map", daemon=True).start()
-        return future
+        return in_background(run)
 
     def _send(self, items: Any) -> Result | BaccError:
         outcome = items if isinstance(items, InputError) else self.sender.send(items)
@@ -202,6 +200,20 @@ class _Source:
             if (items := self.read(count)) is not None:
                 return items
         return None
+
+
+def in_background(work: Callable[[], T]) -> "Future[T]":
+    """Do some work in a daemon thread, since a pool's thread would keep the program alive."""
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name="bacc-map", daemon=True).start()
+    return future
 
 
 def _stopping(error: BaccError, why: str) -> BaccError:

@@ -11,8 +11,8 @@ from bacc_common.data.arrays import Array
 
 Kind = Literal["TEXT", "BYTES", "VALUES"]
 
-_LARGE_ITEM = 128  # bytes from which copying item by item beats indexing every byte
-_GATHERED_ITEMS = 2**14  # at a time, as the index takes eight times the memory of the data
+# Few items, or large ones, are copied one by one, and others with all that have their size.
+_FEW_ITEMS, _LARGE_ITEM = 2048, 512
 
 
 class Unmixable:
@@ -93,15 +93,15 @@ class PackedList(Unmixable):
         starts = self.offsets[index]
         offsets = _offsets(sizes := self.offsets[index + 1] - starts)
         data = np.empty(offsets[-1], np.uint8)
-        if len(data) > _LARGE_ITEM * len(index):
+        if len(index) < _FEW_ITEMS or len(data) > _LARGE_ITEM * len(index):
+            source, target = self.data.data, data.data
             for to, start, size in zip(offsets.tolist(), starts.tolist(), sizes.tolist()):  # noqa: B905
-                data[to : to + size] = self.data[start : start + size]
+                target[to : to + size] = source[start : start + size]
             return PackedList(self.kind, offsets, data)
-        for first in range(0, len(index), _GATHERED_ITEMS):
-            some = slice(first, min(first + _GATHERED_ITEMS, len(index)))
-            begin, end = offsets[some.start], offsets[some.stop]
-            shifts = np.repeat(starts[some] - offsets[some], sizes[some])
-            data[begin:end] = self.data[np.arange(begin, end) + shifts]
+        order = np.argsort(sizes.astype(np.min_scalar_type(sizes.max())), kind="stable")
+        for alike in np.split(order, np.flatnonzero(np.diff(sizes[order])) + 1):
+            if size := sizes[alike[0]]:
+                _windows(data, size)[offsets[alike]] = _windows(self.data, size)[starts[alike]]
         return PackedList(self.kind, offsets, data)
 
     def items(self) -> list[memoryview | None]:
@@ -134,6 +134,11 @@ class PackedFrame(Unmixable):
 
     def __getitem__(self, index: slice | Array) -> "PackedFrame":
         return PackedFrame(self.layout, [part[index] for part in self.parts])
+
+
+def _windows(data: Array, size: int) -> Array:
+    """View bytes as a vector in which entry i is the `size` bytes from position i on."""
+    return np.ndarray(len(data) - size + 1, f"V{size}", data, strides=(1,))
 
 
 def _offsets(sizes: Array) -> Array:

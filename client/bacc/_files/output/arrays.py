@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 
 from bacc._files.blocks import BLOCK_BYTES
-from bacc._files.nulls import with_nan
+from bacc._files.contents import with_nan
 from bacc._files.output.table import ResultTable
 from bacc_common.data.arrays import holds_integers
 from bacc_common.errors import InputError
