@@ -7,6 +7,7 @@ import random
 import re
 import resource
 import signal
+import stat
 import subprocess
 import time
 from contextlib import contextmanager, suppress
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 import bacc
@@ -92,6 +94,8 @@ def test_a_stopped_job_goes_on_only_as_the_same_job(master, tmp_path):
     assert re.search("row 5001: .*a bad item.*5,000 items are saved", failure(*job))
     assert not (tmp_path / "out.npz").exists()
     saved = (tmp_path / "out.npz.resume").read_bytes()
+    assert re.search("holds 5,000 items.*add --resume.*or delete that file", failure(*job[:-1]))
+    assert stat.S_IMODE((tmp_path / "out.npz.resume").stat().st_mode) == 0o600
     assert "--keep has changed from None to id" in failure(*job, "--keep", "id")
     assert "--param has changed" in failure(*job, "--param", "seconds=1")
     save_reviews([text.replace("review 7 ", "review 8 ") for text in texts])
@@ -255,6 +259,28 @@ def test_a_function_that_needs_all_items_gets_them_at_once(master):
     numbers = "".join(f"{n}\n" for n in range(101))
     assert succeeding(*job, input=numbers).stdout.split() == [f"{n}.0" for n in range(-50, 51)]
     assert "takes each request whole" in failure(*job, "--skip-errors", input=numbers)
+
+
+@pytest.mark.parametrize(
+    ("name", "output", "flag"),
+    [
+        ("in.parquet", "out.parquet", "--resume"),
+        ("in.csv", "out.csv", "--skip-errors"),
+        ("in.jsonl", "out.jsonl", "--resume"),
+        ("in.csv", "out.npz", "--deadline=9"),
+    ],
+)
+def test_an_input_without_rows_gives_an_output_without_rows(master, name, output, flag):
+    Path(output).write_text("of an earlier day")
+    job = *save_reviews([], name), *master, "--keep=id", "--output", output, flag, "--json"
+    assert json.loads(succeeding(*job).stdout)["shape"] == [0]
+    if output == "out.parquet":
+        assert pq.read_table(output).to_pydict() == {"id": [], "values": []}
+    elif output == "out.npz":
+        assert {name: len(own) for name, own in np.load(output).items()} == {"id": 0, "values": 0}
+    else:
+        assert Path(output).read_text() == ("id,values\n" if output == "out.csv" else "")
+    assert not Path(f"{output}.resume").exists()
 
 
 def test_flags_that_do_not_go_together(master):

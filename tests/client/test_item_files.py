@@ -89,6 +89,45 @@ def test_an_empty_cell_is_nan_only_for_a_job_that_takes_it(saved, kind):
         read_batch(path, None, Dialect("stars"))
 
 
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("Größe 20°C, “déjà” 5 €", "cp1252"),
+        ("Größe", "utf-16-be"),
+        ("Zoë 😀", "utf-32"),
+        ("😀😀😀 ★★★ ∑∫≈ ¯\\_(ツ)_/¯ Ã©Ã¶ ─── ✓", "utf-8"),
+    ],
+)
+@pytest.mark.parametrize("plain_lines", [0, 300_000])
+def test_the_encoding_is_found_wherever_ascii_ends(saved, text, encoding, plain_lines):
+    lines = ["text"] * plain_lines + [text] * 200
+    assert items_of(saved("\n".join(lines).encode(encoding)), lines=True) == lines
+
+
+@pytest.mark.parametrize("kind", ["csv", "with a title", "csv.gz"])
+def test_a_cell_may_hold_a_long_document(saved, kind):
+    texts = ["short", 'A line, with "quotes".\n' * 100_000, "word " * 40_000]
+    data = pd.DataFrame({"id": [1, 2, 3], "text": texts}).to_csv(index=False)
+    data = (("Documents\n\n" if kind == "with a title" else "") + data).encode()
+    path = saved(gzip.compress(data) if kind == "csv.gz" else data)
+    assert items_of(path, columns="text") == texts
+    assert blocks_of(path, columns="id", keep="text")[0].kept["text"][1] == texts[1].strip()
+
+
+@pytest.mark.parametrize("kind", ["csv", "jsonl", "parquet", "xlsx"])
+def test_a_column_that_is_said_to_be_text_is_text(saved, kind):
+    frame = pd.DataFrame({"zip": ["01234", "99", "7"], "n": [1, 2, 3], "x": [0.5, 1, 2]})
+    data = {
+        "csv": frame.to_csv(index=False),
+        "jsonl": frame.to_json(orient="records", lines=True),
+        "parquet": frame.to_parquet(),
+        "xlsx": binary(lambda file: frame.to_excel(file, index=False)),
+    }
+    [block] = blocks_of(saved(data[kind]), text="zip,n")
+    assert (block.values["zip"], block.values["n"]) == ([*frame.zip], [*"123"])
+    assert block.values["x"].tolist() == [*frame.x]
+
+
 def test_text_in_a_workbook(saved):
     book = openpyxl.Workbook()
     for row in ["id", "text"], [1, "fine, really"], [2, 42], [3, "bad"]:
@@ -125,6 +164,11 @@ def test_lines_and_records(saved, data, dialect, items):
         ("id,text\n1,a\n2,b, c\n3,d\n", {"columns": "text"}, "row 3, .*3 cells and most have 2"),
         ("id,text\n1,a\n2,b\n", {"columns": "txt"}, "there is no column 'txt'"),
         ("name,text\na,b\nc,d\n", {"columns": "txt"}, "there is no column 'txt'"),
+        ("id,a\n1,Lisbon\n2,007\n3,1999\n", {"columns": "a"}, "--text"),
+        ("id,a\n1,007\n2,Lisbon\n", {"columns": "a"}, "'a' mixes digits and text.*--text"),
+        ("id,a\n1,$5\n2,$7.50\n", {"columns": "a"}, r"'\$5' is not a number.*--text"),
+        ("id,a\n1,b\n", {"text": "c"}, "there is no column 'c'"),
+        (("é\n" * 2000).encode() + b"caf\xe9\n", {}, r"caf\ufffd.* is not utf_8; .*--encoding"),
         ("id,text\n", {"columns": "text"}, "it has no rows"),
         ("name,text\na,b\nc,d\n", {}, "name its column with --columns"),
     ],
@@ -191,6 +235,35 @@ def test_a_folder_of_parquet_parts_is_one_table(saved, tmp_path):
     saved(FRAME.to_parquet()[:-9], "table/year=2026/part-11.parquet")
     with pytest.raises(bacc.InputError, match=r"part-11\.parquet: it is truncated"):
         blocks_of(tmp_path / "table", columns="text")
+
+
+def test_a_table_may_have_notes_beside_it_but_no_other_data(saved, tmp_path):
+    for name in "README.md", "LICENSE", "_common_metadata":
+        saved("notes", f"table/{name}")
+    saved(FRAME.to_parquet(), "table/zip=007/000000_0")
+    saved(FRAME.to_parquet(), "table/zip=__HIVE_DEFAULT_PARTITION__/000000_0")
+    whole = read_batch(str(tmp_path / "table"), None, Dialect("text", keep="zip"))
+    assert (whole.values, whole.kept["zip"][0].to_pylist()) == (TEXTS * 2, ["007"] * 6 + [None] * 6)
+    saved("id\n1\n", "table/zips.csv")
+    with pytest.raises(bacc.InputError, match=r"zips\.csv is not a Parquet file"):
+        blocks_of(tmp_path / "table")
+
+
+def test_a_part_is_read_by_its_row_groups_whatever_its_footer_counts(saved):
+    data = pd.DataFrame({"x": [3.0, 4, 5]}).to_parquet()
+    path = saved(data.replace(b"\x16\x06\x19\x1c", b"\x16\x00\x19\x1c", 1))
+    assert pq.read_metadata(path).num_rows == 0
+    assert items_of(path) == [3, 4, 5]
+
+
+def test_a_large_row_group_is_not_held_at_once(saved):
+    table = pa.table({"text": [f"{n:04}" * 5000 for n in range(4000)]})
+    path = saved(binary(lambda file: pq.write_table(table, file, write_batch_size=16)))
+    before = pa.total_allocated_bytes()
+    with Source(path) as source:
+        blocks = read_blocks(source, None, Dialect("text"), Reading(in_blocks=True))
+        held = [pa.total_allocated_bytes() - before for _ in blocks]
+    assert max(held) < table.nbytes / 2
 
 
 @pytest.mark.parametrize(

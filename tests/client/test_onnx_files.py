@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import onnx
 import pytest
 
 import bacc
@@ -23,6 +24,15 @@ def test_a_local_cluster(tmp_path, monkeypatch):
     np.testing.assert_allclose(values, X @ models.WEIGHTS, atol=1e-5)
     with pytest.raises(bacc.InputError, match=r"not callable and no \.onnx file"):
         bacc.LocalCluster(1, functions={"score": "model.pt"})
+
+
+def test_a_model_with_an_input_for_each_column_of_a_file(tmp_path):
+    nodes = [onnx.helper.make_node("Sub", ["unit_price", "rebate"], ["y"])]
+    inputs = [(name, "FLOAT", ["n", 1]) for name in ("unit_price", "rebate")]
+    models.save(tmp_path / "model.onnx", nodes, inputs, [("y", "FLOAT", ["n", 1])])
+    (tmp_path / "in.csv").write_text("rebate,unit price\n1,3.5\n2,8\n")
+    done = bacc_command("run", "in.csv", "--function=model.onnx", "--local=1", cwd=tmp_path)
+    assert done.stdout.split()[-2:] == ["2.5", "6.0"], done.stderr
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import pytest
 import safetensors.numpy
 
 import bacc
+from bacc._cli.destinations import destination
 from bacc._files.output.resume import locked
 from bacc._files.output.table import Block, ResultTable
 from bacc._files.writing import WRITERS, write_results
@@ -139,6 +141,31 @@ def test_other_files_are_left_as_they_are(tmp_path, content, cause):
     with pytest.raises(bacc.InputError, match=cause), locked(path):
         pass
     assert path.read_bytes() == content
+
+
+def test_the_output_and_its_name_are_on_disk_before_the_resume_file_goes(tmp_path, monkeypatch):
+    (output := tmp_path / "out.csv").touch(0o640)
+    (resume := tmp_path / "out.csv.resume").touch(0o666)
+    synced, fsync = [], os.fsync
+
+    def watched(descriptor):
+        fsync(descriptor)
+        synced.append((os.fstat(descriptor).st_ino, output.read_text(), resume.exists()))
+
+    with destination(output, False, False) as results:
+        results.add(JOB, Block(np.ones(1), {}))
+        assert resume.stat().st_mode & 0o777 == 0o600
+        monkeypatch.setattr(os, "fsync", watched)
+        results.finish()
+    assert synced == [(output.stat().st_ino, "", True), (tmp_path.stat().st_ino, "1.0\n", True)]
+    assert (output.stat().st_mode & 0o777, resume.exists()) == (0o640, False)
+
+
+def test_nulls_are_nan_in_an_array_unless_that_would_round_its_integers(tmp_path):
+    write_results(path := tmp_path / "out.npy", table_of({"n": [None, 1, 2]}, {}, [1, 2]))
+    np.testing.assert_array_equal(np.load(path)["n"], [np.nan, 1, 2], strict=True)
+    with pytest.raises(bacc.InputError, match="no array holds 'n'"):
+        write_results(path, table_of({"n": [None, 2**60 + 1]}, {}, [1]))
 
 
 def test_one_run_at_a_time_has_a_resume_file(tmp_path):

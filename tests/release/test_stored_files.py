@@ -7,10 +7,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+import safetensors.torch
+import torch
 
 import bacc
-from tests.support import manual
+from tests.support import manual, onnx_models
 from tests.support.commands import Services, bacc_command
 from tests.support.waiting import eventually
 
@@ -24,6 +27,9 @@ NET = torch.nn.Identity()
 def score(x):
     assert x.max() < 900 or pathlib.Path("mended").exists()
     return NET(x * SCALE)
+def parse(texts):
+    assert "40" not in texts or pathlib.Path("mended").exists()
+    return [int(text) if int(text) % 7 else None for text in texts]
 def build():
     return torch.nn.Linear(2, 1)
 """
@@ -65,6 +71,36 @@ def test_a_batch_job_resumes(release):
     Path("mended").touch()
     assert "going on after 900 items" in bacc_command(*job).stderr
     np.testing.assert_array_equal(np.load("y.npy"), 2 * x)
+
+
+@pytest.mark.parametrize("output", ["out.parquet", "out.csv"])
+def test_a_batch_job_resumes_with_its_kept_columns_and_its_lists(release, output):
+    days = pd.period_range("2026-01", periods=60, freq="M")
+    frame = pd.DataFrame({"month": days, "text": [*map(str, range(60))]})
+    frame.to_parquet("in.parquet", row_group_size=25)
+    job = "run", "in.parquet", "--columns=text", "--keep=month", "--function=model.py:parse"
+    job += "--local=1", "--output", output, "--resume"
+    assert "40 items are saved" in bacc_command(*job, env=release).stderr
+    Path("mended").touch()
+    assert "going on after 40 items" in bacc_command(*job).stderr
+    found = pd.read_csv(output) if output == "out.csv" else pd.read_parquet(output)
+    assert [*map(str, found.month)] == [*map(str, days)]
+    np.testing.assert_array_equal(found["values"], [n if n % 7 else np.nan for n in range(60)])
+
+
+def test_functions_keep_the_versions_that_resume_files_name(release):
+    onnx_models.linear("linear.onnx")
+    safetensors.torch.save_file(torch.nn.Linear(2, 1).state_dict(), "weights.safetensors")
+    flags = "--function=model.py", "--function=linear.onnx", "--function=net=model.py:build"
+    found = []
+    for env in release, {}:
+        with Services(Path.cwd()) as services:
+            master = services.master(env=env)
+            services.workers(1, master, *flags, "--weights=net=weights.safetensors", env=env)
+            status = bacc_command("status", "--master", master.address, "--json", env=env).stdout
+            found.append(json.loads(status)["workers"][0]["function_versions"])
+    assert found[0] == found[1]
+    assert found[0].keys() >= {"score", "linear", "net", "sin"}
 
 
 def test_training_resumes_with_its_scheme_and_its_history(release, rng):

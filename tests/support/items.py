@@ -1,6 +1,6 @@
 """Every kind of item, as strategies and as DataFrames, and a strict comparison of them."""
 
-from datetime import date
+from datetime import date, time
 from decimal import Decimal
 
 import numpy as np
@@ -14,6 +14,11 @@ ARRAYS = hnp.arrays(
     hnp.array_shapes(min_dims=0, max_dims=2, min_side=0, max_side=3),
 )
 LEAVES = st.none() | st.booleans() | st.integers() | st.floats() | TEXTS | st.binary(max_size=5)
+LEAVES |= (
+    st.just(time(9, 30, 0, 1))
+    | st.timedeltas()
+    | st.datetimes(timezones=st.none() | st.timezones())
+)
 VALUES = st.recursive(
     LEAVES | ARRAYS | st.lists(st.integers(-9, 9), min_size=16, max_size=17),
     lambda inner: (

@@ -59,13 +59,15 @@ class NullSender(Sender):
         masked = [own for own in given.values() if np.ma.is_masked(own)]
         is_apart = any(own.dtype.kind != "f" for own in masked)
         for name, output in outputs.items():
-            if masked and (output := stacked(output, False)).dtype.kind == "f":
-                output = outputs[name] = _with_nulls(output, given.get(name), masked)
             if not is_apart:
                 self._types[name] = output.dtype
-            elif output.dtype.kind == "f":
-                usual = self._types.get(name, getattr(given.get(name), "dtype", output.dtype))
-                outputs[name] = _narrowed(output, usual)
+            if (
+                masked
+                and (floats := stacked(output, False)).dtype.kind == "f"
+                and np.ma.count(floats)
+            ):
+                usual = self._types.get(name, getattr(given.get(name), "dtype", floats.dtype))
+                outputs[name] = _narrowed(_with_nulls(floats, given.get(name), masked), usual)
         return replace(result, values=batch_of(outputs))
 
 

@@ -232,7 +232,9 @@ class _Table:
                 "lose its quotes; double them and quote the cell"
             )
         cells = column_of(rows, column)
-        return [getattr(cell, "shown", "") or str.strip(cell) for cell in cells] if strips else cells
+        return (
+            [getattr(cell, "shown", "") or str.strip(cell) for cell in cells] if strips else cells
+        )
 
     def _check_widths(self, rows: list[Row]) -> None:
         width, most = self._width, max(self._width, len(self._names.cells))

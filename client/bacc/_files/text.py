@@ -46,10 +46,10 @@ class TextFile:
                     lines = text.read(size)
                     lines += (rest := text.readline(self._limit + 1))
                 except UnicodeDecodeError as error:
-                    near = error.object[max(error.start - 30, 0) : error.end + 10]
+                    near = error.object[max(error.start - 32, 0) : error.end + 8]
                     raise InputError(
-                        f"it is not {self._encoding} at {near.decode(self._encoding, 'replace')!r}; "
-                        "name its encoding with --encoding, or save it as UTF-8"
+                        f"{near.decode(self._encoding, 'replace')!r} is not {self._encoding}; "
+                        "name the file's encoding with --encoding, or save it as UTF-8"
                     ) from None
             check_unpacked(len(rest), self._limit)
             if "\ufeff" in lines:  # files that were joined have a byte-order mark each

@@ -41,6 +41,6 @@ def test_a_function_may_write_to_its_frame():
 
 
 def test_a_cell_that_cannot_travel_is_named():
-    frame = pd.DataFrame({"a": [1, 2], "day": [None, pd.Timestamp(1)]})
+    frame = pd.DataFrame({"a": [1, 2], "day": [None, {1}]})
     with pytest.raises(bacc.InputError, match="item 1 of the column 'day' of the input"):
         pack_frame(frame, "input")

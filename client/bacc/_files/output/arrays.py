@@ -73,7 +73,7 @@ def _entry_types(table: ResultTable) -> dict[str, np.dtype[Any]]:
             numbers[name] = form.dtype
         if name in numbers and form.has_nulls and form.dtype.kind != "f":
             if not holds_integers("float64", form.largest):
-                raise InputError(f"no array holds the nulls and the integers of {name!r:.40}")
+                raise InputError(f"no array holds {name!r:.40}, with its nulls and long integers")
             numbers[name] = np.dtype(float)
     names = [*table.kept.values(), *table.forms]
     widths = {name: 1 for name in names if name not in numbers}

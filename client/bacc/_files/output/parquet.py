@@ -107,10 +107,9 @@ def _types_of_lists(table: ResultTable) -> dict[str, Any]:
     for block in table.blocks() if found else ():
         for name, common in found.items():
             common.add(block[name])
-    texts = {
-        name: load_arrow().string() for name, own in table.forms.items() if own[:2] == ("text", ())
-    }
-    return texts | {name: common.found() for name, common in found.items()}
+    plain = {"text": load_arrow().string(), "null": load_arrow().null()}
+    flat = {name: plain.get(form.kind) for name, form in table.forms.items() if not form.shape}
+    return flat | {name: common.found() for name, common in found.items()}
 
 
 def _column(name: str, column: Any, kind: Any) -> Any:
@@ -122,6 +121,8 @@ def _column(name: str, column: Any, kind: Any) -> Any:
         )
     if isinstance(column, PackedList) and column.kind == "TEXT":
         values = _texts(column)
+    elif kind is not None and isinstance(column, np.ndarray) and not np.ma.count(column):
+        values = arrow.nulls(len(column), kind)
     elif isinstance(column, np.ndarray) and (column.dtype != object or column.ndim > 1):
         values = _nested(column, kind)
     else:
@@ -129,7 +130,7 @@ def _column(name: str, column: Any, kind: Any) -> Any:
         if kind is None:
             entries, kind = [None if own is None else cell_text(own) for own in entries], "string"
         values = arrow.array([*map(_plain, entries)], kind)
-    is_final = kind is None or isinstance(kind, arrow.FixedShapeTensorType)
+    is_final = kind in (None, values.type) or isinstance(kind, arrow.FixedShapeTensorType)
     return arrow.table({name: values if is_final else values.cast(kind)})
 
 
