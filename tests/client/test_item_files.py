@@ -128,6 +128,11 @@ def test_a_column_that_is_said_to_be_text_is_text(saved, kind):
     assert block.values["x"].tolist() == [*frame.x]
 
 
+def test_a_null_integer_beside_floats_is_nan(saved):
+    path = saved('{"n": 1, "x": 0.5}\n{"n": null, "x": 1}\n')
+    np.testing.assert_array_equal(items_of(path), [[1, 0.5], [np.nan, 1]])
+
+
 def test_text_in_a_workbook(saved):
     book = openpyxl.Workbook()
     for row in ["id", "text"], [1, "fine, really"], [2, 42], [3, "bad"]:
@@ -145,6 +150,8 @@ def test_text_in_a_workbook(saved):
         ("Größe\n".encode("cp1252"), {}, ["Größe"]),
         ('{"a": "x"}\n\n{"a": "y", "b": [1]}\n', {}, [{"a": "x"}, {"a": "y", "b": [1]}]),
         ('{"a": [1]}\n{"a": [1, 2]}\n', {"columns": "a"}, [[1], [1, 2]]),
+        ("1\n2\n[3]\n", {}, [1, 2, [3]]),
+        (f"1\n{2**64}\n", {}, [1, 2**64]),
         ('{"a": "x"}\n{"b": 1}\n', {"columns": "a"}, ["x", None]),
     ],
 )

@@ -108,15 +108,14 @@ def _npz_member(archive: zipfile.ZipFile, name: str, reading: Reading) -> Stored
 
 
 def _tensor(file: IO[bytes], name: str) -> StoredArray:
-    bfloat16 = importlib.import_module("ml_dtypes").bfloat16  # the import teaches it to NumPy
+    def opened() -> Any:
+        return safetensors.safe_open(path_of(file), "np")
 
     @damage_named(cause="NumPy cannot read it")
-    def read(rows: Any) -> Array:
-        with safetensors.safe_open(path_of(file), "np") as tensors:
-            array: Array = (
-                tensors.get_tensor(name) if rows is ... else tensors.get_slice(name)[rows]
-            )
-        return array.astype(np.float32) if array.dtype == bfloat16 else array
+    def read(rows: Any) -> Any:
+        array = opened().get_tensor(name) if rows is ... else opened().get_slice(name)[rows]
+        return array.astype(np.float32) if is_bfloat16 else array
 
-    with safetensors.safe_open(path_of(file), "np") as tensors:
-        return StoredArray(tuple(tensors.get_slice(name).get_shape()), read)
+    if is_bfloat16 := (tensor := opened().get_slice(name)).get_dtype() == "BF16":
+        importlib.import_module("ml_dtypes")  # which teaches it to NumPy
+    return StoredArray(tuple(tensor.get_shape()), read)

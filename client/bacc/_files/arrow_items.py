@@ -9,6 +9,7 @@ import numpy as np
 from bacc._files.cells import cell_text, json_values
 from bacc._files.contents import GAP_HINT, load_arrow
 from bacc_common.data.arrays import Array, check_unrounded
+from bacc_common.data.lists import pack_list
 from bacc_common.data.packed import Kind, PackedList
 from bacc_common.errors import InputError
 
@@ -100,10 +101,10 @@ def leaves_of(columns: Iterable[Any]) -> Iterator[Any]:
             )
 
 
-def _listed(values: Any) -> list[Any] | PackedList:
-    """Convert an Arrow array to a list. Texts and bytes are packed without a Python object each."""
+def _listed(values: Any) -> PackedList:
+    """Pack an Arrow array as a list. Texts and bytes need no Python object each."""
     if values.null_count or (kind := _PACKED.get(str(values.type))) is None:
-        return list(values.to_pylist())
+        return pack_list(values.to_pylist(), "column")
     arrow = load_arrow()
     nothing, zero = (arrow.scalar(end, "large_binary") for end in (b"", b"\0"))
     ended = load_arrow("compute").binary_join_element_wise(

@@ -92,7 +92,9 @@ def side_by_side(names: list[str], columns: list[Any], by_name: bool) -> Any:
         return dict(zip(names, columns, strict=True))
     if (dtype := np.result_type(*{column.dtype for column in columns})).kind == "f":
         for name, column in zip(names, columns, strict=True):
-            check_unrounded(largest_integer(column), dtype.name, f"column {name!r:.40}")
+            check_unrounded(
+                largest_integer(np.ma.filled(column, 0)), dtype.name, f"column {name!r:.40}"
+            )
     stack: Any = np.ma.hstack if any(map(np.ma.is_masked, columns)) else np.hstack
     return stack([column.reshape(len(column), -1) for column in columns])
 

@@ -134,6 +134,12 @@ def load_arrow(module: str = "") -> Any:
     return table_library(f"pyarrow.{module}".rstrip("."), "Parquet files")
 
 
+def arrow_table(columns: Mapping[str, Any]) -> Any:
+    """Join Arrow tables of one column under these names. Each keeps the notes on its type."""
+    schema = load_arrow().schema([own.field(0).with_name(name) for name, own in columns.items()])
+    return load_arrow().Table.from_arrays([own[0] for own in columns.values()], schema=schema)
+
+
 class _HidingPandas:
     def find_spec(self, name: str, path: Any, target: Any = None) -> None:
         if name == "pandas":

@@ -3,9 +3,9 @@
 import json
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from itertools import chain, count
+from itertools import chain, count, islice
 from types import NoneType
 from typing import Any
 
@@ -25,6 +25,7 @@ Line = tuple[int, str]
 _SUFFIXES = ".jsonl", ".ndjson", ".json"
 _GROUP_CHARACTERS = 2**21
 _OPENING = re.compile(r"[\[{ ]+|\[ *\{.*\},")  # the first line of a document of several
+_MOST_AXES = 16
 _NUMBERS = {bool: np.bool_, int: np.int64, float: np.float64}
 
 
@@ -51,10 +52,9 @@ def json_blocks(text: TextFile, dialect: Dialect, reading: Reading) -> Iterator[
     """
     if not (first := next(_groups(text), None)):
         raise NoRows
-    if not (sample := _values(first, lenient=True)):
-        _parsed(first[0])
-    later = (_values(group, lenient=True) for group in _groups(text) if group[0] != first[0])
-    columns = _Columns(sample, later, dialect, reading)
+    if not (sample := _outlines(first)):
+        _parsed(first[0])  # to say why
+    columns = _Columns(sample, map(_outlines, islice(_groups(text), 1, None)), dialect, reading)
 
     def convert(group: list[Line]) -> FileBatch:
         rows = [number for number, _ in group]
@@ -72,10 +72,13 @@ class _Census:
         self._lengths = defaultdict[int, set[int]](set)
 
     def add(self, values: list[Any], depth: int = 0) -> None:
-        self._kinds[depth] += (kinds := Counter(map(type, values)))
+        classes = [*map(type, values)]
+        kinds = Counter({float if own is type else own: classes.count(own) for own in {*classes}})
+        self._kinds[depth] += kinds
         if kinds[int]:  # which no array holds beyond 64 bits
             self._kinds[depth][object] += max(abs(v) for v in values if type(v) is int) >= 2**63
-        if lists := [value for value in values if type(value) is list] if kinds[list] else []:
+        if kinds[list] and depth < _MOST_AXES:
+            lists = [value for value in values if type(value) is list]
             self._lengths[depth].update(map(len, lists))
             self.add([*chain.from_iterable(lists)], depth + 1)
 
@@ -89,12 +92,13 @@ class _Census:
         shape: list[int] = []
         for depth in count():
             kinds, lengths = self._kinds[depth], self._lengths[depth]
-            half = (kinds.total() - kinds[NoneType]) / 2
-            if sum(kinds[kind] for kind in _NUMBERS) > half and not kinds[object]:
-                widest = [own for kind, own in _NUMBERS.items() if kinds[kind]][-1]
-                return np.dtype((widest, tuple(shape)))
-            if kinds[list] <= half or len(lengths) > 1:
+            numbers = [own for kind, own in _NUMBERS.items() if kinds[kind]]
+            is_mixed = (numbers and kinds[list]) or (kinds[object] and not kinds[float])
+            counted = sum(kinds[kind] for kind in (list, *_NUMBERS))
+            if is_mixed or len(lengths) > 1 or 2 * counted <= kinds.total() - kinds[NoneType]:
                 break
+            if numbers:
+                return np.dtype((numbers[-1], tuple(shape)))
             shape += lengths
         return None
 
@@ -112,6 +116,7 @@ class _Columns:
         if not self._has_records and (dialect.columns or dialect.keep or dialect.text):
             raise InputError("its lines are no objects, so it has no columns to choose or keep")
         self._is_named = bool(named_terms(dialect.columns) or dialect.text)
+        self._by_name = self._has_records and reading.by_name()
         censuses, known, unknown = defaultdict[str, _Census](_Census), dict[str, None](), None
         names = None
         for values in chain([sample], later):
@@ -125,7 +130,8 @@ class _Columns:
                     unknown = error
             for name in names or known:
                 censuses[name].add([record.get(name) for record in records])
-            if names and not any(censuses[name].is_open for name in names):
+            is_open = any if self._is_named or self._by_name else all  # or the items are records
+            if names and not is_open(censuses[name].is_open for name in names):
                 break
         if names is None:
             raise unknown if known and unknown else InputError("its objects are empty")
@@ -134,11 +140,10 @@ class _Columns:
         self._types = {name: censuses[name].dtype() for name in names if name not in self._texts}
         self._is_numeric = all(self._types.get(name) is not None for name in names)
         self._takes_gaps = reading.takes_gaps or not self._is_numeric
-        self._by_name = self._has_records and reading.by_name()
 
     def batch(self, values: list[Any], rows: list[int]) -> FileBatch:
         """Convert parsed lines to a block of items. `rows` are their line numbers, for errors."""
-        takes_all = self._is_numeric and not self._is_named
+        takes_all = (self._is_numeric or self._by_name) and not self._is_named
         for record, row in zip(records := self._records(values), rows, strict=True):
             if not isinstance(record, dict):
                 raise InputError(f"row {row}: {record!r:.40} is no object, as the other lines are")
@@ -184,16 +189,22 @@ def _groups(text: TextFile) -> Iterator[list[Line]]:
         first += len(chunk)
 
 
-def _values(lines: Iterable[Line], lenient: bool = False) -> list[Any]:
-    """Parse lines, at once if they are all sound. If `lenient`, leave out those that are not."""
-    texts, values = [text for _, text in lines], list[Any]()
+def _values(lines: list[Line], **how: Any) -> list[Any]:
+    """Parse lines, which is fastest as one list."""
     with suppress(ValueError, RecursionError):
-        if len(together := json.loads(f"[{','.join(texts)}]")) == len(texts):
-            return list(together)
-    for line in lines:
-        with suppress(*[InputError] * lenient):
-            values.append(_parsed(line))
-    return values
+        values = json.loads(f"[{','.join([text for _, text in lines])}]", **how)
+        if len(values) == len(lines):
+            return list(values)
+    return [*map(_parsed, lines)]
+
+
+def _outlines(lines: list[Line]) -> list[Any]:
+    """Parse the lines that are sound, for a `_Census`. To save time, a float becomes a class."""
+    try:
+        return _values(lines, parse_float=type, parse_constant=type)
+    except InputError:
+        half = len(lines) // 2
+        return _outlines(lines[:half]) + _outlines(lines[half:]) if half else []
 
 
 def _parsed(line: Line) -> Any:

@@ -1,11 +1,10 @@
 """Reading items from an input of any format, which is detected from its content."""
 
-import gzip
 import re
 import sys
 import zipfile
 from collections.abc import Generator, Iterator
-from contextlib import closing
+from contextlib import ExitStack
 from typing import IO, Any
 
 import numpy as np
@@ -14,9 +13,7 @@ from bacc._files.arrays import array_blocks, stored_arrays
 from bacc._files.contents import (
     Dialect,
     FileBatch,
-    Kept,
     Reading,
-    check_unpacked,
     damage_named,
     load_arrow,
     with_nan,
@@ -25,7 +22,7 @@ from bacc._files.folders import folder_blocks
 from bacc._files.json_lines import is_json_lines, json_blocks
 from bacc._files.lines import is_prose, line_blocks
 from bacc._files.parquet import parquet_blocks
-from bacc._files.source import Source, copy_of, path_of, reopened
+from bacc._files.source import GZIP, Source, copy_of, path_of, reopened, unzipped
 from bacc._files.tables import table_blocks
 from bacc._files.text import TextFile
 from bacc._files.workbooks import WORKBOOK_PART, workbook_blocks
@@ -56,14 +53,13 @@ def read_blocks(
         if source.files is not None:
             yield from folder_blocks(source.path, source.files, dialect, reading)
             return
-        is_gzip = reopened(source.file).read(2) == b"\x1f\x8b"
-        with damage_named():
-            start = _unpacking(source.file, is_gzip).read(_START_BYTES)
-        if is_gzip and (_BINARY.match(start) or not reading.in_blocks):
-            with closing(_gunzipped(source.file, reading.limit)) as file:
-                yield from _blocks(file, False, start, source.suffix, key, dialect, reading)
-        else:
-            yield from _blocks(source.file, is_gzip, start, source.suffix, key, dialect, reading)
+        with ExitStack() as stack:
+            with damage_named():
+                start = unzipped(reopened(file := source.file)).read(_START_BYTES)
+                is_gzip = reopened(file).read(2) == GZIP
+                if is_gzip and (_BINARY.match(start) or not reading.in_blocks):
+                    file = stack.enter_context(copy_of(unzipped(reopened(file)), reading.limit))
+            yield from _blocks(file, start, source.suffix, key, dialect, reading)
 
 
 def read_whole(source: Source, key: str | None, dialect: Dialect, reading: Reading) -> FileBatch:
@@ -74,7 +70,7 @@ def read_whole(source: Source, key: str | None, dialect: Dialect, reading: Readi
             name: with_nan(_joined([fields_of(block.values)[name] for block in blocks]))
             for name in fields_of(blocks[0].values)
         }
-    kept: Kept = {name: _joined([own.kept[name] for own in blocks]) for name in blocks[0].kept}
+    kept = {name: _joined([own.kept[name] for own in blocks]) for name in blocks[0].kept}
     return FileBatch(batch_of(values), kept)
 
 
@@ -96,13 +92,7 @@ def read_arrays(source: str) -> dict[str, Array]:
 
 
 def _blocks(
-    file: IO[bytes],
-    is_gzip: bool,
-    start: bytes,
-    suffix: str,
-    key: str | None,
-    dialect: Dialect,
-    reading: Reading,
+    file: IO[bytes], start: bytes, suffix: str, key: str | None, dialect: Dialect, reading: Reading
 ) -> Iterator[FileBatch]:
     """Choose a reader by the `start` of the decompressed file. Only text is still gzipped here."""
     if _is_workbook(file, start):
@@ -118,26 +108,13 @@ def _blocks(
         return parquet_blocks({"": path_of(file)}, dialect, reading)
     if suffix in (".parquet", ".xlsx"):
         raise InputError(f"it is truncated, or is not a {suffix} file")
-    text = TextFile(file, dialect.encoding, is_gzip, reading.limit)
+    text = TextFile(file, dialect.encoding, reading.limit)
     may_be_other = suffix not in (".csv", ".tsv") and dialect.delimiter is None
     if not dialect.lines and may_be_other and is_json_lines(text, suffix):
         return json_blocks(text, dialect, reading)
     if dialect.lines or (may_be_other and is_prose(text, dialect)):
         return line_blocks(text, dialect, reading)
     return table_blocks(text, dialect, reading)
-
-
-def _unpacking(file: IO[bytes], is_gzip: bool) -> Any:
-    return gzip.open(reopened(file)) if is_gzip else reopened(file)
-
-
-def _gunzipped(file: IO[bytes], limit: int) -> IO[bytes]:
-    """Decompress a file to a temporary copy, after checking that its size is within the limit."""
-    with damage_named(), gzip.open(reopened(file)) as stream:
-        while stream.read(2**20):
-            check_unpacked(stream.tell(), limit)
-    with gzip.open(reopened(file)) as stream:
-        return copy_of(stream)
 
 
 def _is_workbook(file: IO[bytes], start: bytes) -> bool:

@@ -32,12 +32,12 @@ class Row:
         return Row(self.number, [cell.strip() for cell in self.cells])
 
 
-def column_of(rows: list[Row], column: int) -> list[str]:
-    """List a column's cells. A row that is too short has an empty one."""
+def cells_of(rows: list[Row], columns: list[int]) -> list[str]:
+    """List the cells of some columns, row by row. A row that is too short has empty ones."""
     try:
-        return [row.cells[column] for row in rows]
+        return [row.cells[column] for row in rows for column in columns]
     except IndexError:
-        return [row.cell(column) for row in rows]
+        return [row.cell(column) for row in rows for column in columns]
 
 
 def stated_delimiter(sample: list[str], given: str | None) -> str | None:
@@ -99,7 +99,7 @@ def row_groups(
             raise InputError(f"row {number}: a quote is not closed, and takes in the rows below")
         # Quotes are how a table of text, or of one column, spells a row of empty cells.
         if "".join(cells).strip() or (
-            (len(cells) == 1 or not is_padded) and chunk[last - end - 1].startswith('"')
+            (cells == [""] or not is_padded) and chunk[last - end - 1].startswith('"')
         ):
             group.append(row)
         if (number := last + 1) > (due := due or end):

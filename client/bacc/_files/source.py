@@ -1,10 +1,11 @@
 """Opening an input, which is a file, standard input or a folder."""
 
+import gzip
 import hashlib
 import io
+import math
 import os
 import re
-import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -12,9 +13,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, Self
 
+from bacc._files.contents import check_unpacked
 from bacc_common.errors import InputError
 
 STDIN = "-"
+GZIP = b"\x1f\x8b"
 
 _DIGESTED = 2**28  # bytes, which take about a second
 _CLUTTER = re.compile(r"\..*|thumbs\.db|desktop\.ini|__macosx|_success|icon\r", re.IGNORECASE)
@@ -100,10 +103,16 @@ def listed_size(path: Path) -> int:
     return path.stat().st_size if path.exists() else 0
 
 
-def copy_of(stream: Any) -> IO[bytes]:
-    """Copy the rest of a stream to an unnamed temporary file."""
+def unzipped(file: io.BufferedReader) -> Any:
+    """Decompress a file as it is read, if it is gzipped."""
+    return gzip.open(file) if file.peek(2).startswith(GZIP) else file
+
+
+def copy_of(stream: Any, limit: float = math.inf) -> IO[bytes]:
+    """Copy the rest of a stream, of up to `limit` bytes, to an unnamed temporary file."""
     copy = tempfile.TemporaryFile()  # noqa: SIM115
-    shutil.copyfileobj(stream, copy)
+    while copy.write(stream.read(2**20)):
+        check_unpacked(copy.tell(), limit)
     copy.flush()
     return copy
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
 from itertools import islice
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from bacc._files.contents import GAP_HINT, TEXT_HINT
 from bacc._files.numbers import is_gap, is_number, parse
-from bacc._files.rows import Row, column_of
+from bacc._files.rows import Row, cells_of
 from bacc_common.data.arrays import Array
 from bacc_common.errors import InputError
 
@@ -39,14 +39,15 @@ class NumberColumns:
         self._columns, self._names, self._delimiter = columns, names, delimiter
         self._takes_gaps, self._every_row = takes_gaps, every_row
         self._has_looked = False
-        needed = [*islice(filter(None, map(_needed_mark, self._cells(head))), _VOTES)]
+        needed = [*islice(self._needed_marks(head), _VOTES)]
         self._mark = decimal or (max(".,", key=needed.count) if needed else None)
 
     def values(self, rows: list[Row]) -> Array:
-        """Parse the rows into a matrix of numbers, which has a row for each column."""
-        cells = self._cells(rows)
+        """Parse the rows into a matrix of numbers."""
+        cells = cells_of(rows, self._columns)
         try:
-            values = np.array(self._parse_plain(cells) or self._parse(cells))
+            plain = self._parse_plain(cells)
+            values = np.array(plain or self._parse(cells := [cell.strip() for cell in cells]))
             for at in np.flatnonzero(np.abs(values) >= 2**53).tolist():
                 if np.isinf(values[at]) and not _INFINITE.fullmatch(cells[at]):
                     raise _Flaw(at, "is too large for a float")
@@ -58,10 +59,13 @@ class NumberColumns:
                     )
         except _Flaw as flaw:
             raise InputError(self._describe(rows, *flaw.args)) from None
-        return values.reshape(-1, len(rows))
+        return values.reshape(len(rows), -1)
 
-    def _cells(self, rows: list[Row]) -> list[str]:
-        return [cell.strip() for column in self._columns for cell in column_of(rows, column)]
+    def _needed_marks(self, rows: Iterable[Row]) -> Iterator[str]:
+        """Yield the decimal mark of each cell that is a number with only one of the two."""
+        for cell in (cell.strip() for row in rows for cell in cells_of([row], self._columns)):
+            if not cell.isdecimal() and (parse(cell, ".") is None) != (parse(cell, ",") is None):
+                yield "," if parse(cell, ".") is None else "."
 
     def _parse_plain(self, cells: list[str]) -> list[float] | None:
         is_plain = self._mark == "." or (self._mark is None and self._delimiter != ";")
@@ -89,14 +93,13 @@ class NumberColumns:
         if (at := next(differ, None)) is None:
             return "."
         if not self._has_looked:
-            every = (cell for row in self._every_row() for cell in self._cells([row]))
-            self._mark, self._has_looked = next(filter(None, map(_needed_mark, every)), None), True
+            self._mark, self._has_looked = next(self._needed_marks(self._every_row()), None), True
         if self._mark is None and ("," in cells[at]) != (self._delimiter == ";"):
             raise _Flaw(at, "could be thousands or a fraction; say --decimal . or ,")
         return self._mark or ("," if "," in cells[at] else ".")
 
     def _describe(self, rows: list[Row], at: int, problem: str) -> str:
-        row, column = rows[at % len(rows)], self._columns[at // len(rows)]
+        row, column = rows[at // len(self._columns)], self._columns[at % len(self._columns)]
         name = f" ({name!r:.40})" if (name := self._names.cell(column)) else ""
         what = (
             f"{cell!r:.40} {problem}" if (cell := row.cell(column).strip()) else "the cell is empty"
@@ -107,12 +110,6 @@ class NumberColumns:
 
 class _Flaw(Exception):
     """An error in one cell, with the cell's position among those being parsed and the problem."""
-
-
-def _needed_mark(cell: str) -> str | None:
-    """Return the one decimal mark with which a cell is a number, or None if both or none fit."""
-    marks = [mark for mark in ".," if not cell.isdecimal() and parse(cell, mark) is not None]
-    return marks[0] if len(marks) == 1 else None
 
 
 def _is_rounded(cell: str, read: float) -> bool:

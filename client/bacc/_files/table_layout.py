@@ -91,6 +91,8 @@ def find_body(rows: list[Row], header: bool | None) -> tuple[list[Row], list[Row
         start -= 1
     elif header is None and not has_header and _may_be_header(first, rows[start + 1 : start + 50]):
         raise _header_or_item(first)
+    if start >= len(rows) > 1:
+        raise InputError(f"row {first.number}: --header would take the only row of numbers")
     return rows[:start], rows[start:]
 
 

@@ -10,7 +10,7 @@ from bacc._files.blocks import converted
 from bacc._files.columns import name_of, named_terms, select, side_by_side
 from bacc._files.contents import TEXT_HINT, Dialect, FileBatch, NoRows, Reading
 from bacc._files.numbers import is_gap, is_number
-from bacc._files.rows import Row, column_of, row_groups, stated_delimiter
+from bacc._files.rows import Row, cells_of, row_groups, stated_delimiter
 from bacc._files.table_cells import NumberColumns
 from bacc._files.table_layout import (
     delimiter_of_numbers,
@@ -127,7 +127,7 @@ class _Table:
                 "remove it if it is a title"
             )
         columns = range(max(self._width, extent_of(names.cells)))
-        present = [c for c in columns if names.cell(c) or any(column_of(head, c))]
+        present = [c for c in columns if names.cell(c) or any(row.cell(c) for row in head)]
         self._unused = [] if dialect.columns else sorted({*columns} - {*present})
         self._chosen, self._kept, stated = select(dialect, present, [row.cells for row in headers])
         if not head:
@@ -184,7 +184,7 @@ class _Table:
         undecided = columns
         for rows in self._body() if columns else ():
             for column in undecided:
-                cells = [cell.strip() for cell in column_of(rows, column)]
+                cells = [cell.strip() for cell in cells_of(rows, [column])]
                 others = [cell for cell in cells if not cell.isdecimal()]
                 # An amount such as $5 is a faulty number, and does not make its column text.
                 filled = [is_number(cell.strip("$€£% ")) for cell in others if not is_gap(cell)]
@@ -215,7 +215,7 @@ class _Table:
                 )
         if rows[-1] is self._last:
             self._check_no_totals(rows[-1].stripped())
-        numbers = iter(self._numbers.values(rows) if self._numeric else ())
+        numbers = iter(self._numbers.values(rows).T if self._numeric else ())
         columns = [
             self._text(rows, column, self._is_padded) if column in self.texts else next(numbers)
             for column in self._chosen
@@ -231,7 +231,7 @@ class _Table:
                 f"row {row.number}, column {column + 1}: the text {row.cell(column)!r:.40} would "
                 "lose its quotes; double them and quote the cell"
             )
-        cells = column_of(rows, column)
+        cells = cells_of(rows, [column])
         return (
             [getattr(cell, "shown", "") or str.strip(cell) for cell in cells] if strips else cells
         )

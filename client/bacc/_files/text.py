@@ -1,6 +1,5 @@
 """Reading a text file as chunks of lines."""
 
-import gzip
 import io
 import math
 import re
@@ -8,7 +7,7 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from bacc._files.contents import check_unpacked, damage_named
-from bacc._files.source import reopened, size_of
+from bacc._files.source import reopened, size_of, unzipped
 from bacc_common.errors import InputError
 
 _MOST_CHAOS = 0.5  # charset_normalizer's own 0.2 refuses Western text that has many symbols
@@ -21,9 +20,9 @@ _NOT_TEXT = "it is neither text, a workbook, nor a Parquet, .npy, .npz or .safet
 class TextFile:
     """A file of text, which may be gzipped. No line may have more than `limit` characters."""
 
-    def __init__(self, file: IO[bytes], encoding: str | None, is_gzip: bool, limit: int) -> None:
-        self._file, self._is_gzip, self._limit = file, is_gzip, limit
-        self._encoding = encoding or _encoding_of(_sample_of(self._unpacked(reopened(file))))
+    def __init__(self, file: IO[bytes], encoding: str | None, limit: int) -> None:
+        self._file, self._limit = file, limit
+        self._encoding = encoding or _encoding_of(_sample_of(unzipped(reopened(file))))
         self.progress = 0.0
         """The fraction of the file that the latest chunk has reached."""
         self.sample = next(self.chunks(), [])
@@ -37,7 +36,7 @@ class TextFile:
         """Start a pass over the lines with their endings, about `size` characters at a time."""
         packed = reopened(self._file)
         try:
-            text = io.TextIOWrapper(self._unpacked(packed), self._encoding, newline="")
+            text = io.TextIOWrapper(unzipped(packed), self._encoding, newline="")
         except LookupError:
             raise InputError(f"unknown encoding {self._encoding!r}") from None
         while True:
@@ -58,9 +57,6 @@ class TextFile:
                 return
             self.progress = packed.tell() / size_of(self._file)
             yield io.StringIO(lines, newline="").readlines()
-
-    def _unpacked(self, packed: IO[bytes]) -> Any:
-        return gzip.open(packed) if self._is_gzip else packed
 
 
 @damage_named()

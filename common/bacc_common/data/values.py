@@ -4,7 +4,7 @@ import importlib
 import importlib.util
 import itertools
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from typing import Any
@@ -16,7 +16,7 @@ from google.protobuf.message import DecodeError
 from bacc_common.data.arrays import Array
 from bacc_common.data.conversion import is_tensor, to_numpy, torch_type
 from bacc_common.errors import InputError
-from bacc_proto.params_pb2 import Value, Values
+from bacc_proto.params_pb2 import Value
 from bacc_proto.tensor_pb2 import Tensor
 
 AsTensor = Callable[[Array, str], Any]
@@ -28,69 +28,81 @@ ENCODING_ERRORS = TypeError, ValueError, RuntimeError
 _MAX_DEPTH = 30  # protobuf parses 100 levels, and each of ours takes two
 _MAX_BYTES = 2**31 - 2**20
 _ARRAY_TYPE = re.compile(r"[<>|][biufcmMSU]\d+(\[\w+\])?", re.ASCII)
-_PLAIN = {bool: "truth", float: "real", bytes: "data"}
+_PLAIN = {str: "text", bool: "truth", float: "real", bytes: "data"}
 _NUMBERS = {bool: np.bool_, int: np.int64, float: np.float64}
 _LONG_LIST = 16  # entries from which a list of numbers is worth sending as an array
 
 
-def encode_value(value: Any, depth: int = 0) -> Value:
+def encode_value(value: Any) -> Value:
     """Encode a value, or raise one of the `ENCODING_ERRORS`. Subclasses become their base type."""
+    _fill(message := Value(), value, 0)
+    return message
 
-    def several(entries: Iterable[Any]) -> Values:
-        return Values(values=[encode_value(e, depth + 1) for e in entries])
 
+def _fill(message: Value, value: Any, depth: int) -> None:
+    """Encode a value in place, because protobuf would copy a message at each level of nesting."""
     if depth > _MAX_DEPTH:
         raise ValueError(f"it is nested more than {_MAX_DEPTH} deep")
-    if value is None:
-        return Value(none=True)
-    if isinstance(value, np.ndarray | np.generic) and is_plain_array(value):
-        tensor = tensor_of(np.asarray(value))
-        return Value(array=tensor) if isinstance(value, np.ndarray) else Value(array_scalar=tensor)
-    if isinstance(value, str):
+    field, content = _field_of(value)
+    if isinstance(content, Tensor):
+        getattr(message, field).CopyFrom(content)
+    elif field in _CONTAINERS:
+        (several := getattr(message, field)).SetInParent()
+        add = several.values.add
+        for entry in content:
+            _fill(add(), entry, depth + 1)
+    else:
         try:
-            return Value(text=value)
+            setattr(message, field, content)
         except ValueError:
-            return Value(text_with_surrogates=value.encode(errors="surrogatepass"))
-    for kind, field in _PLAIN.items():
-        if isinstance(value, kind):
-            plain: dict[str, Any] = {field: value}
-            return Value(**plain)
+            message.text_with_surrogates = content.encode(errors="surrogatepass")
+
+
+def _field_of(value: Any) -> tuple[str, Any]:
+    """Return the field of a `Value` that holds a value, and its content."""
+    if field := _PLAIN.get(type(value)):
+        return field, value
+    if value is None:
+        return "none", True
     if isinstance(value, int):
-        return Value(integer=value) if value.bit_length() < 64 else Value(long_integer=hex(value))
-    if isinstance(value, Mapping):
-        return Value(mapping=several(part for entry in value.items() for part in entry))
-    if isinstance(value, tuple):
-        return Value(tuple_of=several(value))
+        return ("integer", value) if value.bit_length() < 64 else ("long_integer", hex(value))
     if isinstance(value, list):
         numbers = plain_numbers(value) if len(value) >= _LONG_LIST else None
-        return Value(list_of=several(value)) if numbers is None else Value(plain=tensor_of(numbers))
+        return ("list_of", value) if numbers is None else ("plain", tensor_of(numbers))
+    if isinstance(value, dict | Mapping):
+        return "mapping", itertools.chain.from_iterable(value.items())
+    if isinstance(value, tuple):
+        return "tuple_of", value
+    if isinstance(value, np.ndarray | np.generic) and is_plain_array(value):
+        field = "array" if isinstance(value, np.ndarray) else "array_scalar"
+        return field, tensor_of(np.asarray(value))
+    for kind, field in _PLAIN.items():
+        if isinstance(value, kind):
+            return field, value
     if is_tensor(value):
-        return Value(torch_tensor=tensor_of(to_numpy(value), torch_type(value.dtype)))
+        return "torch_tensor", tensor_of(to_numpy(value), torch_type(value.dtype))
     if isinstance(value, np.ndarray) and hasattr(value, "mask"):
-        return Value(masked_array=several([value.data, value.mask, vars(value)["_fill_value"]]))
+        return "masked_array", [value.data, value.mask, vars(value)["_fill_value"]]
     if isinstance(value, np.ndarray):
         described = "T" if value.dtype.kind == "T" else np.lib.format.dtype_to_descr(value.dtype)
-        return Value(other_array=several([described, value.shape, value.ravel().tolist()]))
+        return "other_array", [described, value.shape, value.ravel().tolist()]
     if isinstance(value, complex):
-        return Value(complex_number=several([value.real, value.imag]))
-    if type(value) is date:
-        return Value(date=value.isoformat())
-    if isinstance(value, time):
-        return Value(time=value.isoformat())
+        return "complex_number", [value.real, value.imag]
+    if type(value) in (date, time):
+        return type(value).__name__, value.isoformat()
     # pandas' subclasses may have nanoseconds, and its NaT has NaN for them.
     if isinstance(value, datetime) and not getattr(value, "nanosecond", 0):
-        zone = getattr(value.tzinfo, "key", None)
-        return Value(date_and_time=several([value.isoformat(), zone, value.fold]))
+        return "date_and_time", [value.isoformat(), getattr(value.tzinfo, "key", None), value.fold]
     if isinstance(value, timedelta) and not getattr(value, "nanoseconds", 0):
-        return Value(duration=several([value.days, value.seconds, value.microseconds]))
+        return "duration", [value.days, value.seconds, value.microseconds]
     if isinstance(value, Decimal):
-        return Value(decimal=str(value))
+        return "decimal", str(value)
     if isinstance(value, range):
-        return Value(range_of=several([value.start, value.stop, value.step]))
+        return "range_of", [value.start, value.stop, value.step]
     if hasattr(value, "tolist"):
-        return encode_value(value.tolist(), depth + 1)
+        return _field_of(value.tolist())
     if hasattr(value, "__array_interface__"):  # such as an image of Pillow's
-        return encode_value(np.asarray(value), depth + 1)
+        return _field_of(np.asarray(value))
     raise TypeError(f"it holds {value!r:.80}")
 
 
@@ -163,7 +175,7 @@ def _decode(value: Value, as_tensor: AsTensor) -> Any:
     if kind is None:
         raise ValueError("a value has no kind")
     content = getattr(value, kind)
-    if isinstance(content, Values):
+    if kind in _CONTAINERS:
         return _CONTAINERS[kind]([_decode(entry, as_tensor) for entry in content.values])
     if isinstance(content, Tensor):
         array = array_of(content)

@@ -30,6 +30,8 @@ def by_input_name(x: Any, signature: Signature, given: Fields) -> Fields:
         return {name: _from_series(x[labels[name]]) for name in names}
     if isinstance(x, dict):
         lacking = {*names} - x.keys()
+        if len(lacking) == len(names) == 1 < len(signature.inputs):  # a table's columns
+            return {names[0]: np.column_stack([*x.values()])}
         return {_identifier(k) if _identifier(k) in lacking else k: own for k, own in x.items()}
     return {names[0] if len(names) == 1 else "": x}
 

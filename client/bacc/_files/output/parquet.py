@@ -3,13 +3,14 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from datetime import datetime
 from typing import IO, Any
 
 import numpy as np
 
 from bacc._files.cells import cell_text
-from bacc._files.contents import load_arrow
+from bacc._files.contents import arrow_table, load_arrow
 from bacc._files.output.forms import entries_of
 from bacc._files.output.table import ResultTable
 from bacc_common.data.packed import PackedList
@@ -21,22 +22,16 @@ _MOST_FIELDS = 256  # of a record, beyond which its keys are data
 
 def write_parquet(file: IO[bytes], table: ResultTable) -> None:
     """Write a Parquet file, whose row groups do not depend on where the blocks end."""
-    arrow, types = load_arrow(), _types_of_lists(table)
-    types |= {
-        n: arrow.ipc.read_schema(arrow.py_buffer(own))[0].type for n, own in table.types.items()
-    }
-
-    def pieces() -> Iterator[Any]:
-        for block in table.blocks():
-            columns = [_column(name, own, types.get(name)) for name, own in block.items()]
-            schema = arrow.schema([own.field(0) for own in columns])
-            yield arrow.Table.from_arrays([own[0] for own in columns], schema=schema)
-
+    arrow, types = load_arrow(), _types_of(table)
+    pieces = (
+        arrow_table({name: _column(name, own, types.get(name)) for name, own in block.items()})
+        for block in table.blocks()
+    )
     row_bytes = max(table.bytes / max(table.rows, 1), 1)
     rows = min(2 ** max(int(math.log2(_GROUP_BYTES / row_bytes)), 0), _GROUP_ROWS)
-    pending = next(rest := pieces())
+    pending = next(pieces)
     with load_arrow("parquet").ParquetWriter(file, pending.schema) as writer:
-        for piece in rest:
+        for piece in pieces:
             pending = arrow.concat_tables([pending, piece])
             while len(pending) > rows:
                 writer.write_table(pending[:rows].combine_chunks())
@@ -58,6 +53,7 @@ class _CommonType:
     def add(self, values: Iterable[Any]) -> None:
         by_class = defaultdict[type, list[Any]](list)
         for value in values:
+            value = value[()] if isinstance(value, np.ndarray) and not value.ndim else value
             by_class[type(value)].append(value)
         for kind, own in by_class.items():
             if issubclass(kind, list | tuple | range | np.ndarray):
@@ -78,47 +74,56 @@ class _CommonType:
         if self._kinds == {list}:
             return inner[list] and arrow.list_(inner[list])
         if self._kinds == {dict}:
-            fits = all(isinstance(key, str) and own is not None for key, own in inner.items())
+            fits = None not in inner.values() and all(_plain(str(key)) == key for key in inner)
             return arrow.struct(inner) if fits and 0 < len(inner) <= _MOST_FIELDS else None
         if len(self._kinds) <= 1:
             return next(iter(self._kinds), arrow.null())
         names = {str(kind).rstrip("0123456789(), ") for kind in self._kinds}
-        is_numbers = names <= {"int", "float", "double"} and not self._has_long_integers
+        is_numbers = names <= {"int", "uint", "float", "double"} and not self._has_long_integers
         if not (is_numbers or names in ({"int"}, {"decimal"})):
             return None
         schemas = [arrow.schema({"": kind}) for kind in self._kinds]
         return arrow.unify_schemas(schemas, promote_options="permissive")[0].type
 
     def _add_leaves(self, own: list[Any]) -> None:
-        if isinstance(own[0], int | np.integer):
+        arrow, first = load_arrow(), own[0]
+        if isinstance(first, int | np.int64 | np.uint64):
             self._has_long_integers |= max(max(own), -int(min(own))) > 2**53
-        is_alike = isinstance(own[0], str | bytes)
         try:
-            self._kinds.add(load_arrow().array([own[0][:0]] if is_alike else own).type)
-        except (load_arrow().ArrowException, OverflowError):
+            if isinstance(first, datetime):
+                zones = {moment.tzinfo and getattr(moment.tzinfo, "key", "UTC") for moment in own}
+                self._kinds.update(arrow.timestamp("us", zone) for zone in zones)
+            elif isinstance(first, np.datetime64 | np.timedelta64):
+                self._kinds.add(arrow.array(np.array(own)).type)
+            else:
+                self._kinds.add(
+                    arrow.array([first[:0]] if isinstance(first, str | bytes) else own).type
+                )
+        except (arrow.ArrowException, OverflowError):
             self._kinds.add(None)
 
 
-def _types_of_lists(table: ResultTable) -> dict[str, Any]:
-    """Find the type of each column that is a list of Python's values, or None if they are mixed."""
+def _types_of(table: ResultTable) -> dict[str, Any]:
+    """Find the types that a block does not show. Mixed values have None, and become text."""
     names = [name for name, own in next(table.blocks()).items() if isinstance(own, list)]
     names += [name for name, form in table.forms.items() if form.kind == "objects"]
     found = {name: _CommonType() for name in names if name not in table.types}
     for block in table.blocks() if found else ():
         for name, common in found.items():
             common.add(block[name])
-    plain = {"text": load_arrow().string(), "null": load_arrow().null()}
-    flat = {name: plain.get(form.kind) for name, form in table.forms.items() if not form.shape}
-    return flat | {name: common.found() for name, common in found.items()}
+    arrow = load_arrow()
+    plain = {"text": arrow.string(), "null": arrow.null()}
+    types = {name: plain.get(form.kind) for name, form in table.forms.items() if not form.shape}
+    for name, schema in table.types.items():
+        types[name] = arrow.ipc.read_schema(arrow.py_buffer(schema))[0].type
+    return types | {name: common.found() for name, common in found.items()}
 
 
 def _column(name: str, column: Any, kind: Any) -> Any:
     """Convert a block's column to an Arrow table of one column, whose type may be given."""
     arrow = load_arrow()
     if isinstance(column, arrow.Table):
-        return arrow.Table.from_arrays(
-            column.columns, schema=arrow.schema([column.field(0).with_name(name)])
-        )
+        return column
     if isinstance(column, PackedList) and column.kind == "TEXT":
         values = _texts(column)
     elif kind is not None and isinstance(column, np.ndarray) and not np.ma.count(column):
@@ -168,7 +173,9 @@ def _plain(value: Any) -> Any:
     """Replace the arrays in a value by lists, and the likes of half an emoji by "?"."""
     if isinstance(value, str):
         return value if value.isascii() else value.encode(errors="replace").decode()
-    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
+    if isinstance(value, np.ndarray | np.generic) and (
+        value.dtype.kind not in "mMO" or value.dtype == "M8[D]"
+    ):
         return value.tolist()
     if isinstance(value, dict):
         return {key: _plain(entry) for key, entry in value.items()}

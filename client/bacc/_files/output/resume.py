@@ -18,7 +18,7 @@ from typing import IO, Any
 import numpy as np
 
 from bacc._files.atomic import sync_name
-from bacc._files.contents import Kept, load_arrow
+from bacc._files.contents import Kept, arrow_table, load_arrow
 from bacc._files.output.table import Block
 from bacc._files.source import reopened, size_of
 from bacc_common.data.batch import batch_of, count_items, fields_of
@@ -186,9 +186,7 @@ def _packed_kept(kept: Kept) -> str | bytes:
     if all(isinstance(column, list) for column in kept.values()):
         return json.dumps(kept)
     arrow = load_arrow()
-    schema = arrow.schema([column.field(0).with_name(name) for name, column in kept.items()])
-    table = arrow.Table.from_arrays([column[0] for column in kept.values()], schema=schema)
-    sink = arrow.BufferOutputStream()
+    table, sink = arrow_table(kept), arrow.BufferOutputStream()
     with arrow.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
     return bytes(sink.getvalue())

@@ -136,13 +136,19 @@ def unchanged_types(types: Mapping[str, bytes], items: Any, values: Any) -> dict
 
 def _are_same(column: Any, output: Any) -> bool:
     def content(own: Any) -> Any:
-        if isinstance(own, np.ndarray):
-            return own.dtype, own.shape, np.ma.filled(own, 0).tobytes()
-        if not isinstance(own, PackedList) or own.kind == "VALUES":
-            own = pack_list(entries_of(own), "")
-        return own.kind, own.content.tobytes()
+        if isinstance(own, PackedList):
+            return own.kind, own.content.tobytes()
+        return own.dtype, own.shape, np.ma.filled(own, 0).tobytes()
 
-    return all(content(column[rows]) == content(output[rows]) for rows in (slice(1), slice(None)))
+    def repacked(own: Any) -> Any:  # equal entries are packed differently among other neighbours
+        return content(pack_list(entries_of(own), "") if isinstance(own, PackedList) else own)
+
+    if repacked(column[:1]) != repacked(output[:1]):
+        return False
+    given = content(column)
+    return bool(
+        given == content(output) or given == (own := repacked(output)) or own == repacked(column)
+    )
 
 
 def _packed(column: Any) -> Any:
