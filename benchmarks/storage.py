@@ -22,7 +22,6 @@ import bacc
 from benchmarks import harness, services
 
 WORKERS, BLOCKS, WIDTH = 6, 4, 384
-PACKAGES = "client", "common", "master", "proto", "worker"
 
 
 class Cluster:
@@ -151,10 +150,8 @@ def main() -> None:
         os.sync()
         contenders = {"SQLite": (folder / "sqlite", {})}
         if flags.release:
-            archive = subprocess.check_output(["git", "archive", flags.release, *PACKAGES])
-            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-            path = os.pathsep.join(str(folder / package) for package in PACKAGES)
-            contenders = {"0.2.0": (folder / "old", {"PYTHONPATH": path}), **contenders}
+            env = services.release_environment(flags.release, folder)
+            contenders = {"0.2.0": (folder / "old", env), **contenders}
         if flags.postgres:
             contenders["PostgreSQL"] = flags.postgres, {}
         command = [sys.executable, "-m", "benchmarks.storage", *["--quick"] * flags.quick]

@@ -92,6 +92,6 @@ def test_batch_rate(tmp_path):
     assert "| Ray Data |" in quick("batch.rate", tmp_path)
 
 
-@pytest.mark.docs
+@pytest.mark.release
 def test_batch_scaling(tmp_path):
     assert "| .csv to .npy |" in quick("batch.scaling", tmp_path)

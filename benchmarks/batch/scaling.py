@@ -1,4 +1,4 @@
-"""Measure the time and memory of `bacc run` for a million rows and for ten million.
+"""Time `bacc run` from format to format beside 0.2.0, and see if its memory grows with the input.
 
 The functions do next to nothing, so that all of the cost is ours. It takes about ten minutes.
 """
@@ -16,100 +16,114 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from benchmarks.harness import parser, table
-from benchmarks.services import free_port, start, wait_for_workers
+from benchmarks.services import free_port, release_environment, start
 
-FUNCTIONS = """
-import numpy as np
-
-def measure(texts):
-    return np.array([(len(text), text.count(" ")) for text in texts], np.float32)
-"""
-TEXT = "--function", "measure", "--columns", "text", "--keep", "id"
-JOBS = {
-    (".jsonl", ".parquet"): TEXT,
-    (".parquet", ".jsonl"): TEXT,
-    (".csv", ".npy"): ("--function", "sin", "--columns", "x,y"),
-}
-_WRITTEN = 100_000  # rows at a time
+TEXT = "--function", "identity", "--columns", "text", "--keep", "id"
+NUMBERS = "--function", "sin", "--columns", "x,y", "--scheme", "auto"
+ROWS = {"short": 10**6, "long": 10**4}
+JOBS = [
+    ("short", ".parquet", ".parquet", TEXT),
+    ("short", ".parquet", ".parquet", NUMBERS),
+    ("short", ".parquet", ".jsonl", TEXT),
+    ("short", ".jsonl", ".parquet", TEXT),
+    ("short", ".jsonl", ".csv", NUMBERS),
+    ("short", ".csv", ".csv", TEXT),
+    ("short", ".csv", ".npy", NUMBERS),
+    ("long", ".parquet", ".parquet", TEXT),
+    ("long", ".jsonl", ".jsonl", TEXT),
+    ("long", ".csv", ".csv", TEXT),
+]
+_LONGER = 5  # times as many rows, for the memory
 
 
 class Cost(NamedTuple):
-    """Seconds, and peak memory in MiB. A worker's includes the process of its function."""
-
     seconds: float
-    client: float
-    master: float
-    worker: float
+    peak: float
+    """The client's peak resident memory, in MiB."""
 
 
-def frames(rows: int) -> Iterator[pd.DataFrame]:
-    random = np.random.default_rng(0)
-    for first in range(0, rows, _WRITTEN):
-        ids = np.arange(first, min(first + _WRITTEN, rows))
-        texts = [f"Review {n} says" + " more" * (n % 13) for n in ids.tolist()]
+def frames(kind: str, rows: int) -> Iterator[pd.DataFrame]:
+    """Make rows of about 50 characters, or of about 20,000 in random words."""
+    random, step = np.random.default_rng(0), ROWS[kind] // 10
+    words = np.array([f"{number:x}" for number in random.integers(2**24, size=5000)], object)
+    for first in range(0, rows, step):
+        ids = np.arange(first, min(first + step, rows))
+        texts = [
+            f"Review {n} says" + " more" * (n % 13)
+            if kind == "short"
+            else " ".join(random.choice(words, random.integers(1000, 5000)))
+            for n in ids.tolist()
+        ]
         x, y = random.normal(size=(2, len(ids))).round(4)
         yield pd.DataFrame({"id": ids, "text": texts, "x": x, "y": y})
 
 
-def save(path: Path, rows: int) -> None:
-    if path.suffix == ".parquet":
-        pd.concat(frames(rows), ignore_index=True).to_parquet(path, row_group_size=_WRITTEN)
-        return
-    with path.open("w") as file:
-        for number, frame in enumerate(frames(rows)):
+def save(path: Path, kind: str, rows: int) -> None:
+    with path.open("wb") as file, ExitStack() as stack:
+        for number, frame in enumerate(frames(kind, rows)):
             if path.suffix == ".csv":
                 frame.to_csv(file, index=False, header=not number)
-            else:
+            elif path.suffix == ".jsonl":
                 frame.to_json(file, orient="records", lines=True)
+            else:
+                if not number:
+                    writer = stack.enter_context(pq.ParquetWriter(file, pa.table(frame).schema))
+                writer.write_table(pa.table(frame))
+    os.sync()  # or a run would wait for its input to reach the disk
 
 
-def peak(pid: int) -> float:
-    """The most resident memory that a process and its children have each had, in MiB."""
-    [kibibytes] = re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
-    lists = Path(f"/proc/{pid}/task").glob("*/children")
-    children = [int(child) for own in lists for child in own.read_text().split()]
-    return int(kibibytes) / 1024 + sum(map(peak, children))
+def cluster(stack: ExitStack, env: dict[str, str]) -> str:
+    """Start a master and two workers, and return the master's address."""
+    address = f"127.0.0.1:{(port := free_port())}"
+    start(stack, "master", f"--port={port}", env=env)
+    for _ in range(2):
+        start(stack, "worker", "--master", address, env=env)
+    wait = f"from benchmarks import services; services.wait_for_workers({address!r}, 2)"
+    subprocess.run([sys.executable, "-c", wait], env=os.environ | env, check=True)
+    return address
 
 
-def measure(source: Path, output: Path, flags: tuple[str, ...]) -> Cost:
-    """One whole command, on a new cluster of two workers."""
-    (code := source.with_name("functions.py")).write_text(FUNCTIONS)
-    with ExitStack() as stack:
-        address = f"127.0.0.1:{(port := free_port())}"
-        master = start(stack, "master", f"--port={port}")
-        workers = [start(stack, "worker", "--master", address, "--function", code) for _ in "ab"]
-        wait_for_workers(address, len(workers))
-        command = sys.executable, "-m", "bacc", "run", source, "--output", output, *flags
-        began, client = time.monotonic(), 0.0
-        with subprocess.Popen([*command, "--master", address]) as run:
-            while run.poll() is None:
-                with suppress(OSError, ValueError):  # it has just ended
-                    client = peak(run.pid)
-                time.sleep(0.02)
-        assert run.returncode == 0
-        seconds = time.monotonic() - began
-        return Cost(seconds, client, peak(master.pid), max(peak(own.pid) for own in workers))
+def measure(arguments: list[object], env: dict[str, str]) -> Cost:
+    """Run one whole command."""
+    command = [sys.executable, "-m", "bacc", "run", *map(str, arguments)]
+    began, peak = time.monotonic(), 0.0
+    with subprocess.Popen(command, env=os.environ | env, stderr=subprocess.DEVNULL) as run:
+        while run.poll() is None:
+            with suppress(OSError, IndexError):  # it has just ended
+                status = Path(f"/proc/{run.pid}/status").read_text()
+                peak = int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) / 1024
+            time.sleep(0.01)
+    assert run.returncode == 0
+    return Cost(time.monotonic() - began, peak)
 
 
 def main() -> None:
-    given, rows = parser(__doc__).parse_args(), []
-    # A machine's speed drifts, so the short runs around the long one take as long as it does.
-    count, around = (2000, 1) if given.quick else (10**6, 5)
-    for (read, written), flags in JOBS.items():
-        with tempfile.TemporaryDirectory() as name:
-            save(short := Path(name, f"short{read}"), count)
-            save(long := Path(name, f"long{read}"), 10 * count)
-            os.sync()  # or a run would wait for its input to reach the disk
-            sources = [short] * around + [long] + [short] * around
-            costs = [measure(source, Path(name, f"out{written}"), flags) for source in sources]
-        of_long = costs.pop(around)
-        pairs = zip(np.mean(costs, axis=0), of_long, strict=True)
-        cells = [f"{small:.1f} → {large:.1f}" for small, large in pairs]
-        rows.append([f"{read} to {written}", *cells])
-    header = ["Files", "Seconds", "Client, MiB", "Master, MiB", "Worker, MiB"]
-    table(given.out, "batch-scaling", header, rows)
+    flags = parser(__doc__)
+    flags.add_argument("--release", default="bf2ec8b", help="the git commit of 0.2.0")
+    given, lines = flags.parse_args(), []
+    with tempfile.TemporaryDirectory() as name, ExitStack() as stack:
+        environments = release_environment(given.release, folder := Path(name)), {}
+        sides = [(cluster(stack, env), env) for env in environments]
+        for kind, read, written, how in JOBS[:: 6 if given.quick else 1]:
+            rows, source = 2000 if given.quick else ROWS[kind], folder / f"in{read}"
+            job = [source, "--output", folder / f"out{written}", *how, "--master"]
+            save(source, kind, rows)
+            rounds = [
+                [measure([*job, address], env) for address, env in sides]
+                for _ in range(1 if given.quick else 5)
+            ]
+            (before, _), (seconds, peak) = np.median(rounds, axis=0)
+            save(source, kind, _LONGER * rows)
+            longer = measure([*job, sides[1][0]], {})
+            items = "numbers" if how is NUMBERS else f"{kind} texts"
+            times = f"{before:.2f}", f"{seconds:.2f}", f"{before / seconds:.1f}"
+            lines.append([f"{read} to {written}", items, *times, f"{peak:.0f} → {longer.peak:.0f}"])
+    header = ["Files", "Items", "0.2.0, s", "Now, s", "Ratio", "Client, MiB"]
+    table(given.out, "batch-scaling", header, lines)
 
 
 if __name__ == "__main__":
