@@ -22,9 +22,10 @@ import pyarrow.parquet as pq
 from benchmarks.harness import parser, table
 from benchmarks.services import free_port, release_environment, start
 
-TEXT = "--function", "identity", "--columns", "text", "--keep", "id"
+TEXT = "--function", "identity", "--columns", "item", "--keep", "id"
 NUMBERS = "--function", "sin", "--columns", "x,y", "--scheme", "auto"
-ROWS = {"short": 10**6, "long": 10**4}
+VECTORS = "--function", "identity", "--columns", "item", "--scheme", "auto"
+ROWS = {"short": 10**6, "long": 10**4, "vectors": 10**4}
 JOBS = [
     ("short", ".parquet", ".parquet", TEXT),
     ("short", ".parquet", ".parquet", NUMBERS),
@@ -36,6 +37,7 @@ JOBS = [
     ("long", ".parquet", ".parquet", TEXT),
     ("long", ".jsonl", ".jsonl", TEXT),
     ("long", ".csv", ".csv", TEXT),
+    ("vectors", ".jsonl", ".npy", VECTORS),
 ]
 _LONGER = 5  # times as many rows, for the memory
 
@@ -47,19 +49,19 @@ class Cost(NamedTuple):
 
 
 def frames(kind: str, rows: int) -> Iterator[pd.DataFrame]:
-    """Make rows of about 50 characters, or of about 20,000 in random words."""
+    """Make rows of about 50 characters, of about 20,000 in random words, or of 384 numbers."""
     random, step = np.random.default_rng(0), ROWS[kind] // 10
     words = np.array([f"{number:x}" for number in random.integers(2**24, size=5000)], object)
     for first in range(0, rows, step):
         ids = np.arange(first, min(first + step, rows))
-        texts = [
-            f"Review {n} says" + " more" * (n % 13)
-            if kind == "short"
-            else " ".join(random.choice(words, random.integers(1000, 5000)))
-            for n in ids.tolist()
-        ]
+        if kind == "short":
+            items = [f"Review {n} says" + " more" * (n % 13) for n in ids.tolist()]
+        elif kind == "long":
+            items = [" ".join(random.choice(words, random.integers(1000, 5000))) for _ in ids]
+        else:
+            items = [*random.normal(size=(len(ids), 384))]
         x, y = random.normal(size=(2, len(ids))).round(4)
-        yield pd.DataFrame({"id": ids, "text": texts, "x": x, "y": y})
+        yield pd.DataFrame({"id": ids, "item": items, "x": x, "y": y})
 
 
 def save(path: Path, kind: str, rows: int) -> None:
@@ -119,7 +121,7 @@ def main() -> None:
             (before, _), (seconds, peak) = np.median(rounds, axis=0)
             save(source, kind, _LONGER * rows)
             longer = measure([*job, sides[1][0]], {})
-            items = "numbers" if how is NUMBERS else f"{kind} texts"
+            items = "numbers" if how is NUMBERS else kind if how is VECTORS else f"{kind} texts"
             times = f"{before:.2f}", f"{seconds:.2f}", f"{before / seconds:.1f}"
             lines.append([f"{read} to {written}", items, *times, f"{peak:.0f} → {longer.peak:.0f}"])
     header = ["Files", "Items", "0.2.0, s", "Now, s", "Ratio", "Client, MiB"]

@@ -1,6 +1,7 @@
 """`Client.map` and `AsyncClient.map`, on real clusters."""
 
 import asyncio
+import gc
 import itertools
 import os
 import signal
@@ -8,6 +9,7 @@ import subprocess
 import sys
 import threading
 import time
+import weakref
 from contextlib import aclosing, closing, contextmanager
 
 import numpy as np
@@ -87,6 +89,18 @@ def test_only_the_items_that_raise_fail(client, function):
     assert [*errors] == bad
     assert all(type(e) is bacc.FunctionError and "a bad item" in str(e) for e in errors.values())
     assert all(result == 2 * n for n, result in enumerate(results) if n not in bad)
+
+
+def test_failed_parts_are_freed_without_the_garbage_collector(client):
+    x = np.arange(100)
+    held = weakref.ref(x)
+    gc.disable()
+    try:
+        assert failed(client.map("picky", x, params={"raises": [3]}, return_exceptions=True))
+        del x
+        eventually(lambda: held() is None)
+    finally:
+        gc.enable()
 
 
 def test_without_return_exceptions_the_items_before_a_bad_one_come_first(client):

@@ -44,7 +44,7 @@ from bacc_common.schemes import SCHEMES
 from bacc_common.service.resources import keep_heap
 
 _EXACT_SCHEMES = AUTO, "uncoded"
-_YOUNG_OBJECTS = 10**6  # as the garbage collector would walk each block's rows again and again
+_YOUNG_OBJECTS = 10**5  # as the garbage collector would walk each block's rows again and again
 _ARRAY_FORMATS = ".npy", ".npz", ".safetensors"
 _SCHEME_HELP = (
     f"How to spread the job over the workers: {', '.join([AUTO, *SCHEMES])}. "

@@ -90,7 +90,8 @@ class MasterLink:
         except grpc.FutureCancelledError:
             raise UnavailableError(f"{self.peer} has stopped answering") from None
         except grpc.RpcError as error:
-            raise explain(error, self.peer) from None
+            # gRPC raises the call itself, so its traceback is a cycle that holds the job's items.
+            raise explain(error.with_traceback(None), self.peer) from None
 
     def compute(
         self, job: OutgoingJob, caller: Caller

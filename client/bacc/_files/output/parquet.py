@@ -4,6 +4,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from typing import IO, Any
 
@@ -30,12 +31,16 @@ def write_parquet(file: IO[bytes], table: ResultTable) -> None:
     row_bytes = max(table.bytes / max(table.rows, 1), 1)
     rows = min(2 ** max(int(math.log2(_GROUP_BYTES / row_bytes)), 0), _GROUP_ROWS)
     pending = next(pieces)
-    with load_arrow("parquet").ParquetWriter(file, pending.schema) as writer:
+    writer = load_arrow("parquet").ParquetWriter(file, pending.schema)
+    with writer, ThreadPoolExecutor(1) as thread:  # which encodes a group while the next is read
+        written = thread.submit(bool)
         for piece in pieces:
             pending = arrow.concat_tables([pending, piece])
             while len(pending) > rows:
-                writer.write_table(pending[:rows].combine_chunks())
-                pending = pending[rows:]
+                group, pending = pending[:rows].combine_chunks(), pending[rows:]
+                written.result()
+                written = thread.submit(writer.write_table, group)
+        written.result()
         writer.write_table(pending.combine_chunks(), rows)
 
 
