@@ -57,6 +57,9 @@ FUNCTIONS = {
     "results": lambda rows: {n: [own[0][r] for r in rows] for n, own in RESULTS.items()},
     "arrays": lambda rows: [np.ones((row, 2), np.float32) for row in rows],
     "mixed": lambda rows: [[True, 0.5, b"a", 1j][row] for row in rows],
+    "scored": bacc.function(lambda frame: frame.assign(score=frame["a"] / 2), frame=True),
+    "pairs": lambda x: [[value, value] for value in x.tolist()],
+    "names": bacc.function(lambda frame: [*frame["name"]], frame=True),
     "total": bacc.function(lambda f: (f["unit price"] * f["count"]).to_numpy(), frame=True),
 }
 
@@ -160,6 +163,33 @@ def test_a_null_fails_or_marks_only_its_own_row(run, name):
     run(name, "--function=halve", "--columns=user", "--output=out.parquet")
     halves = pa.array([user and user / 2 for user in users], pa.float32())
     assert pq.read_table("out.parquet")["values"].combine_chunks() == halves
+
+
+def test_nulls_change_no_neighbour_in_returned_frames_and_lists(run):
+    table = pa.table({"a": [1, None, 3], "ok": [True, True, None]})
+    pq.write_table(table, "in.parquet")
+    run("in.parquet", "--function=scored", "--output=out.parquet")
+    assert pq.read_table("out.parquet") == table.append_column("score", [[0.5, None, 1.5]])
+    run("in.parquet", "--function=pairs", "--columns=a", "--output=out.parquet")
+    pairs = pq.read_table("out.parquet")["values"].combine_chunks()
+    assert pairs == pa.array([[1, 1], None, [3, 3]], pa.list_(pa.int64()))
+
+
+def test_a_decimal_that_floats_round_does_not_pass_for_exact(run):
+    pq.write_table(pa.table({"x": [Decimal("9999999999999999.99")]}), "in.parquet")
+    run("in.parquet", "--function=identity", "--output=out.parquet")
+    assert pq.read_table("out.parquet") == pa.table({"values": [1e16]})
+
+
+@pytest.mark.parametrize(
+    "data", ["name,age\n\nbob,\n# 1 fan,\nann,3\n", "name,x\nbob,a\n# 1 fan,b\nann,c"]
+)
+def test_no_row_is_taken_for_a_title_or_a_comment(run, data):
+    Path("in.csv").write_text(data)
+    assert run("in.csv", "--function=names").stdout == "bob\n# 1 fan\nann\n"
+    if "age" in data:
+        kept = json.loads(run("in.csv", "--function=identity", "--keep=name", "--json").stdout)
+        assert kept["kept"] == {"name": ["bob", "# 1 fan", "ann"]}
 
 
 def test_a_late_row_decides_the_type_of_all_rows(run):

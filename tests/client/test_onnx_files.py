@@ -33,6 +33,9 @@ def test_a_model_with_an_input_for_each_column_of_a_file(tmp_path):
     (tmp_path / "in.csv").write_text("rebate,unit price\n1,3.5\n2,8\n")
     done = bacc_command("run", "in.csv", "--function=model.onnx", "--local=1", cwd=tmp_path)
     assert done.stdout.split()[-2:] == ["2.5", "6.0"], done.stderr
+    plan = "plan", "in.csv", "--function=model.onnx", "--workers=3", "--stragglers=1", "--draws=1"
+    planned = bacc_command(*plan, "--json", cwd=tmp_path)
+    assert json.loads(planned.stdout)["recommended"]["mean_error"] < 1e-6, planned.stderr
 
 
 @pytest.mark.slow

@@ -44,8 +44,9 @@ class ItemColumn:
         self.shape = [min(found) for found in lengths] if is_array else None
         """The shape of an item, or None if the items are a list."""
         own = arrow.schema([field]).serialize().to_pybytes()
-        self.serialised = b"" if is_text else own
-        """The column's schema, if its items are its values."""
+        is_rounded = is_array and types.is_decimal(kind) and kind.scale and kind.precision > 15
+        self.serialised = b"" if is_text or is_rounded else own
+        """The column's schema, if its items are exactly its values."""
 
     def items(self, column: Any, rows: Sequence[int], takes_gaps: bool) -> Any:
         """Convert a stretch of the column to items. `rows` are its row numbers, for errors."""

@@ -115,8 +115,9 @@ class _Columns:
         self._has_records = 2 * sum(isinstance(value, dict) for value in sample) >= len(sample)
         if not self._has_records and (dialect.columns or dialect.keep or dialect.text):
             raise InputError("its lines are no objects, so it has no columns to choose or keep")
-        self._is_named = bool(named_terms(dialect.columns) or dialect.text)
+        self._is_named = bool(named_terms(dialect.columns))
         self._by_name = self._has_records and reading.by_name()
+        wants_columns = self._is_named or self._by_name or dialect.text is not None
         censuses, known, unknown = defaultdict[str, _Census](_Census), dict[str, None](), None
         names = None
         for values in chain([sample], later):
@@ -130,7 +131,7 @@ class _Columns:
                     unknown = error
             for name in names or known:
                 censuses[name].add([record.get(name) for record in records])
-            is_open = any if self._is_named or self._by_name else all  # or the items are records
+            is_open = any if wants_columns else all  # or the items are records
             if names and not is_open(censuses[name].is_open for name in names):
                 break
         if names is None:
@@ -138,12 +139,13 @@ class _Columns:
         self._names, self._known, self._texts = names, known.keys(), {keys[c] for c in texts}
         self._kept = {name: keys[column] for name, column in kept.items()}
         self._types = {name: censuses[name].dtype() for name in names if name not in self._texts}
-        self._is_numeric = all(self._types.get(name) is not None for name in names)
-        self._takes_gaps = reading.takes_gaps or not self._is_numeric
+        is_numeric = all(self._types.get(name) is not None for name in names)
+        self._takes_gaps = reading.takes_gaps or not is_numeric
+        self._gives_records = self._has_records and not (is_numeric or wants_columns)
 
     def batch(self, values: list[Any], rows: list[int]) -> FileBatch:
         """Convert parsed lines to a block of items. `rows` are their line numbers, for errors."""
-        takes_all = (self._is_numeric or self._by_name) and not self._is_named
+        takes_all = not (self._gives_records or self._is_named)
         for record, row in zip(records := self._records(values), rows, strict=True):
             if not isinstance(record, dict):
                 raise InputError(f"row {row}: {record!r:.40} is no object, as the other lines are")
@@ -153,7 +155,7 @@ class _Columns:
                     "choose the columns with --columns"
                 )
         kept = {name: [record.get(key) for record in records] for name, key in self._kept.items()}
-        if self._has_records and not (self._is_numeric or self._is_named or self._by_name):
+        if self._gives_records:
             unwanted = self._known - {*self._names}
             items = [{k: v for k, v in record.items() if k not in unwanted} for record in records]
             return FileBatch(items, kept, rows)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bacc._files.contents import with_nan
+from bacc._files.contents import is_numeric, with_nan
 from bacc._files.output.forms import entries_of, stacked
 from bacc._mapping.sending import Sender
 from bacc_common.data.arrays import Array
@@ -45,7 +45,8 @@ class NullSender(Sender):
         if whole.keys() != others.keys():
             return FunctionError("the function's outputs have other names for a row with a null")
         order = np.argsort(np.concatenate(groups))
-        values = {name: _joined([whole[name], others[name]])[order] for name in whole}
+        numeric = is_numeric(items)
+        values = {name: _joined(whole[name], others[name], numeric)[order] for name in whole}
         return replace(results[0], values=batch_of(values))
 
     def _sent(self, items: Any) -> Result | BaccError:
@@ -56,16 +57,16 @@ class NullSender(Sender):
         if not isinstance(result := super().send(filled), Result):
             return result
         given, outputs = fields_of(items), dict(fields_of(result.values))
-        masked = [own for own in given.values() if np.ma.is_masked(own)]
-        is_apart = any(own.dtype.kind != "f" for own in masked)
-        for name, output in outputs.items():
-            if not is_apart:
-                self._types[name] = output.dtype
-            if (
-                masked
-                and (floats := stacked(output, False)).dtype.kind == "f"
-                and np.ma.count(floats)
-            ):
+        masked, numeric = [own for own in given.values() if np.ma.is_masked(own)], is_numeric(items)
+        if all(own.dtype.kind == "f" for own in masked):
+            self._types = {name: stacked(own[:1], numeric).dtype for name, own in outputs.items()}
+        elif "" not in self._types and getattr(outputs.get(""), "shape", ())[1:] == (
+            len(self._types),
+        ):
+            # With floats for its booleans, a returned DataFrame has passed for one array.
+            outputs = dict(zip(self._types, outputs[""].T, strict=True))
+        for name, output in outputs.items() if masked else ():
+            if (floats := stacked(output, numeric)).dtype.kind == "f" and np.ma.count(floats):
                 usual = self._types.get(name, getattr(given.get(name), "dtype", floats.dtype))
                 outputs[name] = _narrowed(_with_nulls(floats, given.get(name), masked), usual)
         return replace(result, values=batch_of(outputs))
@@ -92,9 +93,9 @@ def _taken(rows: Array, column: Any) -> Any:
     return [column[row] for row in rows.tolist()] if isinstance(column, list) else column[rows]
 
 
-def _joined(columns: list[Any]) -> Any:
-    if len({(own.dtype, own.shape[1:]) for own in columns}) == 1 and columns[0].dtype != object:
-        return np.ma.concatenate(columns)
-    return join_lists(
-        [own if own.dtype == object else pack_list(entries_of(own), "") for own in columns]
-    )
+def _joined(first: Any, second: Any, numeric_input: bool) -> Any:
+    if isinstance(second, np.ndarray):
+        usual = stacked(first, numeric_input)
+        if (usual.dtype.kind, usual.shape[1:]) == (second.dtype.kind, second.shape[1:]):
+            return np.ma.concatenate([usual, second])
+    return join_lists([pack_list(entries_of(own), "") for own in (first, second)])

@@ -150,7 +150,8 @@ class _Part:
                         batch[name] if name in stored else self._implied_column(name, rows)
                         for name in schema.names
                     ]
-                    table = arrow.Table.from_arrays(columns, schema=schema)
+                    with damage_named(cause="its values do not fit the other parts' types"):
+                        table = arrow.Table.from_arrays(columns, schema=schema)
                     yield _Slab(table, rows)[max(skip + 1 - rows.start, 0) :]
 
     def _opened(self) -> Any:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 
 from bacc._files.columns import choose_columns, named_terms
 from bacc._files.contents import Dialect, NoRows
@@ -78,7 +79,7 @@ def find_body(rows: list[Row], header: bool | None) -> tuple[list[Row], list[Row
                 )
             if all(filled(row)):
                 start, names = position + 1, position
-            elif not adjoins:
+            elif not adjoins and (names is None or len(row.cells) < len(rows[names].cells)):
                 start = position + 1
         elif not any(row.cells):
             names = None
@@ -143,12 +144,17 @@ def is_text(body: list[Row], column: int) -> bool:
     return 2 * sum(map(is_number, filled)) < len(filled)
 
 
-def find_text(rows: list[Row], dialect: Dialect) -> int | None:
-    """Count the rows of title and header if the user has named a text column, or else give None."""
-    choice = dialect.text or dialect.columns
-    if not ((terms := named_terms(choice) or dialect.text) and rows):
+def find_text(rows: list[Row], dialect: Dialect, by_name: Callable[[], bool]) -> int | None:
+    """Count the rows of title and header if the function is to get text, or else give None."""
+    if not rows:
         return None
-    width, by_number = usual_width(rows), all(re.fullmatch(r"[\d-]+", term) for term in terms)
+    choice, width = dialect.text or dialect.columns, usual_width(rows)
+    if not (terms := named_terms(choice) or dialect.text):
+        first = next(n for n, row in enumerate(rows) if extent_of(row.cells) >= width)
+        has_text = any(is_text(rows[first + 1 :], column) for column in range(width))
+        is_header = dialect.header is not False and not any(map(is_number, rows[first].cells))
+        return first + 1 if has_text and is_header and by_name() else None
+    by_number = all(re.fullmatch(r"[\d-]+", term) for term in terms)
     for position, row in enumerate(rows[:_PREAMBLE_ROWS]):
         if not (may_name_columns(row, width) or by_number) or 2 * len(row.cells) < width:
             continue

@@ -1,6 +1,7 @@
 """Reading CSV and TSV files and worksheets as people really save them."""
 
 import itertools
+import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -36,9 +37,7 @@ _TOTALS = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 def table_blocks(text: TextFile, dialect: Dialect, reading: Reading) -> Iterator[FileBatch]:
     """Read a table's rows as blocks of items. A single column gives scalars or texts."""
-    may_be_text = dialect.text or (
-        named_terms(dialect.columns) and not holds_numbers(text, dialect)
-    )
+    may_be_text = dialect.text or not holds_numbers(text, dialect)
     table = _with_text(text, dialect, reading) if may_be_text else None
     blocks = (table or _of_numbers(text, dialect, reading)).blocks()
     return (block._replace(progress=text.progress) for block in blocks)
@@ -46,7 +45,7 @@ def table_blocks(text: TextFile, dialect: Dialect, reading: Reading) -> Iterator
 
 def sheet_blocks(rows: list[Row], dialect: Dialect, reading: Reading) -> Iterator[FileBatch]:
     """Read a worksheet's rows as blocks of items. They are in memory, and split into cells."""
-    start = find_text(head := _head([rows]), dialect)
+    start = find_text(head := _head([rows]), dialect, reading.by_name)
     above = find_body(head, dialect.header)[0] if start is None else head[:start]
     return _Table(lambda: [rows], above, "\t", dialect, reading, start is not None).blocks()
 
@@ -75,10 +74,10 @@ def _of_numbers(text: TextFile, dialect: Dialect, reading: Reading) -> "_Table":
 
 
 def _with_text(text: TextFile, dialect: Dialect, reading: Reading) -> "_Table | None":
-    """Find a table by the names of its columns, if the user has named one that holds text."""
+    """Find a table by the names of its columns, if the function is to get one of text."""
     delimiter = stated_delimiter(text.sample, dialect.delimiter) or delimiter_of_text(text.sample)
     head = _head(row_groups(text.chunks(), delimiter, has_text=True))
-    if (start := find_text(head, dialect)) is None:
+    if (start := find_text(head, dialect, reading.by_name)) is None:
         return None
     # Spaces around a text belong to it, unless the file pads every cell with them.
     first = "".join(text.sample[head[max(start - 1, 0)].number - 1 :][:1])
@@ -115,6 +114,7 @@ class _Table:
     ) -> None:
         self._groups, self._start = groups, above[-1].number if above else 0
         self._reading, self._has_text, self._is_padded = reading, has_text, is_padded
+        self._least_cells = max(len(above[-1].cells), 2) if above and dialect.keep else math.inf
         head = _head(self._body())
         self._width = usual_width(head or above[-1:])
         headers = [row for row in above if may_name_columns(row, self._width)]
@@ -169,10 +169,14 @@ class _Table:
                 row
                 for row in group
                 if row.number > self._start
-                and (self._has_text or row.cells[0][:1] != "#" or not is_comment(row))
+                and (row.cells[0][:1] != "#" or not self._is_comment(row))
             ]
             if rows:
                 yield rows
+
+    def _is_comment(self, row: Row) -> bool:
+        """Return whether to skip a row. A full row may be an item whose kept id starts with #."""
+        return not (self._has_text or len(row.cells) >= self._least_cells) and is_comment(row)
 
     def _text_among(self, columns: set[int]) -> set[int]:
         """Find the columns in which most cells that are filled are not numbers.

@@ -60,7 +60,7 @@ class Findings:
 
 def run_trials(
     f: Callable[..., Any] | str,
-    x: Array,
+    items: Array | dict[str, Array],
     workers: int,
     lost: int,
     *,
@@ -74,14 +74,18 @@ def run_trials(
     """Try each candidate scheme and block count against the same draws of `lost` stragglers."""
     if check_count("stragglers", lost, least=0) >= check_count("workers", workers):
         raise InputError(f"with {lost} stragglers among {workers} workers, none would reply")
-    function, x = Function(f), as_items(x)
+    function, (x, as_given) = Function(f), _as_one_array(items)
+
+    def call(batch: Array) -> Batch:
+        return function(as_given(batch), params, _FLOATS)
+
     if function.traits.whole:
         raise InputError("the function needs each request whole, so only auto can run it")
-    truth, degree = _stacked(function(x, params, _FLOATS)), 1 if function.is_affine else degree
+    truth, degree = _stacked(call(x)), 1 if function.is_affine else degree
     for output in fields_of(truth).values():
         if (bad := first_non_finite(output)) is not None:
             raise FunctionError(f"the function returns NaN or infinity for item {bad} itself")
-    cost = time_function(lambda batch: function(batch, params, _FLOATS), x, workers)
+    cost = time_function(call, x, workers)
     model, random, trials = ClusterModel(workers, cost, profile), np.random.default_rng(0), []
     losses = [random.permutation(workers)[:lost] for _ in range(check_count("draws", draws))]
     counts = blocks or [workers // (lost + 1), workers // 2, 2 * workers // 3, workers - lost]
@@ -103,7 +107,7 @@ def run_trials(
         return replace(found, p50=p50, p99=p99)
 
     for count in sorted({min(check_count("blocks", n, least=0) or 1, len(x)) for n in counts}):
-        remembering = _remembering(function, params)
+        remembering = _remembering(call)
         for scheme, variants in _candidates(workers, lost, count, degree):
             trials.append(min((trial(remembering, scheme, count, v) for v in variants), key=_rank))
 
@@ -173,14 +177,28 @@ def _candidates(
         yield "hedged", [{}]
 
 
-def _remembering(function: Function, params: Mapping[str, Any]) -> Callable[[Array], Batch]:
+def _as_one_array(items: Array | dict[str, Array]) -> tuple[Array, Callable[[Array], Batch]]:
+    """Put named columns side by side, and return a function that takes such an array apart."""
+    if not isinstance(items, dict):
+        return as_items(items), lambda batch: batch
+    row = np.dtype([(name, float, own.shape[1:]) for name, own in items.items()])
+    table = np.hstack([own.reshape(len(own), -1) for own in items.values()], dtype=float)
+
+    def apart(batch: Array) -> Batch:
+        records = np.ascontiguousarray(batch).view(row)[:, 0]
+        return {name: records[name].copy() for name in items}
+
+    return as_items(table), apart
+
+
+def _remembering(function: Callable[[Array], Batch]) -> Callable[[Array], Batch]:
     """Wrap a function in a cache, since the shares are the same in every draw of stragglers."""
     replies: dict[bytes, Batch] = {}
 
     def call(share: Array) -> Batch:
         key = hashlib.sha1(share.data, usedforsecurity=False).digest()
         if key not in replies:
-            replies[key] = _stacked(function(share, params, _FLOATS))
+            replies[key] = _stacked(function(share))
         return replies[key]
 
     return declared(call, split=True)

@@ -119,6 +119,11 @@ def _types_of(table: ResultTable) -> dict[str, Any]:
     arrow = load_arrow()
     plain = {"text": arrow.string(), "null": arrow.null()}
     types = {name: plain.get(form.kind) for name, form in table.forms.items() if not form.shape}
+    for name, form in table.forms.items():
+        if form.has_nulls and form.shape:  # pyarrow before 26 cannot read a null of fixed size
+            types[name] = arrow.from_numpy_dtype(str if form.kind == "text" else form.dtype)
+            for _ in form.shape:
+                types[name] = arrow.list_(types[name])
     for name, schema in table.types.items():
         types[name] = arrow.ipc.read_schema(arrow.py_buffer(schema))[0].type
     return types | {name: common.found() for name, common in found.items()}
