@@ -73,7 +73,7 @@ def parquet_blocks(
 
     def convert(slab: _Slab) -> FileBatch:
         nonlocal held
-        held = slab.table.nbytes + (0 if reading.in_blocks else held)
+        held = slab.table.get_total_buffer_size() + (0 if reading.in_blocks else held)
         check_unpacked(held, reading.limit)
         items = [own.items(slab.table[own.name], slab.rows, takes_gaps) for own in columns]
         values = side_by_side(names, items, by_name)
