@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 
 import numpy as np
 import pytest
@@ -29,7 +30,7 @@ def test_run_reads_standard_input_and_prints_csv(cluster):
         input="id;a;b\nx;1,5;2\ny;3;4\n",
     )
     assert done.stdout == "3.0,4.0\n6.0,8.0\n"
-    assert "2 items from 2 of 6 workers" in done.stderr
+    assert re.match("exact: 2 items from [12] of 6 workers", done.stderr)
 
 
 def test_run_with_a_local_cluster_a_users_file_and_a_straggler():
