@@ -115,7 +115,12 @@ class BatchJob:
         """Open the input as blocks of items, leaving out the first `skip` items."""
         key, dialect, limit = self.input.key, self.input.dialect, self.input.limit
         how = Reading(
-            limit, True, True, skip, self.skips_errors, lambda: self.look_up().takes_frame
+            limit,
+            takes_gaps=True,
+            in_blocks=True,
+            skip=skip,
+            skips_errors=self.skips_errors,
+            by_name=lambda: self.look_up().takes_frame,
         )
         return closing(read_blocks(self.source, key, dialect, how))
 

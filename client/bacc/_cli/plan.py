@@ -5,6 +5,7 @@ import re
 import sys
 from contextlib import redirect_stdout
 from dataclasses import asdict
+from functools import cache
 from itertools import groupby
 from pathlib import Path
 from typing import Annotated, Any
@@ -81,7 +82,7 @@ def plan(
     profile = _profile(task_times, input.dialect, input.limit)
     with redirect_stdout(sys.stderr):
         f = load_one(function, weights)[1] if is_source(function) else function
-        how = {"limit": input.limit, "by_name": lambda: Function(f).traits.frame}
+        how = {"limit": input.limit, "by_name": cache(lambda: Function(f).traits.frame)}
         if not is_numeric(x := read_batch(input.source, input.key, input.dialect, **how).values):
             raise InputError(f"{input.source}: only numbers can be coded, so just use bacc run")
         findings = run_trials(

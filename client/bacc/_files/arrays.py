@@ -16,15 +16,8 @@ import safetensors
 
 from bacc._files.blocks import block_rows
 from bacc._files.columns import select
-from bacc._files.contents import (
-    KEY,
-    Dialect,
-    FileBatch,
-    NoRows,
-    Reading,
-    check_unpacked,
-    damage_named,
-)
+from bacc._files.contents import KEY, Dialect, FileBatch, NoRows, Reading
+from bacc._files.libraries import check_unpacked, damage_named
 from bacc._files.source import copy_of, path_of, reopened, size_of
 from bacc_common.data.arrays import Array
 from bacc_common.errors import InputError

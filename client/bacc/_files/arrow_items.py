@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from bacc._files.cells import cell_text, json_values
-from bacc._files.contents import GAP_HINT, load_arrow
+from bacc._files.contents import GAP_HINT, masked_rows
+from bacc._files.libraries import load_arrow
 from bacc_common.data.arrays import Array, check_unrounded
 from bacc_common.data.lists import pack_list
 from bacc_common.data.packed import Kind, PackedList
@@ -85,9 +86,7 @@ class ItemColumn:
             array = values.drop_null().to_numpy(zero_copy_only=False)
         if not values.null_count:
             return array
-        padded = np.ma.array(np.zeros((len(values), *shape), array.dtype), mask=True)
-        padded[values.is_valid().to_numpy(zero_copy_only=False)] = array
-        return padded
+        return masked_rows(array, values.is_valid().to_numpy(zero_copy_only=False))
 
 
 def leaves_of(columns: Iterable[Any]) -> Iterator[Any]:

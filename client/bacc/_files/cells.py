@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bacc._files.contents import load_arrow
+from bacc._files.libraries import load_arrow
 from bacc_common.errors import InputError
 
 _NAME, _METADATA = b"ARROW:extension:name", b"ARROW:extension:metadata"

@@ -1,17 +1,14 @@
 """The types that all readers share: how to read a file, and the items and kept columns it gives."""
 
-import importlib
-import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bacc_common.data.arrays import check_unrounded, largest_integer
+from bacc_common.data.arrays import Array, check_unrounded, largest_integer
 from bacc_common.data.batch import each, fields_of
-from bacc_common.errors import BaccError, InputError
+from bacc_common.errors import InputError
 from bacc_common.service.limits import Limits
 
 KEY = "values"
@@ -114,53 +111,8 @@ def with_nan(column: Any) -> Any:
     return (column if column.dtype.kind == "f" else column.astype(float)).filled(np.nan)
 
 
-def table_library(name: str, what: str) -> Any:
-    """Import a library of the extra `tables`, or say that `what` needs that extra."""
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise InputError(f"{what} need the extra `tables`: install bacc with it") from None
-
-
-def load_arrow(module: str = "") -> Any:
-    """Import pyarrow or one of its modules, or say which extra is missing."""
-    if "pyarrow" not in sys.modules:
-        # Its first value has it import pandas, which takes longer than reading a million rows.
-        sys.meta_path.insert(0, hider := _HidingPandas())
-        try:
-            table_library("pyarrow", "Parquet files").scalar(0)
-        finally:
-            sys.meta_path.remove(hider)
-    return table_library(f"pyarrow.{module}".rstrip("."), "Parquet files")
-
-
-def arrow_table(columns: Mapping[str, Any]) -> Any:
-    """Join Arrow tables of one column under these names. Each keeps the notes on its type."""
-    schema = load_arrow().schema([own.field(0).with_name(name) for name, own in columns.items()])
-    return load_arrow().Table.from_arrays([own[0] for own in columns.values()], schema=schema)
-
-
-class _HidingPandas:
-    def find_spec(self, name: str, path: Any, target: Any = None) -> None:
-        if name == "pandas":
-            raise ModuleNotFoundError(name)
-
-
-def check_unpacked(size: int, limit: float) -> None:
-    """Raise if decompressed data of this size exceeds --max-job-bytes."""
-    if size > limit:
-        raise InputError(
-            f"unpacked, it has over {limit} bytes, which is the limit; raise --max-job-bytes"
-        )
-
-
-@contextmanager
-def damage_named(part: str = "", cause: str = "it is truncated or damaged") -> Iterator[None]:
-    """Report whatever a library raises for a bad file as an `InputError` about that `part`."""
-    try:
-        yield
-    except BaccError as error:
-        error.args = (f"{part}: {error}",) if part else error.args
-        raise
-    except Exception as error:
-        raise InputError(f"{part and f'{part}: '}{cause}: {error}") from None
+def masked_rows(known: Array, is_known: Any) -> Array:
+    """Spread the `known` rows over the places where `is_known` is true, and mask the others."""
+    array = np.ma.array(np.zeros((len(is_known), *known.shape[1:]), known.dtype), mask=True)
+    array[is_known] = known
+    return array

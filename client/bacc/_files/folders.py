@@ -4,9 +4,10 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from bacc._files.blocks import BLOCK_ROWS, converted
+from bacc._files.blocks import converted
 from bacc._files.columns import choose_columns
-from bacc._files.contents import Dialect, FileBatch, NoRows, Reading, check_unpacked
+from bacc._files.contents import Dialect, FileBatch, NoRows, Reading
+from bacc._files.libraries import check_unpacked
 from bacc._files.parquet import parquet_blocks
 from bacc._files.source import listed_size
 from bacc_common.errors import InputError
@@ -15,6 +16,7 @@ PATH = "path"
 """The column that has each file's path within the folder."""
 
 _GROUP_BYTES = 2**25  # enough photographs for a few dozen workers
+_GROUP_FILES = 4096
 _SUFFIXES = ".parquet", ".parq", ".pq"
 _NO_PART = re.compile(  # the bookkeeping of Spark, Dask and Hive, and what comes with a download
     r"(.*/)?(_[^/=]*(/.*)?|(readme|licen[cs]e|citation|dataset_infos?)(\.\w+)?|[^/]*\.md)", re.I
@@ -46,7 +48,7 @@ def folder_blocks(
         start = size = 0
         for stop, name in enumerate(files, 1):
             size += listed_size(folder / name)
-            if size >= _GROUP_BYTES or stop in (start + BLOCK_ROWS // 16, len(files)):
+            if size >= _GROUP_BYTES or stop in (start + _GROUP_FILES, len(files)):
                 yield range(start, stop)
                 start, size = stop, 0
 
@@ -67,9 +69,9 @@ def _parts(folder: Path, files: list[str]) -> dict[str, str]:
             "export it as plain Parquet"
         )
     parts = {name: str(folder / name) for name in files if not _NO_PART.fullmatch(name)}
-    for name in (name for name in parts if not _is_parquet(folder / name)):
+    if other := next((name for name in parts if not _is_parquet(folder / name)), None):
         raise InputError(
-            f"{name} is not a Parquet file, but lies among the parts of a Parquet table; "
+            f"{other} is not a Parquet file, but lies among the parts of a Parquet table; "
             "move one or the other, or give a folder that has only one kind"
         )
     return parts
@@ -77,8 +79,10 @@ def _parts(folder: Path, files: list[str]) -> dict[str, str]:
 
 def _is_parquet(path: Path) -> bool:
     """Return whether a file is meant as Parquet. Hive gives its parts no suffix."""
-    if path.name.lower().endswith(_SUFFIXES) or not path.exists():
-        return path.name.lower().endswith(_SUFFIXES)
+    if path.name.lower().endswith(_SUFFIXES):
+        return True
+    if not path.exists():  # a broken link
+        return False
     with path.open("rb") as file:
         return file.read(4) == b"PAR1"
 

@@ -23,9 +23,10 @@ def rows_with(flags: Array) -> Array:
 
 @dataclass
 class NullSender(Sender):
-    """Sends the rows that have a null among integers as a job of their own, in which it is NaN.
+    """A `Sender` for items with nulls, which it replaces by NaN.
 
-    A NaN that such a row gets back is a null again, and its other results regain their type.
+    Integers cannot be NaN, so rows with a null integer are sent as floats, in a separate job. In
+    the results, NaN for a null becomes null again, and other values get the output's usual type.
     """
 
     _types: dict[str, np.dtype[Any]] = field(default_factory=dict)

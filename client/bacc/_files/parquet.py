@@ -12,15 +12,8 @@ import numpy as np
 from bacc._files.arrow_items import ItemColumn, leaves_of
 from bacc._files.blocks import block_rows, converted
 from bacc._files.columns import named_terms, select, side_by_side
-from bacc._files.contents import (
-    Dialect,
-    FileBatch,
-    NoRows,
-    Reading,
-    check_unpacked,
-    damage_named,
-    load_arrow,
-)
+from bacc._files.contents import Dialect, FileBatch, NoRows, Reading
+from bacc._files.libraries import check_unpacked, damage_named, load_arrow
 from bacc_common.errors import InputError
 
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
@@ -136,23 +129,28 @@ class _Part:
 
     def slabs(self, schema: Any, skip: int = 0) -> Iterator[_Slab]:
         """Read the columns of `schema` a block at a time, except for the first `skip` rows."""
-        arrow, stored = load_arrow(), [name for name in schema.names if name not in self._implied]
+        if skip >= self.rows:
+            return
+        stored = [name for name in schema.names if name not in self._implied]
         starts = accumulate((group.num_rows for group in self.groups), initial=0)
-        for number, (group, start) in enumerate(zip(self.groups, starts, strict=False)):
-            if start + group.num_rows <= max(skip, start):
-                continue
-            size = block_rows(group.num_rows, _declared_bytes(group, stored))
-            # The scanner of pyarrow's datasets would decode a whole row group, however large.
-            with self._opened() as file:
+        # The scanner of pyarrow's datasets would decode a whole row group, however large.
+        with self._opened() as file:
+            for number, (group, start) in enumerate(zip(self.groups, starts, strict=False)):
+                if start + group.num_rows <= max(skip, start):
+                    continue
+                size = block_rows(group.num_rows, _declared_bytes(group, stored))
                 for batch in file.iter_batches(size, [number], stored, use_threads=False):
-                    rows = range(start + 1, (start := start + len(batch)) + 1)
-                    columns = [
-                        batch[name] if name in stored else self._implied_column(name, rows)
-                        for name in schema.names
-                    ]
-                    with damage_named(cause="its values do not fit the other parts' types"):
-                        table = arrow.Table.from_arrays(columns, schema=schema)
-                    yield _Slab(table, rows)[max(skip + 1 - rows.start, 0) :]
+                    rows = range(start + 1, start + len(batch) + 1)
+                    yield _Slab(self._table(batch, rows, schema), rows)[max(skip - start, 0) :]
+                    start += len(batch)
+
+    def _table(self, batch: Any, rows: range, schema: Any) -> Any:
+        columns = [
+            self._implied_column(name, rows) if name in self._implied else batch[name]
+            for name in schema.names
+        ]
+        with damage_named(cause="its values do not fit the other parts' types"):
+            return load_arrow().Table.from_arrays(columns, schema=schema)
 
     def _opened(self) -> Any:
         return load_arrow("parquet").ParquetFile(
@@ -186,8 +184,10 @@ def _common_schema(parts: list[_Part], names: list[str]) -> Any:
     """Find column types that fit all parts, since one part may have only nulls in a column."""
     arrow, schemas = load_arrow(), list[Any]()
     for part in parts:
-        for name in (name for name in names if name not in part.schema.names):
-            raise InputError(f"{part.name} has no column {name!r:.40}, as {parts[0].name} has")
+        if lacking := [name for name in names if name not in part.schema.names]:
+            raise InputError(
+                f"{part.name} has no column {lacking[0]!r:.40}, as {parts[0].name} has"
+            )
         own = arrow.schema([part.schema.field(name).with_nullable(True) for name in names])
         with damage_named(part.name, "it has other types than the parts before it"):
             schemas = [arrow.unify_schemas([*schemas, own], promote_options="permissive")]
@@ -220,15 +220,12 @@ def _declared_bytes(group: Any, names: list[str]) -> int:
     Repeated values compress to almost nothing, so the sizes of the file and its pages are not
     enough.
     """
-    return sum(
-        int(
-            max(
-                own.num_values * _LEAST_BYTES.get(own.physical_type, 4), own.total_uncompressed_size
-            )
-        )
-        for own in map(group.column, range(group.num_columns))
-        if _is_in(own.path_in_schema, names)
-    )
+    declared = 0
+    for chunk in map(group.column, range(group.num_columns)):
+        if _is_in(chunk.path_in_schema, names):
+            least = int(chunk.num_values * _LEAST_BYTES.get(chunk.physical_type, 4))
+            declared += max(least, chunk.total_uncompressed_size)
+    return declared
 
 
 def _is_in(leaf: str, names: list[str]) -> bool:

@@ -10,16 +10,10 @@ from typing import IO, Any
 import numpy as np
 
 from bacc._files.arrays import array_blocks, stored_arrays
-from bacc._files.contents import (
-    Dialect,
-    FileBatch,
-    Reading,
-    damage_named,
-    load_arrow,
-    with_nan,
-)
+from bacc._files.contents import Dialect, FileBatch, Reading, with_nan
 from bacc._files.folders import folder_blocks
 from bacc._files.json_lines import is_json_lines, json_blocks
+from bacc._files.libraries import damage_named, load_arrow
 from bacc._files.lines import is_prose, line_blocks
 from bacc._files.parquet import parquet_blocks
 from bacc._files.source import GZIP, Source, copy_of, path_of, reopened, unzipped

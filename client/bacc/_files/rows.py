@@ -110,10 +110,10 @@ def row_groups(
 
 def _with_stray_quotes(number: int, line: str, delimiter: str, is_padded: bool) -> Row:
     """Split a line in which a quote is followed by more of its cell, or is not closed."""
-    ends = rf"{re.escape(delimiter)}\r\n"
-    quoted = re.findall(rf'(?<![^{ends}]) *+"((?:[^"]++|"")*+)("[^{ends}]*|\Z)', line)
     if delimiter == "\t" and not is_padded:  # many programs write tabs, and never quote a cell
         return Row(number, line.rstrip("\r\n").split(delimiter))
+    ends = rf"{re.escape(delimiter)}\r\n"
+    quoted = re.findall(rf'(?<![^{ends}]) *+"((?:[^"]++|"")*+)("[^{ends}]*|\Z)', line)
     if not all(rest for _, rest in quoted):
         raise InputError(f"row {number}: the file ends within a cell; is a quote not closed?")
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=is_padded))

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, Self
 
-from bacc._files.contents import check_unpacked
+from bacc._files.libraries import check_unpacked
 from bacc_common.errors import InputError
 
 STDIN = "-"

@@ -212,7 +212,7 @@ class _Table:
     def _batch(self, rows: list[Row]) -> FileBatch:
         self._check_widths(rows)
         for column in self._unused:
-            for row in (row for row in rows if row.cell(column).strip()):
+            if row := next((row for row in rows if row.cell(column).strip()), None):
                 raise InputError(
                     f"row {row.number}, column {column + 1}: this column has no name, and is "
                     "empty in the first rows; choose the columns with --columns"
@@ -230,7 +230,8 @@ class _Table:
         return FileBatch(items, kept, [row.number for row in rows])
 
     def _text(self, rows: list[Row], column: int, strips: bool) -> list[str]:
-        for row in (row for row in rows if row.unquoted and row.cell(column) in row.unquoted):
+        altered = (row for row in rows if row.unquoted and row.cell(column) in row.unquoted)
+        if row := next(altered, None):
             raise InputError(
                 f"row {row.number}, column {column + 1}: the text {row.cell(column)!r:.40} would "
                 "lose its quotes; double them and quote the cell"

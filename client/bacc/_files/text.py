@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import IO, Any
 
-from bacc._files.contents import check_unpacked, damage_named
+from bacc._files.libraries import check_unpacked, damage_named
 from bacc._files.source import reopened, size_of, unzipped
 from bacc_common.errors import InputError
 

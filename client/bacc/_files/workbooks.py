@@ -10,15 +10,8 @@ from decimal import Decimal
 from itertools import pairwise
 from typing import IO, Any
 
-from bacc._files.contents import (
-    Dialect,
-    FileBatch,
-    NoRows,
-    Reading,
-    check_unpacked,
-    damage_named,
-    table_library,
-)
+from bacc._files.contents import Dialect, FileBatch, NoRows, Reading
+from bacc._files.libraries import check_unpacked, damage_named, table_library
 from bacc._files.numbers import Number
 from bacc._files.rows import Row
 from bacc._files.tables import sheet_blocks

@@ -7,7 +7,8 @@ from typing import IO
 
 from bacc._files.atomic import check_writable, replacing
 from bacc._files.cells import json_values
-from bacc._files.contents import Kept, load_arrow
+from bacc._files.contents import Kept
+from bacc._files.libraries import load_arrow
 from bacc._files.output.arrays import write_npy, write_npz, write_safetensors
 from bacc._files.output.parquet import write_parquet
 from bacc._files.output.table import ResultTable

@@ -4,6 +4,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from bacc._files.contents import masked_rows
 from bacc_common.data.arrays import Array, holds_integers, largest_integer
 from bacc_common.data.lists import pack_list, unpack_list
 from bacc_common.data.packed import PackedList
@@ -67,18 +68,15 @@ def stacked(column: Any, numeric_input: bool) -> Any:
         return column
     if arrays := (stacked_as_numpy if numeric_input else stacked_unchanged)([column]):
         return arrays[0]
-    present = (
-        [own for own in entries if own is not None] if (entries := unpack_list(column)) else []
-    )
+    entries = unpack_list(column)
+    present = [own for own in entries if own is not None]
     kinds = set(map(type, present))
     is_numpy = all(issubclass(kind, np.ndarray | np.number | np.bool_) for kind in kinds)
     is_numbers = numeric_input or is_numpy or kinds <= {int, float} or kinds == {bool}
     arrays = stacked_as_numpy([pack_list(present, "")]) if is_numbers else None
     if not arrays or arrays[0].dtype.kind == "U" or np.ma.MaskedArray in kinds:
         return column
-    array = np.ma.array(np.zeros((len(entries), *arrays[0].shape[1:]), arrays[0].dtype), mask=True)
-    array[[own is not None for own in entries]] = arrays[0]
-    return array
+    return masked_rows(arrays[0], [own is not None for own in entries])
 
 
 def entries_of(column: Any) -> list[Any]:

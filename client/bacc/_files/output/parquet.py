@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from bacc._files.cells import cell_text
-from bacc._files.contents import arrow_table, load_arrow
+from bacc._files.libraries import arrow_table, load_arrow
 from bacc._files.output.forms import entries_of
 from bacc._files.output.table import ResultTable
 from bacc_common.data.packed import PackedList

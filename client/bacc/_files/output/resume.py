@@ -18,7 +18,8 @@ from typing import IO, Any
 import numpy as np
 
 from bacc._files.atomic import sync_name
-from bacc._files.contents import Kept, arrow_table, load_arrow
+from bacc._files.contents import Kept
+from bacc._files.libraries import arrow_table, load_arrow
 from bacc._files.output.table import Block
 from bacc._files.source import reopened, size_of
 from bacc_common.data.batch import batch_of, count_items, fields_of

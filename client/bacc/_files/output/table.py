@@ -44,11 +44,9 @@ class ResultTable:
             self.add(block)
 
     @classmethod
-    def of(
-        cls, values: Any, kept: Kept | None = None, numeric_input: bool = False
-    ) -> "ResultTable":
+    def of(cls, values: Any, kept: Kept | None = None) -> "ResultTable":
         """Make a table from the results of one job, which may be lists."""
-        block = Block(each(_packed, values), kept or {}, numeric_input)
+        block = Block(each(_packed, values), kept or {})
         return cls(lambda: [block])
 
     def add(self, block: Block) -> None:
