@@ -8,7 +8,8 @@ MODELS := .venv-models
 BENCHMARK := .venv-benchmark
 # Tools are named by their paths: make 3.81 does not look for a command in an exported PATH.
 BIN := $(DEV)/bin
-CORE_TESTS := tests/common tests/worker tests/master/test_limits.py \
+CORE_TESTS := tests/common tests/worker tests/master/jobs tests/master/scheduler \
+	tests/master/test_limits.py \
 	tests/master/test_metrics.py tests/master/test_stragglers.py tests/client/test_cli.py \
 	tests/client/test_client.py tests/client/test_files.py tests/client/test_table_files.py \
 	tests/client/test_search.py tests/master/api/inference

@@ -15,8 +15,8 @@ import numpy as np
 
 import bacc
 from bacc._files.labelled_images import load_dataset
-from bacc_common.data.arrays import Array, relative_error
-from bacc_common.functions import Function
+from bacc_common.batch.arrays import Array, relative_error
+from bacc_worker.functions import Function
 from benchmarks import harness, real_models
 from benchmarks.classifiers import classifier
 from benchmarks.resnet import resnet_classifier

@@ -7,7 +7,7 @@ import torch
 
 from bacc._files.labelled_images import LabelledData, load_dataset
 from bacc._training.fit import set_learning_rate
-from bacc_worker.lenet import lenet
+from bacc_worker.training.lenet import lenet
 
 _STEPS = 2000
 

@@ -15,7 +15,7 @@ import numpy as np
 
 import bacc
 from bacc._planning.profiles import PROFILES
-from bacc_common.data.arrays import Array, relative_error
+from bacc_common.batch.arrays import Array, relative_error
 from benchmarks import harness
 
 WORKERS, ITEMS = 48, 48 * 44 * 2

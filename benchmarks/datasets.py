@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import bacc
-from bacc_common.data.arrays import Array, relative_error
+from bacc_common.batch.arrays import Array, relative_error
 from benchmarks import harness
 
 WORKERS, BLOCKS = 12, 10

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 import bacc
-from bacc_common.data.arrays import Array, relative_error
-from bacc_common.functions import FUNCTIONS
+from bacc_common.batch.arrays import Array, relative_error
+from bacc_worker.functions import FUNCTIONS
 from benchmarks import harness
 
 HELD_OUT: dict[str, tuple[Callable[[Array], Array], tuple[int, ...]]] = {

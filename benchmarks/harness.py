@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from bacc_common.job.inputs import Inputs
-from bacc_common.job.result import Result
-from bacc_common.scheduling.costs import CostModel
-from bacc_common.scheduling.presets import policy_for
-from bacc_common.scheduling.simulated import Behaviour, SimulatedCluster
-from bacc_common.scheduling.sources import Terms
-from bacc_common.scheduling.tasks import Outcome
+from bacc_common.batch.result import Result
+from bacc_master.jobs.inputs import Inputs
+from bacc_master.scheduler.costs import CostModel
+from bacc_master.scheduler.presets import policy_for
+from bacc_master.scheduler.simulated import Behaviour, SimulatedCluster
+from bacc_master.scheduler.sources import JobSpec
+from bacc_master.scheduler.tasks import Outcome
 
 OUT = Path("build/benchmarks")
 
@@ -100,5 +100,5 @@ def draw_stragglers(random: np.random.Generator, workers: int, lost: int) -> lis
 def run_at_once(inputs: Inputs, reply: Callable[[int], Outcome]) -> Result:
     """Run a job whose shares all end in the same instant. `reply` gets a share number."""
     cluster = SimulatedCluster(inputs.scheme.workers)
-    policy = policy_for(inputs, Terms(CostModel()), cluster.workers)
+    policy = policy_for(inputs, JobSpec(CostModel()), cluster.workers)
     return cluster.complete(cluster.run(policy, Behaviour(lambda task: reply(task.work.share))))

@@ -3,8 +3,8 @@
 import numpy as np
 
 import bacc
-from bacc_common.coding.barycentric import berrut_basis
-from bacc_common.coding.points import anchors, worker_points
+from bacc_common.codes.barycentric import berrut_basis
+from bacc_common.codes.points import anchors, worker_points
 from benchmarks import harness
 
 ITEMS = np.array([2.6, 1.9, 1.3, 0.3])

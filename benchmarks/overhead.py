@@ -18,11 +18,11 @@ from unittest import mock
 import numpy as np
 
 import bacc
-from bacc_common.data.arrays import RESULT_ROOM, Array
-from bacc_common.job.inputs import Inputs
-from bacc_common.job.options import Options
+from bacc_common.batch.arrays import RESULT_ROOM, Array
+from bacc_common.codes.options import Options
 from bacc_common.service.resources import keep_heap, limit_threads
 from bacc_common.wire.recycling import empty_bytes
+from bacc_master.jobs.inputs import Inputs
 from benchmarks import harness
 from benchmarks.peers import running_ray
 

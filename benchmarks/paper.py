@@ -13,11 +13,11 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 
 import bacc
-from bacc_common.coding.barycentric import berrut_basis
-from bacc_common.data.arrays import Array, relative_error
-from bacc_common.functions.builtins import xsinx
-from bacc_common.job.options import Options
-from bacc_common.schemes.berrut import Berrut
+from bacc_common.batch.arrays import Array, relative_error
+from bacc_common.codes.barycentric import berrut_basis
+from bacc_common.codes.options import Options
+from bacc_common.codes.schemes.berrut import Berrut
+from bacc_worker.functions.builtins import xsinx
 from benchmarks import harness
 
 Claim = tuple[str, str, str]

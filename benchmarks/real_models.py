@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 
 _MODEL = "rapidocr_onnxruntime/models/ch_ppocr_mobile_v2.0_cls_infer.onnx"
 _HEIGHT, _WIDTH = 48, 192

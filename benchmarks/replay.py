@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 import bacc
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 from benchmarks import harness
 from benchmarks.tails.cells import CPU, WARM_UP
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 
 _SIDE = 128
 """The side in pixels to which images are enlarged. It takes a third of the time of 224."""

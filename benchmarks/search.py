@@ -13,7 +13,7 @@ import faiss
 import numpy as np
 
 import bacc
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 from bacc_common.service.resources import available_cpus
 from benchmarks import harness, services
 

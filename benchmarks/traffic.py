@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 import bacc
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 from benchmarks import harness
 
 WORKERS, DEADLINE = 4, 1.0

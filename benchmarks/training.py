@@ -13,7 +13,7 @@ import torch
 import bacc
 from bacc._files.labelled_images import DATASETS, LabelledData, load_dataset
 from bacc._training.fit import evaluate, set_learning_rate
-from bacc_worker.lenet import lenet
+from bacc_worker.training.lenet import lenet
 from benchmarks import harness
 
 SCHEMES: dict[str, dict[str, Any]] = {

@@ -13,12 +13,12 @@ import numpy as np
 import torch
 
 from bacc._files.labelled_images import load_dataset
-from bacc_common.job.options import Options
-from bacc_common.models.losses import mean_loss
-from bacc_common.training.batches import batch_groups
-from bacc_common.training.code import GradientCode
-from bacc_common.training.training_set import TrainingSet
-from bacc_worker.lenet import lenet
+from bacc_common.codes.gradient_code import GradientCode
+from bacc_common.codes.options import Options
+from bacc_common.codes.training_set import TrainingSet
+from bacc_worker.training.batches import batch_groups
+from bacc_worker.training.lenet import lenet
+from bacc_worker.training.losses import mean_loss
 from benchmarks import harness
 
 

@@ -11,7 +11,7 @@ import sys
 import pytest
 
 import bacc
-from bacc_common.job.options import Options
+from bacc_common.codes.options import Options
 from docs.generate_api import CHAPTERS, ENTRIES, PAGE, render
 
 # bacc makes the instances of these classes, so their constructors are not documented.

@@ -67,7 +67,7 @@ def emulated_groups(folder: Path, jobs: int) -> list[list[list[Run]]]:
 
 
 def emulate(flags: Any, folder: Path, jobs: int) -> None:
-    from bacc_common.functions import Function
+    from bacc_worker.functions import Function
     from benchmarks.classifiers import classifier
 
     model, data = classifier("fashion-mnist", flags.data_dir, flags.out)

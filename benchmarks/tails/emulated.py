@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import bacc
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 from benchmarks.peers import running_ray
 from benchmarks.tails import report
 from benchmarks.tails.cells import GIVE_UP, WARM_UP, Cell, Settings, percentiles

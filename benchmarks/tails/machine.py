@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 from benchmarks.tails.cells import Cell
 
 _draw = random.Random()

@@ -8,16 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
+from bacc_common.batch.result import Result
+from bacc_common.codes.options import Options
 from bacc_common.errors import DeadlineError, LimitError
-from bacc_common.job.options import Options
-from bacc_common.job.replies import Decoder
-from bacc_common.job.result import Result
-from bacc_common.scheduling.costs import CostModel
-from bacc_common.scheduling.presets import policy_for, prepare
-from bacc_common.scheduling.simulated import Behaviour, SimulatedCluster
-from bacc_common.scheduling.sources import Terms
-from bacc_common.scheduling.tasks import Task
+from bacc_master.jobs.replies import Decoder
+from bacc_master.scheduler.costs import CostModel
+from bacc_master.scheduler.presets import policy_for, prepare
+from bacc_master.scheduler.simulated import Behaviour, SimulatedCluster
+from bacc_master.scheduler.sources import JobSpec
+from bacc_master.scheduler.tasks import Task
 from benchmarks.tails.cells import GIVE_UP, WARM_UP, Cell, Settings
 from benchmarks.tails.work_queue import WorkQueue
 
@@ -48,14 +48,14 @@ def _ours(cell: Cell, settings: Settings, jobs: int) -> list[float]:
         return decoded[0]
 
     async def job(number: int) -> None:
-        terms = Terms(model, arrived=cluster.now(), timeout=GIVE_UP)
-        policy = policy_for(data, terms, cluster.workers, shared=True)
+        spec = JobSpec(model, arrived=cluster.now(), timeout=GIVE_UP)
+        policy = policy_for(data, spec, cluster.workers, shared=True)
         try:
             await cluster.run(policy, Behaviour(lambda t: x[: t.size], seconds), decode_once)
         except (DeadlineError, LimitError):
             return
         if policy.job.stop_reason != "deadline":
-            times[number] = cluster.now() - terms.arrived
+            times[number] = cluster.now() - spec.arrived
 
     async def client() -> None:
         for number, gap in enumerate(cell.gaps(jobs) if cell.loaded else [0.0] * jobs):

@@ -25,7 +25,8 @@ from bacc._simulate import simulate
 from bacc._status import DatasetStatus, Status, WorkerStatus
 from bacc._training.trainer import Trainer
 from bacc_common import __version__
-from bacc_common.coding.bounds import (
+from bacc_common.batch.result import Result
+from bacc_common.codes.bounds import (
     error_bound,
     lebesgue_bound,
     lebesgue_constant,
@@ -41,10 +42,9 @@ from bacc_common.errors import (
     UnavailableError,
     UnknownFunctionError,
 )
-from bacc_common.functions import function
-from bacc_common.job.result import Result
 from bacc_common.transport.access import Tls
 from bacc_worker.delays import Delay
+from bacc_worker.functions import function
 
 __all__ = [
     "AccessError",

@@ -18,10 +18,10 @@ from bacc._datasets import AsyncDataset
 from bacc._keywords import JobOptions, lists_keywords
 from bacc._mapping.asynchronous import async_results
 from bacc._mapping.job import MapJob
-from bacc._mapping.sending import Sender
+from bacc._mapping.sending import PartSender
 from bacc._search import SearchCall
 from bacc._status import Status, status_from_frame
-from bacc_common.job.result import Result
+from bacc_common.batch.result import Result
 from bacc_proto.dataset_pb2 import DatasetReference
 
 T = TypeVar("T")
@@ -90,7 +90,7 @@ class AsyncClient(BaseClient):
         The arguments, the results and the errors are those of `Client.map`, but `items` may also be
         an asynchronous iterable. An ordinary iterable is read in a thread, so it may block.
         """
-        job = MapJob(Sender(self._masters, function, params or {}), return_exceptions)
+        job = MapJob(PartSender(self._masters, function, params or {}), return_exceptions)
         return async_results(job, items)
 
     async def put(

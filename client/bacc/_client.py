@@ -17,11 +17,11 @@ from bacc._keywords import JobOptions, documents_keywords_as, lists_keywords
 from bacc._mapping.items import item_results
 from bacc._mapping.job import MapJob
 from bacc._mapping.reading import reader_of
-from bacc._mapping.sending import Sender
+from bacc._mapping.sending import PartSender
 from bacc._search import SearchCall
 from bacc._status import Status, status_from_frame
 from bacc._training.trainer import Trainer, TrainerOptions
-from bacc_common.job.result import Result
+from bacc_common.batch.result import Result
 from bacc_proto.dataset_pb2 import DatasetReference, DatasetStatus
 from bacc_proto.master_pb2 import GetDatasetResponse
 
@@ -253,7 +253,7 @@ class Client(BaseClient):
             failed
             2
         """
-        job = MapJob(Sender(self._masters, function, params or {}), return_exceptions)
+        job = MapJob(PartSender(self._masters, function, params or {}), return_exceptions)
         return item_results(job, reader_of(items))
 
     @lists_keywords(TrainerOptions)

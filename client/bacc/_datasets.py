@@ -10,10 +10,10 @@ from bacc._connection import dataset_calls as calls
 from bacc._connection.bidi_call import BidiRoute
 from bacc._keywords import lists_keywords
 from bacc._search import Hits, SearchCall
-from bacc_common.data.arrays import Array, float_type
-from bacc_common.data.checks import check_choice
+from bacc_common.batch.arrays import Array, float_type
+from bacc_common.batch.checks import check_choice
+from bacc_common.batch.result import Result
 from bacc_common.errors import InputError
-from bacc_common.job.result import Result
 from bacc_common.wire import datasets
 from bacc_proto.dataset_pb2 import DatasetReference, DatasetStatus
 

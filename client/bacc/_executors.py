@@ -17,9 +17,11 @@ from typing import Any, Unpack
 from bacc._client import Client
 from bacc._keywords import JobOptions, documents_keywords_as, lists_keywords
 from bacc._local_job import LocalJob, finished
-from bacc_common.data.batch import Batch
-from bacc_common.data.batch_info import BatchInfo
-from bacc_common.data.checks import check_count
+from bacc_common.batch.checks import check_count
+from bacc_common.batch.fields import Batch
+from bacc_common.batch.info import BatchInfo
+from bacc_common.batch.result import Result
+from bacc_common.codes.options import DEFAULT_TIMEOUT, Options
 from bacc_common.errors import (
     BaccError,
     CrashError,
@@ -28,19 +30,17 @@ from bacc_common.errors import (
     UnavailableError,
     describe,
 )
-from bacc_common.functions import Function, pickled, undeclared
-from bacc_common.job.inputs import Inputs
-from bacc_common.job.items import Items
-from bacc_common.job.neighbours import Verdicts
-from bacc_common.job.options import DEFAULT_TIMEOUT, Options
-from bacc_common.job.result import Result
-from bacc_common.scheduling.costs import CostModels
-from bacc_common.scheduling.engine import Engine
-from bacc_common.scheduling.policy import Policy
-from bacc_common.scheduling.presets import policy_for
-from bacc_common.scheduling.sources import Terms
-from bacc_common.scheduling.tasks import Outcome, Task
-from bacc_common.scheduling.workers import Worker
+from bacc_master.jobs.inputs import Inputs
+from bacc_master.jobs.items import Items
+from bacc_master.jobs.neighbours import Verdicts
+from bacc_master.scheduler.costs import CostModels
+from bacc_master.scheduler.engine import Engine
+from bacc_master.scheduler.policy import Policy
+from bacc_master.scheduler.presets import policy_for
+from bacc_master.scheduler.sources import JobSpec
+from bacc_master.scheduler.tasks import Outcome, Task
+from bacc_master.scheduler.workers import Worker
+from bacc_worker.functions import Function, pickled, undeclared
 
 _RAY_GRACE = 0.25  # seconds
 _CRASHES = ("WorkerCrashedError", "KilledWorker")  # Ray's and Dask's
@@ -106,9 +106,9 @@ def coded_map(
     def run(data: Items | Inputs) -> Result:
         model = _thread.models[_identity(f, executor), data.cost_key]
         most = function.settings.max_batch
-        terms = Terms(model, "", began, row_bytes=data.row_bytes, max_batch=most)
+        spec = JobSpec(model, "", began, row_bytes=data.row_bytes, max_batch=most)
         engine = _ExecutorEngine(backend, count)
-        policy = policy_for(data, terms, [*engine.dispatcher.workers.values()])
+        policy = policy_for(data, spec, [*engine.dispatcher.workers.values()])
         return engine.complete(policy, data)
 
     verdicts = Verdicts()

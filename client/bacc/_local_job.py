@@ -4,28 +4,28 @@ from collections.abc import Callable, Coroutine
 from typing import Any, cast
 
 from bacc._values import deliver
-from bacc_common.data.conversion import tensor_types
-from bacc_common.data.packing import pack_input
-from bacc_common.functions import Function
-from bacc_common.job.inputs import Inputs
-from bacc_common.job.items import Items
-from bacc_common.job.neighbours import Verdicts
-from bacc_common.job.options import Options
-from bacc_common.job.result import Result
-from bacc_common.scheduling.cutting import check_for, needs_check, run_checked
-from bacc_common.scheduling.presets import prepare
+from bacc_common.batch.conversion import tensor_types
+from bacc_common.batch.packing import pack_input
+from bacc_common.batch.result import Result
+from bacc_common.codes.options import Options
+from bacc_master.jobs.cutting import check_for, needs_check, run_checked
+from bacc_master.jobs.inputs import Inputs
+from bacc_master.jobs.items import Items
+from bacc_master.jobs.neighbours import Verdicts
+from bacc_master.scheduler.presets import prepare
+from bacc_worker.functions import Function
 
 
 class LocalJob:
     """A job in this process. It prepares the input, checks the cut and converts the result."""
 
     def __init__(self, function: Function, x: Any, workers: int, options: Options) -> None:
-        self._traits, self._x = function.traits, x
+        self._rules, self._x = function.rules, x
         self._data = prepare(
             pack_input(x),
             workers,
             options,
-            function.traits,
+            function.rules,
             affine=function.is_affine,
             tensor_types=tensor_types(x),
         )
@@ -37,7 +37,7 @@ class LocalJob:
     ) -> Result:
         """Have `run` compute the input. `verdicts` are those of the function's earlier jobs."""
         data, check = self._data, None
-        if needs_check(data, self._traits):
+        if needs_check(data, self._rules):
             check = check_for(data, "", self.params, verdicts)
 
         async def blocking(own: Items | Inputs) -> Result:

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from bacc._values import as_batch, as_rows
-from bacc_common.data.arrays import Array, as_floats
-from bacc_common.data.checks import check_choice, check_count
-from bacc_common.data.dataframes import is_frame, is_series
-from bacc_common.data.ranking import METRICS
+from bacc_common.batch.arrays import Array, as_floats
+from bacc_common.batch.checks import check_choice, check_count
+from bacc_common.batch.dataframes import is_frame, is_series
+from bacc_common.batch.ranking import METRICS
+from bacc_common.batch.result import Result
 from bacc_common.errors import InputError
-from bacc_common.job.result import Result
 from bacc_proto.dataset_pb2 import Search
 
 

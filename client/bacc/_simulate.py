@@ -10,19 +10,19 @@ import numpy as np
 from bacc._client import Client
 from bacc._keywords import JobOptions, documents_keywords_as, lists_keywords
 from bacc._local_job import LocalJob
-from bacc_common.data.checks import check_count, check_stragglers
+from bacc_common.batch.checks import check_count, check_stragglers
+from bacc_common.batch.result import Result
+from bacc_common.codes.options import Options
 from bacc_common.errors import BaccError
-from bacc_common.functions import Function
-from bacc_common.job.inputs import Inputs
-from bacc_common.job.items import Items
-from bacc_common.job.neighbours import Verdicts
-from bacc_common.job.options import Options
-from bacc_common.job.result import Result
-from bacc_common.scheduling.costs import CostModel
-from bacc_common.scheduling.presets import policy_for
-from bacc_common.scheduling.simulated import Behaviour, SimulatedCluster
-from bacc_common.scheduling.sources import Terms
-from bacc_common.scheduling.tasks import Outcome, Task
+from bacc_master.jobs.inputs import Inputs
+from bacc_master.jobs.items import Items
+from bacc_master.jobs.neighbours import Verdicts
+from bacc_master.scheduler.costs import CostModel
+from bacc_master.scheduler.presets import policy_for
+from bacc_master.scheduler.simulated import Behaviour, SimulatedCluster
+from bacc_master.scheduler.sources import JobSpec
+from bacc_master.scheduler.tasks import Outcome, Task
+from bacc_worker.functions import Function
 
 
 @documents_keywords_as(Client.compute)
@@ -89,7 +89,7 @@ def simulate(
             ranks=np.random.default_rng(0).permutation(workers).tolist(),
             one_by_one=data.options.wait_for is not None or checked.tolerance is not None,
         )
-        policy = policy_for(data, Terms(CostModel()), cluster.workers)
+        policy = policy_for(data, JobSpec(CostModel()), cluster.workers)
         return cluster.complete(cluster.run(policy, Behaviour(outcome)))
 
     return job.complete(run, Verdicts(), began)

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from bacc_common.data.arrays import Array, check_batch, check_unrounded
-from bacc_common.data.batch import (
+from bacc_common.batch.arrays import Array, check_batch, check_unrounded
+from bacc_common.batch.conversion import by_name, is_tensor, to_numpy
+from bacc_common.batch.dataframes import is_frame
+from bacc_common.batch.fields import (
     Fields,
     batch_of,
     called,
@@ -17,14 +19,12 @@ from bacc_common.data.batch import (
     check_same_items,
     fields_of,
 )
-from bacc_common.data.batch_info import AS_TORCH
-from bacc_common.data.conversion import by_name, is_tensor, to_numpy
-from bacc_common.data.dataframes import is_frame
-from bacc_common.data.lists import unpack_list
-from bacc_common.data.packed import PackedList
-from bacc_common.data.values import as_tensor_or_array, as_torch_tensor
+from bacc_common.batch.info import AS_TORCH
+from bacc_common.batch.lists import unpack_list
+from bacc_common.batch.packed import PackedList
+from bacc_common.batch.result import Result
+from bacc_common.batch.values import as_tensor_or_array, as_torch_tensor
 from bacc_common.errors import InputError
-from bacc_common.job.result import Result
 from bacc_proto.dataset_pb2 import Columns
 
 

@@ -11,11 +11,11 @@ from typing import get_args
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from bacc_common.batch.result import Result, StopReason
 from bacc_common.errors import BaccError, CrashError
-from bacc_common.job.result import Result, StopReason
-from bacc_common.scheduling.tasks import Repeat
 from bacc_common.service.metrics import SECONDS, MetricRegistry
 from bacc_common.transport.stream import ByteCounter
+from bacc_master.scheduler.tasks import Repeat
 from bacc_proto.dataset_pb2 import DatasetStatus
 
 _SHARE_OUTCOMES = ("used", "left_behind", "failed", "suspect")

@@ -365,7 +365,7 @@ class DeleteDatasetResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class HeartbeatRequest(_message.Message):
-    __slots__ = ("name", "incarnation", "host", "port", "metrics_port", "leaving", "function_versions", "model_versions", "busy", "affine_functions", "holdings", "stuck", "returning", "concurrency", "signatures", "max_batches", "workers_elsewhere", "traits", "examples", "databases")
+    __slots__ = ("name", "incarnation", "host", "port", "metrics_port", "leaving", "function_versions", "model_versions", "busy", "affine_functions", "holdings", "stuck", "returning", "concurrency", "signatures", "max_batches", "workers_elsewhere", "rules", "examples", "databases")
     class FunctionVersionsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -394,13 +394,13 @@ class HeartbeatRequest(_message.Message):
         key: str
         value: int
         def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
-    class TraitsEntry(_message.Message):
+    class RulesEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
         VALUE_FIELD_NUMBER: _ClassVar[int]
         key: str
-        value: Traits
-        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[Traits, _Mapping]] = ...) -> None: ...
+        value: BatchingRules
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[BatchingRules, _Mapping]] = ...) -> None: ...
     class ExamplesEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -425,7 +425,7 @@ class HeartbeatRequest(_message.Message):
     SIGNATURES_FIELD_NUMBER: _ClassVar[int]
     MAX_BATCHES_FIELD_NUMBER: _ClassVar[int]
     WORKERS_ELSEWHERE_FIELD_NUMBER: _ClassVar[int]
-    TRAITS_FIELD_NUMBER: _ClassVar[int]
+    RULES_FIELD_NUMBER: _ClassVar[int]
     EXAMPLES_FIELD_NUMBER: _ClassVar[int]
     DATABASES_FIELD_NUMBER: _ClassVar[int]
     name: str
@@ -445,12 +445,12 @@ class HeartbeatRequest(_message.Message):
     signatures: _containers.MessageMap[str, Signature]
     max_batches: _containers.ScalarMap[str, int]
     workers_elsewhere: int
-    traits: _containers.MessageMap[str, Traits]
+    rules: _containers.MessageMap[str, BatchingRules]
     examples: _containers.MessageMap[str, Signature]
     databases: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, name: _Optional[str] = ..., incarnation: _Optional[str] = ..., host: _Optional[str] = ..., port: _Optional[int] = ..., metrics_port: _Optional[int] = ..., leaving: bool = ..., function_versions: _Optional[_Mapping[str, str]] = ..., model_versions: _Optional[_Mapping[str, str]] = ..., busy: bool = ..., affine_functions: _Optional[_Iterable[str]] = ..., holdings: _Optional[_Union[_dataset_pb2.Holdings, _Mapping]] = ..., stuck: bool = ..., returning: bool = ..., concurrency: _Optional[int] = ..., signatures: _Optional[_Mapping[str, Signature]] = ..., max_batches: _Optional[_Mapping[str, int]] = ..., workers_elsewhere: _Optional[int] = ..., traits: _Optional[_Mapping[str, Traits]] = ..., examples: _Optional[_Mapping[str, Signature]] = ..., databases: _Optional[_Iterable[str]] = ...) -> None: ...
+    def __init__(self, name: _Optional[str] = ..., incarnation: _Optional[str] = ..., host: _Optional[str] = ..., port: _Optional[int] = ..., metrics_port: _Optional[int] = ..., leaving: bool = ..., function_versions: _Optional[_Mapping[str, str]] = ..., model_versions: _Optional[_Mapping[str, str]] = ..., busy: bool = ..., affine_functions: _Optional[_Iterable[str]] = ..., holdings: _Optional[_Union[_dataset_pb2.Holdings, _Mapping]] = ..., stuck: bool = ..., returning: bool = ..., concurrency: _Optional[int] = ..., signatures: _Optional[_Mapping[str, Signature]] = ..., max_batches: _Optional[_Mapping[str, int]] = ..., workers_elsewhere: _Optional[int] = ..., rules: _Optional[_Mapping[str, BatchingRules]] = ..., examples: _Optional[_Mapping[str, Signature]] = ..., databases: _Optional[_Iterable[str]] = ...) -> None: ...
 
-class Traits(_message.Message):
+class BatchingRules(_message.Message):
     __slots__ = ("whole", "frame", "fixed_inputs", "independent", "uneven")
     class FixedInputsEntry(_message.Message):
         __slots__ = ("key", "value")

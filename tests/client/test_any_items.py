@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import bacc
-from bacc_common.schemes import SCHEMES
+from bacc_common.codes.schemes import SCHEMES
 from tests.support import functions
 from tests.support.items import KINDS, frames, spelled
 

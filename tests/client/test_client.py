@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import bacc
-from bacc_common.schemes import SCHEMES
+from bacc_common.codes.schemes import SCHEMES
 from tests.support.waiting import eventually
 
 X = np.linspace(0.1, 1, 60).reshape(20, 3)

@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import bacc
-from bacc_common.functions import Function
+from bacc_worker.functions import Function
 from tests.support import local_calls
 from tests.support.items import spelled
 from tests.support.waiting import eventually

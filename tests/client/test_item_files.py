@@ -19,9 +19,9 @@ from bacc._files.output.table import ResultTable
 from bacc._files.reading import read_batch, read_blocks
 from bacc._files.source import Source
 from bacc._files.writing import kept_for, write_results
-from bacc_common.data.batch import each
-from bacc_common.data.lists import unpack_list
-from bacc_common.data.packed import PackedList
+from bacc_common.batch.fields import each
+from bacc_common.batch.lists import unpack_list
+from bacc_common.batch.packed import PackedList
 
 TEXTS = ['Good, "really"', "Größe; 12", "two\nlines", " =1+1 ", "", "007"]
 FRAME = pd.DataFrame({"id": range(6), "text": TEXTS, "stars": [1.5, 2, None, 4, 5, 1]})

@@ -7,7 +7,7 @@ import sys
 import bacc
 from bacc._keywords import JobOptions
 from bacc._training.trainer import TrainerOptions
-from bacc_common.job.options import OPTIONS
+from bacc_common.codes.options import OPTIONS
 
 CALLS = [
     "bacc.simulate('sin', x, workers=3, {})",

@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import bacc
-from bacc_common.schemes import SCHEMES
+from bacc_common.codes.schemes import SCHEMES
 from tests.support import functions
 from tests.support.oracles import error
 

@@ -105,7 +105,7 @@ import sys, time, numpy, bacc
 client = bacc.Client(sys.argv[1])
 if sys.argv[2] == "job":
     client.compute("identity", [1.0])
-from bacc_worker.lenet import lenet
+from bacc_worker.training.lenet import lenet
 trainer = client.trainer("lenet", lenet(), numpy.ones((4, 1, 28, 28)), [0] * 4)
 time.sleep(99)
 """

@@ -221,7 +221,7 @@ def test_a_client_keeps_its_deadline_when_every_master_is_frozen(pair, masters):
 def test_a_trainer_goes_on(pair, client):
     import torch
 
-    from bacc_worker.lenet import lenet
+    from bacc_worker.training.lenet import lenet
 
     model, images = lenet(), np.random.default_rng(0).random((16, 1, 28, 28), "f4")
     options = {"scheme": "uncoded", "workers": 1, "batch_size": 16, "outage": 0}

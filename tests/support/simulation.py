@@ -5,12 +5,12 @@ from collections import namedtuple
 import numpy as np
 
 import bacc
-from bacc_common.job.options import Options
-from bacc_common.scheduling.costs import CostModels
-from bacc_common.scheduling.presets import policy_for, prepare
-from bacc_common.scheduling.simulated import Behaviour, SimulatedCluster
-from bacc_common.scheduling.sources import Terms
-from bacc_common.scheduling.workers import Worker
+from bacc_common.codes.options import Options
+from bacc_master.scheduler.costs import CostModels
+from bacc_master.scheduler.presets import policy_for, prepare
+from bacc_master.scheduler.simulated import Behaviour, SimulatedCluster
+from bacc_master.scheduler.sources import JobSpec
+from bacc_master.scheduler.workers import Worker
 
 Ended = namedtuple("Ended", "result seconds tasks")
 """`result` may be an error. `tasks` has the worker, the size and the start of each."""
@@ -53,14 +53,14 @@ class Simulation:
     def policy(self, x, scheme="auto", max_batch=None, **options):
         checked, workers = Options(scheme, **options), [*self.cluster.dispatcher.workers.values()]
         data = prepare(x, len(workers), checked)
-        terms = Terms(
+        spec = JobSpec(
             self.models[data.cost_key],
             arrived=self.cluster.now(),
             row_bytes=data.row_bytes,
             max_batch=max_batch,
             rejoin=10,
         )
-        return data, policy_for(data, terms, workers, shared=True)
+        return data, policy_for(data, spec, workers, shared=True)
 
     async def run(self, x, **options):
         data, policy = self.policy(x, **options)
@@ -84,6 +84,6 @@ class Simulation:
             result = await self.cluster.run(policy, behaviour, decode)
         except bacc.BaccError as error:
             result = error
-        began = policy.terms.arrived
+        began = policy.spec.arrived
         tasks = [(task.worker, task.size, task.started - began) for task in policy.tasks]
         return Ended(result, self.cluster.now() - began, tasks)

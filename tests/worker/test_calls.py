@@ -19,8 +19,8 @@ from bacc_common.service.server import ServerConfig
 from bacc_common.transport.access import Access
 from bacc_common.wire.params import encode_params
 from bacc_common.wire.tensors import to_message
-from bacc_master.jobs.engine import ClusterEngine
 from bacc_master.metrics import Metrics
+from bacc_master.workers.engine import ClusterEngine
 from bacc_master.workers.registry import Registry
 from bacc_proto import worker_pb2 as pb
 from bacc_proto.master_pb2 import HeartbeatRequest
@@ -126,10 +126,10 @@ def gate_param(gate):
 
 
 @contextmanager
-def abandoned(worker, folder, function, gate, patient, items=1):
+def abandoned(worker, folder, function, gate, may_warm_up, items=1):
     """A task that is cancelled once the function is at work. It is held until the block ends."""
     requests = queue.SimpleQueue()
-    call = pb.Call(function=function, patient=patient)
+    call = pb.Call(function=function, may_warm_up=may_warm_up)
     params = to_message(gate_param(gate))
     tensor = {"datatype": "FP64", "shape": [items], "raw_data": np.ones(items).tobytes()}
     requests.put(pb.WorkRequest(call=call, input=tensor, typed_params=params).SerializeToString())
@@ -206,7 +206,7 @@ def test_a_call_over_its_timeout_is_ended_and_the_next_process_warms_up(
 
 def test_an_abandoned_task_stops_after_its_present_piece(client, worker, folder):
     before = hung(worker)
-    with abandoned(worker, folder, "in_pieces", "pieces", patient=True, items=9):
+    with abandoned(worker, folder, "in_pieces", "pieces", may_warm_up=True, items=9):
         pass
     assert client.compute(
         "in_pieces", X, params={"gate": "served.py"}, scheme="uncoded"
@@ -225,14 +225,14 @@ def test_only_the_first_call_is_waited_for_with_patience(services, folder):
     first, later, warmed, impatient, short, timed = workers_of(master)
     work(later, {"input": np.ones(1), "typed_params": gate_param("served.py")}, function="held")
     with (
-        abandoned(first, folder, "held", "first", patient=True),
-        abandoned(timed, folder, "held", "timed", patient=True),
+        abandoned(first, folder, "held", "first", may_warm_up=True),
+        abandoned(timed, folder, "held", "timed", may_warm_up=True),
     ):
         with (
-            abandoned(later, folder, "held", "later", patient=True),
-            abandoned(warmed, folder, "warm", "warmed", patient=True),
-            abandoned(impatient, folder, "held", "impatient", patient=False),
-            abandoned(short, folder, "held", "short", patient=True),
+            abandoned(later, folder, "held", "later", may_warm_up=True),
+            abandoned(warmed, folder, "warm", "warmed", may_warm_up=True),
+            abandoned(impatient, folder, "held", "impatient", may_warm_up=False),
+            abandoned(short, folder, "held", "short", may_warm_up=True),
         ):
             eventually(lambda: all(map(hung, [later, warmed, impatient, short])), 60)
         assert (hung(first), hung(timed)) == (0, 0)

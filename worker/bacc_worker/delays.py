@@ -6,7 +6,7 @@ import random
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 
-from bacc_common.data.checks import check_amount, check_count
+from bacc_common.batch.checks import check_amount, check_count
 from bacc_common.errors import InputError
 
 

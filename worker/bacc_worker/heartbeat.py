@@ -13,10 +13,10 @@ from bacc_common.service.server import Server
 from bacc_common.transport.channels import explain, open_aio_channel
 from bacc_common.transport.masters import Directory, Endpoint
 from bacc_common.wire.peers import check_version
-from bacc_common.wire.signatures import signature_to_message, traits_to_message
+from bacc_common.wire.signatures import rules_to_message, signature_to_message
 from bacc_proto.master_pb2 import HeartbeatRequest, HeartbeatResponse
 from bacc_worker.runner.pool import RunnerPool
-from bacc_worker.store import Store
+from bacc_worker.shares.store import Store
 
 log = logging.getLogger("bacc")
 
@@ -149,7 +149,7 @@ class Registration:
             signatures={name: signature_to_message(s) for name, s in inventory.signatures.items()},
             examples={name: signature_to_message(s) for name, s in inventory.examples.items()},
             max_batches=inventory.max_batches,
-            traits={name: traits_to_message(own) for name, own in inventory.traits.items()},
+            rules={name: rules_to_message(own) for name, own in inventory.rules.items()},
             workers_elsewhere=max(elsewhere, default=0),
         )
         heartbeat.MergeFrom(self._identity)

@@ -3,7 +3,7 @@
 from bacc_common.service.metrics import SECONDS, MetricRegistry
 
 
-class Metrics:
+class WorkerMetrics:
     """The counters, gauges and histograms that a worker exports."""
 
     def __init__(self, registry: MetricRegistry) -> None:

@@ -13,11 +13,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from bacc_common.data.batch import Fields, batch_of, fields_of
-from bacc_common.data.batch_info import BatchInfo
-from bacc_common.data.checks import check_name
+from bacc_common.batch.checks import check_name
+from bacc_common.batch.fields import Fields, batch_of, fields_of
+from bacc_common.batch.info import BatchInfo
 from bacc_common.errors import BaccError, InputError, UnknownFunctionError
-from bacc_common.functions import CallSettings, Code, PickledCode
 from bacc_common.service.limits import Reservation
 from bacc_common.service.server import Server, ServerConfig
 from bacc_common.transport.channels import ANY_HOST
@@ -26,15 +25,16 @@ from bacc_common.transport.stream import MessageStream
 from bacc_common.wire.frames import PARAMS, Received, batch_fields
 from bacc_proto import worker_pb2 as pb
 from bacc_proto.master_pb2 import HeartbeatRequest
-from bacc_worker import holding
 from bacc_worker.delays import Delay, draw_delays
+from bacc_worker.functions import CallSettings, Code, PickledCode
 from bacc_worker.heartbeat import Registration
-from bacc_worker.metrics import Metrics
+from bacc_worker.metrics import WorkerMetrics
 from bacc_worker.runner.lending import Arrays
 from bacc_worker.runner.pool import RunnerCall, RunnerPool
 from bacc_worker.runner.requests import TYPED, Apply, Differentiate, Load
-from bacc_worker.share_calls import ShareCall
-from bacc_worker.store import Store
+from bacc_worker.shares import holding
+from bacc_worker.shares.calls import ShareCall
+from bacc_worker.shares.store import Store
 
 log = logging.getLogger("bacc")
 
@@ -95,7 +95,7 @@ class WorkerService:
     def __init__(self, server: Server, config: WorkerConfig) -> None:
         self.delays = draw_delays(config.delay, "")
         self._limits, self._usage = server.config.limits, server.usage
-        self._metrics = metrics = Metrics(server.metrics)
+        self._metrics = metrics = WorkerMetrics(server.metrics)
         self.tasks = TaskServer(self._serve_task, self._usage, metrics.count_bytes)
         load = Load(config.code, sys.path, config.version, config.defaults)
         self.pool = RunnerPool(config.concurrency, load, self._limits.job_timeout, metrics)
@@ -189,12 +189,12 @@ class WorkerService:
         name: str,
         apply: bytes,
         report_after: float,
-        patient: bool,
+        may_warm_up: bool,
     ) -> RunnerCall:
         if PARAMS in request.tensors:
             arrays[TYPED] = request[PARAMS]
         timeout = self.pool.inventory.timeouts.get(name)
-        return RunnerCall(name, apply, arrays, None, report_after, patient, timeout)
+        return RunnerCall(name, apply, arrays, None, report_after, may_warm_up, timeout)
 
     def _describe(
         self, call: pb.Call, share: ShareCall | None = None
@@ -217,7 +217,7 @@ class WorkerService:
             call.stop or None,
         )
         notice = call.running_after if 0 < call.running_after < math.inf else _NOTICE
-        return call.function, pickle.dumps(apply), notice * call.report_running, call.patient
+        return call.function, pickle.dumps(apply), notice * call.report_running, call.may_warm_up
 
     def _gradient_call(self, data_id: str, step: bytes | None, state: Fields) -> RunnerCall:
         held = self.store.training_share(data_id)

@@ -27,8 +27,8 @@ from bacc._files.writing import kept_for
 from bacc._mapping.job import MapJob, in_background
 from bacc._mapping.reading import count_of
 from bacc._mapping.sending import Offered
+from bacc_common.batch.result import AUTO, Result
 from bacc_common.errors import BaccError, DependentItemsError, FunctionError, InputError
-from bacc_common.job.result import AUTO, Result
 
 NO_RESULT = Result(
     values=None,
@@ -106,7 +106,7 @@ class BatchJob:
                 say(f"{self.output} is complete already")
             else:
                 self._is_under_way = True
-                mapping = MapJob(sender, self.skips_errors, self._witness(results), BLOCK_ROWS)
+                mapping = MapJob(sender, self.skips_errors, self._canary(results), BLOCK_ROWS)
                 self._compute(mapping, feed, results, job)
         self._report(results, feed, sender.version, began)
         return True
@@ -124,7 +124,7 @@ class BatchJob:
         )
         return closing(read_blocks(self.source, key, dialect, how))
 
-    def _witness(self, results: Destination) -> Any:
+    def _canary(self, results: Destination) -> Any:
         """Read an item that has succeeded before, to tell bad items from a broken function."""
         if not self.skips_errors or (first := results.saved.first_success()) is None:
             return None

@@ -11,9 +11,9 @@ import numpy as np
 from bacc._cli.output import print_table, say
 from bacc._client import Client
 from bacc._local.cluster import LocalCluster
-from bacc_common.data.arrays import Array, relative_error
+from bacc_common.batch.arrays import Array, relative_error
 from bacc_common.errors import BaccError
-from bacc_common.functions import FUNCTIONS
+from bacc_worker.functions import FUNCTIONS
 
 _WORKERS = 12
 _STRAGGLERS = 3, 7

@@ -27,9 +27,9 @@ from bacc._files.reading import read_batch
 from bacc._planning.forecast import Forecast
 from bacc._planning.profiles import PROFILES, Profile, profile_of
 from bacc._planning.trials import Trial, recommend, replication_wins, run_trials
-from bacc_common.data.checks import check_amount
+from bacc_common.batch.checks import check_amount
 from bacc_common.errors import InputError
-from bacc_common.functions import Function, is_source, load_one
+from bacc_worker.functions import Function, is_source, load_one
 
 
 @with_flags(input=input_flags)
@@ -82,7 +82,7 @@ def plan(
     profile = _profile(task_times, input.dialect, input.limit)
     with redirect_stdout(sys.stderr):
         f = load_one(function, weights)[1] if is_source(function) else function
-        how = {"limit": input.limit, "by_name": cache(lambda: Function(f).traits.frame)}
+        how = {"limit": input.limit, "by_name": cache(lambda: Function(f).rules.frame)}
         if not is_numeric(x := read_batch(input.source, input.key, input.dialect, **how).values):
             raise InputError(f"{input.source}: only numbers can be coded, so just use bacc run")
         findings = run_trials(

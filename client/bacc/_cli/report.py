@@ -8,7 +8,7 @@ import numpy as np
 
 from bacc._cli.output import error_text, say
 from bacc._files.output.table import ResultTable
-from bacc_common.job.result import Result, quality_of
+from bacc_common.batch.result import Result, quality_of
 
 
 def result_json(result: Result, shape: Any, output: Path | None) -> dict[str, Any]:

@@ -35,13 +35,13 @@ from bacc._files.output.text import write_table
 from bacc._files.reading import read_whole
 from bacc._files.source import Source
 from bacc._files.writing import check_output, kept_for, write_results
-from bacc._mapping.sending import Sender
+from bacc._mapping.sending import PartSender
+from bacc_common.batch.result import AUTO, Result
+from bacc_common.codes.options import CODING_OPTIONS, Options
+from bacc_common.codes.schemes import SCHEMES
 from bacc_common.errors import InputError
-from bacc_common.functions import Code, is_source, load_one
-from bacc_common.job.options import CODING_OPTIONS, Options
-from bacc_common.job.result import AUTO, Result
-from bacc_common.schemes import SCHEMES
 from bacc_common.service.resources import keep_heap
+from bacc_worker.functions import Code, is_source, load_one
 
 _EXACT_SCHEMES = AUTO, "uncoded"
 _YOUNG_OBJECTS = 10**5  # as the garbage collector would walk each block's rows again and again
@@ -199,7 +199,7 @@ def run(
         input = replace(input, dialect=replace(input.dialect, keep=keep, lines=lines))
         function, code = _loaded(function, weights) if is_own else (function, Code())
         connect = cache(lambda: stack.enter_context(cluster.connect(code)))
-        look_up = cache(lambda: Sender(connect()._masters, function, {}).look_up())
+        look_up = cache(lambda: PartSender(connect()._masters, function, {}).look_up())
         try:
             if _coding_flag(options) is None:
                 how = options["params"], options["scheme"] or AUTO, output, resume, skip_errors

@@ -10,14 +10,14 @@ from bacc._cli.flags import Json, access_flags, flag, parse_size, with_flags
 from bacc._cli.output import print_json, print_table
 from bacc._client import Client
 from bacc._status import DatasetStatus
-from bacc_common.data.checks import BUILT_IN, check_amount, check_count, check_name
-from bacc_common.functions import CallSettings, Code
+from bacc_common.batch.checks import BUILT_IN, check_amount, check_count, check_name
 from bacc_common.service.limits import Limits
 from bacc_common.service.resources import limit_threads
 from bacc_common.transport.access import Access
 from bacc_common.transport.channels import DEFAULT_ADDRESS, DEFAULT_PORT
 from bacc_common.transport.masters import check_addresses
 from bacc_worker.delays import parse_delay
+from bacc_worker.functions import CallSettings, Code
 
 if TYPE_CHECKING:
     from bacc_common.service.server import ServerConfig

@@ -10,9 +10,9 @@ from bacc._cli.flags import access_flags, flag, with_flags
 from bacc._client import Client
 from bacc._local.cluster import Callables, Functions, LocalCluster
 from bacc_common.errors import InputError
-from bacc_common.functions import Code
 from bacc_common.transport.access import Access
 from bacc_worker.delays import Delay, parse_delay
+from bacc_worker.functions import Code
 
 
 @with_flags(access=access_flags)

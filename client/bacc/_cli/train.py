@@ -18,14 +18,14 @@ from bacc._cli.target import Cluster, cluster_flags
 from bacc._files.labelled_images import DATASETS, LabelledData, load_dataset
 from bacc._files.plots import can_plot
 from bacc._files.reading import read_arrays
-from bacc_common.data.arrays import as_unmixed_items, check_batch
-from bacc_common.data.checks import check_amount
+from bacc_common.batch.arrays import as_unmixed_items, check_batch
+from bacc_common.batch.checks import check_amount
+from bacc_common.codes.gradient_code import TRAINING_SCHEMES, training_scheme
+from bacc_common.codes.options import Options
+from bacc_common.codes.training_set import LOSSES
 from bacc_common.errors import InputError
-from bacc_common.functions import Code, build_model, load_one
-from bacc_common.job.options import Options
 from bacc_common.service.resources import loading_for_good
-from bacc_common.training.code import TRAINING_SCHEMES, training_scheme
-from bacc_common.training.training_set import LOSSES
+from bacc_worker.functions import Code, build_model, load_one
 
 _RUNS = Path("bacc-runs")
 _CHECKPOINT = "checkpoint.safetensors"
@@ -153,7 +153,7 @@ def train(
         from bacc._files.checkpoints import RunState, load_checkpoint
         from bacc._training.fit import fit, write_outputs
 
-        name, factory = load_one(model or "bacc_worker.lenet:lenet")
+        name, factory = load_one(model or "bacc_worker.training.lenet:lenet")
         torch.manual_seed(recipe["seed"])
         network = build_model(factory, params)
         optimiser = torch.optim.Adam(network.parameters())

@@ -7,11 +7,11 @@ import numpy as np
 
 from bacc._connection.bidi_call import BidiCall, BidiRoute
 from bacc._values import as_arrays, as_rows, columns_of
-from bacc_common.data.arrays import Array
-from bacc_common.data.batch import batch_of, count_items, fields_of
-from bacc_common.data.checks import check_name
+from bacc_common.batch.arrays import Array
+from bacc_common.batch.checks import check_name
+from bacc_common.batch.fields import batch_of, count_items, fields_of
+from bacc_common.codes.options import Options
 from bacc_common.errors import InputError
-from bacc_common.job.options import Options
 from bacc_common.wire.frames import Tensors, batch_fields, to_frames
 from bacc_proto.master_pb2 import (
     EditRequest,

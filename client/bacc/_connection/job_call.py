@@ -14,13 +14,13 @@ import numpy as np
 from bacc._connection.routing import Masters, Route
 from bacc._search import SearchCall
 from bacc._values import deliver
-from bacc_common.data.batch import is_unmixable
-from bacc_common.data.checks import check_name
-from bacc_common.data.conversion import tensor_types
-from bacc_common.data.packing import pack_input
+from bacc_common.batch.checks import check_name
+from bacc_common.batch.conversion import tensor_types
+from bacc_common.batch.fields import is_unmixable
+from bacc_common.batch.packing import pack_input
+from bacc_common.batch.result import Result
+from bacc_common.codes.options import Options
 from bacc_common.errors import InputError
-from bacc_common.job.options import Options
-from bacc_common.job.result import Result
 from bacc_common.transport.access import Access, Tls
 from bacc_common.transport.channels import DEFAULT_ADDRESS
 from bacc_common.transport.masters import check_addresses

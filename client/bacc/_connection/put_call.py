@@ -10,19 +10,19 @@ import numpy as np
 
 from bacc._connection.bidi_call import BidiCall, BidiRoute
 from bacc._values import as_arrays, columns_of
-from bacc_common.coding.arrange import similar_order
-from bacc_common.coding.grouping import Grouping, spans
-from bacc_common.data.arrays import (
+from bacc_common.batch.arrays import (
     Array,
     check_unrounded,
     first_non_finite,
     non_finite_error,
 )
-from bacc_common.data.batch import called, count_items, largest_integers
-from bacc_common.data.checks import check_choice, check_name
+from bacc_common.batch.checks import check_choice, check_name
+from bacc_common.batch.fields import called, count_items, largest_integers
+from bacc_common.codes.arrange import similar_order
+from bacc_common.codes.grouping import Grouping, spans
+from bacc_common.codes.options import Options
+from bacc_common.codes.schemes import RAW_SCHEMES
 from bacc_common.errors import InputError
-from bacc_common.job.options import Options
-from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.wire import datasets
 from bacc_common.wire.frames import to_frames
 from bacc_common.wire.messages import options_to_message
@@ -64,17 +64,17 @@ class PutCall:
         """Agree the number of blocks with a master, and then upload the data to it."""
 
         def talk(call: BidiCall[PutResponse]) -> None:
-            terms = call.ask(to_frames(PutRequest(plan=self._plan), {})).head
-            call.ask(self._frames(terms))
+            layout = call.ask(to_frames(PutRequest(plan=self._plan), {})).head
+            call.ask(self._frames(layout))
 
         route.converse(PutResponse, talk)
 
-    def _frames(self, terms: PutResponse) -> Iterator[bytes]:
+    def _frames(self, layout: PutResponse) -> Iterator[bytes]:
         coded = {datasets.ITEMS + name: array for name, array in self._fields.items()}
         if self._transpose:
             coded[datasets.TRANSPOSED] = self._fields[""].T
         declared = [declare(_type(array), array.shape, name) for name, array in coded.items()]
-        order = self._order(terms.blocks) if self._arranged and self._plan.items else None
+        order = self._order(layout.blocks) if self._arranged and self._plan.items else None
         if order is not None:
             declared.append(declare(order.dtype, order.shape, datasets.ORDER))
         contents = DatasetInfo(
@@ -82,25 +82,25 @@ class PutCall:
         )
         yield from to_frames(PutRequest(contents=contents), {})
         for name, array in coded.items() if self._plan.items else ():
-            for slab in self._slabs(name, array, order, terms):
+            for slab in self._slabs(name, array, order, layout):
                 yield from to_frames(PutRequest(), {"slab": slab})
         if order is not None:
-            for start in range(0, len(order), step := max(terms.max_slab_bytes // 8, 1)):
+            for start in range(0, len(order), step := max(layout.max_slab_bytes // 8, 1)):
                 yield from to_frames(PutRequest(), {"slab": order[start : start + step]})
 
     def _slabs(
-        self, name: str, array: Array, order: Array | None, terms: PutResponse
+        self, name: str, array: Array, order: Array | None, layout: PutResponse
     ) -> Iterator[Array]:
         dtype = _type(array)
-        grouping = Grouping(array.reshape(len(array), -1), terms.blocks, order)
-        size = max(terms.max_slab_bytes // (terms.blocks * dtype.itemsize), 1)
+        grouping = Grouping(array.reshape(len(array), -1), layout.blocks, order)
+        size = max(layout.max_slab_bytes // (layout.blocks * dtype.itemsize), 1)
         for groups, columns in spans(grouping.groups, grouping.width, size):
             index = grouping.index(groups).ravel()
             rows = np.ascontiguousarray(grouping.items[index, columns], dtype)
             if (bad := first_non_finite(rows)) is not None:
                 what = called("input", name.removeprefix(datasets.ITEMS))
                 raise non_finite_error(rows[bad], index[bad], what)
-            yield rows.reshape(terms.blocks, -1)
+            yield rows.reshape(layout.blocks, -1)
 
     @np.errstate(all="ignore")
     def _order(self, blocks: int) -> Array:

@@ -11,8 +11,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
+from bacc._connection.master_link import MasterLink
 from bacc_common.transport.access import Access
-from bacc_common.transport.master_link import MasterLink
 from bacc_common.transport.masters import Endpoint
 
 # All in seconds.

@@ -19,20 +19,20 @@ from bacc._files.columns import select
 from bacc._files.contents import KEY, Dialect, FileBatch, NoRows, Reading
 from bacc._files.libraries import check_unpacked, damage_named
 from bacc._files.source import copy_of, path_of, reopened, size_of
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 from bacc_common.errors import InputError
 
 _BAD_NPY = "it is truncated or damaged, or holds pickled Python objects, which are never loaded"
 
 
-class StoredArray(NamedTuple):
+class FileArray(NamedTuple):
     """An array in a file, with a function that reads a slice of its rows, or `...` for all."""
 
     shape: tuple[int, ...]
     read: Callable[[Any], Array]
 
 
-Openers = dict[str, Callable[[], StoredArray]]
+Openers = dict[str, Callable[[], FileArray]]
 
 
 def stored_arrays(file: IO[bytes], suffix: str, reading: Reading) -> Openers | None:
@@ -81,26 +81,26 @@ def array_blocks(
 
 
 @damage_named(cause=_BAD_NPY)
-def _npy(file: IO[bytes]) -> StoredArray:
+def _npy(file: IO[bytes]) -> FileArray:
     mapped = np.load(path_of(file), "r")
     if mapped.offset + mapped.nbytes != size_of(file):
         raise InputError(f"it is damaged: more follows its array of shape {mapped.shape}")
     read = damage_named()(lambda rows: np.array(np.load(path_of(file), "r")[rows]))
-    return StoredArray(mapped.shape, read)
+    return FileArray(mapped.shape, read)
 
 
 @damage_named(cause=_BAD_NPY)
-def _npz_member(archive: zipfile.ZipFile, name: str, reading: Reading) -> StoredArray:
+def _npz_member(archive: zipfile.ZipFile, name: str, reading: Reading) -> FileArray:
     with archive.open(member := archive.getinfo(name)) as stream:
         if reading.in_blocks:
             return _npy(copy_of(stream))
         is_packed = member.compress_type != zipfile.ZIP_STORED
         check_unpacked(member.file_size, reading.limit if is_packed else math.inf)
         array = np.lib.format.read_array(stream)
-        return StoredArray(array.shape, array.__getitem__)
+        return FileArray(array.shape, array.__getitem__)
 
 
-def _tensor(file: IO[bytes], name: str) -> StoredArray:
+def _tensor(file: IO[bytes], name: str) -> FileArray:
     def opened() -> Any:
         return safetensors.safe_open(path_of(file), "np")
 
@@ -111,4 +111,4 @@ def _tensor(file: IO[bytes], name: str) -> StoredArray:
 
     if is_bfloat16 := (tensor := opened().get_slice(name)).get_dtype() == "BF16":
         importlib.import_module("ml_dtypes")  # which teaches it to NumPy
-    return StoredArray(tuple(tensor.get_shape()), read)
+    return FileArray(tuple(tensor.get_shape()), read)

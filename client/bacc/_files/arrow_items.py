@@ -9,9 +9,9 @@ import numpy as np
 from bacc._files.cells import cell_text, json_values
 from bacc._files.contents import GAP_HINT, masked_rows
 from bacc._files.libraries import load_arrow
-from bacc_common.data.arrays import Array, check_unrounded
-from bacc_common.data.lists import pack_list
-from bacc_common.data.packed import Kind, PackedList
+from bacc_common.batch.arrays import Array, check_unrounded
+from bacc_common.batch.lists import pack_list
+from bacc_common.batch.packed import Kind, PackedList
 from bacc_common.errors import InputError
 
 _PACKED: dict[str, Kind] = {"string": "TEXT", "large_string": "TEXT", "binary": "BYTES"}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bacc._files.contents import Dialect
-from bacc_common.data.arrays import check_unrounded, largest_integer
+from bacc_common.batch.arrays import check_unrounded, largest_integer
 from bacc_common.errors import InputError
 
 

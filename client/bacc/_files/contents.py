@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bacc_common.data.arrays import Array, check_unrounded, largest_integer
-from bacc_common.data.batch import each, fields_of
+from bacc_common.batch.arrays import Array, check_unrounded, largest_integer
+from bacc_common.batch.fields import each, fields_of
 from bacc_common.errors import InputError
 from bacc_common.service.limits import Limits
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bacc._files.contents import FileBatch
 from bacc._files.nulls import rows_with
-from bacc_common.data.batch import fields_of
+from bacc_common.batch.fields import fields_of
 from bacc_common.errors import InputError
 
 

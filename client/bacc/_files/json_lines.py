@@ -16,7 +16,7 @@ from bacc._files.cells import cell_text
 from bacc._files.columns import named_terms, select, side_by_side
 from bacc._files.contents import GAP_HINT, Dialect, FileBatch, NoRows, Reading
 from bacc._files.text import TextFile
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 from bacc_common.errors import InputError
 
 Line = tuple[int, str]

@@ -8,12 +8,12 @@ import numpy as np
 
 from bacc._files.contents import is_numeric, with_nan
 from bacc._files.output.forms import entries_of, stacked
-from bacc._mapping.sending import Sender
-from bacc_common.data.arrays import Array
-from bacc_common.data.batch import batch_of, each, fields_of
-from bacc_common.data.lists import join_lists, pack_list
+from bacc._mapping.sending import PartSender
+from bacc_common.batch.arrays import Array
+from bacc_common.batch.fields import batch_of, each, fields_of
+from bacc_common.batch.lists import join_lists, pack_list
+from bacc_common.batch.result import Result
 from bacc_common.errors import BaccError, FunctionError, InputError
-from bacc_common.job.result import Result
 
 
 def rows_with(flags: Array) -> Array:
@@ -22,8 +22,8 @@ def rows_with(flags: Array) -> Array:
 
 
 @dataclass
-class NullSender(Sender):
-    """A `Sender` for items with nulls, which it replaces by NaN.
+class NullSender(PartSender):
+    """A `PartSender` for items with nulls, which it replaces by NaN.
 
     Integers cannot be NaN, so rows with a null integer are sent as floats, in a separate job. In
     the results, NaN for a null becomes null again, and other values get the output's usual type.

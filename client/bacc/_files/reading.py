@@ -20,10 +20,10 @@ from bacc._files.source import GZIP, Source, copy_of, path_of, reopened, unzippe
 from bacc._files.tables import table_blocks
 from bacc._files.text import TextFile
 from bacc._files.workbooks import WORKBOOK_PART, workbook_blocks
-from bacc_common.data.arrays import Array
-from bacc_common.data.batch import batch_of, fields_of
-from bacc_common.data.lists import unpack_list
-from bacc_common.data.packed import PackedList
+from bacc_common.batch.arrays import Array
+from bacc_common.batch.fields import batch_of, fields_of
+from bacc_common.batch.lists import unpack_list
+from bacc_common.batch.packed import PackedList
 from bacc_common.errors import InputError
 
 _START_BYTES = 4096

@@ -11,7 +11,7 @@ import numpy as np
 from bacc._files.contents import GAP_HINT, TEXT_HINT
 from bacc._files.numbers import is_gap, is_number, parse
 from bacc._files.rows import Row, cells_of
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 from bacc_common.errors import InputError
 
 _PLAIN = re.compile(r"[\d.eE+-]*", re.ASCII)

@@ -15,13 +15,13 @@ from typing import Any, Self
 
 from bacc._client import Client
 from bacc._local.process import Child
-from bacc_common.data.checks import check_choice, check_count, check_name
+from bacc_common.batch.checks import check_choice, check_count, check_name
 from bacc_common.errors import InputError
-from bacc_common.functions import Code, PickledCode, onnx_file, pickled
 from bacc_common.service.limits import Limits
 from bacc_common.service.resources import available_cpus
 from bacc_common.transport.access import Access
 from bacc_worker.delays import Delay
+from bacc_worker.functions import Code, PickledCode, onnx_file, pickled
 
 Callables = Mapping[str, Callable[..., Any]]
 Functions = Mapping[str, Callable[..., Any] | str | os.PathLike[str]]

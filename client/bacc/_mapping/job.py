@@ -10,9 +10,9 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any, NamedTuple, TypeVar
 
 from bacc._mapping.reading import READ_SECONDS, Reader, count_of, some_of
-from bacc._mapping.sending import Sender
+from bacc._mapping.sending import PartSender
+from bacc_common.batch.result import Result
 from bacc_common.errors import BaccError, DeadlineError, InputError, as_public
-from bacc_common.job.result import Result
 
 T = TypeVar("T")
 
@@ -37,11 +37,15 @@ class MapJob:
     """Runs a map's items in parts. Unless it `skips_errors`, the first failing item ends it."""
 
     def __init__(
-        self, sender: Sender, skips_errors: bool, witness: Any = None, most_items: int = _MOST_ITEMS
+        self,
+        sender: PartSender,
+        skips_errors: bool,
+        canary: Any = None,
+        most_items: int = _MOST_ITEMS,
     ) -> None:
         self.sender, self.skips_errors = sender, skips_errors
         self._size, self._most_items = _FIRST_ITEMS, most_items
-        self._witness = witness
+        self._canary = canary
         """An item that has succeeded, which can be sent again to test that the function works."""
 
     def parts(self, read: Reader) -> Generator[Part, None, None]:
@@ -67,15 +71,15 @@ class MapJob:
 
     def _in_order(self, source: "_Source") -> Iterator[Part]:
         unsent: deque[Any] = deque()
-        needs_witness = self.skips_errors and self._witness is None
+        needs_canary = self.skips_errors and self._canary is None
         if (first := source.wait_for(_FIRST_ITEMS)) is None:
             return
         if isinstance(outcome := self._send(first), Result):
             yield Part(first, outcome)
-        elif not needs_witness or (second := source.wait_for(2 * _FIRST_ITEMS)) is None:
+        elif not needs_canary or (second := source.wait_for(2 * _FIRST_ITEMS)) is None:
             yield from self._isolate(first, outcome)
         else:
-            unsent += self._find_witness([first, second], source, outcome)
+            unsent += self._find_canary([first, second], source, outcome)
         pending: deque[Future[list[Part | BaseException]]] = deque()
         while pending or unsent or not source.has_ended:
             running = [future for future in pending if not future.done()]
@@ -110,7 +114,7 @@ class MapJob:
     def _send(self, items: Any) -> Result | BaccError:
         outcome = items if isinstance(items, InputError) else self.sender.send(items)
         if isinstance(outcome, Result):
-            self._witness = some_of(items, 0, 1)
+            self._canary = some_of(items, 0, 1)
         return outcome
 
     def _resize(self, count: int, outcome: Result | BaccError) -> None:
@@ -145,13 +149,13 @@ class MapJob:
         """Return the error for a single failed item, or raise if it may not be the item's fault."""
         if isinstance(error, DeadlineError):  # it may have waited behind a call that hangs
             raise error
-        if self.skips_errors and (witness := self._witness) is not None:
-            outcomes = (self.sender.send(witness) for _ in range(2))
+        if self.skips_errors and (canary := self._canary) is not None:
+            outcomes = (self.sender.send(canary) for _ in range(2))
             if not any(isinstance(outcome, Result) for outcome in outcomes):
                 raise _stopping(error, "now fails even on an item that it has computed before")
         return as_public(error)
 
-    def _find_witness(self, ahead: list[Any], source: "_Source", error: BaccError) -> list[Any]:
+    def _find_canary(self, ahead: list[Any], source: "_Source", error: BaccError) -> list[Any]:
         """Try single items of ever larger parts until one succeeds, and return the parts read."""
         probed = 0
         for number in itertools.count():
@@ -178,7 +182,7 @@ class MapJob:
 class _Source:
     """Wraps a `Reader`, and remembers whether it has ended and with which error."""
 
-    def __init__(self, read: Reader, sender: Sender) -> None:
+    def __init__(self, read: Reader, sender: PartSender) -> None:
         self._read, self._sender = read, sender
         self.has_ended = self.is_slow = False
         self.error: Exception | None = None

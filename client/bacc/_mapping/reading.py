@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bacc_common.data.batch import check_names, check_same_items, each, fields_of
-from bacc_common.data.conversion import is_tensor, snapshot
-from bacc_common.data.dataframes import is_frame, is_series
+from bacc_common.batch.conversion import is_tensor, snapshot
+from bacc_common.batch.dataframes import is_frame, is_series
+from bacc_common.batch.fields import check_names, check_same_items, each, fields_of
 from bacc_common.errors import InputError
 
 Reader = Callable[[int], Any]

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 from bacc._connection.job_call import JobCall
 from bacc._connection.routing import Masters, Route
 from bacc._status import parse_status
-from bacc_common.data.batch import each
-from bacc_common.data.lists import pack_list
+from bacc_common.batch.fields import each
+from bacc_common.batch.lists import pack_list
+from bacc_common.batch.result import AUTO, Result
+from bacc_common.codes.options import DEFAULT_TIMEOUT
 from bacc_common.errors import (
     BaccError,
     DeadlineError,
@@ -22,8 +24,6 @@ from bacc_common.errors import (
     UnavailableError,
     UnknownFunctionError,
 )
-from bacc_common.job.options import DEFAULT_TIMEOUT
-from bacc_common.job.result import AUTO, Result
 from bacc_common.wire.frames import Received
 from bacc_common.wire.messages import result_from_message
 from bacc_proto.master_pb2 import ComputeResponse, MapPart
@@ -58,7 +58,7 @@ class _PartCall(JobCall):
 
 
 @dataclass
-class Sender:
+class PartSender:
     """Sends the parts of one map, from any thread."""
 
     masters: Masters

@@ -11,19 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from bacc._planning.profiles import Profile
-from bacc_common.data.arrays import Array
-from bacc_common.data.batch import Batch, each
-from bacc_common.data.comparing import worst_error
+from bacc_common.batch.arrays import Array
+from bacc_common.batch.comparing import worst_error
+from bacc_common.batch.fields import Batch, each
+from bacc_common.batch.result import Result
+from bacc_common.codes.options import Options
 from bacc_common.errors import DeadlineError
-from bacc_common.job.items import Items
-from bacc_common.job.options import Options
-from bacc_common.job.replies import Decoder
-from bacc_common.job.result import Result
-from bacc_common.scheduling.costs import Cost, CostModel
-from bacc_common.scheduling.presets import policy_for, prepare
-from bacc_common.scheduling.simulated import Behaviour, SimulatedCluster
-from bacc_common.scheduling.sources import Terms
-from bacc_common.scheduling.tasks import Outcome, Task
+from bacc_master.jobs.items import Items
+from bacc_master.jobs.replies import Decoder
+from bacc_master.scheduler.costs import Cost, CostModel
+from bacc_master.scheduler.presets import policy_for, prepare
+from bacc_master.scheduler.simulated import Behaviour, SimulatedCluster
+from bacc_master.scheduler.sources import JobSpec
+from bacc_master.scheduler.tasks import Outcome, Task
 
 _ROUND_TRIP = 0.001  # seconds of each task, on top of the function's
 _SEND = 0.0002  # seconds of the master's time for each task
@@ -96,10 +96,10 @@ class ClusterModel:
             return decoded[0]
 
         for _ in range(self._jobs):
-            terms = Terms(CostModel(), arrived=cluster.now())
-            policy = policy_for(data, terms, cluster.workers)
+            spec = JobSpec(CostModel(), arrived=cluster.now())
+            policy = policy_for(data, spec, cluster.workers)
             cluster.complete(cluster.run(policy, behaviour, decode_once))
-            times.append(cluster.now() - terms.arrived)
+            times.append(cluster.now() - spec.arrived)
             cluster.settle()
         return Latency(*np.percentile(times, [50, 99]).tolist())
 
@@ -123,14 +123,14 @@ class ClusterModel:
 
         behaviour = Behaviour(outcome, self._timer())
         for _ in range(_LEARNING + self._jobs // (3 if options.deadline else 1)):
-            terms = Terms(model, "", cluster.now(), _NO_END, items.row_bytes)
-            policy = policy_for(items, terms, cluster.workers)
+            spec = JobSpec(model, "", cluster.now(), _NO_END, items.row_bytes)
+            policy = policy_for(items, spec, cluster.workers)
             try:
                 result = cluster.complete(cluster.run(policy, behaviour, timed))
                 error, explanation = worst_error(result.values, truth), result.explanation
             except DeadlineError as failure:
                 error, explanation = math.inf, str(failure)
-            ends.append((cluster.now() - terms.arrived, error, explanation))
+            ends.append((cluster.now() - spec.arrived, error, explanation))
             cluster.settle()
         times, errors, explanations = zip(*ends[_LEARNING:], strict=True)
         p50, p99 = np.percentile(times, [50, 99]).tolist()

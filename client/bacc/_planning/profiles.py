@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 from bacc_common.errors import InputError
 
 _FEWEST = 10

@@ -12,18 +12,18 @@ import numpy as np
 from bacc._planning.forecast import ClusterModel, Forecast, time_function
 from bacc._planning.profiles import Profile
 from bacc._simulate import simulate
-from bacc_common.data.arrays import Array, as_items, first_non_finite
-from bacc_common.data.batch import Batch, batch_of, fields_of
-from bacc_common.data.batch_info import BatchInfo
-from bacc_common.data.checks import check_count
-from bacc_common.data.comparing import worst_error
+from bacc_common.batch.arrays import Array, as_items, first_non_finite
+from bacc_common.batch.checks import check_count
+from bacc_common.batch.comparing import worst_error
+from bacc_common.batch.fields import Batch, batch_of, fields_of
+from bacc_common.batch.info import BatchInfo
+from bacc_common.batch.result import AUTO
+from bacc_common.batch.stacking import list_names, with_arrays
+from bacc_common.codes.options import Options
 from bacc_common.errors import FunctionError, InputError
-from bacc_common.functions import Function
-from bacc_common.functions import function as declared
-from bacc_common.job.list_results import list_names, with_arrays
-from bacc_common.job.options import Options
-from bacc_common.job.result import AUTO
-from bacc_common.scheduling.costs import Cost
+from bacc_master.scheduler.costs import Cost
+from bacc_worker.functions import Function
+from bacc_worker.functions import function as declared
 
 _BASELINES = ("uncoded", "replication")
 _FLOATS = BatchInfo(as_floats=True)
@@ -79,7 +79,7 @@ def run_trials(
     def call(batch: Array) -> Batch:
         return function(as_given(batch), params, _FLOATS)
 
-    if function.traits.whole:
+    if function.rules.whole:
         raise InputError("the function needs each request whole, so only auto can run it")
     truth, degree = _stacked(call(x)), 1 if function.is_affine else degree
     for output in fields_of(truth).values():

@@ -14,10 +14,10 @@ from bacc._files.checkpoints import RunState, save_checkpoint, save_history, sav
 from bacc._files.labelled_images import LabelledData
 from bacc._files.plots import can_plot, plotting
 from bacc._training.trainer import Trainer
-from bacc_common.data.arrays import Array
-from bacc_common.data.batch_info import BatchInfo
+from bacc_common.batch.arrays import Array
+from bacc_common.batch.info import BatchInfo
 from bacc_common.errors import DeadlineError, FunctionError, LimitError
-from bacc_common.functions import Function
+from bacc_worker.functions import Function
 
 _WARM_UP = 0.15
 _SAVE_EVERY = 30.0  # seconds, within an epoch

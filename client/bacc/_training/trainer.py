@@ -11,20 +11,20 @@ from google.protobuf.message import Message
 
 from bacc._connection.bidi_call import BidiCall, BidiRoute
 from bacc._values import as_batch
-from bacc_common.data.arrays import Array
-from bacc_common.data.checks import check_amount, check_choice, check_count, check_name
+from bacc_common.batch.arrays import Array
+from bacc_common.batch.checks import check_amount, check_choice, check_count, check_name
+from bacc_common.codes.gradient_code import training_scheme
+from bacc_common.codes.options import Options
+from bacc_common.codes.schemes import RAW_SCHEMES
+from bacc_common.codes.training_set import LOSSES, names_classes
 from bacc_common.errors import InputError, UnavailableError
-from bacc_common.job.options import Options
-from bacc_common.schemes import RAW_SCHEMES
-from bacc_common.training.batches import batch_groups, steps_per_epoch
-from bacc_common.training.code import training_scheme
-from bacc_common.training.training_set import LOSSES, names_classes
 from bacc_common.wire.frames import Received, to_frames
 from bacc_common.wire.messages import options_to_message
 from bacc_common.wire.params import encode_params
 from bacc_common.wire.peers import check_version
 from bacc_proto.master_pb2 import TrainRequest, TrainResponse, TrainSetup
 from bacc_proto.training_pb2 import Recipe
+from bacc_worker.training.batches import batch_groups, steps_per_epoch
 
 if TYPE_CHECKING:
     import torch
@@ -92,7 +92,7 @@ class Trainer:
         torch = sys.modules.get("torch")
         if torch is None or not isinstance(model, torch.nn.Module):
             raise InputError(f"the model must be a torch.nn.Module, not {model!r:.80}")
-        from bacc_common.models.original import OriginalModel
+        from bacc_worker.training.original import OriginalModel
 
         if unknown:
             raise InputError(
@@ -159,7 +159,7 @@ class Trainer:
             LimitError: The cluster is overloaded.
             InputError: The workers' model does not match yours, or the trainer is closed.
         """
-        from bacc_common.models.state import pack
+        from bacc_worker.training.state import pack
 
         if self._closed:
             raise InputError("this trainer is closed")

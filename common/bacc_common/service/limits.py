@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
+from bacc_common.codes.options import DEFAULT_TIMEOUT
 from bacc_common.errors import InputError, LimitError, OversizedError, UnavailableError
-from bacc_common.job.options import DEFAULT_TIMEOUT
 from bacc_common.service.resources import available_memory
 
 GIB = 2**30

@@ -8,7 +8,7 @@ from typing import Any, Self
 import grpc
 from google.protobuf.message import Message
 
-from bacc_common.data.arrays import RESULT_ROOM, Array
+from bacc_common.batch.arrays import RESULT_ROOM, Array
 from bacc_common.errors import OUT_OF_MEMORY, LimitError, NotSharedError
 from bacc_common.service.limits import Limits, Usage
 from bacc_common.transport.channels import Metadata, as_details

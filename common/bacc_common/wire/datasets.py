@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bacc_common.data.arrays import float_type
-from bacc_common.schemes import RAW_SCHEMES
+from bacc_common.batch.arrays import float_type
+from bacc_common.codes.schemes import RAW_SCHEMES
 from bacc_common.wire.tensors import declared_form
 from bacc_proto.dataset_pb2 import DatasetInfo
 

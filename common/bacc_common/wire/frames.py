@@ -15,9 +15,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from google.protobuf.message import DecodeError, Message
 
-from bacc_common.data.arrays import Array
-from bacc_common.data.batch import Batch, check_names, each
-from bacc_common.data.packed import Unmixable
+from bacc_common.batch.arrays import Array
+from bacc_common.batch.fields import Batch, check_names, each
+from bacc_common.batch.packed import Unmixable
 from bacc_common.errors import InputError
 from bacc_common.transport.shared_memory.segments import Address, Lent
 from bacc_common.wire.packed import flat_pieces, is_flat, opened

@@ -7,9 +7,9 @@ import numpy as np
 from google.protobuf.duration_pb2 import Duration
 
 from bacc_common import __version__
-from bacc_common.data.batch import count_items
-from bacc_common.job.options import OPTIONS, Options
-from bacc_common.job.result import AUTO, Result, StopReason
+from bacc_common.batch.fields import count_items
+from bacc_common.batch.result import AUTO, Result, StopReason
+from bacc_common.codes.options import OPTIONS, Options
 from bacc_common.wire.frames import Received, batch_fields
 from bacc_common.wire.params import params_from_struct
 from bacc_common.wire.peers import check_version

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
-from bacc_common.data.batch import Column
-from bacc_common.data.packed import PackedFrame, PackedList
+from bacc_common.batch.arrays import Array
+from bacc_common.batch.fields import Column
+from bacc_common.batch.packed import PackedFrame, PackedList
 from bacc_common.errors import InputError
 
 FLAT_TYPES: dict[str, np.dtype[Any]] = {

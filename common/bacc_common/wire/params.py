@@ -5,7 +5,7 @@ from typing import Any
 
 from google.protobuf.struct_pb2 import Struct
 
-from bacc_common.data.values import (
+from bacc_common.batch.values import (
     CARRIED,
     ENCODING_ERRORS,
     AsTensor,

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 from bacc_common.transport.shared_memory.segments import IDLE
 
 LEAST_BYTES = 2**25

@@ -1,14 +1,14 @@
-"""Signatures and traits as protobuf messages, and back."""
+"""Signatures and rules as protobuf messages, and back."""
 
 from collections.abc import Iterable
 from typing import Any
 
-from bacc_common.data.batch import Batch, fields_of, is_unmixable
-from bacc_common.data.batch_info import AS_TORCH
-from bacc_common.data.signature import ANY, INPUT, OUTPUT, TEXT, Signature, TensorSpec
-from bacc_common.data.traits import Traits
+from bacc_common.batch.batching_rules import BatchingRules
+from bacc_common.batch.fields import Batch, fields_of, is_unmixable
+from bacc_common.batch.info import AS_TORCH
+from bacc_common.batch.signature import ANY, INPUT, OUTPUT, TEXT, Signature, TensorSpec
+from bacc_common.batch.stacking import with_arrays
 from bacc_common.errors import InputError
-from bacc_common.job.list_results import with_arrays
 from bacc_common.wire.tensors import declare, for_wire
 from bacc_proto import master_pb2
 from bacc_proto.inference_pb2 import TensorMetadata
@@ -45,12 +45,12 @@ def example_of(given: Batch, reply: Batch) -> Signature | None:
     return example
 
 
-def traits_to_message(traits: Traits) -> master_pb2.Traits:
-    return master_pb2.Traits(**traits._asdict())
+def rules_to_message(rules: BatchingRules) -> master_pb2.BatchingRules:
+    return master_pb2.BatchingRules(**rules._asdict())
 
 
-def traits_from_message(message: master_pb2.Traits) -> Traits:
-    return Traits(
+def rules_from_message(message: master_pb2.BatchingRules) -> BatchingRules:
+    return BatchingRules(
         message.whole,
         message.frame,
         dict(message.fixed_inputs),

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bacc_common.data.arrays import Array, float_type
+from bacc_common.batch.arrays import Array, float_type
 from bacc_common.errors import InputError, NotSharedError
 from bacc_common.transport.shared_memory.segments import Address, Lent, Segment
 from bacc_common.wire.packed import FLAT_TYPES

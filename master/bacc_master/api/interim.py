@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import Self
 
-from bacc_common.job.result import Result
+from bacc_common.batch.result import Result
 
 
 class InterimSender:

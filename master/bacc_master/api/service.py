@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from bacc_common import __version__
-from bacc_common.data.batch import each, fields_of, is_unmixable
+from bacc_common.batch.fields import each, fields_of, is_unmixable
+from bacc_common.batch.result import Result
 from bacc_common.errors import (
     DeadlineError,
     DeclinedError,
@@ -23,8 +24,6 @@ from bacc_common.errors import (
     LimitError,
     UnknownFunctionError,
 )
-from bacc_common.job.list_results import only_arrays
-from bacc_common.job.result import Result
 from bacc_common.service.limits import Reservation
 from bacc_common.service.old_stores import warn_of_old_files
 from bacc_common.service.resources import collect_rarely
@@ -53,14 +52,15 @@ from bacc_master.datasets.layouts import reshard
 from bacc_master.datasets.put import Put
 from bacc_master.datasets.reading import read_responses
 from bacc_master.datasets.upkeep import Upkeep
-from bacc_master.jobs.engine import ClusterEngine
-from bacc_master.jobs.request import JobRequest
-from bacc_master.jobs.runner import Jobs
+from bacc_master.execution.request import JobRequest
+from bacc_master.execution.runner import Jobs
+from bacc_master.jobs.list_results import only_arrays
 from bacc_master.metrics import Metrics
 from bacc_master.storage.catalogue import Catalogue
 from bacc_master.storage.database import Database
 from bacc_master.storage.opening import open_database
 from bacc_master.training.training_run import TrainingRun
+from bacc_master.workers.engine import ClusterEngine
 from bacc_master.workers.registry import Registry
 from bacc_proto import master_pb2 as pb
 from bacc_proto.dataset_pb2 import DatasetReference
@@ -302,8 +302,8 @@ class MasterService:
                 lateness=worker.record.lateness,
                 function_versions=worker.heartbeat.function_versions,
                 busy=worker.record.busy,
-                whole_functions=[name for name, own in worker.traits.items() if own.whole],
-                frame_functions=[name for name, own in worker.traits.items() if own.frame],
+                whole_functions=[name for name, own in worker.rules.items() if own.whole],
+                frame_functions=[name for name, own in worker.rules.items() if own.frame],
             )
             for worker in self.registry.workers
         ]
@@ -368,9 +368,9 @@ class MasterService:
             if self.registry.offers(head.function):
                 labels.function = head.function
             return
-        team = self.registry.team(head.function)
+        group = self.registry.group(head.function)
         labels.function = head.function
-        if not team.merges:
+        if not group.merges:
             reservation.go_alone()
 
 

@@ -7,18 +7,18 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from bacc_common.coding.arrange import some_columns
-from bacc_common.coding.grouping import Grouping
-from bacc_common.coding.sample import sample_items, sample_size
-from bacc_common.data.arrays import missing_value
-from bacc_common.data.batch import each
+from bacc_common.batch.arrays import missing_value
+from bacc_common.batch.fields import each
+from bacc_common.batch.result import Result
+from bacc_common.codes.arrange import some_columns
+from bacc_common.codes.grouping import Grouping
+from bacc_common.codes.options import Options
+from bacc_common.codes.sample import sample_items, sample_size
+from bacc_common.codes.schemes import make_scheme
 from bacc_common.errors import InputError
-from bacc_common.job.inputs import Coding
-from bacc_common.job.options import Options
-from bacc_common.job.result import Result
-from bacc_common.schemes import make_scheme
 from bacc_common.wire import datasets
 from bacc_master.datasets.snapshots import Snapshot
+from bacc_master.jobs.inputs import Coding
 from bacc_master.storage.database import Transaction
 from bacc_master.storage.versions import Version
 

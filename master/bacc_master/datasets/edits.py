@@ -10,7 +10,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from bacc_common.data.arrays import (
+from bacc_common.batch.arrays import (
     Array,
     check_unrounded,
     first_non_finite,
@@ -18,7 +18,7 @@ from bacc_common.data.arrays import (
     non_finite_error,
     row_norms,
 )
-from bacc_common.data.batch import (
+from bacc_common.batch.fields import (
     Fields,
     called,
     checked_fields,
@@ -26,8 +26,8 @@ from bacc_common.data.batch import (
     is_unmixable,
     largest_integers,
 )
+from bacc_common.codes.schemes import RAW_SCHEMES
 from bacc_common.errors import BaccError, InputError
-from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.wire import datasets
 from bacc_common.wire.frames import Received
 from bacc_master.datasets import holdings

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bacc_common.coding.grouping import spans
-from bacc_common.data.arrays import Array, first_non_finite
+from bacc_common.batch.arrays import Array, first_non_finite
+from bacc_common.codes.grouping import spans
+from bacc_common.codes.schemes import RAW_SCHEMES
 from bacc_common.errors import InputError
-from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.wire import datasets
 from bacc_master.storage.catalogue import is_ancestor
 from bacc_master.storage.database import Database, Transaction
@@ -27,7 +27,7 @@ Source = Callable[[Transaction], Version]
 """A function that finds the version to encode."""
 
 
-class Part(NamedTuple):
+class EncodedRows(NamedTuple):
     """The next slabs of an update: for each array, its values by share number."""
 
     version: Version
@@ -41,7 +41,7 @@ class Part(NamedTuple):
 
 def parts(
     database: Database, source: Source, base: HeldShare, shares: Collection[int]
-) -> Iterator[Part]:
+) -> Iterator[EncodedRows]:
     """Yield the update of some `shares` from their version `base`, all from one transaction.
 
     A small update is a single part. A large one begins with a part that has no slabs, so that a
@@ -61,7 +61,7 @@ def parts(
         changed = changed[changed < had]
         sent = len(changed) + -(-version.count // blocks) - had
         is_small = sent * group_bytes * len(shares) < _SMALL_BYTES
-        part = Part(version, whole, changed, {}, is_last=False)
+        part = EncodedRows(version, whole, changed, {}, is_last=False)
         if not is_small:
             yield part
         slabs = {datasets.REMOVED: dict.fromkeys(shares, newly_removed)}

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bacc_common.data.arrays import Array, row_norms
+from bacc_common.batch.arrays import Array, row_norms
 from bacc_common.wire import datasets
 from bacc_common.wire.tensors import declare
 from bacc_master.storage.catalogue import new_stamp

@@ -4,10 +4,10 @@ import asyncio
 import uuid
 from dataclasses import replace
 
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
+from bacc_common.codes.options import MAX_BLOCKS, Options
+from bacc_common.codes.schemes import make_scheme
 from bacc_common.errors import InputError, UnavailableError
-from bacc_common.job.options import MAX_BLOCKS, Options
-from bacc_common.schemes import make_scheme
 from bacc_common.wire import datasets
 from bacc_master.datasets.cache import Cache
 from bacc_master.storage.database import Transaction

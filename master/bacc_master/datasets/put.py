@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from bacc_common.data.arrays import Array, check_unrounded, first_non_finite, largest_integer
-from bacc_common.data.batch import check_names
-from bacc_common.data.checks import check_choice, check_name
+from bacc_common.batch.arrays import Array, check_unrounded, first_non_finite, largest_integer
+from bacc_common.batch.checks import check_choice, check_name
+from bacc_common.batch.fields import check_names
+from bacc_common.codes.schemes import RAW_SCHEMES
 from bacc_common.errors import DeadlineError, InputError
-from bacc_common.schemes import RAW_SCHEMES
 from bacc_common.service.limits import Reservation, Usage
 from bacc_common.transport.stream import MessageStream
 from bacc_common.wire import datasets
@@ -55,8 +55,8 @@ class Put:
         size = int(
             min(_SLAB_BYTES, self._limits.max_job_bytes, self._limits.max_buffered_bytes / 4)
         )
-        terms = PutResponse(blocks=info.blocks, shares=info.shares, max_slab_bytes=size)
-        await self._stream.send(terms, {})
+        answer = PutResponse(blocks=info.blocks, shares=info.shares, max_slab_bytes=size)
+        await self._stream.send(answer, {})
 
         contents = (await self._receive(idle=True)).head.contents  # the client may be arranging
         info.arrays.extend(array for array in contents.arrays if array.name not in _SKIPPED)

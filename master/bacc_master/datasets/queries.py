@@ -12,15 +12,15 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
+from bacc_common.batch.result import Result
+from bacc_common.codes.options import Options
 from bacc_common.errors import BaccError, DeadlineError, NotHeldError, UnavailableError
-from bacc_common.job.options import Options
-from bacc_common.job.result import Result
-from bacc_common.scheduling.shares import SharePolicy
 from bacc_common.wire import datasets
 from bacc_master.datasets.cache import Cache
 from bacc_master.datasets.placement import Need
 from bacc_master.datasets.snapshots import Snapshot
-from bacc_master.jobs.request import JobRequest
+from bacc_master.execution.request import JobRequest
+from bacc_master.scheduler.shares import SharePolicy
 from bacc_master.workers.connection import Connection
 from bacc_proto.dataset_pb2 import DatasetInfo
 from bacc_proto.worker_pb2 import DropRequest

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
-from bacc_common.data.batch import batch_of
+from bacc_common.batch.arrays import Array
+from bacc_common.batch.fields import batch_of
 from bacc_common.errors import InputError
 from bacc_common.wire import datasets
 from bacc_common.wire.frames import Tensors, batch_fields

@@ -15,8 +15,8 @@ from weakref import WeakSet
 
 import numpy as np
 
-from bacc_common.data.arrays import Array, float_type
-from bacc_common.data.ranking import NOWHERE, Ranking, Scorer
+from bacc_common.batch.arrays import Array, float_type
+from bacc_common.batch.ranking import NOWHERE, Ranking, Scorer
 from bacc_common.errors import DeadlineError
 from bacc_common.wire import datasets
 from bacc_master.datasets.queries import in_time

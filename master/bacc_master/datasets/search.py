@@ -6,23 +6,23 @@ from weakref import WeakSet
 
 import numpy as np
 
-from bacc_common.data.arrays import Array, as_floats, first_non_finite
-from bacc_common.data.checks import check_choice, check_count
-from bacc_common.data.ranking import METRICS, NOWHERE
+from bacc_common.batch.arrays import Array, as_floats, first_non_finite
+from bacc_common.batch.checks import check_choice, check_count
+from bacc_common.batch.ranking import METRICS, NOWHERE
+from bacc_common.batch.result import Result
+from bacc_common.codes.options import Options
 from bacc_common.errors import DeadlineError, InputError
-from bacc_common.job.options import Options
-from bacc_common.job.result import Result
 from bacc_common.service.limits import Usage
 from bacc_common.wire import datasets
 from bacc_master.datasets.edits import matched
 from bacc_master.datasets.scan import Scan
 from bacc_master.datasets.search_rounds import Rounds
 from bacc_master.datasets.snapshots import Snapshot
-from bacc_master.jobs.engine import ClusterEngine
-from bacc_master.jobs.request import JobRequest
+from bacc_master.execution.request import JobRequest
 from bacc_master.metrics import Metrics
 from bacc_master.storage.versions import Version
 from bacc_master.workers.connection import Connection
+from bacc_master.workers.engine import ClusterEngine
 
 _BATCH_QUERIES = 1024  # that are searched for together
 _BATCH_HITS = 2**18

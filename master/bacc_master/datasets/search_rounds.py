@@ -9,28 +9,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
-from bacc_common.data.batch import Batch, Fields, fields_of
+from bacc_common.batch.arrays import Array
+from bacc_common.batch.fields import Batch, Fields, fields_of
+from bacc_common.batch.result import Result
 from bacc_common.errors import BaccError, DeadlineError, FunctionError, UnavailableError
-from bacc_common.job.inputs import size_class
-from bacc_common.job.job import Job
-from bacc_common.job.replies import Decoder, Work
-from bacc_common.job.result import Result
-from bacc_common.job.share_replies import ShareReplies
-from bacc_common.scheduling.costs import CostModels
-from bacc_common.scheduling.shares import SharePolicy
-from bacc_common.scheduling.sources import FIRST_WAIT, Terms
-from bacc_common.scheduling.tasks import Task
 from bacc_common.service.limits import Reservation, Usage
 from bacc_common.wire.datasets import SEARCH
 from bacc_common.wire.frames import Tensors
 from bacc_master.datasets.queries import share_errors
 from bacc_master.datasets.snapshots import Snapshot
-from bacc_master.jobs.engine import ClusterEngine, Sender
-from bacc_master.jobs.records import run_recorded
-from bacc_master.jobs.request import JobRequest
+from bacc_master.execution.records import run_recorded
+from bacc_master.execution.request import JobRequest
+from bacc_master.jobs.inputs import size_class
+from bacc_master.jobs.job import Job
+from bacc_master.jobs.replies import Decoder, Work
+from bacc_master.jobs.share_replies import ShareReplies
 from bacc_master.metrics import Metrics
+from bacc_master.scheduler.costs import CostModels
+from bacc_master.scheduler.shares import SharePolicy
+from bacc_master.scheduler.sources import FIRST_WAIT, JobSpec
+from bacc_master.scheduler.tasks import Task
 from bacc_master.workers.connection import Connection
+from bacc_master.workers.engine import ClusterEngine, TaskSender
 from bacc_proto.dataset_pb2 import Search
 from bacc_proto.worker_pb2 import Call, WorkRequest
 
@@ -176,9 +176,9 @@ class Rounds:
         assert request.search is not None
         info, metric, groups = data.info, request.search.metric, round_.groups
         model = self._models[info.layout, size_class(queries.nbytes), bool(round_.dense)]
-        terms = Terms(model, SEARCH, request.arrived, self._usage.limits.job_timeout)
+        spec = JobSpec(model, SEARCH, request.arrived, self._usage.limits.job_timeout)
         workers = [data.holders[share].record for share in round_.asked]
-        policy = SharePolicy(Job(round_, request.options), terms, workers)
+        policy = SharePolicy(Job(round_, request.options), spec, workers)
         if policy.timing.cost.largest:
             round_.expected = policy.timing.cost.seconds(len(groups))
 
@@ -200,7 +200,7 @@ class Rounds:
 
         try:
             with Reservation(self._usage) as reservation:
-                sender = Sender(message, reservation)
+                sender = TaskSender(message, reservation)
                 await run_recorded(self._engine, self._metrics, policy, sender)
         except (DeadlineError, UnavailableError):
             pass  # the scan sees which replies it lacks

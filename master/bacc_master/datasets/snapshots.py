@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 from bacc_common.errors import BaccError, DeadlineError, NotHeldError, UnknownFunctionError
 from bacc_common.wire import datasets
 from bacc_master.storage.catalogue import Catalogue, is_ancestor

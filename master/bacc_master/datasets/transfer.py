@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from bacc_common.errors import OUT_OF_MEMORY, BaccError, LimitError, UnavailableError
 from bacc_common.transport.stream import MessageStream
-from bacc_master.datasets.encoding import Part
+from bacc_master.datasets.encoding import EncodedRows
 from bacc_master.storage.database import Database
 from bacc_master.storage.versions import Version
 from bacc_master.workers.connection import Connection
@@ -47,7 +47,7 @@ class Transfer:
         self._base, self._identity, self._patience, self._ended = base, identity, patience, ended
         self._streams: dict[Target, MessageStream[LoadResponse]] = {}
 
-    async def run(self, database: Database, parts: Iterator[Part]) -> None:
+    async def run(self, database: Database, parts: Iterator[EncodedRows]) -> None:
         """Send the parts, each while the next is being encoded."""
         coming = database.in_thread(next, parts)
         try:
@@ -71,7 +71,7 @@ class Transfer:
             for target in [*self.pending]:
                 self._end(target, None)
 
-    async def _send(self, part: Part) -> None:
+    async def _send(self, part: EncodedRows) -> None:
         tasks = {own: asyncio.create_task(self._send_to(own, part)) for own in self.pending}
         give_up = time.monotonic() + self._patience
         try:
@@ -84,7 +84,7 @@ class Transfer:
                 if task.cancel():
                     self._end(target, UnavailableError("it has stalled or gone"))
 
-    async def _send_to(self, target: Target, part: Part) -> None:
+    async def _send_to(self, target: Target, part: EncodedRows) -> None:
         (worker, number), info = target, part.version.info
         request, slabs = LoadRequest(), {name: own[number] for name, own in part.slabs.items()}
         tensors: dict[str, Any] = {"slabs": slabs}

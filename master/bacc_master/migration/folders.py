@@ -24,7 +24,7 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 from bacc_common.errors import InputError
 from bacc_common.wire import datasets
 from bacc_proto.dataset_pb2 import DatasetInfo

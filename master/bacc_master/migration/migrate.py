@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 from bacc_common.errors import InputError
 from bacc_common.wire import datasets
 from bacc_common.wire.tensors import declare

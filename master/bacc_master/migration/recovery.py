@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 from bacc_common.errors import InputError
 from bacc_common.wire import datasets
 from bacc_master.migration import reed_solomon

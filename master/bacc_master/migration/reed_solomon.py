@@ -9,7 +9,7 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 
 _ORDER = 2**16 - 1  # of the field's multiplicative group
 _POLYNOMIAL = 0x1100B  # x¹⁶ + x¹² + x³ + x + 1, which is primitive.

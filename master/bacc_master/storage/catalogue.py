@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from bacc_common.data.checks import check_name
+from bacc_common.batch.checks import check_name
 from bacc_common.errors import BaccError, UnavailableError, UnknownFunctionError
 from bacc_common.wire import datasets
 from bacc_master.storage.database import Database, Transaction

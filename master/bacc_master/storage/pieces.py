@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 from bacc_common.errors import BaccError
 from bacc_common.wire.datasets import Form
 from bacc_master.storage.database import Transaction

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 from bacc_common.errors import InputError
 from bacc_common.wire import datasets
 from bacc_master.storage.database import Transaction

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from bacc_common.data.arrays import Array, first_non_finite
-from bacc_common.data.batch import Batch, Fields, fields_of
+from bacc_common.batch.arrays import Array, first_non_finite
+from bacc_common.batch.fields import Batch, Fields, fields_of
+from bacc_common.batch.result import Result
+from bacc_common.codes.gradient_code import GradientCode
 from bacc_common.errors import FunctionError, UnavailableError
-from bacc_common.job.replies import Decoder, Work
-from bacc_common.job.result import Result
-from bacc_common.job.share_replies import ShareReplies
-from bacc_common.training.code import GradientCode
+from bacc_master.jobs.replies import Decoder, Work
+from bacc_master.jobs.share_replies import ShareReplies
 
 _NO_ITEMS = np.zeros(0, bool)
 

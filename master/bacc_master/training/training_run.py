@@ -9,26 +9,26 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from bacc_common import __version__
-from bacc_common.data.arrays import Array, float_type
-from bacc_common.data.checks import check_count
+from bacc_common.batch.arrays import Array, float_type
+from bacc_common.batch.checks import check_count
+from bacc_common.codes.gradient_code import GradientCode
+from bacc_common.codes.options import MAX_BLOCKS
+from bacc_common.codes.training_set import TrainingSet, target_bytes
 from bacc_common.errors import BaccError, DeadlineError, InputError, UnavailableError
-from bacc_common.job.job import Job
-from bacc_common.job.options import MAX_BLOCKS
-from bacc_common.scheduling.costs import CostModel
-from bacc_common.scheduling.shares import SharePolicy
-from bacc_common.scheduling.sources import Terms
-from bacc_common.scheduling.stopping import check_wait_for
 from bacc_common.service.limits import Limits, Reservation
-from bacc_common.training.code import GradientCode
-from bacc_common.training.training_set import TrainingSet, target_bytes
 from bacc_common.wire.messages import options_from_message, stop_reason_to_message
-from bacc_master.jobs.engine import ClusterEngine, Sender
-from bacc_master.jobs.records import run_recorded
+from bacc_master.execution.records import run_recorded
+from bacc_master.jobs.job import Job
 from bacc_master.metrics import Metrics
+from bacc_master.scheduler.costs import CostModel
+from bacc_master.scheduler.shares import SharePolicy
+from bacc_master.scheduler.sources import JobSpec
+from bacc_master.scheduler.stopping import check_wait_for
 from bacc_master.training.step import GradientReplies
 from bacc_master.workers.connection import Connection
+from bacc_master.workers.engine import ClusterEngine, TaskSender
 from bacc_master.workers.registry import Registry
-from bacc_master.workers.teams import largest_team
+from bacc_master.workers.version_groups import largest_group
 from bacc_proto.master_pb2 import Report, TrainSetup
 from bacc_proto.training_pb2 import Step
 from bacc_proto.worker_pb2 import Gradient, HoldRequest, WorkRequest
@@ -64,8 +64,8 @@ class TrainingRun:
         check_count("batch_size", setup.recipe.batch_size)
         check_count("seed", setup.recipe.seed, least=0)
         model = setup.recipe.model
-        team = largest_team(registry.having("model", model), "model", model)
-        self._version, having = team.version, team.workers
+        group = largest_group(registry.having("model", model), "model", model)
+        self._version, having = group.version, group.workers
         workers = (
             check_count("workers", setup.workers) if setup.HasField("workers") else len(having)
         )
@@ -116,13 +116,13 @@ class TrainingRun:
         await self._until_one_holds()
         code, ready = self.code, self._ready()
         request = WorkRequest(gradient=Gradient(data_id=self._id, step=step))
-        terms = Terms(self._cost, self._function, time.monotonic(), self._limits.job_timeout)
+        spec = JobSpec(self._cost, self._function, time.monotonic(), self._limits.job_timeout)
         places = [ready[share].record if share in ready else None for share in range(code.workers)]
-        policy = SharePolicy(Job(GradientReplies(code), self._options), terms, places)
-        sender = Sender(lambda task, worker: (request, {"input": state}), reservation)
+        policy = SharePolicy(Job(GradientReplies(code), self._options), spec, places)
+        sender = TaskSender(lambda task, worker: (request, {"input": state}), reservation)
         result = await run_recorded(self._engine, self._metrics, policy, sender)
         survivors = result.responded
-        self._metrics.duration.add(time.monotonic() - terms.arrived, code.name)
+        self._metrics.duration.add(time.monotonic() - spec.arrived, code.name)
         self._metrics.replies.add(len(survivors))
         report = self.report()
         report.MergeFrom(

@@ -5,14 +5,14 @@ from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from typing import Any
 
-from bacc_common.data.batch import Batch
+from bacc_common.batch.fields import Batch
 from bacc_common.errors import LimitError
-from bacc_common.scheduling.workers import Worker
 from bacc_common.service.server import ServerConfig
 from bacc_common.transport.stream import ByteCounter, MessageStream
-from bacc_common.transport.worker_link import WorkerLink
 from bacc_common.wire.frames import M, Tensors
-from bacc_common.wire.signatures import traits_from_message
+from bacc_common.wire.signatures import rules_from_message
+from bacc_master.scheduler.workers import Worker
+from bacc_master.workers.link import WorkerLink
 from bacc_proto.dataset_pb2 import HeldShare, Holdings
 from bacc_proto.master_pb2 import HeartbeatRequest
 from bacc_proto.worker_pb2 import (
@@ -81,7 +81,7 @@ class Connection:
         """The versions of the worker's functions and of its models, by kind and then by name."""
         self.record.functions = {*self.offers["function"].items()}
         self.databases = set(heartbeat.databases)
-        self.traits = {name: traits_from_message(own) for name, own in heartbeat.traits.items()}
+        self.rules = {name: rules_from_message(own) for name, own in heartbeat.rules.items()}
         self.affine = set(heartbeat.affine_functions)
         self._revise(heartbeat.holdings)
 

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
-from bacc_common.data.batch_info import AS_SENT, BatchInfo
-from bacc_common.job.replies import Work
+from bacc_common.batch.arrays import Array
+from bacc_common.batch.info import AS_SENT, BatchInfo
 from bacc_common.wire.frames import PARAMS, Tensors
 from bacc_common.wire.params import decode_params, encode_params
+from bacc_master.jobs.replies import Work
 from bacc_proto.worker_pb2 import Call, ShareReference, WorkRequest
 
 

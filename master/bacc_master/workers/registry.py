@@ -7,15 +7,15 @@ import re
 import time
 from urllib.parse import unquote
 
-from bacc_common.data.checks import check_name
+from bacc_common.batch.checks import check_name
 from bacc_common.errors import BaccError, InputError, UnavailableError, UnknownFunctionError
 from bacc_common.service.server import ServerConfig, is_loopback
 from bacc_common.transport.channels import check_address, join_address
 from bacc_common.wire.signatures import signature_from_message
-from bacc_master.jobs.engine import ClusterEngine
 from bacc_master.metrics import Metrics
 from bacc_master.workers.connection import Connection
-from bacc_master.workers.teams import Kind, Team, largest_team
+from bacc_master.workers.engine import ClusterEngine
+from bacc_master.workers.version_groups import Kind, VersionGroup, largest_group
 from bacc_proto.master_pb2 import HeartbeatRequest
 
 log = logging.getLogger("bacc")
@@ -36,8 +36,8 @@ class Registry:
     def __init__(self, config: ServerConfig, metrics: Metrics, engine: ClusterEngine) -> None:
         self.workers: list[Connection] = []
         """The registered workers, in the natural order of their names."""
-        self._teams: dict[str, Team] = {}
-        """Each function's team, which is kept until a worker changes."""
+        self._groups: dict[str, VersionGroup] = {}
+        """Each function's group, which is kept until a worker changes."""
         self._config = config
         self._metrics, self._engine = metrics, engine
         self._closing: set[asyncio.Task[None]] = set()
@@ -101,7 +101,7 @@ class Registry:
             if heartbeat != own.heartbeat or heartbeat.busy != own.record.busy:
                 self._check_offers(heartbeat)
                 own.update(heartbeat)
-                self._teams.clear()
+                self._groups.clear()
                 self._engine.revise()
         elif own and own.is_fresh:
             pass  # it reaches this master by a second route as well
@@ -123,17 +123,17 @@ class Registry:
         known = ", ".join(sorted({n for w in self.workers for n in w.offers[kind]})) or "none"
         raise UnknownFunctionError(f"unknown {kind} {name!r:.100}; the workers have: {known}")
 
-    def team(self, function: str, version: str = "") -> Team:
-        """Return the team that a job of a function would use now, or the one with a `version`."""
-        if (team := self._teams.get(function)) is None:
+    def group(self, function: str, version: str = "") -> VersionGroup:
+        """Return the group that a job of a function would use now, or the one with a `version`."""
+        if (group := self._groups.get(function)) is None:
             having = self.having("function", function)
-            team = self._teams[function] = largest_team(having, "function", function)
-        if version in ("", team.version):
-            return team
+            group = self._groups[function] = largest_group(having, "function", function)
+        if version in ("", group.version):
+            return group
         if able := [w for w in self.workers if (function, version) in w.record.functions]:
-            return Team(function, version, able, team.among)
+            return VersionGroup(function, version, able, group.among)
         raise UnavailableError(
-            f"{function} was at version {version:.100}, and the workers now have {team.version}"
+            f"{function} was at version {version:.100}, and the workers now have {group.version}"
         )
 
     def offers(self, function: str) -> bool:
@@ -142,7 +142,7 @@ class Registry:
     def merges(self, function: str) -> bool:
         """Return whether the workers have a function whose requests may share a call."""
         try:
-            return self.team(function).merges
+            return self.group(function).merges
         except BaccError:
             return False
 
@@ -177,7 +177,7 @@ class Registry:
             worker.replaced.add(old.heartbeat.incarnation)
             self._remove(old, "was replaced")
         self.workers = sorted([*self.workers, worker], key=lambda worker: _natural(worker.name))
-        self._teams.clear()
+        self._groups.clear()
         self._metrics.add_worker(worker.name)
         self._engine.join(worker)
         log.info("Worker %s joined from %s", worker.name, address)
@@ -200,7 +200,7 @@ class Registry:
     def _remove(self, worker: Connection, why: str) -> None:
         self.workers = [other for other in self.workers if other is not worker]
         worker.retired = True
-        self._teams.clear()
+        self._groups.clear()
         self._engine.leave(worker)
         self._metrics.remove_worker(worker.name)
         task = asyncio.create_task(worker.close())

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
 import bacc
-from bacc_common.job.options import Options
+from bacc_common.codes.options import Options
 from bacc_common.transport.shared_memory.segments import Address, Lent
 from bacc_common.wire.frames import CHUNK_BYTES, INLINE_BYTES, Assembler, to_frames
 from bacc_common.wire.messages import options_from_message, options_to_message

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bacc
-from bacc_common.data.packing import pack_input, unpack
-from bacc_common.data.values import as_array
+from bacc_common.batch.packing import pack_input, unpack
+from bacc_common.batch.values import as_array
 from bacc_common.wire.frames import Assembler, batch_fields, to_frames
 from bacc_common.wire.packed import flattened, opened
 from bacc_proto.master_pb2 import ComputeRequest

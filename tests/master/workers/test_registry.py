@@ -5,9 +5,9 @@ import numpy as np
 from bacc_common.service.limits import Limits, Usage
 from bacc_common.service.metrics import MetricRegistry
 from bacc_common.service.server import ServerConfig
-from bacc_master.jobs.engine import ClusterEngine
 from bacc_master.metrics import Metrics
 from bacc_master.workers import registry
+from bacc_master.workers.engine import ClusterEngine
 from bacc_proto.master_pb2 import HeartbeatRequest
 from bacc_proto.worker_pb2 import WorkRequest
 

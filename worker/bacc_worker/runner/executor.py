@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bacc_common.data.batch import Fields, batch_of, each, fields_of, rows_of
-from bacc_common.data.checks import BUILT_IN
-from bacc_common.data.traits import NO_TRAITS
-from bacc_common.data.values import as_torch_tensor
+from bacc_common.batch.batching_rules import NO_RULES
+from bacc_common.batch.checks import BUILT_IN
+from bacc_common.batch.fields import Fields, batch_of, each, fields_of, rows_of
+from bacc_common.batch.values import as_torch_tensor
 from bacc_common.errors import (
     BaccError,
     FunctionError,
@@ -18,12 +18,12 @@ from bacc_common.errors import (
     UnavailableError,
     UnknownFunctionError,
 )
-from bacc_common.functions import FUNCTIONS, Function, Versioned
 from bacc_common.service.resources import loading_for_good
 from bacc_common.wire.packed import flattened, opened
 from bacc_common.wire.params import decode_params
 from bacc_common.wire.signatures import example_of
 from bacc_proto.training_pb2 import Recipe, Step
+from bacc_worker.functions import FUNCTIONS, Function, Versioned
 from bacc_worker.runner.call_state import CallState
 from bacc_worker.runner.memory import MappedArrays
 from bacc_worker.runner.requests import (
@@ -36,12 +36,12 @@ from bacc_worker.runner.requests import (
     Differentiate,
     Inventory,
     Load,
-    Scan,
+    SearchShare,
 )
 from bacc_worker.runner.scanning import scan
 
 if TYPE_CHECKING:
-    from bacc_common.models.gradients import HeldShare
+    from bacc_worker.training.gradients import HeldShare
 
 _STATED_CHARACTERS = 87  # so that with a digest it is still a name
 
@@ -82,7 +82,7 @@ class Executor:
             {name: stated.max_batch for name, stated in settings.items() if stated.max_batch},
             {name: stated.timeout for name, stated in settings.items() if stated.timeout},
             [name for name, stated in settings.items() if stated.warmup is not None],
-            {name: f.traits for name, f in self._functions.items() if f.traits != NO_TRAITS},
+            {name: f.rules for name, f in self._functions.items() if f.rules != NO_RULES},
         )
         examples = {}
         for name in self.inventory.warmed_up:
@@ -104,10 +104,10 @@ class Executor:
         self._data.pop(data_id, None)
         self._training.pop(data_id, None)
 
-    def run(self, request: Apply | Scan | Differentiate, arrays: Fields) -> Fields:
+    def run(self, request: Apply | SearchShare | Differentiate, arrays: Fields) -> Fields:
         if isinstance(request, Apply):
             return self._apply(request, arrays)
-        if isinstance(request, Scan):
+        if isinstance(request, SearchShare):
             return scan(
                 request, self._lend(request, arrays, trusted=True), arrays[""], arrays.get(ALLOWED)
             )
@@ -120,7 +120,7 @@ class Executor:
             data.tidy(may_be_written=not trusted)
             self._lent = None
 
-    def _lend(self, request: Apply | Scan, arrays: Fields, trusted: bool) -> Fields:
+    def _lend(self, request: Apply | SearchShare, arrays: Fields, trusted: bool) -> Fields:
         """Return the held arrays that a request names. `trusted` code does not write to them."""
         data = self._data[request.data_id]
         self._lent = data, trusted
@@ -147,7 +147,7 @@ class Executor:
             arrays = self._lend(request, arrays, trusted=version == BUILT_IN)
             arrays = rows_of(arrays, slice(request.start, request.stop))
         function, batch = self._functions[name], each(opened, batch_of(arrays))
-        if not (function.traits.whole or request.info.whole) and (
+        if not (function.rules.whole or request.info.whole) and (
             isinstance(batch, dict) or not batch.ndim
         ):
             _check_share(fields_of(batch))
@@ -166,7 +166,7 @@ class Executor:
             if "torch" not in sys.modules:
                 with loading_for_good():
                     importlib.import_module("torch")
-            from bacc_common.models.gradients import HeldShare
+            from bacc_worker.training.gradients import HeldShare
 
             recipe = Recipe.FromString(request.recipe)
             if recipe.model not in self._models:
@@ -200,6 +200,6 @@ def _check_share(batch: Fields) -> None:
 
 
 def _lenet(**params: Any) -> Any:
-    from bacc_worker.lenet import lenet
+    from bacc_worker.training.lenet import lenet
 
     return lenet(**params)

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from bacc_common.data.arrays import Array
-from bacc_common.data.batch import Fields
+from bacc_common.batch.arrays import Array
+from bacc_common.batch.fields import Fields
 from bacc_common.transport.shared_memory.borrowing import decline, for_use
 from bacc_common.transport.shared_memory.proof import own_challenge
 from bacc_common.transport.shared_memory.segments import LEAST_BYTES, POOL, Lent

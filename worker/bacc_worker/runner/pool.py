@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bacc_common.errors import BaccError, CrashError, InputError, NotHeldError, UnavailableError
-from bacc_worker.metrics import Metrics
+from bacc_worker.metrics import WorkerMetrics
 from bacc_worker.runner.lending import Arrays, decline_all
 from bacc_worker.runner.memory import ArrayFile
 from bacc_worker.runner.process import RunnerProcess
@@ -38,7 +38,7 @@ class RunnerCall:
     data: tuple[str, Mapping[str, ArrayFile]] | None = None
     report_after: float = 0.0
     """The seconds after which to tell the master that the call is running, or 0 for never."""
-    patient: bool = False
+    may_warm_up: bool = False
     """Whether the function's first call in a process is taken to be slow rather than hung."""
     timeout: float | None = None
     """The most seconds for each call of the function. A task may make several calls."""
@@ -73,7 +73,7 @@ class RunnerPool:
     loading the code again. `changed` is set when `busy`, `stuck` or `inventory` may have changed.
     """
 
-    def __init__(self, count: int, load: Load, job_timeout: float, metrics: Metrics) -> None:
+    def __init__(self, count: int, load: Load, job_timeout: float, metrics: WorkerMetrics) -> None:
         self.inventory = Inventory({}, {})
         self.changed = asyncio.Event()
         self._load, self._job_timeout, self._metrics = load, job_timeout, metrics
@@ -230,7 +230,7 @@ class RunnerPool:
         The period doubles after each kill, so that a call which is only slow gets done in the end.
         """
         name = call.name
-        if call.patient and name not in runner.warm:
+        if call.may_warm_up and name not in runner.warm:
             return call.timeout or self._job_timeout
         needed = max(runner.load_seconds, self._longest.get(name, 0), self._overdue.get(name, 0))
         return min(max(_GRACE, 2 * needed), _MAX_GRACE)

@@ -6,10 +6,10 @@ Unless it says otherwise, each request gets one answer: arrays, or a `BaccError`
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from bacc_common.data.batch_info import BatchInfo
-from bacc_common.data.signature import Signature
-from bacc_common.data.traits import Traits
-from bacc_common.functions import CallSettings, Code, PickledCode
+from bacc_common.batch.batching_rules import BatchingRules
+from bacc_common.batch.info import BatchInfo
+from bacc_common.batch.signature import Signature
+from bacc_worker.functions import CallSettings, Code, PickledCode
 from bacc_worker.runner.memory import View
 
 TYPED = "\0"  # no input has such a name
@@ -49,7 +49,7 @@ class Inventory(NamedTuple):
     max_batches: Mapping[str, int] = {}
     timeouts: Mapping[str, float] = {}
     warmed_up: Sequence[str] = ()
-    traits: Mapping[str, Traits] = {}
+    rules: Mapping[str, BatchingRules] = {}
     examples: Mapping[str, Signature] = {}
     """The input and output tensors seen in each function's warm-up."""
 
@@ -71,7 +71,7 @@ class Apply(NamedTuple):
     """With `start`, the range of the held data's rows to use."""
 
 
-class Scan(NamedTuple):
+class SearchShare(NamedTuple):
     """A request to search some rows of a share. It comes with the queries."""
 
     data_id: str

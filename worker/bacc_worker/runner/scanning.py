@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bacc_common.data.arrays import Array, float_type
-from bacc_common.data.batch import Fields
-from bacc_common.data.ranking import Ranking, Scorer
+from bacc_common.batch.arrays import Array, float_type
+from bacc_common.batch.fields import Fields
+from bacc_common.batch.ranking import Ranking, Scorer
 from bacc_common.service.resources import default_threads
-from bacc_worker.runner.requests import Scan
+from bacc_worker.runner.requests import SearchShare
 
 # The size of the products that are ranked together. With smaller chunks, more items are scored
 # that a later chunk beats. From 32 MiB on, malloc maps fresh pages for every chunk.
@@ -17,7 +17,7 @@ _LONG_ROW = 128  # values, beside which a call for each row costs little
 _TILE_VALUES = 2**18  # of the items in one call of BLAS, which is a fifth slower on far more
 
 
-def scan(request: Scan, held: Fields, queries: Array, allowed: Array | None) -> Fields:
+def scan(request: SearchShare, held: Fields, queries: Array, allowed: Array | None) -> Fields:
     """Return an uncoded share's best items for each query, any share's products, or both.
 
     `allowed` has a bit for each of the request's rows, if only some may be found.

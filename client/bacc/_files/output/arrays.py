@@ -10,7 +10,7 @@ import numpy as np
 from bacc._files.blocks import BLOCK_BYTES
 from bacc._files.contents import with_nan
 from bacc._files.output.table import ResultTable
-from bacc_common.data.arrays import holds_integers
+from bacc_common.batch.arrays import holds_integers
 from bacc_common.errors import InputError
 
 

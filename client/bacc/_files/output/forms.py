@@ -5,10 +5,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from bacc._files.contents import masked_rows
-from bacc_common.data.arrays import Array, holds_integers, largest_integer
-from bacc_common.data.lists import pack_list, unpack_list
-from bacc_common.data.packed import PackedList
-from bacc_common.data.stacking import stacked_as_numpy, stacked_unchanged
+from bacc_common.batch.arrays import Array, holds_integers, largest_integer
+from bacc_common.batch.lists import pack_list, unpack_list
+from bacc_common.batch.packed import PackedList
+from bacc_common.batch.stacking import stacked_as_numpy, stacked_unchanged
 
 
 class Form(NamedTuple):

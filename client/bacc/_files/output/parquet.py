@@ -14,7 +14,7 @@ from bacc._files.cells import cell_text
 from bacc._files.libraries import arrow_table, load_arrow
 from bacc._files.output.forms import entries_of
 from bacc._files.output.table import ResultTable
-from bacc_common.data.packed import PackedList
+from bacc_common.batch.packed import PackedList
 
 _GROUP_BYTES = 2**24  # of a row group, at most, as it is put together in memory
 _GROUP_ROWS = 2**16

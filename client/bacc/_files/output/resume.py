@@ -22,9 +22,9 @@ from bacc._files.contents import Kept
 from bacc._files.libraries import arrow_table, load_arrow
 from bacc._files.output.table import Block
 from bacc._files.source import reopened, size_of
-from bacc_common.data.batch import batch_of, count_items, fields_of
-from bacc_common.data.packed import PackedList
-from bacc_common.data.values import as_array, decode_value, encode_value
+from bacc_common.batch.fields import batch_of, count_items, fields_of
+from bacc_common.batch.packed import PackedList
+from bacc_common.batch.values import as_array, decode_value, encode_value
 from bacc_common.errors import InputError
 
 FORMAT, VERSION = "bacc-resume", 2

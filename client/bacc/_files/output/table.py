@@ -9,9 +9,9 @@ import numpy as np
 from bacc._files.cells import cell_text, json_values
 from bacc._files.contents import KEY, Kept
 from bacc._files.output.forms import Form, entries_of, objects, stacked
-from bacc_common.data.batch import each, fields_of
-from bacc_common.data.lists import pack_list
-from bacc_common.data.packed import PackedList
+from bacc_common.batch.fields import each, fields_of
+from bacc_common.batch.lists import pack_list
+from bacc_common.batch.packed import PackedList
 from bacc_common.errors import InputError
 
 

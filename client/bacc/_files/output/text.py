@@ -12,7 +12,7 @@ from bacc._files.cells import json_values, to_json
 from bacc._files.numbers import is_number
 from bacc._files.output.forms import entries_of
 from bacc._files.output.table import ResultTable
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _CELLS = 2**16  # at a time

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 from bacc_common.errors import NotSharedError
 from bacc_common.transport.shared_memory import memfd
 from bacc_common.transport.shared_memory.segments import HEADER, PREFIX, Address, Lent

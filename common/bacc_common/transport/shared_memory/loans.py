@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
+from bacc_common.batch.arrays import Array
 from bacc_common.transport.shared_memory import proof
 from bacc_common.transport.shared_memory.segments import LEAST_BYTES, POOL, Lent, Segment
 from bacc_common.wire.frames import PARAMS, LazyTensor, Tensors

@@ -5,10 +5,10 @@ import time
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
-from bacc_common.data.arrays import Array
-from bacc_common.data.batch import Fields, fields_of
+from bacc_common.batch.arrays import Array
+from bacc_common.batch.fields import Fields, fields_of
+from bacc_common.batch.result import Result
 from bacc_common.errors import BaccError, DeadlineError, FunctionError, UnavailableError
-from bacc_common.job.result import Result
 from bacc_common.service.limits import Reservation, Usage
 from bacc_master.api.counting import CountedJob
 from bacc_master.api.inference.inputs import Raw
@@ -21,8 +21,8 @@ from bacc_master.api.inference.plans import (
     Plan,
     make_plan,
 )
-from bacc_master.jobs.request import JobRequest
-from bacc_master.jobs.runner import Jobs
+from bacc_master.execution.request import JobRequest
+from bacc_master.execution.runner import Jobs
 from bacc_master.metrics import Metrics
 
 _KEPT_PLANS = 256  # for each model
@@ -69,7 +69,7 @@ class InferenceCall(CountedJob):
         except BaccError:
             with Reservation(shared.usage) as reservation, CountedJob(shared.metrics, reservation):
                 raise
-        super().__init__(shared.metrics, Reservation(shared.usage), model.team.merges)
+        super().__init__(shared.metrics, Reservation(shared.usage), model.group.merges)
         self.function, self.plans = name, model.plans
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
@@ -117,10 +117,12 @@ class InferenceCall(CountedJob):
         # A rollout may have moved on while the data arrived.
         self._model = self._shared.models.find(self.function, self._version)
         merged = self._plan.merged.get(form)
-        if not (merged and self._model is earlier and merged.entrance.suits(self._arrived)):
+        if not (merged and self._model is earlier and merged.queue_handle.suits(self._arrived)):
             return await self._job(columns, form)
-        answer = await merged.entrance.run(merged.fields(columns), self._arrived, self.reservation)
-        return answer.values, merged.report(answer), earlier.team.version, None
+        answer = await merged.queue_handle.run(
+            merged.fields(columns), self._arrived, self.reservation
+        )
+        return answer.values, merged.report(answer), earlier.group.version, None
 
     async def _job(self, columns: Fields, form: Hashable) -> _Computed:
         options, params, _ = self._plan.settings
@@ -130,8 +132,8 @@ class InferenceCall(CountedJob):
         result = await self._shared.jobs.run(job)
         if result.missing.any() and options.fill == "none":
             raise _incomplete(result, job.failures)
-        if job.entrance:
-            self._plan.merged[form] = Merged(job.entrance, is_bare)
+        if job.queue_handle:
+            self._plan.merged[form] = Merged(job.queue_handle, is_bare)
         else:
             self._computed = time.monotonic()
         values, version = fields_of(result.values), result.function_version or ""

@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any
 
 from bacc_common.errors import BaccError
-from bacc_common.scheduling.merged_calls import Answer, Request
 from bacc_common.service.limits import Reservation
 from bacc_master.api.counting import outcome_of
 from bacc_master.api.inference.calls import Inference
@@ -25,20 +24,21 @@ from bacc_master.api.inference.http_responses import (
 from bacc_master.api.inference.models import Model
 from bacc_master.api.inference.outputs import INLINE_BYTES, outputs_in_turn, outputs_of
 from bacc_master.api.inference.plans import Merged, Plan
+from bacc_master.scheduler.merged_calls import Answer, Request
 
 
 def take_shortcut(shared: Inference, request: HttpRequest, name: str, version: str) -> bool:
     """Put a request in its merge queue and return True, or leave it untouched and return False."""
     try:
         model = shared.models.find(name, version)
-        if not model.team.merges or (small := read_small(request, model)) is None:
+        if not model.group.merges or (small := read_small(request, model)) is None:
             return False
         plan, identity, data = small
         columns = plan.columns(data)
     except Exception:  # which the long way reports, after all of its checks
         return False
     merged = plan.merged.get(plan.form(columns))
-    if merged is None or plan.settings.timeout or not merged.entrance.suits(request.arrived):
+    if merged is None or plan.settings.timeout or not merged.queue_handle.suits(request.arrived):
         return False
     waiting = _Waiting(shared, request, model, plan, merged, identity)
     shared.count_bytes(size := len(request.chunks[0]), "received")
@@ -46,7 +46,7 @@ def take_shortcut(shared: Inference, request: HttpRequest, name: str, version: s
         waiting.reservation.start_job(may_merge=True)
         waiting.reservation.reserve(size)
         plan.admit(waiting.reservation, size if plan.texts else 0, shared.limits)
-        waiting.ticket = merged.entrance.enter(merged.fields(columns), request.arrived, waiting)
+        waiting.ticket = merged.queue_handle.enter(merged.fields(columns), request.arrived, waiting)
         request.on_hang_up = waiting.cancel
     except Exception as error:
         waiting.fail(error)
@@ -82,7 +82,7 @@ class _Waiting:
         ticket, self.ticket = self.ticket, None
         assert ticket is not None
         try:
-            answer = self._merged.entrance.leave(ticket, outcome, self.reservation)
+            answer = self._merged.queue_handle.leave(ticket, outcome, self.reservation)
             small = None
             if answer.nbytes <= INLINE_BYTES:
                 outputs = outputs_of(
@@ -109,7 +109,7 @@ class _Waiting:
     def cancel(self) -> None:
         ticket, self.ticket = self.ticket, None
         if ticket:
-            self._merged.entrance.cancel(ticket)
+            self._merged.queue_handle.cancel(ticket)
         self._end("cancelled")
 
     async def _send_large(self, answer: Answer) -> None:
@@ -127,10 +127,10 @@ class _Waiting:
             self._end("complete")
 
     def _head(self, answer: Answer) -> dict[str, Any]:
-        team, parameters = self._model.team, self._merged.report(answer)
-        return response_head(team.name, team.version, self._identity, parameters)
+        group, parameters = self._model.group, self._merged.report(answer)
+        return response_head(group.name, group.version, self._identity, parameters)
 
     def _end(self, outcome: str) -> None:
         self._request.on_hang_up = None
         self.reservation.release()
-        self._shared.metrics.jobs.add(1, self._model.team.name, outcome)
+        self._shared.metrics.jobs.add(1, self._model.group.name, outcome)

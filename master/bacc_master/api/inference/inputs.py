@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from bacc_common.data.batch import Column
-from bacc_common.data.lists import pack_list
-from bacc_common.data.packed import PackedList
-from bacc_common.data.signature import TEXT
+from bacc_common.batch.fields import Column
+from bacc_common.batch.lists import pack_list
+from bacc_common.batch.packed import PackedList
+from bacc_common.batch.signature import TEXT
 from bacc_common.errors import InputError
 from bacc_common.wire.tensors import DATATYPES, Incoming, widen_bfloat16
 from bacc_proto.tensor_pb2 import Tensor

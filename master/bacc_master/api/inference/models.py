@@ -5,14 +5,14 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from bacc_common import __version__
-from bacc_common.data.checks import BUILT_IN
-from bacc_common.data.signature import ANY, INPUT, OUTPUT, TEXT, Signature, TensorSpec
+from bacc_common.batch.checks import BUILT_IN
+from bacc_common.batch.signature import ANY, INPUT, OUTPUT, TEXT, Signature, TensorSpec
 from bacc_common.errors import BaccError, UnknownFunctionError
 from bacc_common.service.limits import Usage
 from bacc_common.wire.signatures import signature_from_message
 from bacc_master.api.inference.plans import Plan
 from bacc_master.workers.registry import Registry
-from bacc_master.workers.teams import Team
+from bacc_master.workers.version_groups import VersionGroup
 
 # A digest, or the built-in functions' version.
 _UNSTATED_VERSION = re.compile(rf"[0-9a-f]{{12}}|{BUILT_IN}")
@@ -21,9 +21,9 @@ _EXTENSIONS = ["binary_tensor_data", "model_configuration"]
 
 
 class Model(NamedTuple):
-    """One version of a function, and the `team` of workers that has it."""
+    """One version of a function, and the `group` of workers that has it."""
 
-    team: Team
+    group: VersionGroup
     signature: Signature | None
     """The tensors that the function declares, which requests are checked against."""
     example: Signature | None
@@ -43,10 +43,10 @@ class Model(NamedTuple):
         return [spec.name for spec in self.example.inputs] == [INPUT]
 
     def metadata(self) -> dict[str, Any]:
-        inputs, outputs = self.signature or self.example or _undeclared(self.team)
+        inputs, outputs = self.signature or self.example or _undeclared(self.group)
         return {
-            "name": self.team.name,
-            "versions": [self.team.version],
+            "name": self.group.name,
+            "versions": [self.group.version],
             "platform": "onnx_onnxv1" if self.signature else "python",
             "inputs": [spec._replace(shape=spec.shape or (1,))._asdict() for spec in inputs],
             "outputs": [spec._asdict() for spec in outputs],
@@ -54,14 +54,14 @@ class Model(NamedTuple):
 
     def config(self) -> dict[str, Any]:
         """Return the model's configuration in Triton's terms, whose `dims` omit the batch axis."""
-        team, metadata = self.team, self.metadata()
-        is_cut = not (team.traits.whole or team.traits.fixed_inputs)
+        group, metadata = self.group, self.metadata()
+        is_cut = not (group.rules.whole or group.rules.fixed_inputs)
         # Triton's tools fail on an input that has no axis beside that of the items.
         has_items = is_cut and all(len(tensor["shape"]) > 1 for tensor in metadata["inputs"])
         config = {
-            "name": team.name,
+            "name": group.name,
             "platform": metadata["platform"],
-            "max_batch_size": (team.max_batch or _ANY_BATCH) if has_items else 0,
+            "max_batch_size": (group.max_batch or _ANY_BATCH) if has_items else 0,
         }
         for side in "input", "output":
             config[side] = [
@@ -73,7 +73,7 @@ class Model(NamedTuple):
                 }
                 for tensor in metadata[f"{side}s"]
             ]
-        return config | ({"dynamic_batching": {}} if team.merges else {})
+        return config | ({"dynamic_batching": {}} if group.merges else {})
 
 
 class Models:
@@ -100,7 +100,7 @@ class Models:
         names = {name for worker in self._registry.workers for name in worker.offers["function"]}
         state = "READY" if self.server_ready else "UNAVAILABLE"
         return [
-            {"name": name, "version": self._registry.team(name).version, "state": state}
+            {"name": name, "version": self._registry.group(name).version, "state": state}
             for name in sorted(names)
         ]
 
@@ -113,26 +113,26 @@ class Models:
 
     def find(self, name: str, version: str) -> Model:
         """Return the model that a job starting now would use. Raises if `version` differs."""
-        team = self._registry.team(name)
+        group = self._registry.group(name)
         # Clients written for Triton often ask for "1", its first version of any model.
-        if version not in ("", team.version) and not (
-            version == "1" and _UNSTATED_VERSION.fullmatch(team.version)
+        if version not in ("", group.version) and not (
+            version == "1" and _UNSTATED_VERSION.fullmatch(group.version)
         ):
             raise UnknownFunctionError(
-                f"jobs use version {team.version!r} of {name}, not {version!r:.100}; "
+                f"jobs use version {group.version!r} of {name}, not {version!r:.100}; "
                 "ask for that one, or for none"
             )
         model = self._latest.get(name)
-        if model is None or model.team is not team:
-            heartbeat = team.workers[0].heartbeat
+        if model is None or model.group is not group:
+            heartbeat = group.workers[0].heartbeat
             stated = heartbeat.signatures.get(name), heartbeat.examples.get(name)
             signature, example = (signature_from_message(own) if own else None for own in stated)
             types = {spec.name: spec.datatype for spec in signature.outputs} if signature else {}
-            model = self._latest[name] = Model(team, signature, example, types, {})
+            model = self._latest[name] = Model(group, signature, example, types, {})
         return model
 
 
-def _undeclared(team: Team) -> Signature:
+def _undeclared(group: VersionGroup) -> Signature:
     """Return a placeholder signature for a function that says nothing about its tensors."""
-    shape = (ANY, ANY) if team.merges else (ANY,)
+    shape = (ANY, ANY) if group.merges else (ANY,)
     return Signature((TensorSpec(INPUT, "FP64", shape),), (TensorSpec(OUTPUT, "FP64", shape),))

@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
-from bacc_common.data.batch import Fields, count_items
-from bacc_common.data.lists import unpack_list
-from bacc_common.data.packed import PackedList
-from bacc_common.data.signature import OUTPUT, TEXT
+from bacc_common.batch.arrays import Array
+from bacc_common.batch.fields import Fields, count_items
+from bacc_common.batch.lists import unpack_list
+from bacc_common.batch.packed import PackedList
+from bacc_common.batch.signature import OUTPUT, TEXT
 from bacc_common.wire.tensors import DATATYPES, declare, for_wire
 from bacc_master.api.inference.inputs import LENGTH, SLICE
 from bacc_master.api.inference.plans import Description, check_outputs

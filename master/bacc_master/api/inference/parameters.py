@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bacc_common.data.arrays import Array
-from bacc_common.data.checks import check_amount, check_choice
+from bacc_common.batch.arrays import Array
+from bacc_common.batch.checks import check_amount, check_choice
+from bacc_common.batch.result import AUTO, Result
+from bacc_common.codes.options import OPTIONS, Options
 from bacc_common.errors import InputError
-from bacc_common.job.options import OPTIONS, Options
-from bacc_common.job.result import AUTO, Result
 from bacc_common.wire.params import encode_params
 
 MAX_DESCRIPTION_BYTES = 2**20

@@ -8,15 +8,15 @@ from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from bacc_common.data.batch import Fields, check_names
-from bacc_common.data.signature import Signature
+from bacc_common.batch.fields import Fields, check_names
+from bacc_common.batch.signature import Signature
 from bacc_common.errors import InputError, LimitError, OversizedError
-from bacc_common.job.merged import list_form
-from bacc_common.scheduling.merged_calls import Answer
 from bacc_common.service.limits import Limits, Reservation
 from bacc_master.api.inference.inputs import Input, Raw, TextInput
 from bacc_master.api.inference.parameters import Settings, read_parameters, report
-from bacc_master.jobs.merger import Entrance
+from bacc_master.execution.merger import QueueHandle
+from bacc_master.jobs.merged import list_form
+from bacc_master.scheduler.merged_calls import Answer
 
 ITEM_ERRORS = "item_errors"
 
@@ -42,7 +42,7 @@ class Description(NamedTuple):
 class Merged:
     """How a plan's requests enter their merge queue, as found by the first of them."""
 
-    entrance: Entrance
+    queue_handle: QueueHandle
     as_array: bool
     """Whether the request's single input went by itself, and not in a dict."""
     _reports: dict[Hashable, dict[str, Any]] = field(default_factory=dict)
@@ -53,7 +53,7 @@ class Merged:
     def report(self, answer: Answer) -> dict[str, Any]:
         """Return the parameters of the response for an answer."""
         if (parameters := self._reports.get(kind := (answer.call_rows, answer.repeat))) is None:
-            parameters = self._reports[kind] = report(self.entrance.result(answer, 0.0))
+            parameters = self._reports[kind] = report(self.queue_handle.result(answer, 0.0))
         return parameters
 
 

@@ -1,1 +1,0 @@
-"""The mathematics of coded training: what each worker holds, and how gradients combine."""

@@ -1,0 +1,87 @@
+"""What a job asks of a worker, and the interface by which replies are joined into a result."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bacc_common.batch.arrays import Array
+from bacc_common.batch.fields import IF_ITEMS_INTERACT, Batch, Fields, as_reply, fields_of, form_of
+from bacc_common.batch.result import Result
+from bacc_common.errors import FunctionError
+from bacc_master.jobs.ranges import Ranges
+
+UNEQUAL_RESULTS = f"return a list for results of unequal shapes, or {IF_ITEMS_INTERACT}"
+_LISTED_ITEMS = 20
+_KINDS = {"U": "text of ", "O": "a list of "}
+
+Decoder = Callable[[], Result]
+"""A function that makes a result from the replies so far.
+
+It uses the replies that had come when it was created, and so may run in any thread.
+"""
+
+
+class Work(NamedTuple):
+    """What one task computes: some `rows` of a share, or else of the job's uncoded items."""
+
+    rows: Ranges
+    share: int | None = None
+    audit: bool = False
+    """Whether the rows are those of the job's audit sample, which measures the result's error."""
+
+
+class Replies(ABC):
+    """The base class that collects one job's replies and makes decoders for them.
+
+    Each share, or the uncoded input, has `rows` rows, and the job has `count` items.
+    """
+
+    def __init__(self, rows: int, count: int) -> None:
+        self.rows, self.count = rows, count
+        self.revision = 0
+        """A counter that grows with each reply that would change the result, once there is one."""
+        self.forms_differ = False
+        """Whether replies have disagreed in shape, so that they may depend on how items are cut."""
+
+    def checked(self, work: Work, reply: Batch, count: int) -> Fields:
+        """Check a reply for `count` rows and return it as it is kept. Raises `FunctionError`."""
+        return fields_of(as_reply(reply, count))
+
+    @abstractmethod
+    def add(self, work: Work, reply: Fields) -> None:
+        """Keep a checked reply. Raises `FunctionError` if it does not fit the earlier ones."""
+
+    @abstractmethod
+    def decoder(self, thorough: bool, earlier: Result | None, last: bool) -> Decoder:
+        """Return a decoder for the replies so far.
+
+        Unless there is time to be `thorough`, it may build on an `earlier` result. `last` says that
+        the job has stopped.
+        """
+
+    def _check_same_form(self, reply: Fields, earlier: Fields) -> None:
+        if form_of(reply) != form_of(earlier):
+            self.forms_differ = True
+            raise FunctionError(
+                f"the function's results differ in form: one reply has {describe_shapes(reply)}, "
+                f"and another {describe_shapes(earlier)}; {UNEQUAL_RESULTS}"
+            )
+
+
+def describe_shapes(reply: Fields) -> str:
+    return ", ".join(
+        f"{name and f'{name!r} of '}{_KINDS.get(array.dtype.kind, '')}shape {array.shape}"
+        for name, array in reply.items()
+    )
+
+
+def describe_items(index: Array) -> str:
+    items = np.unique(index).tolist()
+    listed = f"item{'s' * (len(items) > 1)} {', '.join(map(str, items[:_LISTED_ITEMS]))}"
+    if len(items) <= _LISTED_ITEMS:
+        return listed
+    if len(set(np.diff(items))) == 1:
+        return f"items {items[0]}, {items[1]}, {items[2]}, ..., {items[-1]}"
+    return f"{listed} and {len(items) - _LISTED_ITEMS} more"

@@ -1,0 +1,57 @@
+"""Computing a batch in pieces, for a function that takes only so many items in a call."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from bacc_common.batch.arrays import Array
+from bacc_common.batch.fields import (
+    IF_ITEMS_INTERACT,
+    Batch,
+    Fields,
+    batch_of,
+    copied,
+    count_items,
+    fields_of,
+    form_of,
+    joined,
+    rows_of,
+)
+from bacc_common.errors import FunctionError
+
+
+def in_pieces(
+    batch: Batch, most: int, compute: Callable[[Batch], Batch], *, padded: bool = False
+) -> Batch:
+    """Apply `compute` to pieces of at most `most` items, and join the results.
+
+    If the pieces are `padded`, copies of a piece's last item fill it up to exactly that size.
+    """
+    fields, replies = fields_of(batch), list[Fields]()
+    for start, stop in _bounds(count_items(batch), most):
+        rows: slice | Array = slice(start, stop)
+        if padded:
+            rows = np.minimum(np.arange(start, start + most), stop - 1)
+        reply = fields_of(compute(batch_of(rows_of(fields, rows))))
+        if replies and form_of(reply) != form_of(replies[0]):
+            raise FunctionError(
+                f"with max_batch={most}, the function returned {_described(replies[0])} in one "
+                f"call and {_described(reply)} in another; every item's result must have one "
+                f"form, so return a list, or {IF_ITEMS_INTERACT}"
+            )
+        # The next call may write to the same array.
+        replies.append(fields_of(copied(rows_of(reply, slice(stop - start)))))
+    return joined(replies)
+
+
+def _bounds(items: int, most: int) -> Iterator[tuple[int, int]]:
+    """Return the bounds of as few pieces as possible, all of nearly equal size."""
+    count = -(-items // most)
+    return ((items * n // count, items * (n + 1) // count) for n in range(count))
+
+
+def _described(reply: Fields) -> str:
+    return ", ".join(
+        f"{kind} of item shape {shape}" + (f" as {name!r}" if name else "")
+        for name, shape, kind in sorted(form_of(reply))
+    )[:300]
