@@ -12,11 +12,12 @@ from bacc_common.batch.arrays import Array
 from bacc_common.batch.result import Result
 from bacc_common.codes.options import Options
 from bacc_common.errors import DeadlineError, LimitError
+from bacc_master.jobs.preparing import prepare
 from bacc_master.jobs.replies import Decoder
 from bacc_master.scheduler.costs import CostModel
-from bacc_master.scheduler.presets import policy_for, prepare
+from bacc_master.scheduler.presets import policy_for
 from bacc_master.scheduler.simulated import Behaviour, SimulatedCluster
-from bacc_master.scheduler.sources import JobSpec
+from bacc_master.scheduler.spec import JobSpec
 from bacc_master.scheduler.tasks import Task
 from benchmarks.tails.cells import GIVE_UP, WARM_UP, Cell, Settings
 from benchmarks.tails.work_queue import WorkQueue

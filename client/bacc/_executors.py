@@ -37,7 +37,8 @@ from bacc_master.scheduler.costs import CostModels
 from bacc_master.scheduler.engine import Engine
 from bacc_master.scheduler.policy import Policy
 from bacc_master.scheduler.presets import policy_for
-from bacc_master.scheduler.sources import JobSpec
+from bacc_master.scheduler.sources import JobSource
+from bacc_master.scheduler.spec import JobSpec
 from bacc_master.scheduler.tasks import Outcome, Task
 from bacc_master.scheduler.workers import Worker
 from bacc_worker.functions import Function, pickled, undeclared
@@ -163,10 +164,10 @@ class _ExecutorEngine(Engine[Items | Inputs]):
     def _cancel(self, task: Task) -> None:
         self._backend.cancel(self._futures.pop(task))
 
-    def _wake(self, policy: Policy) -> None:
+    def _wake(self, job: JobSource) -> None:
         self._is_woken = True
 
-    async def _wait(self, policy: Policy) -> None:
+    async def _wait(self, job: JobSource) -> None:
         self._is_woken, until = False, -math.inf
         while not self._is_woken:
             with suppress(queue.Empty):

@@ -12,7 +12,7 @@ from bacc_master.jobs.cutting import check_for, needs_check, run_checked
 from bacc_master.jobs.inputs import Inputs
 from bacc_master.jobs.items import Items
 from bacc_master.jobs.neighbours import Verdicts
-from bacc_master.scheduler.presets import prepare
+from bacc_master.jobs.preparing import prepare
 from bacc_worker.functions import Function
 
 

@@ -20,7 +20,7 @@ from bacc_master.jobs.neighbours import Verdicts
 from bacc_master.scheduler.costs import CostModel
 from bacc_master.scheduler.presets import policy_for
 from bacc_master.scheduler.simulated import Behaviour, SimulatedCluster
-from bacc_master.scheduler.sources import JobSpec
+from bacc_master.scheduler.spec import JobSpec
 from bacc_master.scheduler.tasks import Outcome, Task
 from bacc_worker.functions import Function
 

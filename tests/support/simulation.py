@@ -6,10 +6,11 @@ import numpy as np
 
 import bacc
 from bacc_common.codes.options import Options
+from bacc_master.jobs.preparing import prepare
 from bacc_master.scheduler.costs import CostModels
-from bacc_master.scheduler.presets import policy_for, prepare
+from bacc_master.scheduler.presets import policy_for
 from bacc_master.scheduler.simulated import Behaviour, SimulatedCluster
-from bacc_master.scheduler.sources import JobSpec
+from bacc_master.scheduler.spec import JobSpec
 from bacc_master.scheduler.workers import Worker
 
 Ended = namedtuple("Ended", "result seconds tasks")

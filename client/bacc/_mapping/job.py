@@ -124,29 +124,27 @@ class MapJob:
         elif count > 1:
             self._size = max(min(self._size, count) // _STEP, 1)
 
-    def _isolate(
-        self, items: Any, outcome: Result | BaccError, has_failed: bool = False
-    ) -> Iterator[Part]:
-        """Yield the items as parts, splitting and retrying failed ones to find the bad items.
+    def _isolate(self, items: Any, outcome: Result | BaccError) -> Iterator[Part]:
+        """Yield the items as parts, and split a failed part until its bad items are alone.
 
-        A single item is blamed only when it fails for the second time.
+        A part fails only once the master has found that its items, not a worker, are at fault.
         """
         count = count_of(items)
         if isinstance(outcome, Result) or outcome is items:
             yield Part(items, outcome)
-        elif count == 1 and has_failed:
-            yield Part(items, self._blame(outcome))
+        elif count == 1:
+            yield Part(items, self._item_error(outcome))
         else:
             size = math.ceil(count / _PIECES)
             for start in range(0, count, size):
                 piece = some_of(items, start, start + size)
-                for part in self._isolate(piece, self._send(piece), has_failed=True):
+                for part in self._isolate(piece, self._send(piece)):
                     yield part
                     if isinstance(part.outcome, BaccError) and not self.skips_errors:
                         return
 
-    def _blame(self, error: BaccError) -> BaccError:
-        """Return the error for a single failed item, or raise if it may not be the item's fault."""
+    def _item_error(self, error: BaccError) -> BaccError:
+        """Return the error for a single failed item, or raise if the whole map should stop."""
         if isinstance(error, DeadlineError):  # it may have waited behind a call that hangs
             raise error
         if self.skips_errors and (canary := self._canary) is not None:

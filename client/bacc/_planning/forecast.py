@@ -18,11 +18,12 @@ from bacc_common.batch.result import Result
 from bacc_common.codes.options import Options
 from bacc_common.errors import DeadlineError
 from bacc_master.jobs.items import Items
+from bacc_master.jobs.preparing import prepare
 from bacc_master.jobs.replies import Decoder
 from bacc_master.scheduler.costs import Cost, CostModel
-from bacc_master.scheduler.presets import policy_for, prepare
+from bacc_master.scheduler.presets import policy_for
 from bacc_master.scheduler.simulated import Behaviour, SimulatedCluster
-from bacc_master.scheduler.sources import JobSpec
+from bacc_master.scheduler.spec import JobSpec
 from bacc_master.scheduler.tasks import Outcome, Task
 
 _ROUND_TRIP = 0.001  # seconds of each task, on top of the function's

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from dataclasses import replace
@@ -48,10 +48,14 @@ from bacc_master.api.inference.models import Models
 from bacc_master.api.interim import InterimSender
 from bacc_master.datasets.cache import Cache
 from bacc_master.datasets.edits import run_edit
+from bacc_master.datasets.functions import FunctionQueries
 from bacc_master.datasets.layouts import reshard
 from bacc_master.datasets.put import Put
 from bacc_master.datasets.reading import read_responses
+from bacc_master.datasets.runner import DatasetJobs
+from bacc_master.datasets.search import Searches
 from bacc_master.datasets.upkeep import Upkeep
+from bacc_master.execution.collector import Collector
 from bacc_master.execution.request import JobRequest
 from bacc_master.execution.runner import Jobs
 from bacc_master.jobs.list_results import only_arrays
@@ -133,7 +137,11 @@ class MasterService:
         patience = self._limits.stall_timeout
         self._cache = Cache(Catalogue(database), self.registry, self._metrics, patience)
         self.upkeep = Upkeep(self._cache, self._metrics)
-        self._jobs = Jobs(engine, self.registry, self._cache, self._usage, self._metrics)
+        collector = Collector(engine, self._limits, self._metrics)
+        self._jobs = Jobs(collector, self.registry)
+        searches = Searches(engine, self._usage, self._metrics)
+        functions = FunctionQueries(collector, self.registry, self._jobs)
+        self._queries = DatasetJobs(self._cache, searches, functions, self._usage)
         self._job = partial(CountedJob, self._metrics)
         models = Models(self.registry, self._usage)
         self.inference = Inference(models, self._jobs, self._usage, self._metrics)
@@ -168,9 +176,7 @@ class MasterService:
             readable = _readable_by(request.head, job)
             stream.prepare_for_results(interim=interim)
             async with InterimSender(respond) as sender:
-                result = await self._jobs.run(
-                    replace(job, interim=sender.offer) if interim else job
-                )
+                result = await self._run(replace(job, interim=sender.offer) if interim else job)
             next_part_items = min(job.next_part_items, _MOST_INT32)
             del job, request  # the input need not outlive a slow download
             await respond(result, next_part_items)
@@ -189,7 +195,7 @@ class MasterService:
             assembler = Assembler(pb.ComputeUnaryRequest, self._limits.max_rank, as_floats=True)
             assembler.begin(request, partial(self._admit, labels, reservation))
             job = _job_request(assembler.finish(), arrived, reservation)
-            result = _readable_by(request, job)(await self._jobs.run(job))
+            result = _readable_by(request, job)(await self._run(job))
             result = replace(result, values=each(flattened, result.values))
             report, arrays = result_to_message(result, request.with_item_errors)
             as_values = not any(tensor.raw_data for tensor in (request.input, *request.inputs))
@@ -314,6 +320,10 @@ class MasterService:
             datasets=self.upkeep.statuses(),
             bacc_version=__version__,
         )
+
+    def _run(self, job: JobRequest) -> Awaitable[Result]:
+        x = job.x
+        return self._queries.run(job, x) if isinstance(x, DatasetReference) else self._jobs.run(job)
 
     def _may_decline(self, context: Any) -> None:
         """Decline a call if the client allows that and this master is stopping or may lack workers.

@@ -20,7 +20,6 @@ from bacc_master.datasets.cache import Cache
 from bacc_master.datasets.placement import Need
 from bacc_master.datasets.snapshots import Snapshot
 from bacc_master.execution.request import JobRequest
-from bacc_master.scheduler.shares import SharePolicy
 from bacc_master.workers.connection import Connection
 from bacc_proto.dataset_pb2 import DatasetInfo
 from bacc_proto.worker_pb2 import DropRequest
@@ -45,16 +44,6 @@ def insists(options: Options, info: DatasetInfo) -> bool:
     """Return whether a query must be whole and exact, because no option allows less."""
     allowances = options.deadline, options.wait_for, options.tolerance
     return info.scheme in datasets.EXACT_SCHEMES and all(own is None for own in allowances)
-
-
-def share_errors(policy: SharePolicy) -> dict[int, BaccError]:
-    """Return the errors of a job's shares, with a worker's refusal as it came."""
-    refusals = {
-        task.work.share: task.error
-        for task in policy.tasks
-        if isinstance(task.error, NotHeldError) and task.work.share is not None
-    }
-    return policy.failures() | refusals
 
 
 async def in_time(reading: Awaitable[T], ends: float) -> T:

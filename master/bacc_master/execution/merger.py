@@ -3,7 +3,7 @@
 import asyncio
 import time
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 
@@ -14,34 +14,36 @@ from bacc_common.batch.result import AUTO, Result
 from bacc_common.errors import BaccError, LimitError
 from bacc_common.service.limits import Reservation
 from bacc_common.wire.frames import Tensors, batch_fields
+from bacc_master.execution.collector import Collector
 from bacc_master.execution.request import JobRequest
 from bacc_master.jobs.inputs import JobInput
 from bacc_master.jobs.item_replies import items_result
 from bacc_master.jobs.merged import merge_key
-from bacc_master.metrics import Metrics
 from bacc_master.scheduler.costs import JITTER
 from bacc_master.scheduler.deadline import way_back
 from bacc_master.scheduler.explanation import explain_merged
-from bacc_master.scheduler.merged_calls import Answer, Future, MergedTask, Request
 from bacc_master.scheduler.merging import MergeQueue
-from bacc_master.scheduler.sources import JobSpec
+from bacc_master.scheduler.requests import Answer, Future, MergedCall, Request
+from bacc_master.scheduler.spec import JobSpec
 from bacc_master.scheduler.tasks import NOTICE, Task
 from bacc_master.workers.connection import Connection
-from bacc_master.workers.engine import ClusterEngine, TaskSender
+from bacc_master.workers.engine import TaskSender
 from bacc_master.workers.function_call import FunctionCall
 from bacc_master.workers.version_groups import VersionGroup
 from bacc_proto.worker_pb2 import Call, WorkRequest
 
-SpecFor = Callable[[JobRequest, VersionGroup, Hashable, int], JobSpec]
-
-_RUNNING_AFTER = 2 * NOTICE / 3  # seconds; most merged calls are over before they would report
+_RUNNING_AFTER = 0.4 * NOTICE  # seconds; most merged calls are over before they would report
 
 
 class Merger:
     """Keeps a `MergeQueue` for each kind of request that is in use."""
 
-    def __init__(self, engine: ClusterEngine, spec_for: SpecFor, metrics: Metrics) -> None:
-        self.engine, self.metrics, self._spec_for = engine, metrics, spec_for
+    def __init__(self, collector: Collector) -> None:
+        self.engine, self.metrics, self._spec_for = (
+            collector.engine,
+            collector.metrics,
+            collector.spec,
+        )
         self._queues = weakref.WeakValueDictionary[Hashable, MergeQueue]()
 
     def queue_handle(
@@ -62,7 +64,7 @@ class Merger:
             spec = self._spec_for(request, group, data.cost_key, data.row_bytes)
             queue = MergeQueue(spec, data.is_numeric, partial(self._record, group.name))
             self._queues[key] = queue
-        return QueueHandle(self, queue, _sender(request, group, data), group, data)
+        return QueueHandle(self, queue, _sender(request, group, queue.spec, data), group, data)
 
     def _record(self, function: str, task: Task) -> None:
         self.metrics.batch_size.add(task.size, function)
@@ -123,14 +125,10 @@ class QueueHandle:
 
     def enter(self, fields: Fields, arrived: float, future: Future) -> Request:
         """Put a request in the queue, which sets the future. Raises `LimitError` under load."""
-        engine, queue, now = self._engine, self._queue, time.monotonic()
         deadline, ends = self._options.deadline, arrived + self._seconds
         request = Request(fields, self._rows, deadline, arrived, ends - self._margin, ends, future)
-        if queue.is_over:
-            engine.open(queue, self._sender)
         try:
-            if queue.add(request, now):
-                engine.step_soon()
+            self._engine.enqueue(self._queue, self._sender, request)
         except LimitError:
             self._metrics.refused.add(1, "predicted")
             raise
@@ -171,19 +169,16 @@ class QueueHandle:
         )
 
 
-def _sender(request: JobRequest, group: VersionGroup, data: JobInput) -> TaskSender:
+def _sender(request: JobRequest, group: VersionGroup, spec: JobSpec, data: JobInput) -> TaskSender:
     """Build the sender of a queue's tasks, from only what all of its requests have in common."""
     head = Call(function=group.name, version=group.version, report_running=True, may_warm_up=True)
     head.running_after = _RUNNING_AFTER
-    function = FunctionCall(head, data.info, request.params, data.constants)
+    function = FunctionCall(head, spec, data.info, request.params, data.constants)
 
     def message(task: Task, worker: Connection) -> tuple[WorkRequest, Tensors]:
-        assert isinstance(task, MergedTask)
-        request, tensors = function.for_inputs(batch_fields("input", task.payload()))
-        if (after := _running_after(task)) > _RUNNING_AFTER:
-            request = WorkRequest(call=request.call)
-            request.call.running_after = after
-        return request, tensors
+        assert isinstance(task.work, MergedCall)
+        inputs = batch_fields("input", task.work.payload())
+        return function.for_task(task, worker, inputs, running_after=_running_after(task))
 
     return TaskSender(message, None)
 
@@ -192,7 +187,8 @@ def _running_after(task: Task) -> float:
     """Return the seconds after which a worker is to report that a task's call has begun.
 
     A report costs the worker a message, and of a first try it is needed only once that is late.
-    The time is rounded down, because a worker caches the last call's description.
+    The time is rounded down, because a worker caches the last call's description. With 0, it is
+    `_RUNNING_AFTER`.
     """
     patience = 0.0 if task.repeat else min(task.late_at - task.started, 2 * task.expected)
-    return _RUNNING_AFTER * max(patience // _RUNNING_AFTER, 1)
+    return _RUNNING_AFTER * steps if (steps := patience // _RUNNING_AFTER) > 1 else 0.0

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from bacc_common.batch.arrays import Array
 from bacc_common.batch.fields import Batch, fields_of
@@ -11,6 +11,7 @@ from bacc_common.batch.result import Result
 from bacc_common.codes.options import Options
 from bacc_common.errors import BaccError
 from bacc_common.service.limits import Reservation
+from bacc_common.wire.params import decode_params
 from bacc_proto.dataset_pb2 import DatasetReference, Search
 from bacc_proto.master_pb2 import MapPart
 
@@ -53,6 +54,11 @@ class JobRequest:
     """With `search`, the vectors to search the dataset `x` for."""
     rows: Array | None = None
     """With `search`, the rows among which to search, as numbers or as a mask."""
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The function's keyword arguments."""
+        return {} if self.params is None else decode_params(self.params.tobytes())
 
     def is_small(self, shares: int) -> bool:
         arrays = () if isinstance(self.x, DatasetReference) else fields_of(self.x).values()

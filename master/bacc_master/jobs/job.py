@@ -9,8 +9,6 @@ from bacc_common.batch.arrays import Array
 from bacc_common.batch.fields import Batch, Fields, total_bytes
 from bacc_common.batch.result import Result, StopReason
 from bacc_common.codes.options import Options
-from bacc_common.errors import OUT_OF_MEMORY, BaccError, FunctionError, LimitError
-from bacc_master.jobs import ranges
 from bacc_master.jobs.audit import audited, not_exact
 from bacc_master.jobs.neighbours import UNCHECKED, NeighbourCheck
 from bacc_master.jobs.replies import Decoder, Replies, Work
@@ -67,24 +65,17 @@ class Job(Generic[R]):
             return True
         return self.stop_reason == "tolerance" or not self.has_news
 
-    def add(self, work: Work, reply: Batch) -> BaccError | None:
-        """Add a task's reply, or return the error that makes it unusable."""
-        try:
-            count = ranges.size(work.rows)
-            checked = self.replies.checked(work, reply, count)
-            if work.audit:
-                self.audit = checked
-            else:
-                self.replies.add(work, checked)
-                self._replied_bytes += total_bytes(checked)
-                self._replied_rows += count
-                if self.check:
-                    self.check.add(checked)
-        except FunctionError as flaw:
-            return flaw.with_traceback(None)  # which would keep the job's arrays alive
-        except MemoryError:
-            return LimitError(OUT_OF_MEMORY)
-        return None
+    def add(self, work: Work, reply: Batch) -> None:
+        """Add a task's reply. Raises `FunctionError` if it is unusable."""
+        checked = self.replies.checked(work, reply, count := work.size)
+        if work.audit:
+            self.audit = checked
+            return
+        self.replies.add(work, checked)
+        self._replied_bytes += total_bytes(checked)
+        self._replied_rows += count
+        if self.check:
+            self.check.add(checked)
 
     def decoder(self, thorough: bool) -> Decoder:
         earlier, self.latest, self._decoded = self.latest, None, self.replies.revision

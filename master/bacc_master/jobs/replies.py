@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from bacc_common.batch.arrays import Array
 from bacc_common.batch.fields import IF_ITEMS_INTERACT, Batch, Fields, as_reply, fields_of, form_of
 from bacc_common.batch.result import Result
 from bacc_common.errors import FunctionError
+from bacc_master.jobs import ranges
 from bacc_master.jobs.ranges import Ranges
 
 UNEQUAL_RESULTS = f"return a list for results of unequal shapes, or {IF_ITEMS_INTERACT}"
@@ -23,13 +24,24 @@ It uses the replies that had come when it was created, and so may run in any thr
 """
 
 
-class Work(NamedTuple):
+@dataclass(slots=True, unsafe_hash=True)
+class Work:
     """What one task computes: some `rows` of a share, or else of the job's uncoded items."""
 
     rows: Ranges
     share: int | None = None
     audit: bool = False
     """Whether the rows are those of the job's audit sample, which measures the result's error."""
+
+    @property
+    def size(self) -> int:
+        """The number of items."""
+        return ranges.size(self.rows)
+
+    @property
+    def answers_for_failure(self) -> bool:
+        """Whether a failure of the function on this work counts against its rows."""
+        return not self.audit
 
 
 class Replies(ABC):

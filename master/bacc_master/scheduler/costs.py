@@ -72,6 +72,8 @@ class CostModel:
         self.cost = Cost()
         self.timed = -math.inf
         """When the model last learned from a task."""
+        self.longest = 0.0
+        """The most seconds that a task has taken, which may have included loading a model."""
         self.item_bytes = 0
         """The size of one item's result, in bytes."""
         self.fillings: deque[tuple[int, float]] = deque(maxlen=8)

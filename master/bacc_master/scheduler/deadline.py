@@ -7,7 +7,7 @@ from bacc_master.jobs.filling import neighbours_for
 from bacc_master.jobs.item_replies import ItemReplies
 from bacc_master.jobs.job import Job
 from bacc_master.scheduler.costs import CostModel
-from bacc_master.scheduler.sources import JobSpec
+from bacc_master.scheduler.spec import JobSpec
 from bacc_master.scheduler.tasks import Task
 
 _BYTES_PER_SECOND = 2e8  # of a result on its way back

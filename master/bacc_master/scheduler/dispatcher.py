@@ -6,14 +6,16 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from bacc_common.errors import BaccError, LimitError
-from bacc_master.scheduler.admission import NO_WORKER_FREE, last_chance, overloaded, refusal
+from bacc_common.errors import BaccError
+from bacc_master.scheduler.admission import excess_wait, last_chance, overloaded, trusted_demand
 from bacc_master.scheduler.costs import ROUND_TRIP, CostModel
-from bacc_master.scheduler.policy import Policy
+from bacc_master.scheduler.merging import MergeQueue
+from bacc_master.scheduler.requests import Request
 from bacc_master.scheduler.sizing import SLICE_SECONDS
-from bacc_master.scheduler.sources import Offer, TaskSource
+from bacc_master.scheduler.sources import JobSource, Offer, TaskSource
 from bacc_master.scheduler.tasks import Outcome, Task
 from bacc_master.scheduler.timing import UNSEEN, learn_slowdown
+from bacc_master.scheduler.tries import RECONNECT
 from bacc_master.scheduler.workers import Worker
 
 _SIZE_CLASS = 4  # jobs whose work differs by less than this factor tend to go in order of arrival
@@ -47,6 +49,7 @@ class _Entry:
     seconds: float = 0.0
     """The slot time that the job's unsent rows need, as of the job's latest change."""
     tasks: dict[Task, None] = field(default_factory=dict)
+    stranded_since: float = math.inf
 
 
 class _Leftover(NamedTuple):
@@ -103,18 +106,30 @@ class Dispatcher:
         for source in self._queue:
             source.review_at = -math.inf
 
-    def submit(self, policy: Policy, now: float) -> None:
+    def submit(self, job: JobSource, now: float) -> None:
         """Put a job in the queue. Raises `LimitError` if it is predicted not to finish in time."""
-        policy.workers, own = self.workers, _size_class(policy)
+        job.tries.workers, own = self.workers, _size_class(job)
         ahead = {s: entry.seconds for s, entry in self._queue.items() if entry.size_class <= own}
-        if self._queue and (why := refusal(policy, ahead, now)):
-            raise LimitError(why)
-        self._queue[policy] = _Entry(now, own, policy.demand().queued)
+        if self._queue and (
+            wait := excess_wait(job, trusted_demand(job, now), ahead, job.ends, now)
+        ):
+            raise overloaded(job.deadline, wait)
+        self._queue[job] = _Entry(now, own, job.demand().queued)
 
-    def attach(self, source: TaskSource, now: float) -> None:
-        """Queue a task source that does its own admission control. It stays until it is over."""
-        source.workers, source.is_over = self.workers, False
-        self._queue[source] = _Entry(now, _size_class(source))
+    def submit_request(self, queue: MergeQueue, request: Request, now: float) -> bool:
+        """Put a request in its merge queue, and return whether that calls for a step.
+
+        Raises `LimitError` if it is predicted not to finish in time. Merge queues take turns, so
+        only the full calls in its own queue are ahead of it.
+        """
+        if queue.is_over:
+            queue.tries.workers, queue.is_over, queue.rows = self.workers, False, queue.call_rows()
+            self._queue[queue] = _Entry(now, _size_class(queue))
+        elif calls := queue.unsent // queue.rows:
+            own = trusted_demand(queue, now)._replace(queued=0.0)
+            if wait := excess_wait(queue, own, {queue: calls * own.task}, request.aim, now):
+                raise overloaded(request.deadline, wait)
+        return queue.add(request, now)
 
     def withdraw(self, source: TaskSource, now: float) -> None:
         """Remove a job that is over or that its caller has cancelled, and release its tasks."""
@@ -132,9 +147,11 @@ class Dispatcher:
             return
         worker, owner = self._release(task)
         if isinstance(owner, TaskSource):
-            del self._queue[owner].tasks[task]
+            del (entry := self._queue[owner]).tasks[task]
             if task.state == "running":
                 owner.ended(task, outcome, now)
+            if task.state == "replied":
+                entry.stranded_since = math.inf
         elif outcome is not None and not isinstance(outcome, BaccError):
             worker.succeeded(owner.function)
             self._learn(task, worker, owner, now - task.started, now)
@@ -147,7 +164,11 @@ class Dispatcher:
             self.review(source, now)
         for task in [task for task, left in self._leftovers.items() if left.cancel_at <= now]:
             self._cancel_leftover(task, now)
+        offered = self._queue if self._free else wake
         start = self._fill_slots(now) if self._free and self._queue else []
+        for source in offered:
+            if source.retries:
+                source.review_by(source.tries.next_change(now))
         until = min([source.review_at for source in self._queue], default=math.inf)
         until = min([until, *(left.cancel_at for left in self._leftovers.values())])
         cancel, self._cancelled = self._cancelled, []
@@ -157,22 +178,44 @@ class Dispatcher:
         """Check whether a job should stop, or has waited so long that it must be refused."""
         if not (entry := self._queue.get(source)):
             return
-        expiry = math.inf
-        if isinstance(source, Policy) and not source.tasks and len(self._queue) > 1:
-            expiry = last_chance(source, entry.queued)
-            if now >= expiry:
-                source.refusal = LimitError(overloaded(source.job.options.deadline, NO_WORKER_FREE))
+        source.review_at = math.inf
+        if isinstance(source, JobSource) and not source.tasks and len(self._queue) > 1:
+            source.review_by(last_chance(trusted_demand(source, now), entry.queued, source.ends))
+            if now >= source.review_at:
+                source.refusal = overloaded(source.deadline)
                 self.withdraw(source, now)
                 return
+        source.tries.give_up_slow(now)
+        source.is_stranded = bool(source.unsent) and self._is_stranded(source, entry, now)
         source.review(now)
         if source.is_over:
             self.withdraw(source, now)
             return
-        source.review_by(expiry)
         entry.size_class = _size_class(source)
         entry.seconds = source.demand().queued if source.unsent else 0.0
-        if len(entry.tasks) > len(source.running):
+        if len(entry.tasks) > len(source.tries.running):
             self._let_go(source, entry, now)
+
+    def _is_stranded(self, source: TaskSource, entry: _Entry, now: float) -> bool:
+        """Return whether a source has run out of workers for its unsent rows.
+
+        That is so if it has failed on every worker, or if none could be reached for `rejoin`
+        seconds.
+        """
+        unreachable, barred = source.tries.unreachable, source.barred()
+        if unreachable:
+            source.review_by(now + RECONNECT)
+        able = [number for number, worker in self.workers.items() if source.may_use(worker)]
+        if any(number not in unreachable and number not in barred for number in able):
+            entry.stranded_since = math.inf
+            return False
+        entry.stranded_since = min(entry.stranded_since, now)
+        give_up = min(entry.stranded_since + source.spec.rejoin, source.ends)
+        if any(number in barred or unreachable[number] == math.inf for number in able):
+            give_up = now
+        if now < give_up:
+            source.review_by(give_up)
+        return now >= give_up and not source.tries.running
 
     def _fill_slots(self, now: float) -> list[tuple[TaskSource, Task]]:
         """Offer the free slots to the jobs, small jobs first, without starving the oldest job."""
@@ -184,7 +227,9 @@ class Dispatcher:
         started, still_waiting = [], len(waiting)
         for source in order:
             still_waiting -= bool(source.unsent)
-            is_loaded = bool(still_waiting or (source.is_queue and source.unsent))
+            is_queue = isinstance(source, MergeQueue)
+            is_loaded = bool(still_waiting or (is_queue and source.unsent))
+            source.tries.note_load(is_loaded, is_alone=len(order) == 1)
             may_repeat = not is_loaded or self._repeats >= 1
             offer = Offer(self._free, len(order) - 1, still_waiting, may_repeat, self.is_saturated)
             unsent, tasks = source.unsent, source.assign(offer, now)
@@ -200,8 +245,9 @@ class Dispatcher:
                     self._owed -= task.expected * is_owed
                 elif oldest and oldest.unsent:
                     self._owed = min(self._owed + _OLDEST_PART * task.expected, 4 * SLICE_SECONDS)
-            if tasks and source.is_queue:
+            if tasks and is_queue:  # which has no end, and so goes to the back after its turn
                 self._queue[source] = self._queue.pop(source)
+                source.tries.note_load(bool(still_waiting or source.unsent), is_alone=False)
             still_waiting += bool(source.unsent)
             if not self._free:
                 break
@@ -227,7 +273,7 @@ class Dispatcher:
     def _let_go(self, source: TaskSource, entry: _Entry, now: float) -> None:
         """Cancel the tasks that a job has stopped waiting for, or let them run on as leftovers."""
         is_small = source.spec.row_bytes * source.rows <= LINGER_BYTES
-        for task in [task for task in entry.tasks if task not in source.running]:
+        for task in [task for task in entry.tasks if task not in source.tries.running]:
             del entry.tasks[task]
             if source.lingers and is_small:
                 self._leave_over(task, self._owners[task][0], source, now)
@@ -239,7 +285,7 @@ class Dispatcher:
 
     def _leave_over(self, task: Task, worker: Worker, source: TaskSource, now: float) -> None:
         cancel_at = task.started + max(_LINGER * task.expected, _LEAST_LINGER)
-        model = source.spec.model if source.timing.is_telling(task) else None
+        model = source.spec.model if source.tries.timing.is_telling(task) else None
         left = _Leftover(max(cancel_at, now), source.spec.function, model)
         self._owners[task], self._leftovers[task] = (worker, left), left
 
@@ -260,8 +306,11 @@ class Dispatcher:
 def _size_class(source: TaskSource) -> int:
     if source.spec.is_part:
         return _ENDLESS
-    cost, calls = source.timing.cost, math.ceil(source.rows / (source.spec.max_batch or math.inf))
+    cost, calls = (
+        source.tries.timing.cost,
+        math.ceil(source.rows / (source.spec.max_batch or math.inf)),
+    )
     seconds = cost.fixed * max(calls, 1) + cost.per_item * source.rows
-    if source.is_queue and seconds <= SLICE_SECONDS:  # so that such queues simply take turns
+    if isinstance(source, MergeQueue) and seconds <= SLICE_SECONDS:  # these simply take turns
         return 0
     return int(math.log(max(seconds / ROUND_TRIP, 1), _SIZE_CLASS))

@@ -1,7 +1,8 @@
 """The base class of engines, which run the dispatcher's tasks and make no decisions."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from typing import Generic, TypeVar
 
 from bacc_common.batch.result import Result
@@ -9,7 +10,9 @@ from bacc_master.jobs.replies import Decoder
 from bacc_master.scheduler.dispatcher import Dispatcher
 from bacc_master.scheduler.merging import MergeQueue
 from bacc_master.scheduler.policy import Policy
-from bacc_master.scheduler.sources import TaskSource
+from bacc_master.scheduler.requests import Request
+from bacc_master.scheduler.search import Hits, Search, Window
+from bacc_master.scheduler.sources import JobSource, TaskSource
 from bacc_master.scheduler.tasks import Outcome, Task
 
 C = TypeVar("C")
@@ -40,37 +43,60 @@ class Engine(ABC, Generic[C]):
             job.latest = await decode(decoder) if decode else decoder()
             policy.decoded(self.now())
 
-        self.dispatcher.submit(policy, self.now())
-        self._calls[policy] = call
-        try:
-            self.step_soon()
+        with self.running(policy, call):
             while not (job.stop_reason or policy.refusal):
                 if policy.wants_decoding or (interim and job.has_news):
                     await refresh()
                     self.dispatcher.review(policy, self.now())  # this result may be the last
-                    self.step_soon()
+                    self.review_soon(policy)
                     if interim and not job.stop_reason:
                         await interim(policy.annotate(job.result()))
                 else:
                     await self._wait(policy)
-            if policy.refusal:
-                raise type(policy.refusal)(str(policy.refusal))
+            _raise_if_refused(policy)
             policy.check()
             if not job.is_decoded:
                 await refresh()
             while not policy.is_over:  # an audit may still be under way
                 await self._wait(policy)
             return policy.annotate(job.result())
-        finally:
-            self.dispatcher.withdraw(policy, self.now())
-            del self._calls[policy]
-            self._wake(policy)  # which forgets a wait that was cancelled
+
+    async def search(
+        self, search: Search, call: C, merge: Callable[[list[Hits | Window]], Awaitable[None]]
+    ) -> None:
+        """Run a search to its end, and `merge` what it finds into a ranking."""
+        with self.running(search, call):
+            while search.found or not search.is_over:
+                _raise_if_refused(search)
+                if not search.needs_caller:
+                    await self._wait(search)
+                elif found := [*search.found]:
+                    await merge(found)
+                    del search.found[: len(found)]
+                    self.review_soon(search)
+
+    def enqueue(self, queue: MergeQueue, call: C, request: Request) -> None:
+        """Put a request in a merge queue, which sets its future. Raises `LimitError` under load."""
+        self._calls[queue] = call
+        if self.dispatcher.submit_request(queue, request, self.now()):
             self.step_soon()
 
-    def open(self, queue: MergeQueue, call: C) -> None:
-        """Serve a merge queue until it is empty. Call `step_soon` whenever its requests change."""
-        self.dispatcher.attach(queue, self.now())
-        self._calls[queue] = call
+    @contextmanager
+    def running(self, job: JobSource, call: C) -> Iterator[None]:
+        """Have the dispatcher serve a job during a `with` block. Raises `LimitError` under load."""
+        self.dispatcher.submit(job, self.now())
+        self._calls[job] = call
+        try:
+            self.step_soon()
+            yield
+        finally:
+            self.dispatcher.withdraw(job, self.now())
+            del self._calls[job]
+            self._wake(job)  # which forgets a wait that was cancelled
+            self.step_soon()
+
+    def review_soon(self, source: TaskSource) -> None:
+        source.review_by(self.now())
         self.step_soon()
 
     @abstractmethod
@@ -89,11 +115,11 @@ class Engine(ABC, Generic[C]):
         """Stop a task as far as that is possible, and report no outcome."""
 
     @abstractmethod
-    def _wait(self, policy: Policy) -> Awaitable[None]:
+    def _wait(self, job: JobSource) -> Awaitable[None]:
         """Wait until `_wake` is called for this job."""
 
     @abstractmethod
-    def _wake(self, policy: Policy) -> None: ...
+    def _wake(self, job: JobSource) -> None: ...
 
     def _deliver(self, queue: MergeQueue) -> None:
         """Have a merge queue deliver its answers, once this step's tasks are on their way."""
@@ -111,10 +137,15 @@ class Engine(ABC, Generic[C]):
         for source, task in orders.start:
             self._start(task, self._calls[source])
         for source in orders.wake:
-            if isinstance(source, Policy):
+            if isinstance(source, JobSource):
                 self._wake(source)
             elif isinstance(source, MergeQueue):
                 self._deliver(source)
                 if source.is_over:
                     del self._calls[source]
         return orders.until
+
+
+def _raise_if_refused(job: JobSource) -> None:
+    if job.refusal:
+        raise type(job.refusal)(str(job.refusal))

@@ -1,8 +1,7 @@
 """The policy that assigns each share to a worker: for fixed schemes, datasets and training."""
 
 import math
-import statistics
-from collections import deque
+from collections import Counter
 from collections.abc import Sequence
 
 from bacc_common.batch.result import StopReason
@@ -13,16 +12,15 @@ from bacc_master.jobs.ranges import Ranges
 from bacc_master.jobs.replies import Work
 from bacc_master.jobs.share_replies import ShareReplies
 from bacc_master.scheduler.costs import Cost
-from bacc_master.scheduler.hedging import due_times, harmed
 from bacc_master.scheduler.policy import Policy
 from bacc_master.scheduler.sizing import PROBE_ROWS, SLICE_SECONDS, next_slice, slice_rows
-from bacc_master.scheduler.sources import MOST_HARMED, Demand, JobSpec, Offer, public_error
+from bacc_master.scheduler.sources import Demand, Offer
+from bacc_master.scheduler.spec import JobSpec
 from bacc_master.scheduler.stopping import Progress, check_wait_for, decide, raw_patience
 from bacc_master.scheduler.tasks import Outcome, Task
+from bacc_master.scheduler.tries import PROOF
 from bacc_master.scheduler.workers import Worker
 
-_LATE_FACTOR = 2.0  # times the median reply, from which a worker counts as late
-_LATE_MARGIN = 0.01  # seconds
 _FIRST_ROWS = 1024  # of a task without a deadline, until the fixed cost is known
 _PROBED_ROWS = 32  # a smaller share is not worth a second task for the sake of learning
 _PROBED_SECONDS = 2.0  # unless it takes so long
@@ -54,25 +52,24 @@ class SharePolicy(Policy):
         check_wait_for(job.options.wait_for, self._layout)
         self._sliced, self._movable, self._raw = sliced, movable, raw
         self._eligible, self._places = set(places), [*places[: self._layout.shares]]
-        self.width = len(self._places)
+        self.width, self.retries = len(self._places), self._layout.hedges
+        if (after := job.options.hedge_after) is not None:
+            self.tries.patience_range = after, after
         self._owners = dict(enumerate(self._places))
         """The worker of each share that may still reply. None means any worker that is free."""
         self._unsent: dict[int, Ranges] = dict.fromkeys(self._owners, ((0, job.replies.rows),))
         self._failures: dict[int, BaccError] = {}
-        self._crashed: list[Task] = []
         self._losses: list[float] = []
         self._last_reply = 0.0
         """When the last whole share came, in seconds since the job arrived, like `_losses`."""
         self._queued_until = -math.inf
         """The latest time at which a share was waiting for a slot, through no fault of a worker."""
-        self._recent: deque[Task] = deque(maxlen=len(self._places))
-        """The most recent tasks that have replied."""
         self._probe: Task | None = None
         self._awaits_raw = False
         """Whether the job is complete, but awaits uncoded shares in place of inexact solutions."""
 
     def demand(self) -> Demand:
-        share = self.timing.cost.at_least(self._replies.rows)
+        share = self.tries.timing.cost.at_least(self._replies.rows)
         return Demand(share * self.unsent / self._replies.rows, share, share)
 
     def may_use(self, worker: Worker) -> bool:
@@ -91,17 +88,17 @@ class SharePolicy(Policy):
         """Take a task's outcome, ignoring replies beyond `wait_for` even in the same instant."""
         has_enough = len(self._replies.survivors) >= (self.job.options.wait_for or math.inf)
         if has_enough and not task.work.audit:
-            self._drop([task])
+            self.tries.drop([task])
         else:
             super().ended(task, outcome, now)
 
     def close(self, now: float) -> None:
         super().close(now)
-        has_failures = self._barred or self._replies.misfits()
-        if self._replies.survivors and has_failures:
-            failed = (t for t in self.tasks if self.fate(t) == "failed" and not t.work.audit)
-            for number in {task.worker for task in failed}:
-                self._used[number].strikes[self.spec.function] += 1
+        if self._replies.survivors:  # which are all that a share that is not retried is judged by
+            misfits = self._replies.misfits()
+            self.tries.blame_workers(
+                self._used[t.worker] for t in self.tasks if t.work.share in misfits
+            )
 
     def check(self) -> None:
         self._replies.check()
@@ -116,11 +113,12 @@ class SharePolicy(Policy):
     def failures(self) -> dict[int, BaccError]:
         whole = self._replies.whole
         failures = {share: error for share, error in self._failures.items() if share not in whole}
-        for work, workers in harmed(self.tasks).items():
-            share, given_up = work.share, workers >= MOST_HARMED and self.job.stop_reason
+        held = (t for t in self.tasks if t.crashed or (t.executing and t.fate == "left_behind"))
+        for work, workers in Counter(task.work for task in held).items():
+            share, given_up = work.share, workers >= PROOF and self.job.stop_reason
             if share is None or share in whole:
                 continue
-            if given_up or any(task.work == work for task in self._crashed):
+            if given_up or any(task.crashed and task.work == work for task in self.tasks):
                 cause = failures.get(share, "the function had not returned when the job ended")
                 verdict = f" was given up after {workers} workers" if given_up else ""
                 if items := self._replies.describe(share):
@@ -139,10 +137,10 @@ class SharePolicy(Policy):
         return tasks
 
     def _has(self, worker: Worker, share: int) -> bool:
-        return any(task.work.share == share and task in self.running for task in worker.tasks)
+        return any(task.work.share == share and task in self.tries.running for task in worker.tasks)
 
     def _send_slice(self, share: int, worker: Worker, now: float) -> Task:
-        unsent, cost = self._unsent.pop(share), self.timing.cost
+        unsent, cost = self._unsent.pop(share), self.tries.timing.cost
         size = unsent[0][1] - unsent[0][0]
         if is_probe := self._should_probe(share, size, now):
             size = PROBE_ROWS
@@ -164,7 +162,7 @@ class SharePolicy(Policy):
 
     def _should_probe(self, share: int, rows: int, now: float) -> bool:
         """Return whether to begin the last share with a few rows, to learn if slicing is cheap."""
-        cost, is_last = self.timing.cost, share == len(self._places) - 1
+        cost, is_last = self.tries.timing.cost, share == len(self._places) - 1
         if cost.has_slope or not (self._sliced and is_last and rows == self._replies.rows):
             return False
         seconds = cost.seconds(rows) if cost.largest else 1.0 if share else 0.0
@@ -176,14 +174,19 @@ class SharePolicy(Policy):
         hedges, owners = self._layout.hedges, set(self._owners.values())
         orphans = [share for share in self._unsent if self._owners[share] is None]
         spare = [w for w in offer.free if (self._raw or hedges) and w.is_free and w not in owners]
-        late = self._late(now) if hedges and (orphans or spare) else []
+        late = self._late(now) if hedges and spare else []
         if not (orphans or late or (spare and self._unsent)):
             return []
-        candidates, begun = set(self._candidates(now)), {task.work.share for task in self.running}
+        candidates, begun = (
+            set(self._candidates(now)),
+            {task.work.share for task in self.tries.running},
+        )
         waiting = [share for share in self._unsent if share not in begun and self._owners[share]]
         tasks = []
         for worker in [*spare, *(worker for worker in offer.free if worker not in spare)]:
-            is_spare = worker in spare and not any(task in self.running for task in worker.tasks)
+            is_spare = worker in spare and not any(
+                task in self.tries.running for task in worker.tasks
+            )
             is_retested = is_spare and waiting and worker.take_retest(self.spec.function, now)
             if not (worker.is_free and (worker in candidates or is_retested)):
                 continue
@@ -195,52 +198,38 @@ class SharePolicy(Policy):
             elif is_spare and self._unsent and worker not in self._eligible:
                 share = max(self._unsent, key=lambda share: ranges.size(self._unsent[share]))
                 tasks.append(self._send_slice(share, worker, now))
-        if tasks and hedges:
-            self._late(now)  # for the times at which these will be late
         return tasks
 
     def _late(self, now: float) -> list[Work]:
-        """Return the work that "hedged" should now retry on another worker.
+        """Return the work that "hedged" should now retry on another worker."""
+        late, running = self.tries.late(now), dict.fromkeys(t.work for t in self.tries.running)
+        return [work for work in running if ranges.common(work.rows, late.get(work.share, ()))]
 
-        Without `hedge_after`, the times of the replies so far decide what is late.
-        """
-        after, dried_up = self.job.options.hedge_after, self.spec.arrived + 2 * self._last_reply
-        if after is None and len(self._recent) < len(self._places) / 2 and now < dried_up:
-            self.review_by(dried_up)
-            return []
-        due = due_times(self.running, self._crashed, self._recent, after)
-        self.review_by(min((time for time in due.values() if time > now), default=math.inf))
-        return sorted(work for work, time in due.items() if time <= now)
-
-    def _replied(self, task: Task, now: float) -> None:
-        share, worker = task.work.share, self._used[task.worker]
+    def _computed(self, task: Task, worker: Worker, now: float) -> None:
+        share = task.work.share
         assert share is not None
         if self._layout.hedges:
-            self._drop([other for other in self.running if other.work == task.work])
+            self.tries.drop([other for other in self.tries.running if other.work == task.work])
         if task is self._probe:
             self._queued_until = now  # as it has held its share up
-        else:
-            self._recent.append(task)
         if task.repeat == "late":
             self._owners[share] = worker
         if share in self._replies.whole:
             self._places[share], self._last_reply = worker, now - self.spec.arrived
             del self._owners[share]
 
-    def _failed(self, task: Task, now: float) -> None:
+    def _not_computed(self, task: Task, now: float) -> None:
         share, worker = task.work.share, self._used[task.worker]
         assert share is not None
         if task.error:
-            self._failures[share] = public_error(task)
-        if task.crashed:
-            self._crashed.append(task)
-        if any(other.work == task.work for other in self.running):
+            self._failures[share] = task.public_error
+        if any(other.work == task.work for other in self.tries.running):
             return
         # A single block gets a second opinion, because nothing else could show a broken worker.
         is_alone = len(self.tasks) == len(self._places) == 1 and not task.crashed
         is_helper = worker is not self._owners[share]
         may_be_worker = task.was_lost or is_alone or worker.keeps_failing(self.spec.function)
-        may_hedge = self._layout.hedges and harmed(self._crashed)[task.work] < MOST_HARMED
+        may_hedge = self._layout.hedges and not self.tries.bad(share)
         if may_hedge or (self._raw and (may_be_worker or is_helper)):
             self._unsent[share] = ranges.union([self._unsent.get(share, ()), task.work.rows])
             self._owners[share], self.unsent = None, self.unsent + task.size
@@ -250,16 +239,16 @@ class SharePolicy(Policy):
     def _lose(self, share: int, now: float) -> None:
         del self._owners[share]
         self.unsent -= ranges.size(self._unsent.pop(share, ()))
-        self._drop([task for task in self.running if task.work.share == share])
+        self.tries.drop([task for task in self.tries.running if task.work.share == share])
         self._losses.append(now - self.spec.arrived)
 
     def _find_orphans(self, now: float) -> None:
         """Reassign or give up the unsent shares whose worker has left."""
         for share in [*self._unsent]:
-            if (owner := self._owners[share]) and owner.number in self.workers:
+            if (owner := self._owners[share]) and owner.number in self.tries.workers:
                 continue
             self._owners[share] = None
-            if not self._movable or self._is_stranded(now):
+            if not self._movable or self.is_stranded:
                 self._failures.setdefault(share, UnavailableError(f"no worker holds share {share}"))
                 self._lose(share, now)
 
@@ -292,11 +281,3 @@ class SharePolicy(Policy):
         depends_on_result = self._awaits_raw or self.job.options.tolerance is not None
         self.wants_decoding = depends_on_result and self.job.has_news
         return None
-
-    def _lateness(self) -> dict[Worker, bool]:
-        slow = _LATE_FACTOR * statistics.median([t.seconds for t in self._recent] or [0])
-        late = dict.fromkeys(filter(None, self._owners.values()), True)
-        for task in self.tasks:
-            if not (task.work.audit or late.get(worker := self._used[task.worker])):
-                late[worker] = task.seconds > slow + _LATE_MARGIN or self.fate(task) != "used"
-        return late

@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar, cast
 
 from bacc_master.scheduler.engine import Engine
-from bacc_master.scheduler.policy import Policy
+from bacc_master.scheduler.sources import JobSource
 from bacc_master.scheduler.tasks import Outcome, Task
 from bacc_master.scheduler.workers import Worker
 
@@ -60,7 +60,7 @@ class SimulatedCluster(Engine[Behaviour]):
         self._wanted: dict[Task, tuple[Worker, Behaviour]] = {}
         self._queued: defaultdict[Worker, deque[Task]] = defaultdict(deque)
         self._computing: defaultdict[Worker, set[Task]] = defaultdict(set)
-        self._waiters: dict[Policy, Callable[[], None]] = {}
+        self._waiters: dict[JobSource, Callable[[], None]] = {}
 
     def now(self) -> float:
         return self._now
@@ -118,11 +118,11 @@ class SimulatedCluster(Engine[Behaviour]):
             if inspect.getcoroutinestate(program) != inspect.CORO_CLOSED:  # or it was cancelled
                 cast(_Pause, program.send(None)).register(partial(self._resume, program))
 
-    def _wait(self, policy: Policy) -> Awaitable[None]:
-        return _Pause(partial(self._waiters.__setitem__, policy))
+    def _wait(self, job: JobSource) -> Awaitable[None]:
+        return _Pause(partial(self._waiters.__setitem__, job))
 
-    def _wake(self, policy: Policy) -> None:
-        if resume := self._waiters.pop(policy, None):
+    def _wake(self, job: JobSource) -> None:
+        if resume := self._waiters.pop(job, None):
             self.at(self._now, resume)
 
     def _start(self, task: Task, call: Behaviour) -> None:

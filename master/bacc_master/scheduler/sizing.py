@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bacc_master.scheduler.costs import GROWTH, JITTER, ROUND_TRIP, Cost, CostModel
-from bacc_master.scheduler.sources import JobSpec
+from bacc_master.scheduler.spec import JobSpec
 
 SLICE_SECONDS = 0.25
 """The target time of a large job's task, and so about the longest a small job waits for a slot."""

@@ -1,52 +1,21 @@
-"""Task sources, to which the dispatcher offers slots: a job's policy, or a merge queue."""
+"""The base classes of the four sources of tasks, to which the dispatcher offers slots."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Container, Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Container, Iterable
 from typing import NamedTuple
 
-from bacc_common.codes.options import DEFAULT_TIMEOUT
-from bacc_common.errors import BaccError, FunctionError
-from bacc_master.scheduler.costs import CostModel
-from bacc_master.scheduler.tasks import Outcome, Task
-from bacc_master.scheduler.timing import JobTiming
-from bacc_master.scheduler.workers import RETEST, Worker
-
-MOST_HARMED = 2
-"""The number of workers on which work must fail before the work, not the workers, is blamed."""
-FIRST_WAIT = 1.0
-"""Seconds after which a task is late if nothing is known of its function."""
-VERY_LATE = 1.5
-"""How many times longer a task may take before it is retried, while other work waits."""
-RECONNECT = 1.0
-"""Seconds after which a worker that could not be reached is tried again."""
-
-
-@dataclass(frozen=True)
-class JobSpec:
-    """The facts about a job that its policy needs besides the job's options."""
-
-    model: CostModel
-    function: Hashable = ""
-    """The function's key, as it appears in the `functions` of the workers that can run it."""
-    arrived: float = 0.0
-    timeout: float = DEFAULT_TIMEOUT
-    """The seconds that the job may take if it has no deadline."""
-    row_bytes: int = 1
-    max_batch: int | None = None
-    streams: bool = False
-    """Whether the caller wants an interim result whenever new replies have come."""
-    insists: bool = False
-    """Whether only an exact result will do, so that late shares get the longest patience."""
-    rejoin: float = 0.0
-    """The seconds to wait for a new worker once none is left."""
-    is_part: bool = False
-    """Whether the job is a part of a map, and so is queued as larger than any other job."""
+from bacc_common.batch.fields import Batch
+from bacc_common.errors import OUT_OF_MEMORY, BaccError, FunctionError, LimitError
+from bacc_master.jobs.replies import Work
+from bacc_master.scheduler.spec import JobSpec
+from bacc_master.scheduler.tasks import Outcome, Repeat, Task
+from bacc_master.scheduler.tries import Tries
+from bacc_master.scheduler.workers import RETEST, SLOW_PACE, Worker, most_dependable
 
 
 class Offer(NamedTuple):
-    """The workers with free slots that a job may take now, and the load on the cluster."""
+    """The workers with free slots that a source may take now, and the load on the cluster."""
 
     free: Collection[Worker]
     others: int
@@ -71,30 +40,29 @@ class Demand(NamedTuple):
 
 
 class TaskSource(ABC):
-    """Decides what to do with free slots, for one job or for many small ones.
+    """Chooses what goes into free slots, for one job or for many small ones.
 
     The dispatcher calls `review` whenever `review_at` has come, `assign` when slots are free, and
-    `ended` with each outcome. It cancels the tasks that are no longer among the `running`.
+    `ended` with each outcome. It cancels the tasks that are no longer among the running `tries`.
     """
 
     lingers = False
     """Whether a task that is not needed any more may run on for a while before it is cancelled."""
-    is_queue = False
-    """Whether work keeps arriving, so that the source goes to the back after each of its turns."""
+    retries = False
+    """Whether the source acts on late tries."""
     width = math.inf
     """The most slots that the source can use at once."""
+    ends = math.inf
+    """When the source's time is up."""
 
-    def __init__(self, spec: JobSpec, rows: int) -> None:
-        self.spec, self.timing = spec, JobTiming(spec.model)
+    def __init__(self, spec: JobSpec, rows: int, deadline: float | None = None) -> None:
+        self.spec, self.tries = spec, Tries(spec, deadline)
         self.rows = self.unsent = rows
         """The rows by which the source's size is judged, and the rows that wait for a slot."""
-        self.workers: Mapping[int, Worker] = {}
-        """The dispatcher's workers, by number."""
-        self.running: dict[Task, None] = {}
         self.review_at = -math.inf
         self.is_over = False
-        self._barred: dict[int, float] = {}
-        """For each worker on which a task has failed, the time until which it gets no more work."""
+        self.is_stranded = False
+        """Whether the dispatcher has given up hope of a worker for the unsent rows."""
 
     @property
     def waiting(self) -> int:
@@ -115,56 +83,123 @@ class TaskSource(ABC):
 
     @abstractmethod
     def review(self, now: float) -> None:
-        """Decide what has ended or expired, and set `review_at` to the time of the next review."""
+        """Decide what has ended or expired, and call `review_by` with when to look again."""
 
-    @abstractmethod
     def ended(self, task: Task, outcome: Outcome, now: float) -> None:
         """Take the outcome of a task that is running."""
+        self.review_at = now
+        if outcome is not None and not isinstance(outcome, BaccError):
+            try:
+                self._take(task, outcome)
+            except FunctionError as flaw:
+                outcome = flaw.with_traceback(None)  # which would keep the arrays alive
+            except MemoryError:
+                outcome = LimitError(OUT_OF_MEMORY)
+            else:
+                return self._replied(task, self.tries.replied(task, now), now)
+        self.tries.failed(task, outcome, now)
+        return self._failed(task, now)
 
     def close(self, now: float) -> None:
         """Drop the running tasks, because the source is leaving the dispatcher."""
-        self._drop([*self.running])
+        self.tries.drop(self.tries.running)
 
     def may_use(self, worker: Worker) -> bool:
         return self.spec.function in worker.functions
+
+    def barred(self) -> Collection[int]:
+        """Return the workers that get no more of the source's work, as they have failed at it."""
+        return ()
 
     def review_by(self, time: float) -> None:
         if time < self.review_at:
             self.review_at = time
 
-    def _drop(self, tasks: Collection[Task]) -> None:
-        for task in tasks:
-            del self.running[task]
-            task.state = "dropped"
+    @abstractmethod
+    def _take(self, task: Task, reply: Batch) -> None:
+        """Keep a task's reply. Raises `FunctionError` if it is unusable."""
+
+    @abstractmethod
+    def _replied(self, task: Task, worker: Worker, now: float) -> None: ...
+
+    @abstractmethod
+    def _failed(self, task: Task, now: float) -> None: ...
 
     def _candidates(self, now: float, but: Container[int] = ()) -> list[Worker]:
-        """Return the workers that may be given tasks, except for the numbers in `but`.
-
-        Only dependable workers are returned, unless there are none.
-        """
-        function, barred = self.spec.function, self._barred
+        """Return the workers that may be given tasks, except for the numbers in `but`."""
+        function, unreachable, barred = self.spec.function, self.tries.unreachable, self.barred()
         able = [
             worker
-            for number, worker in self.workers.items()
-            if function in worker.functions and barred.get(number, now) <= now and number not in but
+            for number, worker in self.tries.workers.items()
+            if function in worker.functions and unreachable.get(number, now) <= now
+            if number not in but and number not in barred
         ]
-        return [worker for worker in able if worker.is_dependable(function)] or able
+        return most_dependable(able, function, now)
 
-    def _due_for_retest(self, offer: Offer, now: float) -> list[Worker]:
-        """Return the idle workers that are slow or set aside and are due for a retest.
-
-        A retest replicates some work on such a worker now and then, to see if it has recovered.
-        """
+    def _retests(self, sample: Work, offer: Offer, now: float) -> list[Task]:
+        """Replicate some work on slow or set-aside workers that are idle, to see them recover."""
         function = self.spec.function
         idle = [
             w for w in offer.free if not w.tasks and self.may_use(w) and w.is_doubtful(function)
         ]
         if idle:
             self.review_by(now + RETEST)
-        return [worker for worker in idle if worker.take_retest(function, now)]
+        due = [worker for worker in idle if worker.take_retest(function, now)]
+        return [self.tries.start(sample, worker, now, "retest") for worker in due]
 
 
-def public_error(task: Task) -> BaccError:
-    """Return a failed task's error as users see it, with a crash as a `FunctionError`."""
-    assert task.error is not None
-    return FunctionError(str(task.error)) if task.crashed else task.error
+class JobSource(TaskSource):
+    """A source that serves one job, which is admitted as a whole and has an end."""
+
+    def __init__(self, spec: JobSpec, rows: int, deadline: float | None) -> None:
+        super().__init__(spec, rows, deadline)
+        self.deadline, self.ends = deadline, spec.arrived + (deadline or spec.timeout)
+        self.tasks: list[Task] = []
+        """Every task that the job has started, except for retests."""
+        self.refusal: BaccError | None = None
+        """The error that ends the job early: overload, or a failed check on neighbours."""
+        self._used: dict[int, Worker] = {}
+        """The workers that were given tasks, by number, including workers that have since left."""
+
+    @property
+    @abstractmethod
+    def has_stopped(self) -> bool:
+        """Whether the job has come to its end by itself, and was not cancelled."""
+
+    @property
+    def suspects(self) -> Collection[int]:
+        """The shares whose replies were discarded as outliers."""
+        return ()
+
+    def fate(self, task: Task) -> str:
+        """Return what became of a task: "used", "failed" or "left_behind"."""
+        return task.fate
+
+    def barred(self) -> Collection[int]:
+        return self.tries.failed_on()
+
+    def close(self, now: float) -> None:
+        """Drop the job's tasks and learn from their timings, however the job has ended."""
+        super().close(now)
+        self.tries.timing.teach(now)
+        if self.has_stopped:  # a cancelled job says nothing about anyone
+            behind = {task.worker for task in self._let_down()}
+            for number, worker in self._used.items():
+                worker.add_lateness(number in behind or worker.pace > SLOW_PACE)
+
+    def _let_down(self) -> Iterable[Task]:
+        """Return the tasks that count towards their workers' `lateness`."""
+        return (task for task in self.tasks if self.fate(task) != "used" and not task.work.audit)
+
+    def _start(self, work: Work, worker: Worker, now: float, repeat: Repeat | None = None) -> Task:
+        self.tasks.append(task := self.tries.start(work, worker, now, repeat))
+        self._used[worker.number] = worker
+        return task
+
+    def _time(self, task: Task, worker: Worker, now: float, is_sizing: bool) -> None:
+        """Correct the job's cost by a reply, if it `is_sizing` more tasks or may retry some."""
+        tries = self.tries
+        is_watching = is_sizing or (self.retries and 2 * len(tries.running) <= len(self.tasks))
+        if tries.timing.add(task, worker, len(tries.running), is_watching, is_sizing, now):
+            for other in tries.running:
+                tries.predict(other)

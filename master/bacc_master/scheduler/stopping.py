@@ -67,6 +67,11 @@ def raw_patience(job: Job[ShareReplies], state: Progress, insists: bool) -> floa
     return min(until + state.queued, state.deadline)
 
 
+def long_patience(taken: float) -> float:
+    """Return the seconds to wait for replies that are needed, when others have `taken` so long."""
+    return max(10 * taken, _LONG_PATIENCE)
+
+
 def _patience(job: Job[ShareReplies], state: Progress, waits_long: bool) -> float:
     """Return when a job with no deadline and no reachable `wait_for` gives up on late shares."""
     options, layout, survivors = job.options, job.replies.layout, job.replies.survivors
@@ -75,13 +80,13 @@ def _patience(job: Job[ShareReplies], state: Progress, waits_long: bool) -> floa
     if not survivors:  # once most shares are lost, the others may well hang
         short = min(math.ceil(layout.shares / 2), options.wait_for or layout.shares) - state.coming
         since = state.losses[-short] if 0 < short <= len(state.losses) else math.inf
-        return since + max(10 * since, _LONG_PATIENCE)
+        return since + long_patience(since)
     waits_long = waits_long or options.tolerance is not None or options.wait_for is not None
     enough = len(survivors) >= max(layout.shares / 2, layout.threshold)
     taken = state.last_reply - state.began
     if enough and not waits_long and not layout.missing(survivors):
         return state.last_reply + max(taken, _SHORT_PATIENCE)
-    return state.last_reply + max(10 * taken, _LONG_PATIENCE)
+    return state.last_reply + long_patience(taken)
 
 
 def check_wait_for(wait_for: int | None, layout: Layout) -> None:

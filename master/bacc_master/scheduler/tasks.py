@@ -5,11 +5,14 @@ from dataclasses import dataclass
 from typing import Literal
 
 from bacc_common.batch.fields import Batch
-from bacc_common.errors import BaccError, CrashError, UnavailableError
+from bacc_common.errors import BaccError, CrashError, FunctionError, UnavailableError
 from bacc_master.jobs.replies import Work
 
-NOTICE = 0.03
+NOTICE = 0.05
 """Seconds within which a worker is expected to report that the function has begun."""
+
+_HUNG = 5  # times its expected time
+_LEAST_HUNG = 1.0  # seconds
 
 Outcome = Batch | BaccError | None
 """How a task ended: with a reply, with an error, or with None if neither will come."""
@@ -57,6 +60,17 @@ class Task:
     def fate(self) -> str:
         """What became of the task, as a metrics label: "used", "failed" or "left_behind"."""
         return {"replied": "used", "failed": "failed"}.get(self.state, "left_behind")
+
+    @property
+    def hung_at(self) -> float:
+        """When the task is so late that it may never end."""
+        return self.started + max(_HUNG * self.expected, _LEAST_HUNG)
+
+    @property
+    def public_error(self) -> BaccError:
+        """A failed task's error as users see it, with a crash as a `FunctionError`."""
+        error = self.error or UnavailableError("a worker gave no answer")
+        return FunctionError(str(error)) if self.crashed else error
 
     @property
     def crashed(self) -> bool:

@@ -39,11 +39,13 @@ class JobTiming:
         cost = self.cost
         return cost.largest > 0 and 2 * cost.seconds(task.size) * task.pace >= self._longest
 
-    def add(self, task: Task, worker: Worker, running: int, watching: bool, now: float) -> bool:
+    def add(
+        self, task: Task, worker: Worker, running: int, watching: bool, sizing: bool, now: float
+    ) -> bool:
         """Record a task that has replied, and return whether the estimated cost was updated.
 
         `running` is the number of tasks still running. Unless the job is `watching` its cost,
-        replies are only collected.
+        replies are only collected. If it is `sizing` tasks, it also needs the cost of one row.
         """
         self._replied.append((task, worker))
         self._latest[worker] = task
@@ -53,8 +55,8 @@ class JobTiming:
             return False
         if count >= _ROUNDS * self._widest:
             self.teach(now)
-        elif not self.model.cost.has_slope:  # any timing is better than a guess
-            self._teach_cost(now)
+        elif not (self.model.cost.has_slope if sizing else self.model.cost.largest):
+            self._teach_cost(now)  # any timing is better than a guess
         else:
             # The first replies are the fastest, and do not show that the others will be fast.
             self._scale = max(self._median_slowdown(), 0.0 if count > running else 1.0)

@@ -38,6 +38,8 @@ class Worker:
         """Whether abandoned calls hold the worker up, and whether they have done so for long."""
         self.silent = False
         """Whether the worker never began a task that was overdue, and has not replied since."""
+        self.is_late = False
+        """Whether a search has had to do without the worker, which has not replied since."""
         self.strikes: Counter[Hashable] = Counter()
         """For each function, the worker's consecutive failures on work that others could do."""
         self._slowdowns = deque([1.0] * 3, maxlen=3)
@@ -60,6 +62,10 @@ class Worker:
     def is_doubtful(self, function: Hashable) -> bool:
         return self.pace > 1 or not self.is_dependable(function)
 
+    def is_hung(self, now: float) -> bool:
+        """Return whether every slot has a task that may never end."""
+        return not self.is_free and all(now >= task.hung_at for task in self.tasks)
+
     def waits(self, now: float) -> list[float]:
         """Estimate the seconds until each slot is free.
 
@@ -74,7 +80,7 @@ class Worker:
         self.silent |= not task.executing
 
     def succeeded(self, function: Hashable) -> None:
-        self.silent = False
+        self.silent = self.is_late = False
         self.strikes.pop(function, None)
 
     def add_slowdown(self, slowdown: float, now: float) -> None:
@@ -98,6 +104,12 @@ class Worker:
         if due := now >= self._tested + min(RETEST * 2**failed, _RAREST_RETEST):
             self._tested = now
         return due
+
+
+def most_dependable(workers: list[Worker], function: Hashable, now: float) -> list[Worker]:
+    """Return the dependable workers, or else those that could begin a task, or else all."""
+    unheld = [worker for worker in workers if not (worker.busy or worker.is_hung(now))]
+    return [worker for worker in unheld if worker.is_dependable(function)] or unheld or workers
 
 
 def free_slots(workers: Iterable[Worker], function: Hashable) -> list[Worker]:

@@ -17,12 +17,12 @@ from bacc_common.codes.training_set import TrainingSet, target_bytes
 from bacc_common.errors import BaccError, DeadlineError, InputError, UnavailableError
 from bacc_common.service.limits import Limits, Reservation
 from bacc_common.wire.messages import options_from_message, stop_reason_to_message
-from bacc_master.execution.records import run_recorded
+from bacc_master.execution.records import recording
 from bacc_master.jobs.job import Job
 from bacc_master.metrics import Metrics
 from bacc_master.scheduler.costs import CostModel
 from bacc_master.scheduler.shares import SharePolicy
-from bacc_master.scheduler.sources import JobSpec
+from bacc_master.scheduler.spec import JobSpec
 from bacc_master.scheduler.stopping import check_wait_for
 from bacc_master.training.step import GradientReplies
 from bacc_master.workers.connection import Connection
@@ -120,7 +120,8 @@ class TrainingRun:
         places = [ready[share].record if share in ready else None for share in range(code.workers)]
         policy = SharePolicy(Job(GradientReplies(code), self._options), spec, places)
         sender = TaskSender(lambda task, worker: (request, {"input": state}), reservation)
-        result = await run_recorded(self._engine, self._metrics, policy, sender)
+        with recording(self._metrics, policy):
+            result = await self._engine.run(policy, sender)
         survivors = result.responded
         self._metrics.duration.add(time.monotonic() - spec.arrived, code.name)
         self._metrics.replies.add(len(survivors))

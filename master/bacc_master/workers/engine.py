@@ -15,7 +15,7 @@ from bacc_master.metrics import Metrics
 from bacc_master.scheduler.dispatcher import LINGER_BYTES
 from bacc_master.scheduler.engine import Engine
 from bacc_master.scheduler.merging import MergeQueue
-from bacc_master.scheduler.policy import Policy
+from bacc_master.scheduler.sources import JobSource
 from bacc_master.scheduler.tasks import Outcome, Task
 from bacc_master.workers.connection import Connection
 from bacc_proto.worker_pb2 import WorkRequest
@@ -43,7 +43,7 @@ class ClusterEngine(Engine[TaskSender]):
         self._context = Context()  # an empty one, because a job's would keep its memory
         self._connections: dict[int, Connection] = {}
         self._in_flight: dict[Task, asyncio.Task[None]] = {}
-        self._waiters: dict[Policy, asyncio.Future[None]] = {}
+        self._waiters: dict[JobSource, asyncio.Future[None]] = {}
         self._will_step = False
         self._alarm: asyncio.TimerHandle | None = None
         self._alarm_at = math.inf
@@ -94,12 +94,12 @@ class ClusterEngine(Engine[TaskSender]):
         self._alarm, self._alarm_at = None, math.inf
         self.step_soon()
 
-    def _wait(self, policy: Policy) -> Awaitable[None]:
-        waiter = self._waiters[policy] = self.loop.create_future()
+    def _wait(self, job: JobSource) -> Awaitable[None]:
+        waiter = self._waiters[job] = self.loop.create_future()
         return waiter
 
-    def _wake(self, policy: Policy) -> None:
-        if (waiter := self._waiters.pop(policy, None)) and not waiter.done():
+    def _wake(self, job: JobSource) -> None:
+        if (waiter := self._waiters.pop(job, None)) and not waiter.done():
             waiter.set_result(None)
 
     def _deliver(self, queue: MergeQueue) -> None:

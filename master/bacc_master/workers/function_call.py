@@ -1,6 +1,7 @@
 """Building the requests that ask a worker to call a function."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -8,8 +9,12 @@ from bacc_common.batch.arrays import Array
 from bacc_common.batch.info import AS_SENT, BatchInfo
 from bacc_common.wire.frames import PARAMS, Tensors
 from bacc_common.wire.params import decode_params, encode_params
-from bacc_master.jobs.replies import Work
-from bacc_proto.worker_pb2 import Call, ShareReference, WorkRequest
+from bacc_master.scheduler.spec import JobSpec
+from bacc_master.scheduler.tasks import Task
+from bacc_master.workers.connection import Connection
+from bacc_proto.worker_pb2 import Call, WorkRequest
+
+_QUICK_LOAD = 1.5  # seconds, which fit well into a worker's shortest grace period
 
 
 class FunctionCall:
@@ -21,6 +26,7 @@ class FunctionCall:
     def __init__(
         self,
         call: Call,
+        spec: JobSpec,
         info: BatchInfo,
         params: Array | None,
         constants: Mapping[str, Array] | None = None,
@@ -32,24 +38,18 @@ class FunctionCall:
             call.as_floats, call.whole = info.as_floats, info.whole
             call.largest_integers.update(info.largest)
             call.tensor_types.update(info.tensor_types)
-        self._request = WorkRequest(call=call)
+        self._request, self._spec = WorkRequest(call=call), spec
         self._params = {} if params is None else {PARAMS: params}
 
-    def for_inputs(self, inputs: Tensors, check: str = "") -> tuple[WorkRequest, Tensors]:
-        """Build the request for a task on these inputs. `check` is as in `BatchInfo`."""
-        request = self._request
-        if check:
-            request = WorkRequest(call=request.call)
-            request.call.check = check
-        return request, {**self._params, **inputs}
-
-    def for_share(
-        self, work: Work, whole: bool, share: ShareReference, check: str
+    def for_task(
+        self, task: Task, worker: Connection, inputs: Tensors, **own: Any
     ) -> tuple[WorkRequest, Tensors]:
-        """Build the request for a task on a dataset's share."""
-        own = WorkRequest(call=self._request.call)
-        own.call.dataset.CopyFrom(share)
-        own.call.check = check
-        if not whole:
-            [(own.call.start, own.call.stop)] = work.rows
-        return own, self._params
+        """Build the request for a task, with its `own` values for some fields of the `Call`."""
+        request, is_set_aside = self._request, worker.record.keeps_failing(self._spec.function)
+        if is_set_aside or task.repeat == "late" or any(own.values()):
+            request = WorkRequest(call=request.call)
+            request.call.MergeFrom(Call(is_set_aside=is_set_aside, **own))
+            # If the function has always been quick, a retry that takes long is not loading a model.
+            if task.repeat == "late" and 0 < self._spec.model.longest < _QUICK_LOAD:
+                request.call.may_warm_up = False
+        return request, {**self._params, **inputs}

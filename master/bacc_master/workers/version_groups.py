@@ -37,6 +37,10 @@ class VersionGroup:
         """Whether requests may share a call, which a `max_batch` on every worker allows."""
         return not self.rules.whole and all(self.name in w.max_batches for w in self.workers)
 
+    @property
+    def is_affine(self) -> bool:
+        return self.name in self.workers[0].affine
+
     def fit(self, options: Options) -> Options:
         """Scale `wait_for` and `blocks` down from the whole cluster to this group.
 

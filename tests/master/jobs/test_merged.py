@@ -10,7 +10,7 @@ from bacc_common.batch.packing import pack_input, unpack
 from bacc_common.batch.values import as_array
 from bacc_common.codes.options import Options
 from bacc_master.jobs.merged import merge_key, split_reply
-from bacc_master.scheduler.presets import prepare
+from bacc_master.jobs.preparing import prepare
 
 
 def key(x, **options):

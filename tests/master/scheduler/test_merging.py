@@ -11,10 +11,10 @@ import pytest
 import bacc
 from bacc_common.errors import CrashError
 from bacc_master.scheduler.costs import CostModel
-from bacc_master.scheduler.merged_calls import Request
 from bacc_master.scheduler.merging import MergeQueue
+from bacc_master.scheduler.requests import Request
 from bacc_master.scheduler.simulated import Behaviour
-from bacc_master.scheduler.sources import JobSpec
+from bacc_master.scheduler.spec import JobSpec
 from tests.support.simulation import Simulation
 
 BAD, CRASHES, HANGS = 10**6, 2 * 10**6, 3 * 10**6
@@ -46,11 +46,8 @@ class Served:
             sent.outcome = outcome if isinstance(outcome, Exception) else [*outcome.values[""]]
 
         def arrive():
-            if self.queue.is_over:
-                cluster.open(self.queue, Behaviour(self._outcome, self._seconds))
             try:
-                if self.queue.add(request, at):
-                    cluster.step_soon()
+                cluster.enqueue(self.queue, Behaviour(self._outcome, self._seconds), request)
             except bacc.LimitError as error:
                 future.set_result(error)
 
@@ -77,11 +74,11 @@ class Served:
         return [len(items) for _, items in self.calls]
 
     def _seconds(self, task):
-        self.calls.append((task.worker, [*task.payload()]))
-        return self.seconds(task.worker, task.payload())
+        self.calls.append((task.worker, [*task.work.payload()]))
+        return self.seconds(task.worker, task.work.payload())
 
     def _outcome(self, task):
-        x = task.payload()
+        x = task.work.payload()
         if task.worker in self.broken:
             return self.broken[task.worker]
         if CRASHES in x:

@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 import bacc
 from bacc_common.codes.options import Options
 from bacc_common.errors import CrashError
-from bacc_master.scheduler.costs import CostModel
-from bacc_master.scheduler.presets import policy_for, prepare
+from bacc_master.jobs.preparing import prepare
+from bacc_master.scheduler.costs import JITTER, CostModel
+from bacc_master.scheduler.presets import policy_for
 from bacc_master.scheduler.simulated import Behaviour, SimulatedCluster
-from bacc_master.scheduler.sources import JobSpec
+from bacc_master.scheduler.spec import JobSpec
 from tests.support.simulation import Simulation
 
 X = np.linspace(-2, 2, 60)
@@ -41,7 +42,7 @@ def run(times, scheme="berrut", broken=(), **options):
         ([1, 1, 1, NEVER], {"scheme": "uncoded"}, "patience", 11, (0, 1, 2)),
         ([1, NEVER, NEVER, 2], {"scheme": "replication"}, "complete", 2, (0, 3)),
         ([1, 1, 1, 2], {"scheme": "replication", "robust": 1}, "complete", 2, (0, 1, 2, 3)),
-        ([1, 1, 1, NEVER], {"scheme": "hedged"}, "complete", 2.5, (0, 1, 2, 3)),
+        ([1, 1, 1, NEVER], {"scheme": "hedged"}, "complete", 2.5 + JITTER, (0, 1, 2, 3)),
         ([1, 1, 1, NEVER], {"scheme": "hedged", "hedge_after": 7}, "complete", 8, (0, 1, 2, 3)),
         ([0.1, 1, 1], {"scheme": "hedged", "blocks": 2, "broken": [0]}, "complete", 1.1, (0, 1)),
         ([1, 2, 3, 4, 5, 6], {"tolerance": 0.5}, "tolerance", 3, (0, 1, 2)),
@@ -77,7 +78,8 @@ def test_a_reply_of_an_odd_form_does_not_count_even_if_first():
 
 def test_a_late_block_is_hedged_again_and_again():
     _, ended, tasks = run([1, 1, None, None], "hedged", blocks=3)
-    assert (tasks[3:], ended) == ([(3, 20, 1.5), (0, 20, 3)], 4)
+    late = 1.5 + JITTER
+    assert (tasks[3:], ended) == ([(3, 20, late), (0, 20, 2 * late)], 2 * late + 1)
 
 
 def test_an_audit_goes_to_the_fastest_and_outlasts_the_stop_but_not_the_deadline():

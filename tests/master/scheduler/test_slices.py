@@ -282,7 +282,7 @@ def test_a_costly_item_is_waited_for_and_takes_up_only_some_workers(workers):
 
     result, ended, _ = Simulation(workers, seconds).job(x)
     assert_exact(result, np.sin(x))
-    assert (len(holders), ended < 302) == ({2: 2, 4: 2, 12: 4}[workers], True)
+    assert (len(holders), ended < 302) == ({2: 2, 4: 2, 12: 3}[workers], True)
 
 
 def test_items_that_differ_a_hundredfold_are_computed_about_once(rng):

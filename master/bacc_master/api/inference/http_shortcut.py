@@ -24,7 +24,7 @@ from bacc_master.api.inference.http_responses import (
 from bacc_master.api.inference.models import Model
 from bacc_master.api.inference.outputs import INLINE_BYTES, outputs_in_turn, outputs_of
 from bacc_master.api.inference.plans import Merged, Plan
-from bacc_master.scheduler.merged_calls import Answer, Request
+from bacc_master.scheduler.requests import Answer, Request
 
 
 def take_shortcut(shared: Inference, request: HttpRequest, name: str, version: str) -> bool:

@@ -16,7 +16,7 @@ from bacc_master.api.inference.inputs import Input, Raw, TextInput
 from bacc_master.api.inference.parameters import Settings, read_parameters, report
 from bacc_master.execution.merger import QueueHandle
 from bacc_master.jobs.merged import list_form
-from bacc_master.scheduler.merged_calls import Answer
+from bacc_master.scheduler.requests import Answer
 
 ITEM_ERRORS = "item_errors"
 
