@@ -49,8 +49,7 @@ test-models: $(MODELS)/ready
 test-streams: install
 	BACC_SHARED_MEMORY=0 $(BIN)/pytest --numprocesses 2 --dist loadfile $(WITH_SLOW) \
 		tests/master/test_faults.py tests/master/test_limits.py tests/client/test_client.py \
-		tests/client/test_any_items.py tests/client/test_search.py \
-		tests/test_benchmarks.py::test_a_short_soak
+		tests/client/test_any_items.py tests/client/test_search.py tests/soak
 
 # The manual's snippets, the examples, and the simulations behind its figures.
 test-docs: install
@@ -70,7 +69,7 @@ test-lowest: $(LOWEST)/ready
 	$(LOWEST)/bin/pytest --numprocesses 2 --dist loadfile $(WITH_SLOW) $(CORE_TESTS)
 
 test-release: install
-	$(BIN)/pytest -m release tests/release tests/test_benchmarks.py
+	$(BIN)/pytest -m release tests/release
 
 lint: install $(STUBS)/ready
 	$(BIN)/ruff check .

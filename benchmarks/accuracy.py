@@ -191,7 +191,7 @@ def tables(measured: list[tuple[Workload, Scores]]) -> dict[str, list[Sequence[s
 
 
 def main() -> None:
-    parser = harness.parser(__doc__, data=True)
+    parser = harness.parser(__doc__, "the folders fashion-mnist and cifar10", required=True)
     parser.add_argument("--only", choices=MODELS, help="measure this model alone")
     flags = parser.parse_args()
     measured = [

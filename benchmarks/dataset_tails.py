@@ -14,9 +14,9 @@ from threading import Barrier
 import numpy as np
 
 import bacc
-from bacc._planning.profiles import PROFILES
 from bacc_common.batch.arrays import Array, relative_error
 from benchmarks import harness
+from benchmarks.tails.cells import LAMBDA
 
 WORKERS, ITEMS = 48, 48 * 44 * 2
 UNIT = 0.4  # seconds, for the median task of a plain shard
@@ -29,8 +29,7 @@ CONTENDERS = {
 
 
 def emulated(x: Array, v: Array) -> Array:
-    size = 0.05 + 0.95 * len(x) * WORKERS / ITEMS
-    time.sleep(UNIT * size * PROFILES["lambda"].slowdown(random.random()))
+    time.sleep(UNIT * LAMBDA.time(len(x) * LAMBDA.items / ITEMS, random.Random()))
     return x @ v
 
 
@@ -51,7 +50,7 @@ def rows_of(name: str, cluster: bacc.LocalCluster, queries: int) -> list[list[st
                     time.sleep(0.15)
                     if not any(worker.busy for worker in client.status().workers):
                         break
-            p50, p99 = np.percentile(times, [50, 99])
+            p50, p99 = (harness.percentile(times, percent) for percent in (50, 99))
             return [title, f"{WORKERS / blocks:.2f}×", f"{p50:.2f}", f"{p99:.2f}"]
 
         rows = [row(name, pauses=True)]

@@ -1,35 +1,27 @@
-"""The flags, statistics, tables and figures that the benchmarks share."""
+"""The flags, timing, statistics, tables and figures that the benchmarks share."""
 
 import argparse
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from bacc_common.batch.result import Result
-from bacc_master.jobs.inputs import Inputs
-from bacc_master.scheduler.costs import CostModel
-from bacc_master.scheduler.presets import policy_for
-from bacc_master.scheduler.simulated import Behaviour, SimulatedCluster
-from bacc_master.scheduler.sources import JobSpec
-from bacc_master.scheduler.tasks import Outcome
+Contender = TypeVar("Contender")
+Measured = TypeVar("Measured")
 
 OUT = Path("build/benchmarks")
 
 
-def parser(description: str | None, *, data: bool = False) -> argparse.ArgumentParser:
+def parser(description: str | None, data: str = "", **how: Any) -> argparse.ArgumentParser:
+    """With `data`, which says what it holds, there is a --data-dir. `how` is for `add_argument`."""
     flags = argparse.ArgumentParser(description=description)
     flags.add_argument("--quick", action="store_true", help="few samples, to check that it runs")
     flags.add_argument("--out", type=Path, default=OUT, help="folder for tables and figures")
     if data:
-        flags.add_argument(
-            "--data-dir",
-            type=Path,
-            required=True,
-            help="holds the folders mnist, fashion-mnist and cifar10",
-        )
+        flags.add_argument("--data-dir", type=Path, help=f"a folder with {data}", **how)
     return flags
 
 
@@ -72,15 +64,20 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
-def race(contenders: dict[str, Callable[[], object]], rounds: int) -> dict[str, list[float]]:
-    """Time the contenders in turn, so that a noisy moment hits them all."""
-    for work in contenders.values():
-        work()
-    times: dict[str, list[float]] = {name: [] for name in contenders}
+def in_turns(
+    contenders: Collection[Contender], rounds: int, measure: Callable[[Contender], Measured]
+) -> dict[Contender, list[Measured]]:
+    """Measure the contenders in turn, so that a noisy moment hits them all."""
+    results: dict[Contender, list[Measured]] = {contender: [] for contender in contenders}
     for _ in range(rounds):
-        for name, work in contenders.items():
-            times[name].append(seconds(work))
-    return times
+        for contender, own in results.items():
+            own.append(measure(contender))
+    return results
+
+
+def percentile(values: ArrayLike, percent: float) -> float:
+    """It is one of the values, so that an infinite one, for a failure, does no harm."""
+    return float(np.percentile(np.asarray(values), percent, method="inverted_cdf"))
 
 
 def milliseconds(times: Sequence[float]) -> str:
@@ -97,8 +94,6 @@ def draw_stragglers(random: np.random.Generator, workers: int, lost: int) -> lis
     return sorted(random.choice(workers, lost, replace=False).tolist())
 
 
-def run_at_once(inputs: Inputs, reply: Callable[[int], Outcome]) -> Result:
-    """Run a job whose shares all end in the same instant. `reply` gets a share number."""
-    cluster = SimulatedCluster(inputs.scheme.workers)
-    policy = policy_for(inputs, JobSpec(CostModel()), cluster.workers)
-    return cluster.complete(cluster.run(policy, Behaviour(lambda task: reply(task.work.share))))
+def poisson_arrivals(rate: float, seconds: float) -> np.ndarray:
+    """The times of about `seconds` of random arrivals, the same in every run."""
+    return np.random.default_rng(0).exponential(1 / rate, int(rate * seconds)).cumsum()

@@ -1,14 +1,10 @@
 """Measure a LeNet's latency and accuracy under each scheme, on 12 workers that share cores."""
 
-import itertools
-import os
 import random
-import signal
 import threading
 import time
-from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +13,7 @@ import torch
 
 import bacc
 from bacc._files.labelled_images import LabelledData
-from benchmarks import harness
+from benchmarks import harness, services
 from benchmarks.classifiers import classifier
 
 BATCH = 256
@@ -40,7 +36,7 @@ class Record:
     points_lost: list[float] = field(default_factory=list)
 
     def percentile(self, percent: float) -> float:
-        return 1e3 * float(np.percentile(self.latencies, percent))
+        return 1e3 * harness.percentile(self.latencies, percent)
 
 
 class Bench:
@@ -72,9 +68,8 @@ class Bench:
                 break
 
     def all_schemes(self, client: bacc.Client, rounds: int) -> dict[str, Record]:
-        records: dict[str, Record] = defaultdict(Record)
-        for _, scheme in itertools.product(range(rounds), SCHEMES):
-            self.burst(client, scheme, records[scheme])
+        records = {scheme: Record() for scheme in SCHEMES}
+        harness.in_turns(SCHEMES, rounds, lambda name: self.burst(client, name, records[name]))
         return records
 
 
@@ -85,9 +80,8 @@ def freezing(pids: tuple[int, ...]) -> Iterator[None]:
 
     def freeze() -> None:
         while not done.wait(HICCUP):
-            os.kill(pid := choose(pids), signal.SIGSTOP)
-            done.wait(HICCUP)
-            os.kill(pid, signal.SIGCONT)
+            with services.frozen(choose(pids)):
+                done.wait(HICCUP)
 
     thread = threading.Thread(target=freeze)
     thread.start()
@@ -99,13 +93,12 @@ def freezing(pids: tuple[int, ...]) -> Iterator[None]:
 
 
 def main() -> None:
-    flags = harness.parser(__doc__, data=True).parse_args()
+    flags = harness.parser(__doc__, "the folder fashion-mnist", required=True).parse_args()
     rounds = 1 if flags.quick else 8
     torch.set_num_threads(1)
     bench = Bench(*classifier("fashion-mnist", flags.data_dir, flags.out))
     scenarios = {}
-    with ExitStack() as stack:
-        healthy, pids = stack.enter_context(bench.cluster({}))
+    with bench.cluster({}) as (healthy, pids):
         scenarios["Healthy"] = bench.all_schemes(healthy, rounds)
         delay = 20 * scenarios["Healthy"]["`berrut`"].percentile(50) / 1e3
         with bench.cluster({3: delay, 7: delay}) as (slowed, _):

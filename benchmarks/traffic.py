@@ -32,10 +32,7 @@ async def offer(address: str, model: str, seconds: float) -> list[str]:
     """Poisson arrivals on a new cluster. The first fifth of the time is not counted."""
     fixed, each, items = MODELS[model]
     capacity, params = WORKERS / (fixed + each * items), {"fixed": fixed, "each": each}
-    gaps = np.random.default_rng(0).exponential(
-        1 / (LOAD * capacity), int(LOAD * capacity * seconds)
-    )
-    starts, began = np.cumsum(gaps), time.monotonic()
+    starts, began = harness.poisson_arrivals(LOAD * capacity, seconds), time.monotonic()
 
     async def request(start: float) -> tuple[float, float, bool]:
         await asyncio.sleep(began + start - time.monotonic())

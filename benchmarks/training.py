@@ -57,7 +57,9 @@ def run(
 
 
 def main() -> None:
-    flags = harness.parser(__doc__, data=True).parse_args()
+    flags = harness.parser(
+        __doc__, f"the folders {', '.join(DATASETS)}", required=True
+    ).parse_args()
     seconds, seeds = (0.2, range(1)) if flags.quick else (8.0, range(2))
     torch.set_num_threads(1)
     sets = {name: load_dataset(name, flags.data_dir / name) for name in DATASETS}

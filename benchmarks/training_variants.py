@@ -72,7 +72,7 @@ def accuracy(folder: Path, variant: Variant, samples: int, steps: int, seed: int
 
 
 def main() -> None:
-    flags = harness.parser(__doc__, data=True).parse_args()
+    flags = harness.parser(__doc__, "the folder fashion-mnist", required=True).parse_args()
     steps, seeds = (20, range(1)) if flags.quick else (2500, range(3))
     folder = flags.data_dir / "fashion-mnist"
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:

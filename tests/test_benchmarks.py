@@ -18,6 +18,11 @@ def quick(name, folder, *more):
     return done.stdout
 
 
+def skip_without_namespaces():
+    if subprocess.run(["sh", "-c", "unshare -rn ip link set lo up"]).returncode:
+        pytest.skip("Ray needs a network namespace")
+
+
 def test_a_pause_is_tried_again_only_if_the_container_was_slow_to_freeze(tmp_path):
     program = tmp_path / "docker"
     program.write_text(
@@ -28,16 +33,6 @@ def test_a_pause_is_tried_again_only_if_the_container_was_slow_to_freeze(tmp_pat
     assert docker("pause", "a", PATH=str(tmp_path), ERROR=slow) == "paused"
     with pytest.raises(RuntimeError, match="No such container"):
         docker("pause", "b", PATH=str(tmp_path), ERROR="No such container")
-
-
-@pytest.mark.slow
-def test_a_short_soak(tmp_path):
-    assert "| Jobs: right | 600 |" in quick("soak", tmp_path)
-
-
-@pytest.mark.slow
-def test_a_short_soak_of_merged_requests(tmp_path):
-    assert "| Requests | 10,000 |" in quick("serving.soak", tmp_path)
 
 
 @pytest.mark.docs
@@ -62,20 +57,14 @@ def test_traffic(tmp_path):
 
 
 @pytest.mark.docs
-def test_a_replayed_trace(tmp_path):
-    rows = [f"{worker},{1 + worker * step % 3}" for worker in range(3) for step in range(30)]
-    (trace := tmp_path / "steps.csv").write_text("\n".join(["worker,batch_time_norm", *rows]))
-    assert "| steps | 5 |" in quick("replay", tmp_path, trace)
+def test_curved_functions(tmp_path):
+    assert "| `parity` |" in quick("curved", tmp_path)
 
 
 @pytest.mark.docs
-def test_errors_of_parity(tmp_path):
-    assert "| 10 of 12 | 66 |" in quick("datasets", tmp_path)
-
-
-@pytest.mark.release
-def test_storage(tmp_path):
-    assert "| Cold start of" in quick("storage", tmp_path, "--release=bf2ec8b")
+def test_overhead(tmp_path):
+    skip_without_namespaces()
+    assert "| 64 MiB |" in quick("overhead", tmp_path)
 
 
 @pytest.mark.models  # whose environment has Faiss
@@ -87,11 +76,5 @@ def test_search(tmp_path):
 @pytest.mark.models
 @pytest.mark.timeout(600)
 def test_batch_rate(tmp_path):
-    if subprocess.run(["sh", "-c", "unshare -rn ip link set lo up"]).returncode:
-        pytest.skip("needs a network namespace")
+    skip_without_namespaces()
     assert "| Ray Data |" in quick("batch.rate", tmp_path)
-
-
-@pytest.mark.release
-def test_batch_scaling(tmp_path):
-    assert "| .csv to .npy |" in quick("batch.scaling", tmp_path)

@@ -1,1 +1,1 @@
-"""Batch jobs: their rate beside that of rivals, and how their cost grows with their length."""
+"""The rate of batch jobs beside that of rivals. See docs/results/performance.md."""

@@ -5,7 +5,6 @@ wordnet-base. It runs in a network namespace of its own, for about 35 minutes on
 """
 
 import multiprocessing
-import statistics
 import tempfile
 import threading
 import time
@@ -17,12 +16,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks import isolation
+from benchmarks import harness, services
 from benchmarks.batch.embedder import download, first_call, holders
 from benchmarks.batch.systems import with_bacc, with_pool, with_ray
-from benchmarks.harness import parser, table
-from benchmarks.sentences import wordnet_sentences
-from benchmarks.services import frozen
+from benchmarks.sentences import WORDNET, wordnet_sentences
 
 OURS, BARE = "`client.map`", "`multiprocessing.Pool`"
 SYSTEMS: dict[str, Callable[..., Any]] = {OURS: with_bacc, BARE: with_pool, "Ray Data": with_ray}
@@ -71,7 +68,7 @@ def _measure(system: str, sentences: list[str], batch: int, trouble: dict[str, f
                 done = len(times) / len(sentences)
                 if done >= trouble.get("freeze", 2):
                     del trouble["freeze"]
-                    freezes.enter_context(frozen(*running.processes(holders(folder)[0])))
+                    freezes.enter_context(services.frozen(*running.processes(holders(folder)[0])))
                 if done >= trouble.get("kill", 2):
                     del trouble["kill"]
                     running.kill(holders(folder)[1])
@@ -83,36 +80,30 @@ def _measure(system: str, sentences: list[str], batch: int, trouble: dict[str, f
 
 
 def main() -> None:
-    flags = parser(__doc__)
-    flags.add_argument("--wordnet", type=Path, default=Path("/usr/share/wordnet"))
-    given = flags.parse_args()
-    if not isolation.is_isolated():
+    flags = harness.parser(__doc__, "WordNet's data files", default=WORDNET).parse_args()
+    if not services.is_isolated():
         download()
-        isolation.restart_isolated()
-    sentences = wordnet_sentences(given.wordnet, 500 if given.quick else 20_000)
-    sizes, rounds = ((125,), 1) if given.quick else ((250, 1000, 2500, 5000), 7)
+        services.isolate()
+    sentences = wordnet_sentences(flags.data_dir, 500 if flags.quick else 20_000)
+    sizes, rounds = ((125,), 1) if flags.quick else ((250, 1000, 2500, 5000), 7)
     batches = {OURS: 0}
     for system in SYSTEMS.keys() - {OURS}:
         batches[system] = max(
-            sizes, key=lambda n: given.quick or measure(system, sentences, n).rate
+            sizes, key=lambda n: flags.quick or measure(system, sentences, n).rate
         )
-    healthy: dict[str, list[Run]] = {system: [] for system in SYSTEMS}
-    for _ in range(rounds):
-        for system, runs in healthy.items():
-            runs.append(measure(system, sentences, batches[system]))
-    medians = {name: statistics.median(run.rate for run in runs) for name, runs in healthy.items()}
+    healthy = harness.in_turns(SYSTEMS, rounds, lambda own: measure(own, sentences, batches[own]))
     rows = []
     for system, runs in healthy.items():
         troubled = [
             measure(system, sentences, batches[system], **trouble)
-            for trouble in ([] if given.quick else TROUBLES.values())
+            for trouble in ([] if flags.quick else TROUBLES.values())
         ]
         for run in (run for run in runs + troubled if run.rate):
             np.testing.assert_allclose(run.vectors, healthy[BARE][0].vectors, atol=1e-5)
         rates = sorted(run.rate for run in runs)
-        rate = f"{medians[system]:.0f} ({rates[0]:.0f} to {rates[-1]:.0f})"
+        rate = f"{np.median(rates):.0f} ({rates[0]:.0f} to {rates[-1]:.0f})"
         rows.append([system, rate, *troubled])
-    table(given.out, "batch-rate", ["System", "Healthy", *TROUBLES][: len(rows[0])], rows)
+    harness.table(flags.out, "batch-rate", ["System", "Healthy", *TROUBLES][: len(rows[0])], rows)
 
 
 if __name__ == "__main__":

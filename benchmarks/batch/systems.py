@@ -14,7 +14,7 @@ import psutil
 
 import bacc
 from benchmarks.batch.embedder import WORKERS, embedder
-from benchmarks.peers import running_ray
+from benchmarks.services import running_ray
 
 
 class Running(NamedTuple):

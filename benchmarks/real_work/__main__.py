@@ -12,18 +12,18 @@ import uvloop
 from benchmarks import harness
 from benchmarks.real_work import corpus, large, report, search, stream
 from benchmarks.real_work.containers import Project
+from benchmarks.sentences import WORDNET
 
 WORKS = {"stream": stream.measure, "large": large.measure, "search": search.measure}
 
 
 def main() -> None:
-    flags = harness.parser(__doc__)
+    flags = harness.parser(__doc__, "WordNet's data files", default=WORDNET)
     flags.add_argument("--work", choices=WORKS, action="append", help="measure only this")
-    flags.add_argument("--wordnet", type=Path, default=Path("/usr/share/wordnet"))
     options = flags.parse_args()
     rounds, seconds, definitions = (1, 1.5, 2000) if options.quick else (2, 10.0, None)
     folder = Path("build/real-work-quick" if options.quick else "build/real-work")
-    data, project = corpus.prepare(folder, options.wordnet, definitions), Project(folder)
+    data, project = corpus.prepare(folder, options.data_dir, definitions), Project(folder)
     gc.disable()  # a collection in the load generator would count as latency
     results = {}
     with project.images():

@@ -12,7 +12,7 @@ from benchmarks.real_work.containers import Container, Project
 from benchmarks.real_work.trial import eventually
 
 HTTP_PORT = 8000
-EMBED = "/app/benchmarks/real_work/model.py:embed"
+EMBED = "embed=benchmarks.serving.functions:minilm"
 
 
 def session() -> aiohttp.ClientSession:

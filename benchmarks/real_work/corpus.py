@@ -2,8 +2,6 @@
 
 import multiprocessing
 import os
-import random
-import re
 import shutil
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -12,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from benchmarks.sentences import wordnet_sentences
+from benchmarks.sentences import wordnet_definitions, wordnet_sentences
 from benchmarks.serving import models
 
 _SENTENCES = 4096
@@ -42,7 +40,7 @@ def prepare(folder: Path, wordnet: Path, definitions: int | None) -> Corpus:
         partial = shutil.copytree(models.download_minilm(), folder / "partial", dirs_exist_ok=True)
         partial.rename(model)
     os.environ[models.MINILM_VARIABLE] = str(model)
-    texts, file = _definitions(wordnet)[:definitions], folder / "index.npy"
+    texts, file = wordnet_definitions(wordnet)[:definitions], folder / "index.npy"
     if not file.exists() or len(np.load(file, mmap_mode="r")) != len(texts):
         print(f"Embedding {len(texts):,} definitions", flush=True)
         vectors = _embed(texts)
@@ -51,14 +49,6 @@ def prepare(folder: Path, wordnet: Path, definitions: int | None) -> Corpus:
         path.chmod(0o755 if path.is_dir() else 0o644)
     sentences = wordnet_sentences(wordnet, _SENTENCES)
     return Corpus(sentences, _embed(sentences), np.load(file))
-
-
-def _definitions(wordnet: Path) -> list[str]:
-    text = "".join(
-        (wordnet / f"data.{kind}").read_text() for kind in ("adj", "adv", "noun", "verb")
-    )
-    found = sorted({match.strip("; ") for match in re.findall(r' \| ([^"\n]+)', text)})
-    return random.Random(0).sample(found, len(found))
 
 
 def _embed(texts: list[str]) -> np.ndarray:

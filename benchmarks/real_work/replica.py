@@ -5,24 +5,20 @@ import itertools
 import sys
 from typing import Any
 
-import mosec
 import numpy as np
-import orjson
 
 from benchmarks.serving import models
+from benchmarks.serving.mosec_server import JsonWorker, serve
 
 PORT = 8000
 
 
-class Embed(mosec.Worker):
+class Embed(JsonWorker):
     """Answers a JSON list of texts with their vectors. Requests that wait share a call."""
 
     def __init__(self) -> None:
         super().__init__()
         self._model = models.warmed_up("minilm")
-
-    def deserialize(self, data: bytes) -> list[str]:
-        return orjson.loads(data)
 
     def forward(self, data: list[list[str]]) -> list[np.ndarray]:
         texts, step = [*itertools.chain(*data)], models.MAX_BATCH
@@ -31,23 +27,14 @@ class Embed(mosec.Worker):
             np.concatenate(vectors), np.cumsum([len(own) for own in data[:-1]], dtype=int)
         )
 
-    def serialize(self, data: np.ndarray) -> bytes:
-        return orjson.dumps(data, option=orjson.OPT_SERIALIZE_NUMPY)
 
-
-class Search(mosec.Worker):
+class Search(JsonWorker):
     """Answers with the best rows of one shard. It loads a shard when first asked for it."""
-
-    def deserialize(self, data: bytes) -> dict[str, Any]:
-        return orjson.loads(data)
 
     def forward(self, data: dict[str, Any]) -> dict[str, np.ndarray]:
         start, stop = data["rows"]
         scores, rows = _shard(start, stop).search(np.float32(data["queries"]), data["k"])
         return {"scores": scores, "rows": rows + start}
-
-    def serialize(self, data: dict[str, np.ndarray]) -> bytes:
-        return orjson.dumps(data, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
 @functools.cache
@@ -62,11 +49,8 @@ def _shard(start: int, stop: int) -> Any:
 
 def main() -> None:
     worker, batch = {"embed": (Embed, models.MAX_BATCH), "search": (Search, 1)}[sys.argv[1]]
-    # Mosec reads its command line. Only --wait, not append_worker, takes a wait of zero.
     sys.argv[1:] = [f"--port={PORT}", "--wait=0", "--timeout=30000", "--log-level=error"]
-    server = mosec.Server()
-    server.append_worker(worker, max_batch_size=batch, timeout=30)
-    server.run()
+    serve(worker, 1, batch)
 
 
 if __name__ == "__main__":

@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import aiohttp
-import numpy as np
 
 import bacc
+from benchmarks import harness
 from benchmarks.real_work.containers import Container, docker
 
 TROUBLES = HEALTHY, THROTTLED, PAUSED, KILLED = "Healthy", "Throttled", "Paused", "Killed"
@@ -38,7 +38,7 @@ class Samples:
     answered: list[float] = field(default_factory=list)
 
     def percentile(self, percent: float) -> float:
-        return float(np.percentile(self.seconds, percent, method="inverted_cdf"))
+        return harness.percentile(self.seconds, percent)
 
 
 @dataclass

@@ -1,1 +1,1 @@
-"""bacc as a model server, beside Mosec, LitServe and Ray Serve. See docs/results/serving.md."""
+"""bacc as a model server, beside Mosec. See docs/results/serving.md."""

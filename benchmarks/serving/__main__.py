@@ -1,78 +1,47 @@
-"""Measure bacc as a model server beside Mosec, LitServe and Ray Serve, under load from wrk.
+"""Measure bacc as a model server beside Mosec, under load from wrk.
 
-    pip install -r benchmarks/serving/requirements.txt
-    python -m benchmarks.serving --traces DIR
-
-It downloads MiniLM, and then starts again in a network namespace with only a loopback interface.
+It needs the program wrk and the environment of `make .venv-benchmark/ready`.
 """
 
-import argparse
 import os
 import resource
 import shutil
 import signal
 import sys
 from contextlib import ExitStack
-from pathlib import Path
+from functools import partial
 
-from benchmarks import harness, isolation
-from benchmarks.serving import bursts, minilm, models, rate, stalls
-from benchmarks.serving.lineup import NAMES, Lineup
-from benchmarks.serving.servers.settings import Settings
-from benchmarks.serving.tuning import Tuning
+from benchmarks import harness
+from benchmarks.serving import models, tables
+from benchmarks.serving.servers import Servers
 
-_PARTS = "rate", "stalls", "bursts", "minilm"
-_WORKERS = 4
-
-
-def read_flags() -> argparse.Namespace:
-    parser = harness.parser(__doc__)
-    parser.add_argument("--only", nargs="+", choices=_PARTS, help="parts to run; by default all")
-    parser.add_argument("--servers", nargs="+", choices=NAMES, default=list(NAMES))
-    parser.add_argument("--traces", type=Path, help=f"holds {bursts.TRACE}, for the part bursts")
-    flags = parser.parse_args()
-    if flags.traces is None and "bursts" in (flags.only or ()):
-        parser.error(f"the part bursts needs --traces, a folder with {bursts.TRACE}")
-    if flags.traces and not (flags.traces / bursts.TRACE).is_file():
-        parser.error(f"there is no {bursts.TRACE} in {flags.traces}")
-    flags.only = set(flags.only or _PARTS)
-    if missing := sorted(name for name in ("wrk", "unshare", "ip") if not shutil.which(name)):
-        parser.error(f"install these programs first: {', '.join(missing)}")
-    return flags
-
-
-def on_emulated_accelerators(flags: argparse.Namespace, names: list[str]) -> None:
-    with ExitStack() as stack:
-        lineup = Lineup(stack, names, Settings("emulated", processes=_WORKERS), quick=flags.quick)
-        tuning = Tuning(lineup)
-        if "rate" in flags.only:
-            rate.measure(tuning, flags.out, quick=flags.quick)
-        if "stalls" in flags.only:
-            stalls.measure(tuning, flags.out, quick=flags.quick)
-        if "bursts" in flags.only and flags.traces:
-            bursts.measure(
-                lineup, _WORKERS, flags.traces / bursts.TRACE, flags.out, quick=flags.quick
-            )
-        elif "bursts" in flags.only:
-            print("The part bursts is left out, as it needs --traces", flush=True)
+_TRACE = "azure-code.csv"  # of Microsoft Azure's LLM inference traces of 2023 (CC BY 4.0)
+_MODELS = {"rate": "emulated", "stalls": "emulated", "bursts": "emulated", "minilm": "minilm"}
+"""For each table, the model that is served."""
 
 
 def main() -> None:
-    flags = read_flags()
+    parser = harness.parser(__doc__, f"{_TRACE}, for the table bursts")
+    parser.add_argument("--only", nargs="+", choices=_MODELS, default=_MODELS, help="these tables")
+    flags = parser.parse_args()
+    makers = {"rate": tables.rate, "stalls": tables.stalls, "minilm": tables.minilm}
+    if "bursts" in flags.only:
+        if not (flags.data_dir and (flags.data_dir / _TRACE).is_file()):
+            parser.error(f"give a --data-dir with {_TRACE}, or leave out bursts with --only")
+        makers["bursts"] = partial(tables.bursts, trace=flags.data_dir / _TRACE)
+    if not shutil.which("wrk"):
+        parser.error("install the program wrk first")
     if "minilm" in flags.only and models.MINILM_VARIABLE not in os.environ:
         os.environ[models.MINILM_VARIABLE] = str(models.download_minilm())
-    if not isolation.is_isolated():
-        isolation.restart_isolated()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the servers are ended too
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    names = [name for key, name in NAMES.items() if key in flags.servers]
-    if flags.only & {"rate", "stalls", "bursts"}:
-        on_emulated_accelerators(flags, names)
-    if "minilm" in flags.only:
+    for model in dict.fromkeys(_MODELS[name] for name in flags.only):
         with ExitStack() as stack:
-            lineup = Lineup(stack, names, Settings("minilm", processes=2), quick=flags.quick)
-            minilm.measure(lineup, flags.out, quick=flags.quick)
+            servers = Servers(stack, model, flags.quick)
+            for name in (name for name in flags.only if _MODELS[name] == model):
+                header, *rows = makers[name](servers, flags.quick)
+                harness.table(flags.out, f"serving-{name}", header, rows)
 
 
 if __name__ == "__main__":

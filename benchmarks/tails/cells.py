@@ -7,9 +7,6 @@ import itertools
 import random
 from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 from bacc._planning.profiles import PROFILES
 
 CPU, ACCELERATOR = 0.05, 0.9
@@ -35,7 +32,7 @@ class Cell(NamedTuple):
     def items(self) -> int:
         return 22 * self.workers
 
-    def time(self, items: int, draw: random.Random) -> float:
+    def time(self, items: float, draw: random.Random) -> float:
         """Stalls strike in proportion to time, so they favour neither small tasks nor large."""
         usual = self.fixed + (1 - self.fixed) * items * self.workers / self.items
         profile = PROFILES["lambda" if self.trouble == "lambda" else "healthy"]
@@ -74,12 +71,6 @@ class Cell(NamedTuple):
 
     def usual(self, blocks: int) -> float:
         return self.fixed + (1 - self.fixed) * self.workers / blocks
-
-
-def percentiles(latencies: ArrayLike) -> tuple[float, float]:
-    """p50 and p99. Each is one of the latencies, so that an infinite one does no harm."""
-    p50, p99 = np.percentile(np.asarray(latencies), [50, 99], method="inverted_cdf")
-    return float(p50), float(p99)
 
 
 SIMULATED = [

@@ -1,21 +1,19 @@
 """Run a cell on real processes that each emulate a machine: bacc's workers, or Ray actors."""
 
-import json
 import math
 import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import bacc
 from bacc_common.batch.arrays import Array
-from benchmarks.peers import running_ray
-from benchmarks.tails import report
-from benchmarks.tails.cells import GIVE_UP, WARM_UP, Cell, Settings, percentiles
+from benchmarks import harness
+from benchmarks.services import running_ray
+from benchmarks.tails.cells import GIVE_UP, WARM_UP, Settings
 from benchmarks.tails.machine import Machine
 from benchmarks.tails.simulated import new_queue
 
@@ -25,15 +23,24 @@ Compute = Callable[[Array, Settings], Array]
 class Run(NamedTuple):
     """Some jobs of one contender, one after another."""
 
-    cell: Cell
     name: str
     settings: Settings
     jobs: int
 
 
-def measure(run: Run, compute: Compute, machine: Machine, images: Array) -> dict[str, list[float]]:
-    """For each job, its latency in seconds and the part of its answers that changed."""
-    cell, latencies, changed = run.cell, [], []
+class Jobs(NamedTuple):
+    """For each job of a run, its latency in seconds and the part of its answers that changed."""
+
+    latencies: Array
+    changed: Array
+
+
+Measured = dict[tuple[str, float | None], Jobs]
+"""Runs by their contender and deadline."""
+
+
+def measure(run: Run, compute: Compute, machine: Machine, images: Array) -> Jobs:
+    cell, latencies, changed = machine.cell, [], []
     batches = images[: len(images) // cell.items * cell.items].reshape(-1, cell.items, 1, 28, 28)
     truths = [machine.scores(batch).argmax(axis=1) for batch in batches]
     # Only auto learns, but the others too must first find their slow workers and open streams.
@@ -47,7 +54,7 @@ def measure(run: Run, compute: Compute, machine: Machine, images: Array) -> dict
         latencies.append(time.monotonic() - began)
         wrong = np.isnan(scores[:, 0]) | (scores.argmax(axis=1) != truths[number % len(batches)])
         changed.append(float(wrong.mean()))
-    return {"latencies": latencies[warm_up:], "changed": changed[warm_up:]}
+    return Jobs(np.array(latencies[warm_up:]), np.array(changed[warm_up:]))
 
 
 @contextmanager
@@ -113,22 +120,13 @@ def ray_actors(machine: Machine) -> Iterator[Compute]:
         yield compute
 
 
-def run_on_one_cluster(
-    runs: list[Run], machine: Machine, images: Array, folder: Path, ready: Any
-) -> None:
-    start = ray_actors if runs[0].name == "queue" else our_cluster
+def run_on_one_cluster(machine: Machine, images: Array, ready: Any, runs: list[Run]) -> Measured:
+    """Start a cluster, wait at the barrier `ready` for those beside it, and measure the runs."""
+    start, measured = ray_actors if runs[0].name == "queue" else our_cluster, Measured()
     with start(machine) as compute:
         ready.wait(900)
         for run in runs:
-            file = report.file_of(
-                folder, "emulated", run.cell, run.name, run.settings.get("deadline")
-            )
-            if not file.exists():
-                measured = measure(run, compute, machine, images)
-                file.write_text(json.dumps({"settings": run.settings, **measured}))
-                print(
-                    run,
-                    percentiles(measured["latencies"]),
-                    np.mean(measured["changed"]),
-                    flush=True,
-                )
+            jobs = measure(run, compute, machine, images)
+            measured[run.name, run.settings.get("deadline")] = jobs
+            print(run, harness.percentile(jobs.latencies, 99), jobs.changed.mean(), flush=True)
+    return measured

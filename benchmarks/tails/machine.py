@@ -5,6 +5,7 @@ import time
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -39,6 +40,22 @@ class Machine:
         if all(scores is not None for scores in found):
             return np.stack(found)
         return lenet(images, self.weights)
+
+
+def trained_machine(cell: Cell, data_dir: Path, out: Path) -> tuple[Machine, Array]:
+    """Return a machine for Fashion-MNIST, and four jobs' worth of images, whose scores it knows."""
+    import torch  # here, as the workers import this module
+
+    from benchmarks.classifiers import classifier
+
+    model, data = classifier("fashion-mnist", data_dir, out)
+    images = np.ascontiguousarray(data.test_x[: 4 * cell.items], np.float32)
+    weights = {name: tensor.numpy() for name, tensor in model.state_dict().items()}
+    scores = model(torch.from_numpy(images)).detach().numpy()
+    np.testing.assert_allclose(lenet(images[:32], weights), scores[:32], atol=1e-3)
+    known = {zlib.crc32(image.data): score for image, score in zip(images, scores, strict=True)}
+    assert len(known) == len(images)
+    return Machine(cell, weights, known), images
 
 
 def lenet(images: Array, weights: Mapping[str, Array]) -> Array:

@@ -1,14 +1,13 @@
-"""Make the tables and the figure of tail latency from the measurements saved in a folder."""
+"""Make the tables and the figure of tail latency."""
 
-import json
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from benchmarks import harness
-from benchmarks.tails.cells import DEADLINE, LAMBDA, Cell, percentiles
+from benchmarks.tails.cells import DEADLINE, Cell
+from benchmarks.tails.emulated import Measured
 
 TITLES = {
     "auto": "`auto`",
@@ -28,69 +27,48 @@ _APPROXIMATE = {
 }
 
 
-def file_of(folder: Path, kind: str, cell: Cell, name: str, deadline: float | None = None) -> Path:
-    return folder / f"{'-'.join(map(str, (kind, *cell, name, deadline)))}.json"
-
-
-def load(folder: Path, kind: str, cell: Cell, name: str, deadline: float | None = None) -> Any:
-    return json.loads(file_of(folder, kind, cell, name, deadline).read_text())
-
-
-def simulated(folder: Path, out: Path, cells: list[Cell]) -> None:
+def simulated(out: Path, tails: dict[Cell, list[float]]) -> None:
+    """`tails` has the p99 of each exact contender in each cell."""
     rows = []
-    for cell in cells:
-        tails = (percentiles(load(folder, "simulated", cell, n)["latencies"])[1] for n in EXACT)
+    for cell, own in tails.items():
         traffic = "70% load" if cell.loaded else "One client"
-        rows.append([traffic, f"{cell.fixed:.0%}", cell.trouble.capitalize(), *map(_time, tails)])
+        rows.append([traffic, f"{cell.fixed:.0%}", cell.trouble.capitalize(), *map(_time, own)])
     header = ["Load", "Fixed cost", "Condition", *(TITLES[name] for name in EXACT)]
     harness.table(out, "tails-simulated", header, rows)
 
 
-def emulated(folder: Path, out: Path) -> None:
-    rows = []
-    for name, title in (TITLES | {"queue": "Work queue on Ray"}).items():
-        real, model = (
-            percentiles(load(folder, kind, LAMBDA, name)["latencies"])
-            for kind in ("emulated", "simulated")
-        )
-        rows.append([title, *map(_time, (*real, model[1]))])
+def emulated(out: Path, measured: Measured, simulated_tails: dict[str, float]) -> None:
+    titles, rows = TITLES | {"queue": "Work queue on Ray"}, []
+    for name, title in titles.items():
+        real = (harness.percentile(measured[name, None].latencies, percent) for percent in (50, 99))
+        rows.append([title, *map(_time, (*real, simulated_tails[name]))])
     header = ["Contender", "p50, s", "p99, s", "Simulated p99, s"]
     harness.table(out, "tails-emulated", header, rows)
 
+    titles["auto"] = "`auto` without one"
+    runs = {"`auto` with the deadline": measured["auto", DEADLINE]}
+    runs |= {titles[name]: measured[name, None] for name in EXACT}
     rows = [
-        _at_deadline("`auto` with the deadline", load(folder, "emulated", LAMBDA, "auto", DEADLINE))
+        [title, f"{np.mean(jobs.latencies <= DEADLINE):.1%}", f"{jobs.changed.mean():.2%}"]
+        for title, jobs in runs.items()
     ]
-    for name in EXACT:
-        title = {"auto": "`auto` without one", "queue": "Work queue on Ray"}.get(name, TITLES[name])
-        rows.append(_at_deadline(title, load(folder, "emulated", LAMBDA, name)))
     harness.table(out, "tails-deadline", ["Contender", "Jobs in time", "Answers changed"], rows)
-    _draw(folder, out)
+    _draw(out, measured)
 
 
-def _at_deadline(title: str, run: Any) -> list[str]:
-    in_time = np.mean(np.array(run["latencies"]) <= DEADLINE)
-    return [title, f"{in_time:.1%}", f"{np.mean(run['changed']):.2%}"]
-
-
-def _draw(folder: Path, out: Path) -> None:
+def _draw(out: Path, measured: Measured) -> None:
     canvas, (exact, approximate) = harness.figure(1, 2, (10, 4.4), sharex=True)
     deadlines = np.linspace(1, 2.6, 161)
     styles = {"auto": {"color": "C3", "linewidth": 2.5, "zorder": 3}}
     labels = {"auto": "auto, no deadline", "plain": "plain split", "queue": "Ray work queue"}
     for name, colour in zip(EXACT, ("C3", "C7", "C4", "C5", "C9"), strict=True):
-        times = np.array(load(folder, "emulated", LAMBDA, name)["latencies"])
-        late = [100 * np.mean(times > deadline) for deadline in deadlines]
+        late = [100 * np.mean(measured[name, None].latencies > limit) for limit in deadlines]
         exact.plot(
             deadlines, late, label=labels.get(name, name), **styles.get(name, {"color": colour})
         )
     for name, label in _APPROXIMATE.items():
-        files = folder.glob(
-            file_of(folder, "emulated", LAMBDA, name, 1).name.replace("-1.", "-1.*.")
-        )
-        runs = sorted(
-            (json.loads(f.read_text()) for f in files), key=lambda r: r["settings"]["deadline"]
-        )
-        points = [(np.percentile(r["latencies"], 90), 100 * np.mean(r["changed"])) for r in runs]
+        runs = [measured[key] for key in sorted(k for k in measured if k[0] == name and k[1])]
+        points = [(harness.percentile(r.latencies, 90), 100 * r.changed.mean()) for r in runs]
         approximate.plot(
             *zip(*points, strict=True), "o-", label=label, clip_on=False, **styles.get(name, {})
         )

@@ -7,21 +7,20 @@ import subprocess
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from tempfile import NamedTemporaryFile
+from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.serving.endpoints import Endpoint
+from benchmarks.serving.servers import Endpoint
 
-_SCRIPTS = Path(__file__).parent
-_OPEN_LOOP_CONNECTIONS = 1024
+_SCRIPTS = Path(__file__).parent / "lua"
+_TEXT_CONNECTIONS, _OPEN_LOOP_CONNECTIONS = 128, 1024
 _CONNECTING_SECONDS = 0.5
 
 
-@dataclass(frozen=True)
-class Run:
+class _Run(NamedTuple):
     """The answers that came in the measured part of a run."""
 
     rate: float
@@ -30,26 +29,22 @@ class Run:
     """Of the 2xx answers, in seconds."""
     items: np.ndarray
     """For each of those, the index of its number or text."""
-    failures: int
-    """Refusals, errors, wrong numbers and broken connections."""
 
 
-def send_numbers(endpoint: Endpoint, connections: int, seconds: float) -> Run:
-    """Keep each connection busy with numbers for the emulated accelerators."""
+def numbers_rate(endpoint: Endpoint, connections: int, seconds: float) -> float:
+    """Answers a second, with each connection kept busy with numbers for the emulated model."""
     arguments = endpoint.answer_pattern, 1
     warm_up = 0.25 + connections / 1024  # a slow server takes that long to answer them all once
     with endpoint.turn():
         start = time.time() + warm_up
-        return _run(endpoint, "numbers.lua", arguments, 1, connections, start, seconds)
+        return _run(endpoint, "numbers.lua", arguments, 1, connections, start, seconds).rate
 
 
-def send_texts(
-    endpoint: Endpoint, texts: Sequence[str], connections: int, warm_up: float, seconds: float
-) -> Run:
-    """Keep each connection busy with texts, starting each at another place in the list."""
+def texts_rate(endpoint: Endpoint, texts: Sequence[str], warm_up: float, seconds: float) -> float:
+    """Answers a second, with each connection kept busy with texts from another place in a list."""
     with _file_of(map(json.dumps, texts)) as path, endpoint.turn():
-        start, arguments = time.time() + warm_up, (path, connections)
-        return _run(endpoint, "texts.lua", arguments, connections, connections, start, seconds)
+        start, count = time.time() + warm_up, _TEXT_CONNECTIONS
+        return _run(endpoint, "texts.lua", (path, count), count, count, start, seconds).rate
 
 
 def replay(
@@ -81,7 +76,7 @@ def _run(
     connections: int,
     start: float,
     seconds: float,
-) -> Run:
+) -> _Run:
     """Run wrk from now on, and keep the answers of the `seconds` after the time `start`."""
     command = ["wrk", f"--threads={threads}", f"--connections={connections}", "--timeout=30s"]
     command += [f"--duration={int(seconds) + 10}s", f"--script={_SCRIPTS / script}", endpoint.url]
@@ -97,9 +92,10 @@ def _run(
     times, latencies, items = np.reshape(entries, (-1, 3)).T
     measured = (start <= times) & (times < start + seconds)
     good = measured & (latencies >= 0)
-    failures = int(broken + measured.sum() - good.sum())
+    if failures := int(broken + measured.sum() - good.sum()):  # which the rate leaves out
+        print(f"{endpoint.name}, {endpoint.setting}: {failures:,} refused or failed", flush=True)
     rate = _rate(np.sort(times[good]) - start, seconds)
-    return Run(rate, latencies[good], items[good].astype(int) - 1, failures)
+    return _Run(rate, latencies[good], items[good].astype(int) - 1)
 
 
 def _rate(times: np.ndarray, seconds: float) -> float:

@@ -1,1 +1,0 @@
-"""The load generator: wrk, with its Lua scripts."""

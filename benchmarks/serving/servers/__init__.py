@@ -1,1 +1,0 @@
-"""What runs in each server's own processes. A peer's module is a program."""
