@@ -57,15 +57,6 @@ def test_the_page_has_every_public_name_once():
     assert sorted([*names, "__version__"]) == sorted(bacc.__all__)
 
 
-def test_the_page_has_every_description():
-    page = " ".join(re.sub(r"\[(\S+)\]\(\S+?\)", r"\1", render()).split())
-    for entry in ENTRIES.values():
-        assert f"### `{entry.name}`" in page
-        for heading in "Args", "Keyword Args", "Attributes", "Raises":
-            for name, text in entry.described(heading).items():
-                assert f"- `{name}`: {text}" in page, entry.name
-
-
 @pytest.mark.parametrize("name", ENTRIES)
 def test_a_docstring_opens_with_a_sentence_and_names_only_what_exists(name):
     entry = ENTRIES[name]

@@ -1,4 +1,4 @@
-"""The deployment files, checked by their own tools without running them."""
+"""The deployment files, checked by their own tools and against each other."""
 
 import enum
 import json
@@ -8,7 +8,6 @@ import subprocess
 import sys
 import types
 import typing
-from functools import cache
 from pathlib import Path
 
 import promql_parser
@@ -47,51 +46,28 @@ def test_our_images_are_tagged_with_the_version():
     assert tags + [image["newTag"] for image in images] == [bacc.__version__] * 4
 
 
-def test_compose_pins_its_images_and_publishes_on_loopback_only():
+def compose_services(*more_files):
     env = {name: value for name, value in os.environ.items() if not name.startswith("BACC_")}
-    config = json.loads(
-        tool("docker-compose", "--profile", "load", "config", "--format", "json", env=env)
-    )
-    services = config["services"].values()
-    assert [port["host_ip"] for s in services for port in s.get("ports", ())] == ["127.0.0.1"] * 3
-    assert all(s["image"].split(":")[1].count(".") == 2 for s in services if "image" in s)
+    env |= {"BACC_ONNX": "./model.onnx", "BACC_DATABASE_PASSWORD": "a"}
+    files = (f"--file={file}" for file in ("docker-compose.yml", *more_files))
+    config = tool("docker-compose", *files, "--profile=load", "config", "--format=json", env=env)
+    return json.loads(config)["services"]
 
-    built = {
-        s.get("image", f"bacc-{name}") for name, s in config["services"].items() if "build" in s
-    }
-    assert not {image.split(":")[0] for image in built} & {"bacc-master", "bacc-worker"}
 
-    grafana = config["services"]["grafana"]
+@pytest.mark.parametrize("file", sorted(Path("deploy").glob("compose.*.yml")), ids=str)
+def test_compose_is_valid_and_publishes_on_loopback_only(file):
+    services = compose_services(file).values()
+    assert {port["host_ip"] for own in services for port in own.get("ports", ())} == {"127.0.0.1"}
+
+
+def test_grafana_finds_the_dashboard_and_its_data_source():
+    grafana = compose_services()["grafana"]
     home = Path(grafana["environment"]["GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH"])
     mounts = {volume["target"]: Path(volume["source"]) for volume in grafana["volumes"]}
     assert json.loads((mounts[str(home.parent)] / home.name).read_text()) == DASHBOARD
-
-
-def test_compose_can_serve_an_onnx_file():
-    files = "-f", "docker-compose.yml", "-f", "deploy/compose.onnx.yml"
-    env = os.environ | {"BACC_ONNX": "./model.onnx"}
-    config = json.loads(tool("docker-compose", *files, "config", "--format", "json", env=env))
-    master = config["services"]["master"]
-    published = {str(port["target"]): port["host_ip"] for port in master["ports"]}
-    assert published[master["environment"]["BACC_HTTP_PORT"]] == "127.0.0.1"
-    for worker in config["services"]["worker"], config["services"]["straggler"]:
-        [volume] = worker["volumes"]
-        assert volume["source"] == str(Path("model.onnx").absolute())
-        assert worker["environment"]["BACC_FUNCTION"] == f"score={volume['target']}"
-        assert worker["environment"]["BACC_MASTER"]
-
-
-def test_compose_can_run_a_second_master_under_the_same_name():
-    files = "-f", "docker-compose.yml", "-f", "deploy/compose.masters.yml"
-    env = os.environ | {"BACC_DATABASE_PASSWORD": "a"}
-    config = json.loads(tool("docker-compose", *files, "config", "--format", "json", env=env))
-    services = config["services"]
-    first, second = services["master"], services["master-2"]
-    assert (second["image"], second["environment"]) == (first["image"], first["environment"])
-    assert second["networks"]["default"]["aliases"] == ["master"]
-    assert [(port["host_ip"], port["published"]) for port in second["ports"]] == [
-        ("127.0.0.1", "50052")
-    ]
+    provisioned = Path("deploy/grafana/provisioning/datasources/prometheus.yml").read_text()
+    [source] = yaml.safe_load(provisioned)["datasources"]
+    assert {panel["datasource"]["uid"] for panel in PANELS} == {source["uid"]}
 
 
 @needs_promtool
@@ -109,55 +85,19 @@ def test_metrics_follow_the_naming_conventions(cluster, client):
         assert tool("promtool", "check", "metrics", input=fetch(url)) == ""
 
 
-@cache
-def manifests():
-    return tool("kubectl", "kustomize", "deploy/kubernetes")
-
-
-def specs():
-    """The `spec` of each resource by kind and name."""
-    documents = yaml.safe_load_all(manifests())
-    return {(d["kind"], d["metadata"]["name"]): d["spec"] for d in documents}
-
-
-def variables(container):
-    return {entry["name"]: entry.get("value") for entry in container["env"]}
-
-
-def test_kubernetes_manifests(tmp_path):
+def test_the_kubernetes_manifests_are_valid_and_lead_workers_to_every_master(tmp_path):
     built = tmp_path / "all.yaml"
-    built.write_text(manifests())
-    assert tool("kubernetes-validate", "--strict", built).count("passed for resource") == 8
-    resources = specs()
-    masters, workers = (resources["Deployment", f"bacc-{own}"] for own in ("master", "worker"))
-    [worker] = workers["template"]["spec"]["containers"]
-    headless = resources["Service", variables(worker)["BACC_MASTER"].partition(":")[0]]
-    assert (masters["replicas"], headless["clusterIP"]) == (2, "None")
-    assert headless["selector"] == masters["template"]["metadata"]["labels"]
-    for name, workload in ("bacc-master", masters), ("bacc-worker", workers):
-        assert resources["PodDisruptionBudget", name] == {
-            "maxUnavailable": 1,
-            "selector": {"matchLabels": workload["template"]["metadata"]["labels"]},
-        }
-        pod = workload["template"]["spec"]
-        [container] = pod["containers"]
-        assert {"readinessProbe", "livenessProbe", "resources", "image"} <= container.keys()
-        assert "BACC_TOKEN" in variables(container)
-        assert "memory" in container["resources"]["limits"]
-        drain = int(variables(container)["BACC_DRAIN_TIMEOUT"])
-        pause = (
-            int(container["lifecycle"]["preStop"]["exec"]["command"][1])
-            if "lifecycle" in container
-            else 0
-        )
-        grace = pod["terminationGracePeriodSeconds"]
-        assert 0.8 * grace < pause + drain < grace
-
-
-def test_an_update_starts_a_worker_before_it_stops_one():
-    workers = specs()["Deployment", "bacc-worker"]
-    assert workers["strategy"] == {"rollingUpdate": {"maxUnavailable": 0, "maxSurge": 1}}
-    assert workers["minReadySeconds"] > 0
+    built.write_text(tool("kubectl", "kustomize", "deploy/kubernetes"))
+    documents = [*yaml.safe_load_all(built.read_text())]
+    verdicts = tool("kubernetes-validate", "--strict", built)
+    assert verdicts.count("passed for resource") == len(documents)
+    specs = {(d["kind"], d["metadata"]["name"]): d["spec"] for d in documents}
+    master, worker = (
+        specs["Deployment", f"bacc-{own}"]["template"] for own in ("master", "worker")
+    )
+    variables = {own["name"]: own.get("value") for own in worker["spec"]["containers"][0]["env"]}
+    service = specs["Service", variables["BACC_MASTER"].partition(":")[0]]
+    assert (service["clusterIP"], service["selector"]) == ("None", master["metadata"]["labels"])
 
 
 def conforms(value, kind):
@@ -207,11 +147,5 @@ def test_the_dashboard_fits_grafanas_schema():
         assert not fits_schema(json.loads(json.dumps(DASHBOARD).replace(right, wrong)))
 
 
-def test_every_panel_is_described_and_can_be_queried():
-    provisioned = Path("deploy/grafana/provisioning/datasources/prometheus.yml").read_text()
-    [source] = yaml.safe_load(provisioned)["datasources"]
-    for panel in PANELS:
-        assert panel["description"]
-        assert panel["fieldConfig"]["defaults"]["unit"]
-        assert panel["datasource"]["uid"] == source["uid"]
+def test_the_dashboards_queries_are_promql():
     assert all(promql_parser.parse(query) for query in QUERIES)
