@@ -22,7 +22,7 @@ from bacc_master.jobs.inputs import Inputs
 from bacc_master.scheduler.costs import CostModel
 from bacc_master.scheduler.presets import policy_for
 from bacc_master.scheduler.simulated import Behaviour, SimulatedCluster
-from bacc_master.scheduler.sources import JobSpec
+from bacc_master.scheduler.spec import JobSpec
 from benchmarks import harness, services
 
 WORKERS = 12

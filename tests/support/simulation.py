@@ -1,5 +1,6 @@
 """Jobs on a simulated cluster."""
 
+import math
 from collections import namedtuple
 
 import numpy as np
@@ -17,6 +18,22 @@ Ended = namedtuple("Ended", "result seconds tasks")
 """`result` may be an error. `tasks` has the worker, the size and the start of each."""
 
 
+class Cluster(SimulatedCluster):
+    """Like a real worker, one of these ends an abandoned call that hangs, after some `grace`."""
+
+    grace = math.inf
+
+    def _cancel(self, task):
+        worker, _ = self._wanted[task]
+        super()._cancel(task)
+        if task.executing:
+            self.at(self.now() + self.grace, lambda: self._end(worker, task))
+
+    def _end(self, worker, task):
+        if task in self._computing[worker]:
+            super()._end(worker, task)
+
+
 class Simulation:
     """A task takes `seconds(worker, batch)`. Tests may change that and `f` between jobs."""
 
@@ -24,7 +41,7 @@ class Simulation:
         self.seconds, self.f, self.filling = seconds, f, filling
         self.broken = {}
         """By worker number, the error that every call raises."""
-        self.cluster, self.models = SimulatedCluster(workers, **more), CostModels()
+        self.cluster, self.models = Cluster(workers, **more), CostModels()
 
     def job(self, x, **options):
         return self.jobs([0], x, **options)[0]

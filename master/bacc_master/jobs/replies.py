@@ -39,8 +39,8 @@ class Work:
         return ranges.size(self.rows)
 
     @property
-    def answers_for_failure(self) -> bool:
-        """Whether a failure of the function on this work counts against its rows."""
+    def is_evidence(self) -> bool:
+        """Whether a try of this work that fails or hangs counts against its rows."""
         return not self.audit
 
 

@@ -255,7 +255,7 @@ class MergeQueue(TaskSource):
 
     def _failed(self, task: Task, now: float) -> None:
         call = _call(task)
-        if not (task.was_lost or call.answers_for_failure):
+        if not (task.was_lost or call.is_evidence):
             # Each crash costs a process, so it is cheaper to try all requests singly.
             self._split(call, len(call.requests) if task.crashed else 2, "failed")
         elif call in self._calls:

@@ -63,8 +63,8 @@ class MergedCall(Work):
         return sum(request.rows for request in self.requests)
 
     @property
-    def answers_for_failure(self) -> bool:
-        """Whether a failure counts against the call. Of several requests, any may be at fault."""
+    def is_evidence(self) -> bool:
+        """Whether the call has one request. Of several, any may be at fault, so it is split."""
         return len(self.requests) == 1
 
     @property

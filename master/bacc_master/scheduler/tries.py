@@ -103,7 +103,7 @@ class Tries:
             self.unreachable[task.worker] = now + RECONNECT if error else math.inf
             if not isinstance(error, NotHeldError):  # which a dataset's edit has caused
                 worker.strikes[self._spec.function] += 1
-        elif task.work.answers_for_failure and not self._needs_second_try(task):
+        elif task.work.is_evidence and not self._needs_second_try(task):
             self.failures.append(Failure(task, worker, task.work.rows))
             self._ended += [task] * task.crashed
 
@@ -253,7 +253,7 @@ class Tries:
                 and not ranges.minus(task.work.rows, _rows(same))
             ):
                 self.drop([task], is_hung=True)
-            elif task.worker in self.workers and not task.work.audit:
+            elif task.worker in self.workers and task.work.is_evidence:
                 older.append(task)
 
     def _held(self, begun: list[Task], share: int | None, count: int = PROOF) -> Ranges:

@@ -1,7 +1,8 @@
-"""The dispatcher through random histories of joins, deaths, stalls, cancellations and load."""
+"""All four sources through random histories of joins, deaths, stalls, cancellations and load."""
 
 import math
 import random
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ import pytest
 import bacc
 from bacc_common.errors import CrashError
 from bacc_master.scheduler.simulated import Behaviour
+from tests.support.merge_queue import BAD, Served, are_right
+from tests.support.searching import search
 from tests.support.simulation import Simulation
 
 CALM = 6.0
@@ -26,13 +29,20 @@ class History(Simulation):
         self.everyone, self.jobs_left, self.endings = [], 0, []
         for _ in range(draw.randint(1, 5)):
             self.add_worker()
-        for _ in range(draw.randint(0, 6)):
+        self.troubles, self.spoilt = draw.randint(0, 6), []
+        for _ in range(self.troubles):
             event = draw.choice([self.add_worker, self.kill, self.drain, self.freeze, self.spoil])
             self.cluster.at(draw.uniform(0, CALM), event)
         self.cluster.at(CALM, self.add_worker)
         for number in range(draw.choice([1, 3, 8])):
             self.jobs_left += 1
             self.cluster.at(draw.uniform(0, CALM), lambda number=number: self.submit(number))
+        self.served, self.requests, self.searches = Served(simulation=self), [], []
+        self.served.time = self.time
+        for number in range(draw.choice([0, 3, 30])):
+            self.request(number)
+        for _ in range(draw.choice([0, 1, 4])):
+            self.cluster.at(draw.uniform(0, CALM), self.search)
 
     def add_worker(self):
         self.everyone.append(worker := self.join(self.draw.choice([1, 1, 1, 3])))
@@ -60,6 +70,7 @@ class History(Simulation):
     def spoil(self):
         error = self.draw.choice([bacc.FunctionError("it is broken"), CrashError("it died")])
         self.broken[self.victim().number] = error
+        self.spoilt.append(error)
 
     def time(self, task):
         worker = self.everyone[task.worker]
@@ -82,6 +93,27 @@ class History(Simulation):
         self.cluster.spawn(program := self.check(x, options))
         if draw.random() < 0.15:
             self.cluster.at(self.cluster.now() + draw.uniform(0.001, 2), program.close)
+
+    def request(self, number):
+        draw = self.draw
+        items = [BAD if draw.random() < 0.05 else number] * draw.choice([1, 1, 3])
+        more = draw.choices([{}, {"deadline": 0.5}, {"cancel": 0.1}], [8, 1, 1])[0]
+        at = draw.choice([1, draw.uniform(0, CALM)])
+        self.requests.append((self.served.send(at, *items, **more), more))
+
+    def search(self):
+        draw, workers = self.draw, [*self.dispatcher.workers.values()]
+        settings = {"coded": draw.random() < 0.7, "deadline": draw.choice([None, None, 3])}
+        blocks, window = draw.randint(1, len(workers) or 1), draw.choice([15, 40])
+
+        async def run():
+            with suppress(bacc.LimitError):
+                found = await search(self, workers, blocks, self.time, window=window, **settings)
+                self.searches.append((found, settings["deadline"]))
+            self.jobs_left -= 1
+
+        self.jobs_left += 1
+        self.cluster.spawn(run())
 
     async def check(self, x, options):
         data, policy = self.policy(x, **options)
@@ -129,6 +161,26 @@ def check_ending(history, x, options, policy, result, seconds):
             assert len(rows) == len(set(rows))
 
 
+def check_request(history, request, more):
+    outcome = request.outcome
+    if outcome is None:
+        assert "cancel" in more
+    elif isinstance(outcome, bacc.LimitError | bacc.DeadlineError):
+        assert request.seconds <= more.get("deadline", 600 if BAD in request.items else 0) + 1e-6
+    elif isinstance(outcome, bacc.FunctionError):  # its own, or that of two broken workers
+        own = f"cannot take {[*request.items]}"
+        assert str(outcome) == own or str(outcome) in map(str, history.spoilt)
+    else:
+        assert are_right([request])
+
+
+def check_search(history, found, deadline):
+    assert found.counts.max() <= 1
+    assert found.seconds <= (deadline or 600) + 0.01
+    if not (deadline or history.troubles or history.stalls):
+        assert found.counts.all()
+
+
 @pytest.mark.parametrize("thousand", range(3))
 @pytest.mark.slow
 def test_no_item_is_lost_doubled_or_misplaced_no_slot_leaks_and_no_job_starves(thousand):
@@ -140,6 +192,11 @@ def test_no_item_is_lost_doubled_or_misplaced_no_slot_leaks_and_no_job_starves(t
             assert [worker.tasks for worker in history.everyone if worker.tasks] == []
             for ending in history.endings:
                 check_ending(history, *ending)
+            for request in history.requests:
+                check_request(history, *request)
+            for found in history.searches:
+                check_search(history, *found)
+            assert history.served.queue.is_over
         except Exception as error:
             error.add_note(f"The history's seed is {seed}.")
             raise
