@@ -1,30 +1,18 @@
 """`AsyncClient`, the asyncio interface to a cluster."""
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Mapping
-from contextlib import aclosing
-from typing import Any, Self, TypeVar, Unpack
+from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Mapping
+from typing import Any, Self, Unpack
 
-from bacc._connection.bidi_call import BidiRoute
-from bacc._connection.job_call import (
-    BaseClient,
-    JobCall,
-    delete_request,
-    name_request,
-)
 from bacc._connection.put_call import PutCall
-from bacc._connection.routing import Route
+from bacc._connection.session import BaseClient
 from bacc._datasets import AsyncDataset
 from bacc._keywords import JobOptions, lists_keywords
 from bacc._mapping.asynchronous import async_results
 from bacc._mapping.job import MapJob
 from bacc._mapping.sending import PartSender
-from bacc._search import SearchCall
-from bacc._status import Status, status_from_frame
+from bacc._status import Status
 from bacc_common.batch.result import Result
-from bacc_proto.dataset_pb2 import DatasetReference
-
-T = TypeVar("T")
 
 
 class AsyncClient(BaseClient):
@@ -58,14 +46,15 @@ class AsyncClient(BaseClient):
         [4.0, 9.0]
     """
 
+    _blocking = False
+
     @lists_keywords(JobOptions)
     async def compute(self, function: str, x: Any, **options: Unpack[JobOptions]) -> Result:
         """Apply one of the workers' functions to a batch, without waiting for stragglers.
 
         The arguments, the result and the errors are those of `Client.compute`.
         """
-        job = JobCall(function, x, options, interim=False)
-        return [result async for result in self._results(job)][-1]
+        return await self._session.compute(function, x, options)
 
     @lists_keywords(JobOptions)
     def stream(
@@ -75,7 +64,7 @@ class AsyncClient(BaseClient):
 
         The arguments, the results and the errors are those of `Client.stream`.
         """
-        return self._results(JobCall(function, x, options, interim=True))
+        return self._session.stream(function, x, options)
 
     def map(
         self,
@@ -108,7 +97,7 @@ class AsyncClient(BaseClient):
         The arguments and the errors are those of `Client.put`. `x` is read in a thread.
         """
         put = await asyncio.to_thread(PutCall, name, x, scheme, blocks, arrange, transpose)
-        await self._converse("Put", put.run)
+        await self._session.converse("Put", put.run)
         return AsyncDataset(self, name)
 
     async def dataset(self, name: str) -> AsyncDataset:
@@ -116,7 +105,7 @@ class AsyncClient(BaseClient):
 
         The argument and the errors are those of `Client.dataset`.
         """
-        await self._ask("GetDataset", name_request(name))
+        await self._session.describe(name)
         return AsyncDataset(self, name)
 
     async def status(self) -> Status:
@@ -124,7 +113,7 @@ class AsyncClient(BaseClient):
 
         The result and the errors are those of `Client.status`.
         """
-        return status_from_frame(await self._ask("Status"))
+        return await self._session.status()
 
     async def close(self) -> None:
         """Close the connections to the masters, as `Client.close` does."""
@@ -137,41 +126,3 @@ class AsyncClient(BaseClient):
 
     async def __aexit__(self, *error: object) -> None:
         await self.close()
-
-    async def _query(
-        self, function: str, data: DatasetReference, options: Mapping[str, Any]
-    ) -> Result:
-        job = JobCall(function, data, options, interim=False)
-        return [result async for result in self._results(job)][-1]
-
-    async def _search(self, name: str, search: SearchCall, deadline: float | None) -> Result:
-        job = JobCall.searching(name, search, deadline)
-        return [result async for result in self._results(job)][-1]
-
-    async def _converse(self, method: str, talk: Callable[[BidiRoute], T]) -> T:
-        route = BidiRoute(self._masters, method)
-        try:
-            return await asyncio.to_thread(talk, route)
-        finally:
-            route.end()
-
-    async def _delete(self, name: str) -> None:
-        described = await self._ask("GetDataset", name_request(name))
-        await self._ask("DeleteDataset", delete_request(described))
-
-    async def _ask(self, method: str, request: bytes = b"") -> bytes:
-        route = Route(self._masters)
-        while route.advance():
-            with route.attempt():
-                response = await route.master.link.ask_async(method, request, route)
-        return response
-
-    async def _results(self, job: JobCall) -> AsyncGenerator[Result, None]:
-        route = job.route(self._masters)
-        while not job.is_done and route.advance():
-            with route.attempt():
-                async with aclosing(route.master.link.compute_async(job, route)) as responses:
-                    async for response in responses:
-                        result = job.result(response)
-                        with route.unwatched():
-                            yield result

@@ -1,34 +1,24 @@
 """`Client`, the blocking interface to a cluster."""
 
-from collections.abc import Callable, Generator, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Self, TypeVar, Unpack
+from collections.abc import Generator, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 from bacc._connection.bidi_call import BidiRoute
-from bacc._connection.job_call import (
-    BaseClient,
-    JobCall,
-    delete_request,
-    name_request,
-)
+from bacc._connection.blocking import iterate_blocking, run_blocking
 from bacc._connection.put_call import PutCall
-from bacc._connection.routing import Route
+from bacc._connection.session import BaseClient
 from bacc._datasets import Dataset
 from bacc._keywords import JobOptions, documents_keywords_as, lists_keywords
 from bacc._mapping.items import item_results
 from bacc._mapping.job import MapJob
 from bacc._mapping.reading import reader_of
 from bacc._mapping.sending import PartSender
-from bacc._search import SearchCall
-from bacc._status import Status, status_from_frame
+from bacc._status import Status
 from bacc._training.trainer import Trainer, TrainerOptions
 from bacc_common.batch.result import Result
-from bacc_proto.dataset_pb2 import DatasetReference, DatasetStatus
-from bacc_proto.master_pb2 import GetDatasetResponse
 
 if TYPE_CHECKING:
     import torch
-
-T = TypeVar("T")
 
 
 class Client(BaseClient):
@@ -62,6 +52,8 @@ class Client(BaseClient):
         ...     print(client.compute("square", [1.0, 2.0, 3.0]).values)
         [1. 4. 9.]
     """
+
+    _blocking = True
 
     @lists_keywords(JobOptions)
     def compute(self, function: str, x: Any, **options: Unpack[JobOptions]) -> Result:
@@ -163,8 +155,7 @@ class Client(BaseClient):
             >>> print(coded.stop_reason, np.abs(coded.values - np.sin(x)).max() < 0.01)
             wait_for True
         """
-        *_, result = self._results(JobCall(function, x, options, interim=False))
-        return result
+        return run_blocking(self._session.compute(function, x, options))
 
     @documents_keywords_as(compute)
     @lists_keywords(JobOptions)
@@ -199,7 +190,7 @@ class Client(BaseClient):
             >>> print(replies, result.stop_reason)
             3 wait_for
         """
-        return self._results(JobCall(function, x, options, interim=True))
+        return iterate_blocking(self._session.stream(function, x, options))
 
     def map(
         self,
@@ -331,8 +322,7 @@ class Client(BaseClient):
             3.0
         """
         given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
-        route = BidiRoute(self._masters, "Train")
-        return Trainer(route, route.turn, name, model, x, y, **given)
+        return Trainer(BidiRoute(self._masters, "Train"), name, model, x, y, **given)
 
     def put(
         self,
@@ -391,7 +381,7 @@ class Client(BaseClient):
             vectors 100 3 1
         """
         put = PutCall(name, x, scheme, blocks, arrange, transpose)
-        put.run(BidiRoute(self._masters, "Put"))
+        run_blocking(self._session.converse("Put", put.run))
         return Dataset(self, name)
 
     def dataset(self, name: str) -> Dataset:
@@ -407,7 +397,7 @@ class Client(BaseClient):
             UnknownFunctionError: The cluster has no dataset of that name.
             UnavailableError: No master can be reached.
         """
-        self._describe(name)
+        run_blocking(self._session.describe(name))
         return Dataset(self, name)
 
     def status(self) -> Status:
@@ -419,7 +409,7 @@ class Client(BaseClient):
         Raises:
             UnavailableError: No master can be reached.
         """
-        return status_from_frame(self._ask("Status"))
+        return run_blocking(self._session.status())
 
     def close(self) -> None:
         """Close the connections to the masters. Closing a client twice is harmless."""
@@ -430,27 +420,3 @@ class Client(BaseClient):
 
     def __exit__(self, *error: object) -> None:
         self.close()
-
-    def _results(self, job: JobCall) -> Generator[Result, None, None]:
-        yield from job.results(job.route(self._masters))
-
-    def _query(self, function: str, data: DatasetReference, options: Mapping[str, Any]) -> Result:
-        *_, result = self._results(JobCall(function, data, options, interim=False))
-        return result
-
-    def _search(self, name: str, search: SearchCall, deadline: float | None) -> Result:
-        *_, result = self._results(JobCall.searching(name, search, deadline))
-        return result
-
-    def _converse(self, method: str, talk: Callable[[BidiRoute], T]) -> T:
-        return talk(BidiRoute(self._masters, method))
-
-    def _describe(self, name: str) -> DatasetStatus:
-        return GetDatasetResponse.FromString(self._ask("GetDataset", name_request(name))).status
-
-    def _delete(self, name: str) -> None:
-        described = self._ask("GetDataset", name_request(name))
-        self._ask("DeleteDataset", delete_request(described))
-
-    def _ask(self, method: str, request: bytes = b"") -> bytes:
-        return Route(self._masters).ask(method, request)

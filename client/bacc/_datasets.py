@@ -1,13 +1,14 @@
 """`Dataset` and `AsyncDataset`, the handles on stored items."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, Protocol, TypedDict, TypeVar, Unpack
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 import numpy as np
 
 from bacc._connection import dataset_calls as calls
-from bacc._connection.bidi_call import BidiRoute
+from bacc._connection.blocking import run_blocking
+from bacc._connection.session import BaseClient
 from bacc._keywords import lists_keywords
 from bacc._search import Hits, SearchCall
 from bacc_common.batch.arrays import Array, float_type
@@ -15,12 +16,10 @@ from bacc_common.batch.checks import check_choice
 from bacc_common.batch.result import Result
 from bacc_common.errors import InputError
 from bacc_common.wire import datasets
-from bacc_proto.dataset_pb2 import DatasetReference, DatasetStatus
+from bacc_proto.dataset_pb2 import DatasetReference
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
-
-T = TypeVar("T")
 
 
 class QueryOptions(TypedDict, total=False):
@@ -33,36 +32,6 @@ class QueryOptions(TypedDict, total=False):
     robust: int | None
     degree: int | None
     smoothing: float | None
-
-
-class _DatasetCalls(Protocol):
-    """The private methods of `Client` that a `Dataset` calls."""
-
-    def _query(
-        self, function: str, data: DatasetReference, options: Mapping[str, Any]
-    ) -> Result: ...
-
-    def _search(self, name: str, search: SearchCall, deadline: float | None) -> Result: ...
-
-    def _converse(self, method: str, talk: Callable[[BidiRoute], T]) -> T: ...
-
-    def _describe(self, name: str) -> DatasetStatus: ...
-
-    def _delete(self, name: str) -> None: ...
-
-
-class _AsyncDatasetCalls(Protocol):
-    """The private methods of `AsyncClient` that an `AsyncDataset` calls."""
-
-    async def _query(
-        self, function: str, data: DatasetReference, options: Mapping[str, Any]
-    ) -> Result: ...
-
-    async def _search(self, name: str, search: SearchCall, deadline: float | None) -> Result: ...
-
-    async def _converse(self, method: str, talk: Callable[[BidiRoute], T]) -> T: ...
-
-    async def _delete(self, name: str) -> None: ...
 
 
 class Dataset:
@@ -89,8 +58,8 @@ class Dataset:
 
     name: str
 
-    def __init__(self, client: _DatasetCalls, name: str) -> None:
-        self._client, self.name = client, name
+    def __init__(self, client: BaseClient, name: str) -> None:
+        self._session, self.name = client._session, name
 
     def __repr__(self) -> str:
         return f"Dataset({self.name!r})"
@@ -142,7 +111,9 @@ class Dataset:
             ...     print(matrix.compute("dot", params={"v": [1.0, 1.0]}).values)
             [3. 7.]
         """
-        return self._client._query(function, DatasetReference(name=self.name), _checked(options))
+        return run_blocking(
+            self._session.compute(function, DatasetReference(name=self.name), _checked(options))
+        )
 
     def search(
         self,
@@ -192,7 +163,7 @@ class Dataset:
             7 1.0 True
         """
         call = SearchCall(queries, k, metric, rows)
-        return call.hits(self._client._search(self.name, call, deadline))
+        return run_blocking(self._session.search(self.name, call, deadline))
 
     def append(self, items: Any) -> Array:
         """Add a batch of items to the dataset, atomically.
@@ -215,7 +186,7 @@ class Dataset:
                 which.
             LimitError: The database's disk is full, or the items do not fit a worker's limits.
         """
-        return self._client._converse("Edit", partial(calls.append, self.name, items))
+        return run_blocking(self._session.converse("Edit", partial(calls.append, self.name, items)))
 
     def remove(self, rows: Any) -> None:
         """Erase items, and so remove them from all later searches and results, atomically.
@@ -230,7 +201,7 @@ class Dataset:
             InputError: A row does not exist, or the dataset was stored with `transpose=True`.
             UnavailableError: No master or no database can be reached, as for `Dataset.append`.
         """
-        self._client._converse("Edit", partial(calls.remove, self.name, rows))
+        run_blocking(self._session.converse("Edit", partial(calls.remove, self.name, rows)))
 
     def read(self, rows: Any) -> Any:
         """Read some items back from the database, bit for bit.
@@ -254,7 +225,7 @@ class Dataset:
             [[5 6]
              [1 2]]
         """
-        return self._client._converse("Read", partial(calls.read, self.name, rows))
+        return run_blocking(self._session.converse("Read", partial(calls.read, self.name, rows)))
 
     def read_all(self) -> tuple[Array, Any]:
         """Read all items that are not removed, from one version of the dataset.
@@ -265,7 +236,7 @@ class Dataset:
         Raises:
             UnavailableError: No master or no database can be reached.
         """
-        return self._client._converse("Read", partial(calls.read_all, self.name))
+        return run_blocking(self._session.converse("Read", partial(calls.read_all, self.name)))
 
     def reshard(self, blocks: int | None = None) -> None:
         """Spread the dataset over all present workers, as after scaling the cluster.
@@ -281,7 +252,7 @@ class Dataset:
             UnavailableError: No master or no database can be reached, or there is no worker.
             LimitError: A share does not fit a worker's limits.
         """
-        self._client._converse("Reshard", partial(calls.reshard, self.name, blocks))
+        run_blocking(self._session.converse("Reshard", partial(calls.reshard, self.name, blocks)))
 
     def as_operator(self) -> "LinearOperator":
         """Present the dataset as a matrix that SciPy's iterative solvers can multiply by.
@@ -311,7 +282,7 @@ class Dataset:
             from scipy.sparse.linalg import LinearOperator
         except ImportError:
             raise InputError("as_operator needs SciPy: pip install scipy") from None
-        info = self._client._describe(self.name).info
+        info = run_blocking(self._session.describe(self.name))
         forms = datasets.forms_of(info)
         dtype, shape = forms.get(datasets.ITEMS, (np.dtype(float), ()))
         if len(shape) != 2:
@@ -336,7 +307,7 @@ class Dataset:
                 transposed=transposed,
             )
             params = {"v": np.asarray(v, float_type(dtype))}
-            result = self._client._query("dot", data, {"params": params})
+            result = run_blocking(self._session.compute("dot", data, {"params": params}))
             values: Array = result.values
             values[result.missing] = 0
             return values
@@ -362,7 +333,7 @@ class Dataset:
             UnknownFunctionError: The dataset has been deleted already.
             UnavailableError: No master can be reached.
         """
-        self._client._delete(self.name)
+        run_blocking(self._session.delete(self.name))
 
 
 class AsyncDataset:
@@ -377,8 +348,8 @@ class AsyncDataset:
 
     name: str
 
-    def __init__(self, client: _AsyncDatasetCalls, name: str) -> None:
-        self._client, self.name = client, name
+    def __init__(self, client: BaseClient, name: str) -> None:
+        self._session, self.name = client._session, name
 
     @lists_keywords(QueryOptions)
     async def compute(self, function: str, **options: Unpack[QueryOptions]) -> Result:
@@ -386,7 +357,7 @@ class AsyncDataset:
 
         The arguments, the result and the errors are those of `Dataset.compute`.
         """
-        return await self._client._query(
+        return await self._session.compute(
             function, DatasetReference(name=self.name), _checked(options)
         )
 
@@ -404,43 +375,43 @@ class AsyncDataset:
         The arguments, the result and the errors are those of `Dataset.search`.
         """
         call = SearchCall(queries, k, metric, rows)
-        return call.hits(await self._client._search(self.name, call, deadline))
+        return await self._session.search(self.name, call, deadline)
 
     async def append(self, items: Any) -> Array:
         """Add a batch of items to the dataset, and return their row numbers.
 
         The argument and the errors are those of `Dataset.append`.
         """
-        return await self._client._converse("Edit", partial(calls.append, self.name, items))
+        return await self._session.converse("Edit", partial(calls.append, self.name, items))
 
     async def remove(self, rows: Any) -> None:
         """Erase items, and so remove them from all later searches and results.
 
         The argument and the errors are those of `Dataset.remove`.
         """
-        await self._client._converse("Edit", partial(calls.remove, self.name, rows))
+        await self._session.converse("Edit", partial(calls.remove, self.name, rows))
 
     async def read(self, rows: Any) -> Any:
         """Read some items back, bit for bit.
 
         The argument, the result and the errors are those of `Dataset.read`.
         """
-        return await self._client._converse("Read", partial(calls.read, self.name, rows))
+        return await self._session.converse("Read", partial(calls.read, self.name, rows))
 
     async def read_all(self) -> tuple[Array, Any]:
         """Read all items that are not removed, as `Dataset.read_all` does."""
-        return await self._client._converse("Read", partial(calls.read_all, self.name))
+        return await self._session.converse("Read", partial(calls.read_all, self.name))
 
     async def reshard(self, blocks: int | None = None) -> None:
         """Spread the dataset over all present workers.
 
         The argument and the errors are those of `Dataset.reshard`.
         """
-        await self._client._converse("Reshard", partial(calls.reshard, self.name, blocks))
+        await self._session.converse("Reshard", partial(calls.reshard, self.name, blocks))
 
     async def delete(self) -> None:
         """Erase the dataset from the database, and free its shares, as `Dataset.delete` does."""
-        await self._client._delete(self.name)
+        await self._session.delete(self.name)
 
 
 def _checked(options: Mapping[str, Any]) -> Mapping[str, Any]:

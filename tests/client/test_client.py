@@ -188,3 +188,12 @@ def test_uploads_that_are_cancelled_leak_nothing(cluster):
             return psutil.Process().memory_info().rss - before
 
     assert asyncio.run(main()) < 40 * 2**20
+
+
+def test_a_blocking_stream_outlives_the_event_loop_that_it_began_in(client):
+    async def begin():
+        results = client.stream("sin", np.linspace(0, 1, 60), scheme="berrut", wait_for=6)
+        return next(results), results
+
+    first, rest = asyncio.run(begin())
+    assert [first, *rest][-1].stop_reason == "wait_for"

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import bacc
+from bacc._connection.blocking import run_blocking
 from bacc_proto.master_pb2 import ComputeUnaryRequest, ComputeUnaryResponse
 from tests.support.oracles import are_best
 from tests.support.waiting import metric
@@ -273,12 +274,12 @@ def test_other_clients_search_with_one_unary_call(client):
         search={"k": 2, "metric": "dot"},
         input={"shape": [1, 3], "values": [1, 3, 2]},
     )
-    answer = client._ask("ComputeUnary", request.SerializeToString())
+    answer = run_blocking(client._session.ask("ComputeUnary", request.SerializeToString()))
     outputs = {own.name: [*own.values] for own in ComputeUnaryResponse.FromString(answer).outputs}
     assert outputs == {"rows": [1, 2], "scores": [3, 2]}
     request.rows.MergeFrom(type(request.rows)(datatype="INT64", values=[0]))
     answer = ComputeUnaryResponse.FromString(
-        client._ask("ComputeUnary", request.SerializeToString())
+        run_blocking(client._session.ask("ComputeUnary", request.SerializeToString()))
     )
     assert [[*own.values] for own in answer.outputs] == [[0], [1]]
 

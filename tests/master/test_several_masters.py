@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 
 import bacc
-from bacc._connection.job_call import delete_request, name_request
+from bacc._connection.blocking import run_blocking
 from bacc_common.transport.masters import Directory, Endpoint
+from bacc_proto.master_pb2 import DeleteDatasetRequest
 from benchmarks.services import frozen as frozen_by_id
 from tests.support.commands import Services
 from tests.support.oracles import error
@@ -263,10 +264,11 @@ def test_a_name_stands_for_the_addresses_of_one_family(monkeypatch):
 
 def test_a_delete_that_arrives_late_spares_a_later_put(pair, client):
     client.put("again", X)
-    late = delete_request(client._ask("GetDataset", name_request("again")))
+    generation = run_blocking(client._session.describe("again")).generation
+    late = DeleteDatasetRequest(name="again", generation=generation).SerializeToString()
     client.dataset("again").delete()
     data = client.put("again", X + 1)
-    pair.each[0]._ask("DeleteDataset", late)
+    run_blocking(pair.each[0]._session.ask("DeleteDataset", late))
     assert error(data.compute("identity").values, X + 1) < 1e-12
     data.delete()
     with bacc.Client(f"127.0.0.1:1,{pair.address}") as other:

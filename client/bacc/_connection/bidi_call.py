@@ -3,11 +3,11 @@
 import queue
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack
 from typing import Any, Generic, TypeVar
 
-from bacc._connection.routing import Masters, Route
-from bacc_common.errors import InputError, UnavailableError
+from bacc._connection.routing import CallRoute, Masters
+from bacc_common.errors import UnavailableError
 from bacc_common.wire.frames import Assembler, M, Received
 
 T = TypeVar("T")
@@ -20,11 +20,13 @@ Outbox = queue.SimpleQueue[Iterator[bytes] | None]
 class BidiCall(Generic[M]):
     """One bidirectional streaming call, which ends at `close` or when it is garbage collected."""
 
-    def __init__(self, connect: Callable[[Iterator[bytes]], Any], response: type[M]) -> None:
+    def __init__(self, route: CallRoute, method: str, response: type[M]) -> None:
         self._response = response
         self._outbox: Outbox = queue.SimpleQueue()
         self._errors: list[Exception] = []
-        self._call = connect(_frames(self._outbox, self._errors))
+        frames = _frames(self._outbox, self._errors)
+        self._call = route.master.link.open(method, frames, route.metadata)
+        self.cancel: Callable[[], object] = self._call.cancel
         self.close = weakref.finalize(self, _end, self._call, self._outbox)
 
     def ask(self, frames: Iterator[bytes]) -> Received[M]:
@@ -67,50 +69,42 @@ class BidiRoute:
 
     def __init__(self, masters: Masters, method: str) -> None:
         self._masters, self._method = masters, method
-        self._route = Route(masters, size=_TURN_BYTES)
-        self._call: Any = None
-        self._ended = False
-
-    def converse(self, response: type[M], talk: Callable[[BidiCall[M]], T]) -> T:
-        """Run `talk` on a new call, and retry it on another master if one is unavailable."""
-        while True:
-            call = BidiCall(self, response)
-            try:
-                with self.turn():
-                    return talk(call)
-            except UnavailableError:
-                if not self.may_move:
-                    raise
-            finally:
-                call.close()
+        self._route = CallRoute(masters, _TURN_BYTES)
 
     @property
     def may_move(self) -> bool:
         """Whether the latest call has failed, and there is another master to try."""
-        return self._route.goes_on and not self._ended
+        return self._route.goes_on
 
-    def __call__(self, frames: Iterator[bytes]) -> Any:
-        if self._masters.closed:
-            raise InputError("this client is closed")
-        if not self._route.advance():
-            self._route = Route(self._masters, size=_TURN_BYTES)
-            self._route.advance()
+    def converse(self, response: type[M], talk: Callable[[BidiCall[M]], T]) -> T:
+        """Run `talk` on a call of its own, on another master each time that one is unavailable."""
+        call, outcome = self.open(response, talk)
+        call.close()
+        return outcome
+
+    def open(self, response: type[M], talk: Callable[[BidiCall[M]], T]) -> tuple[BidiCall[M], T]:
+        """Run `talk` as `converse` does, but leave its call open for `ask`."""
+        if not self.may_move:
+            self._route = CallRoute(self._masters, _TURN_BYTES)
         route = self._route
-        self._call = route.master.link.open(self._method, frames, route.metadata)
-        if self._ended:
-            self._call.cancel()
-        return self._call
+        while route.advance():
+            with route.attempt(), ExitStack() as on_failure:
+                call = BidiCall(route, self._method, response)
+                on_failure.callback(call.close)
+                route.watch(call.cancel)
+                outcome = talk(call)
+                on_failure.pop_all()
+        route.settle()
+        return call, outcome
 
-    def end(self) -> None:
-        """Cancel the current call and any later call. This is safe from any thread."""
-        self._ended = True
-        if self._call is not None:
-            self._call.cancel()
-
-    @contextmanager
-    def turn(self) -> Iterator[None]:
-        """Wrap one request and its response, to translate errors and detect a frozen master."""
+    def ask(self, call: BidiCall[M], frames: Iterator[bytes]) -> Received[M]:
+        """Make a further request on an open call. After a failure, the caller opens another."""
         with self._route.attempt(moving=False):
-            self._route.watch(self._call.cancel)
-            yield
+            self._route.watch(call.cancel)
+            response = call.ask(frames)
         self._route.settle()
+        return response
+
+    def cancel(self) -> None:
+        """Cancel a `converse`, whether it has begun or not. This is safe from any thread."""
+        self._route.cancel()

@@ -1,40 +1,29 @@
-"""The code that `Client` and `AsyncClient` share. They differ only in how they wait."""
+"""The `Compute` call that runs a job or a search."""
 
 import math
-import os
 import time
-from collections.abc import Callable, Generator, Mapping
-from contextlib import closing
+from collections.abc import AsyncGenerator, Callable, Mapping
+from contextlib import aclosing
 from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from bacc._connection.routing import Masters, Route
+from bacc._connection.routing import CallRoute, Masters
 from bacc._search import SearchCall
 from bacc._values import deliver
-from bacc_common.batch.checks import check_name
 from bacc_common.batch.conversion import tensor_types
 from bacc_common.batch.fields import is_unmixable
 from bacc_common.batch.packing import pack_input
 from bacc_common.batch.result import Result
 from bacc_common.codes.options import Options
 from bacc_common.errors import InputError
-from bacc_common.transport.access import Access, Tls
-from bacc_common.transport.channels import DEFAULT_ADDRESS
-from bacc_common.transport.masters import check_addresses
 from bacc_common.wire.frames import PARAMS, Received, batch_fields, size_of
 from bacc_common.wire.messages import options_to_message, result_from_message
 from bacc_common.wire.params import encode_params
 from bacc_proto.dataset_pb2 import DatasetReference
-from bacc_proto.master_pb2 import (
-    ComputeRequest,
-    ComputeResponse,
-    DeleteDatasetRequest,
-    GetDatasetRequest,
-    GetDatasetResponse,
-)
+from bacc_proto.master_pb2 import ComputeRequest, ComputeResponse
 
 Listener = Callable[[int, int], None]
 UPLOADED: ContextVar[Listener | None] = ContextVar("uploaded", default=None)
@@ -82,21 +71,24 @@ class JobCall:
     def progress(self) -> Listener | None:
         return UPLOADED.get()
 
-    def route(self, masters: Masters) -> Route:
-        """Start the job's route among the masters, and the client's clock for its deadline."""
-        ends = time.monotonic() + (self._options.deadline or math.inf)
-        self._route = Route(masters, ends, size_of(self.tensors))
-        return self._route
+    def route(self, masters: Masters, *, blocking: bool = True) -> CallRoute:
+        """Return a new route among the masters, on which to run the job."""
+        return CallRoute(masters, size_of(self.tensors), blocking=blocking)
 
-    def results(self, route: Route) -> Generator[Result, None, None]:
-        """Run the job on its route, with blocking calls."""
+    async def results(self, route: CallRoute) -> AsyncGenerator[Result, None]:
+        """Start the clock of the job's deadline, run it on its route, and yield each result."""
+        self._route, route.ends = route, time.monotonic() + (self._options.deadline or math.inf)
         while not self.is_done and route.advance():
-            responses = route.master.link.compute(self, route)
-            with route.attempt(), closing(responses):
-                for response in responses:
-                    result = self.result(response)
-                    with route.unwatched():
-                        yield result
+            with route.attempt():
+                async with aclosing(route.master.link.compute(self, route)) as responses:
+                    async for response in responses:
+                        result = self.result(response)
+                        with route.unwatched():
+                            yield result
+
+    async def run(self, route: CallRoute) -> Result:
+        """Run the job on its route, and return its last result."""
+        return [result async for result in self.results(route)][-1]
 
     def head(self, delayed: bool) -> ComputeRequest:
         """Build the request for a new attempt, with the elapsed time taken off its deadline."""
@@ -110,25 +102,3 @@ class JobCall:
         """Convert a response to a result, and note whether it is the last."""
         self.is_done = bool(response.head.report.stop_reason)
         return deliver(result_from_message(response), self._x, self.is_numeric, self._began)
-
-
-class BaseClient:
-    """The constructor and the connection state of both `Client` and `AsyncClient`."""
-
-    def __init__(
-        self, address: str = DEFAULT_ADDRESS, *, token: str | None = None, tls: Tls | None = None
-    ) -> None:
-        self.address = check_addresses(address)
-        self._access = Access(os.environ.get("BACC_TOKEN") if token is None else token, tls)
-        self._masters = Masters(self.address, self._access)
-
-
-def delete_request(described: bytes) -> bytes:
-    """Build the request that deletes the dataset which a `GetDataset` response describes."""
-    info = GetDatasetResponse.FromString(described).status.info
-    return DeleteDatasetRequest(name=info.name, generation=info.generation).SerializeToString()
-
-
-def name_request(name: str) -> bytes:
-    """Build the `GetDataset` request for a dataset's name."""
-    return GetDatasetRequest(name=check_name("dataset", name)).SerializeToString()

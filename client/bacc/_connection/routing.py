@@ -93,16 +93,23 @@ class Masters:
             self.all = [*self._known.values()]
 
 
-class Route:
+class CallRoute:
     """The failover state of one request, which moves on to another master if one is unavailable.
 
     A master that has only just started may decline. If no other serves, those that declined get a
-    second turn, beginning with the one that has the most workers. `ends` is the request's deadline
-    on the monotonic clock, and `size` its bytes.
+    second turn, beginning with the one that has the most workers. `size` is the request's bytes.
+
+    Every call to a master is made in this loop:
+
+        while route.advance():
+            with route.attempt():
+                ...  # a call on route.master.link
     """
 
-    def __init__(self, masters: Masters, ends: float = math.inf, size: int = 0) -> None:
-        self._masters, self.ends = masters, ends
+    def __init__(self, masters: Masters, size: int = 0, *, blocking: bool = True) -> None:
+        self._masters, self.blocking = masters, blocking
+        self.ends = math.inf
+        """The request's deadline, on the monotonic clock."""
         self._allowance = size / _BYTES_PER_SECOND if size >= _SMALL_BYTES else 0.0
         self._tried: list[Master] = []
         self._decliners: dict[Master, int] = {}
@@ -203,11 +210,11 @@ class Route:
         finally:
             self._stop_watching()
 
-    def ask(self, method: str, request: bytes = b"") -> bytes:
+    async def ask(self, method: str, request: bytes = b"") -> bytes:
         """Make a short unary call, and wait for its response."""
         while self.advance():
             with self.attempt():
-                response = self.master.link.ask(method, request, self)
+                response = await self.master.link.ask(method, request, self)
         return response
 
     def _stop_watching(self) -> None:

@@ -2,12 +2,13 @@
 
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from bacc._connection.blocking import run_blocking
 from bacc._connection.job_call import JobCall
-from bacc._connection.routing import Masters, Route
+from bacc._connection.routing import CallRoute, Masters
 from bacc._status import parse_status
 from bacc_common.batch.fields import each
 from bacc_common.batch.lists import pack_list
@@ -26,7 +27,7 @@ from bacc_common.errors import (
 )
 from bacc_common.wire.frames import Received
 from bacc_common.wire.messages import result_from_message
-from bacc_proto.master_pb2 import ComputeResponse, MapPart
+from bacc_proto.master_pb2 import ComputeResponse, MapPart, WorkerStatus
 
 PATIENCE = 60.0
 """The seconds for which a map waits for a master, or for a worker that has its function."""
@@ -73,12 +74,12 @@ class PartSender:
 
     def __post_init__(self) -> None:
         _PartCall(self.function, [], self.params, MapPart())  # to refuse bad arguments at once
-        self._cancelled, self._routes = threading.Event(), set[Route]()
+        self._cancelled, self._routes = threading.Event(), set[CallRoute]()
 
     def look_up(self) -> Offered:
         """Ask a master about the function, and wait if that master has no workers yet."""
         began = time.monotonic()
-        while not (workers := parse_status(Route(self.masters).ask("Status")).workers):
+        while not (workers := self._workers()):
             self._pause(began, PATIENCE, UnavailableError("the master has no workers"))
         having = [worker for worker in workers if self.function in worker.functions]
         if not having:
@@ -125,6 +126,9 @@ class PartSender:
         if self._cancelled.is_set() or self.masters.closed:
             raise InputError(f"this {'client' if self.masters.closed else 'map'} is closed")
 
+    def _workers(self) -> Sequence[WorkerStatus]:
+        return parse_status(run_blocking(CallRoute(self.masters).ask("Status"))).workers
+
     def _attempt(self, items: Any) -> Result | BaccError:
         part = MapPart(function_version=self.version)
         try:
@@ -135,7 +139,7 @@ class PartSender:
         self._routes.add(route := call.route(self.masters))
         try:
             self.check_open()
-            [result] = call.results(route)
+            result = run_blocking(call.run(route))
         except BaccError as error:  # without the traceback, which holds the items
             return (route.failure or type(error))(str(error))
         finally:

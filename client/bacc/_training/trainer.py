@@ -3,8 +3,7 @@
 import sys
 import time
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self, TypedDict
 
 from google.protobuf.message import Message
@@ -69,8 +68,7 @@ class Trainer:
 
     def __init__(
         self,
-        connect: BidiRoute,
-        calling: Callable[[], AbstractContextManager[None]],
+        route: BidiRoute,
         name: str,
         model: "torch.nn.Module",
         x: Any,
@@ -127,11 +125,7 @@ class Trainer:
             options=options_to_message(options),
             workers=None if workers is None else check_count("workers", workers),
         )
-        self._connect, self._calling, self._outage = (
-            connect,
-            calling,
-            check_amount("outage", outage),
-        )
+        self._route, self._outage = route, check_amount("outage", outage)
         self._model = model
         self._data = {"inputs": inputs, "targets": targets}
         self._mixes = training_scheme(options) not in RAW_SCHEMES
@@ -199,14 +193,10 @@ class Trainer:
 
     def _open(self) -> list[str]:
         """Send the training set, and return the name of the worker that holds each share."""
-        response = None
-        while response is None:
-            self._stream = BidiCall(self._connect, TrainResponse)
-            try:
-                response = self._ask(TrainRequest(setup=self._setup), self._data)
-            except UnavailableError:
-                if not self._connect.may_move:
-                    raise
+        self._stream, response = self._route.open(
+            TrainResponse,
+            lambda call: call.ask(to_frames(TrainRequest(setup=self._setup), self._data)),
+        )
         check_version("the master", response.head.report.bacc_version)
         self._index = response["index"]
         # After an outage the run must be coded as before, whoever is there by then.
@@ -226,7 +216,7 @@ class Trainer:
                 return self._ask(head, tensors)
             except UnavailableError:
                 first, give_up = give_up is None, give_up or time.monotonic() + self._outage
-                if first and self._connect.may_move:
+                if first and self._route.may_move:
                     continue
                 if time.monotonic() >= give_up:
                     raise
@@ -235,8 +225,7 @@ class Trainer:
     def _ask(self, head: Message, tensors: Mapping[str, Array]) -> Received[TrainResponse]:
         assert self._stream is not None
         try:
-            with self._calling():
-                return self._stream.ask(to_frames(head, tensors))
+            return self._route.ask(self._stream, to_frames(head, tensors))
         except BaseException:
             self._drop_stream()  # it has ended, or its next response would be this one's
             raise

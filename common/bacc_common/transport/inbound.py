@@ -65,7 +65,7 @@ class JobStream(MessageStream[ComputeRequest]):
     async def send(self, head: Message, tensors: Tensors) -> None:
         # A master that is stopping may be gone before the client opens a segment.
         if self._lends and size_of(tensors) >= LEAST_BYTES and not self._usage.closed:
-            tensors = await self._loan.lend_in_turn(tensors)
+            tensors = await self._loan.lend(tensors)
         await super().send(head, tensors)
         self._loan.hand_over()
 

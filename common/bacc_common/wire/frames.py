@@ -24,6 +24,7 @@ from bacc_common.wire.packed import flat_pieces, is_flat, opened
 from bacc_common.wire.tensors import (
     NO_SHARING,
     Incoming,
+    Sharing,
     address_from_message,
     address_to_message,
     declare,
@@ -174,12 +175,19 @@ class Assembler(Generic[M]):
     `as_floats`, that size includes their conversion to floats.
     """
 
-    def __init__(self, kind: type[M], max_rank: int = 64, *, as_floats: bool = False) -> None:
+    def __init__(
+        self,
+        kind: type[M],
+        max_rank: int = 64,
+        *,
+        as_floats: bool = False,
+        sharing: Sharing = NO_SHARING,
+    ) -> None:
         self.announced = 0
         """The bytes that the latest message said would follow it in chunks."""
         self.borrowed = 0
         """The bytes that the latest message had in shared memory."""
-        self.sharing = NO_SHARING
+        self.sharing = sharing
         self._as_floats = as_floats
         self._kind = kind
         self._max_rank = max_rank

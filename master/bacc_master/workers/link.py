@@ -68,7 +68,7 @@ class WorkerLink:
             if self._pool.memory.challenge:
                 with suppress(NotSharedError), Loan(self) as loan:
                     if large := size_of(tensors) >= LEAST_BYTES:
-                        tensors = await loan.lend_in_turn(tensors)
+                        tensors = await loan.lend(tensors)
                     lent = lent_bytes(tensors)
                     replay: Callable[[], Iterable[bytes]] = partial(to_frames, request, tensors)
                     if not large or is_one_frame(tensors):

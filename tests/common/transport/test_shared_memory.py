@@ -125,7 +125,9 @@ def test_many_jobs_at_once_get_their_own_values_and_leave_one_stream(cluster):
 
 def test_a_caller_that_has_proved_nothing_cannot_use_it(cluster):
     with Loan(None) as loan, grpc.insecure_channel(cluster.address) as channel:
-        frames = to_frames(ComputeRequest(function="identity"), loan.lend({"input": X}))
+        frames = to_frames(
+            ComputeRequest(function="identity"), asyncio.run(loan.lend({"input": X}))
+        )
         call = channel.stream_stream("/bacc.v1.Master/Compute")
         with pytest.raises(grpc.RpcError, match="shared memory cannot be opened"):
             [*call(frames, metadata=[("bacc-memory", "0" * 32)])]

@@ -85,15 +85,11 @@ class Loan:
             POOL.hand_over(self._segments)
             self._segments = []
 
-    def lend(self, tensors: Tensors) -> Tensors:
-        """Copy large tensors into segments where there is room, and return `Lent`s for them."""
-        lent = dict(tensors)
-        for _ in self._steps(lent):
-            pass
-        return lent
+    async def lend(self, tensors: Tensors) -> Tensors:
+        """Copy large tensors into segments where there is room, and return `Lent`s for them.
 
-    async def lend_in_turn(self, tensors: Tensors) -> Tensors:
-        """Lend tensors as `lend` does, but yield to other asyncio tasks between steps."""
+        It yields to other asyncio tasks between steps.
+        """
         lent = dict(tensors)
         for _ in self._steps(lent):
             await asyncio.sleep(0)

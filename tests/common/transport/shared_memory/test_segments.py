@@ -1,5 +1,6 @@
 """Segments of shared memory, from both sides."""
 
+import asyncio
 import os
 import subprocess
 import sys
@@ -20,7 +21,7 @@ X = np.arange(2**16, dtype="f4").reshape(64, -1)
 
 
 def lend(loan, array):
-    return loan.lend({"input": array})["input"]
+    return asyncio.run(loan.lend({"input": array}))["input"]
 
 
 def test_a_segment_is_used_again_only_once_it_is_back_and_only_for_the_same_receiver():
