@@ -18,10 +18,9 @@ from unittest import mock
 import numpy as np
 
 import bacc
-from bacc_common.batch.arrays import RESULT_ROOM, Array
+from bacc_common.batch.arrays import Array
 from bacc_common.codes.options import Options
 from bacc_common.service.resources import keep_heap, limit_threads
-from bacc_common.wire.recycling import empty_bytes
 from bacc_master.jobs.inputs import Inputs
 from benchmarks import harness
 from benchmarks.peers import running_ray
@@ -133,7 +132,6 @@ def main() -> None:
     flags = harness.parser(__doc__).parse_args()
     limit_threads(1)
     keep_heap()
-    RESULT_ROOM.set(empty_bytes)  # the peers' driver keeps its memory as our master does
     header, *rows = zip(
         ["Input", *SIZES],
         *compare("Ray", start_ray, [*PATHS], flags.quick),

@@ -1,8 +1,6 @@
 """Checking and converting numeric arrays, and measuring their norms and errors."""
 
 import math
-from collections.abc import Callable
-from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -12,15 +10,6 @@ from bacc_common.errors import InputError
 
 Array = NDArray[Any]
 _DIGITS = {"float64": 53, "float32": 24, "float16": 11, "bfloat16": 8}
-
-RESULT_ROOM: ContextVar[Callable[[int], Array | None] | None] = ContextVar("room", default=None)
-"""An optional allocator of the bytes to decode into, so that a result needs no further copy."""
-
-
-def empty_result(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
-    give = RESULT_ROOM.get()
-    room = give(math.prod(shape) * dtype.itemsize) if give else None
-    return np.empty(shape, dtype) if room is None else room.view(dtype).reshape(shape)
 
 
 def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:

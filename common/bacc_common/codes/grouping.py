@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bacc_common.batch.arrays import Array, empty_result
+from bacc_common.batch.arrays import Array
 from bacc_common.codes.units import offset_ratio
 
 Span = tuple[slice, slice]
@@ -126,7 +126,7 @@ class Grouping:
     def empty(self, replies: Sequence[Array]) -> Array:
         """Allocate an uninitialised table for the results of all items."""
         dtype: np.dtype[Any] = np.result_type(*{reply.dtype for reply in replies})
-        return empty_result((self.count, replies[0].shape[1]), dtype)
+        return np.empty((self.count, replies[0].shape[1]), dtype)
 
     def put(
         self, values: Array, groups: slice, results: Array, blocks: slice | list[int] = slice(None)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import grpc
 from google.protobuf.message import Message
 
-from bacc_common.batch.arrays import RESULT_ROOM, Array
+from bacc_common.batch.arrays import Array
 from bacc_common.errors import OUT_OF_MEMORY, LimitError, NotSharedError
 from bacc_common.service.limits import Limits, Usage
 from bacc_common.transport.channels import Metadata, as_details
@@ -20,7 +20,6 @@ from bacc_common.transport.shared_memory.segments import LEAST_BYTES, Lent
 from bacc_common.transport.stream import ByteCounter, MessageStream
 from bacc_common.transport.unix_socket import LocalCall, LocalServer
 from bacc_common.wire.frames import Assembler, M, Tensors, size_of
-from bacc_common.wire.recycling import empty_bytes
 from bacc_common.wire.tensors import Sharing, address_from_message, address_to_message
 from bacc_proto.master_pb2 import ComputeRequest
 from bacc_proto.memory_pb2 import IntroduceRequest, IntroduceResponse
@@ -57,10 +56,9 @@ class JobStream(MessageStream[ComputeRequest]):
         self._loan.__exit__(*error)
 
     def prepare_for_results(self, *, interim: bool) -> None:
-        """Have the current task decode its result into the memory that is fastest to send."""
+        """Decide whether large results are sent through shared memory."""
         # The reader of interim results may take longer than a segment waits.
         self._lends = not interim and _is_proven(self.call)
-        RESULT_ROOM.set(self._loan.prepare if self._lends else empty_bytes)
 
     async def send(self, head: Message, tensors: Tensors) -> None:
         # A master that is stopping may be gone before the client opens a segment.

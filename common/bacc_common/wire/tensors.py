@@ -11,7 +11,6 @@ from bacc_common.batch.arrays import Array, float_type
 from bacc_common.errors import InputError, NotSharedError
 from bacc_common.transport.shared_memory.segments import Address, Lent, Segment
 from bacc_common.wire.packed import FLAT_TYPES
-from bacc_common.wire.recycling import empty
 from bacc_proto.tensor_pb2 import Segment as SegmentMessage
 from bacc_proto.tensor_pb2 import Tensor
 
@@ -166,7 +165,7 @@ class Incoming:
         elif sharing.room and plain and not values and (segment := sharing.room(self.nbytes)):
             self._segment, self._array = segment, segment.lend(self._dtype, self._shape)
         else:
-            self._array = self._from_values() if values else empty(self._shape, self._dtype)
+            self._array = self._from_values() if values else np.empty(self._shape, self._dtype)
             self._bytes = self._array.reshape(-1).view(np.uint8)
         if raw:
             self.add(raw)

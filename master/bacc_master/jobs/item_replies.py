@@ -8,7 +8,6 @@ import numpy as np
 
 from bacc_common.batch.arrays import (
     Array,
-    empty_result,
     first_non_finite,
     float_type,
     missing_value,
@@ -74,7 +73,7 @@ class ItemReplies(Replies):
                 values[name] = entries if order is None else entries[np.argsort(order)]
                 continue
             dtype = np.result_type(*{reply[name].dtype for _, reply in placed})
-            values[name] = empty_result((self.rows, *typical.shape[1:]), dtype)
+            values[name] = np.empty((self.rows, *typical.shape[1:]), dtype)
             for numbers, reply in placed:
                 values[name][numbers] = reply[name]
             values[name][~exact] = missing_value(dtype)

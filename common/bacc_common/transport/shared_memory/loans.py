@@ -2,9 +2,8 @@
 
 import asyncio
 import math
-import threading
 import time
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from typing import Any, Self
 
@@ -68,14 +67,11 @@ class Loan:
     def __init__(self, receiver: Hashable) -> None:
         self._receiver = receiver
         self._segments: list[Segment] = []
-        self._prepared: tuple[Segment, Array] | None = None
-        self._lock, self._may_prepare = threading.Lock(), True
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
-        self._give_up_room()
         if self._segments:
             POOL.recall(self._segments, answered=error is None)
             self._segments = []
@@ -90,9 +86,12 @@ class Loan:
 
         It yields to other asyncio tasks between steps.
         """
-        lent = dict(tensors)
-        for _ in self._steps(lent):
-            await asyncio.sleep(0)
+        lent: dict[str, Any] = {}
+        for field, given in tensors.items():
+            if isinstance(given, Mapping):
+                lent[field] = await self.lend(given)
+            else:
+                lent[field] = given if field == PARAMS else await self._lend(given)
         return lent
 
     def read_back(self, lent: Lent) -> Array:
@@ -104,64 +103,28 @@ class Loan:
 
     def room(self, size: int) -> Segment | None:
         """Return a segment for a tensor that arrives in chunks and will be passed on, or None."""
-        return next(filter(None, self._take(size)), None) if proof.own_challenge() else None
-
-    def prepare(self, size: int) -> Array | None:
-        """Return shared bytes in which to build one tensor, so that lending it needs no copy.
-
-        Returns None if there is no such room. It may be called from any thread.
-        """
-        if not self._may_prepare or size < LEAST_BYTES:
-            return None
-        own = Loan(self._receiver)
-        room = segment.mapped() if (segment := own.room(size)) else None
-        with self._lock:
-            if segment and room is not None and self._may_prepare:
-                self._prepared, self._may_prepare = (segment, room[:size]), False
-                return room[:size]
-        POOL.recall(own._segments, answered=False)
+        if proof.own_challenge() and (segment := self._take(size)):
+            with suppress(OSError):
+                for _ in segment.allocate():
+                    pass
+                return segment
         return None
 
-    def _give_up_room(self) -> None:
-        """Discard the prepared segment for good, because a thread may still be writing to it."""
-        with self._lock:
-            prepared, self._prepared, self._may_prepare = self._prepared, None, False
-        if prepared:
-            POOL.recall(prepared[:1], answered=False)
+    async def _lend(self, given: Any) -> Any:
+        if segment := self._take(given.nbytes):
+            try:
+                for _ in segment.allocate():
+                    await asyncio.sleep(0)
+            except OSError:
+                return given
+            tensor = given if isinstance(given, LazyTensor) else for_wire(given)
+            for _ in segment.fill(tensor.pieces if isinstance(tensor, LazyTensor) else [tensor]):
+                await asyncio.sleep(0)
+            return segment.lend(tensor.dtype, tensor.shape)
+        return given
 
-    def _in_place(self, given: Any) -> Lent | None:
-        if self._prepared is None or not isinstance(given, np.ndarray):
-            return None
-        segment, room = self._prepared
-        if for_wire(given) is not given or given.ctypes.data != room.ctypes.data:
-            return None
-        self._prepared = None
-        self._segments.append(segment)
-        return segment.lend(given.dtype, given.shape)
-
-    def _take(self, size: int) -> Iterator[Segment | None]:
-        """Allocate a segment in steps, yielding None after each and then the segment on success."""
+    def _take(self, size: int) -> Segment | None:
         if size >= LEAST_BYTES and (segment := POOL.take(size, self._receiver)):
             self._segments.append(segment)
-            with suppress(OSError):
-                yield from segment.allocate()
-                yield segment
-
-    def _steps(self, tensors: dict[str, Any]) -> Iterator[None]:
-        for field, given in tensors.items():
-            if isinstance(given, dict):
-                tensors[field] = members = dict(given)
-                yield from self._steps(members)
-                continue
-            if lent := self._in_place(given):
-                tensors[field] = lent
-                continue
-            for segment in self._take(0 if field == PARAMS else given.nbytes):
-                if segment:
-                    tensor = given if isinstance(given, LazyTensor) else for_wire(given)
-                    yield from segment.fill(
-                        tensor.pieces if isinstance(tensor, LazyTensor) else [tensor]
-                    )
-                    tensors[field] = segment.lend(tensor.dtype, tensor.shape)
-                else:
-                    yield
+            return segment
+        return None

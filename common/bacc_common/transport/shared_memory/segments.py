@@ -113,16 +113,11 @@ class Segment:
         """
         self.is_free, self.expires = False, math.inf
         os.pwrite(self._fd, b"\0", 0)
-        self.mapped()
-
-    def mapped(self) -> Array | None:
-        """Map the allocated bytes and return them, or None on failure. They outlive the segment."""
         if self._map is None:
             with suppress(OSError):
                 flags = mmap.MAP_SHARED | mmap.MAP_POPULATE
                 mapping = mmap.mmap(self._fd, self.capacity, flags, offset=HEADER)
                 self._map = np.frombuffer(mapping, np.uint8)
-        return self._map
 
     @property
     def is_returned(self) -> bool:

@@ -118,21 +118,6 @@ def test_a_forked_child_keeps_its_values_when_the_parent_lets_go():
     assert os.waitpid(child, 0)[1] == 0
 
 
-def test_a_tensor_that_is_made_in_place_is_not_copied_and_room_left_over_is_never_reused():
-    with Loan("in place") as loan:
-        made = loan.prepare(X.nbytes).view(X.dtype).reshape(X.shape)
-        lent, other = lend(loan, made), lend(loan, X)
-        made[:] = 7
-        assert (copy_of(lent).mean(), loan.prepare(X.nbytes)) == (7, None)
-        np.testing.assert_array_equal(copy_of(other), X)
-    with Loan("in place") as loan:
-        abandoned = loan.prepare(X.nbytes)
-    with Loan("in place") as loan:
-        later = [lend(loan, X) for _ in range(2)]
-        abandoned[:] = 0
-        np.testing.assert_array_equal([*map(copy_of, later)], [X, X])
-
-
 def test_a_loan_may_end_in_the_midst_of_the_pools_own_work():
     """As when the garbage collector closes a stream."""
     loan = Loan("collected")
