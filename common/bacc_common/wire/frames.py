@@ -7,7 +7,6 @@ object would copy every byte twice more.
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -19,13 +18,12 @@ from bacc_common.batch.arrays import Array
 from bacc_common.batch.fields import Batch, check_names, each
 from bacc_common.batch.packed import Unmixable
 from bacc_common.errors import InputError
-from bacc_common.transport.shared_memory.segments import Address, Lent
+from bacc_common.transport.shared_memory.segments import Lent
 from bacc_common.wire.packed import flat_pieces, is_flat, opened
 from bacc_common.wire.tensors import (
     NO_SHARING,
     Incoming,
     Sharing,
-    address_from_message,
     address_to_message,
     declare,
     for_wire,
@@ -40,7 +38,6 @@ All such fields together stay under gRPC's usual limit of 4 MiB.
 """
 PARAMS = "typed_params"
 """The tensor field that holds a function's keyword arguments."""
-_KNOWN_FRAMES = 64
 _CHUNK_FIELD = 15
 _RAW_DATA_FIELD = 3
 
@@ -156,18 +153,6 @@ def _nbytes(given: Any) -> int:
     return size
 
 
-class _Repeat(NamedTuple, Generic[M]):
-    """A cached parse of a frame that was only `header` and one tensor's data or `address`."""
-
-    header: bytes
-    length: int
-    head: M
-    field: str
-    dtype: np.dtype[Any]
-    shape: tuple[int, ...]
-    address: Address | None = None
-
-
 class Assembler(Generic[M]):
     """Reassembles messages from their frames.
 
@@ -194,8 +179,8 @@ class Assembler(Generic[M]):
         self._head: M | None = None
         self._tensors: dict[tuple[str, str], Incoming] = {}
         """The tensors being received, by field and by their own name within a repeated field."""
-        self._known: dict[int, _Repeat[M]] = {}
-        """Recent frames by their length, which for merged calls changes from one to the next."""
+        self._unfinished: list[Incoming] = []
+        """The tensors that wait for chunks, in the order in which those come."""
 
     @property
     def started(self) -> bool:
@@ -205,44 +190,30 @@ class Assembler(Generic[M]):
         self, frame: bytes, admit: Callable[[M, int], None] | None = None
     ) -> Received[M] | None:
         """Take the next frame, and return the message if the frame was its last."""
-        if self._head is not None:
-            next(t for t in self._tensors.values() if t.missing).add(self._chunk(frame))
-            return self._finish_if_whole()
-        last = self._known.get(len(frame))
-        if last and frame.startswith(last.header):
-            # Task after task on a stream differs only in its data, and needs no second parse.
-            lent = Lent(last.dtype, last.shape, last.address) if last.address else None
-            self.announced, self.borrowed = 0, lent.nbytes if lent else 0
-            if admit:
-                admit(last.head, self.borrowed or last.length - len(last.header))
-            if lent:
-                return Received(last.head, {last.field: self.sharing.borrow(lent)})
-            array = np.ndarray(last.shape, last.dtype, frame, len(last.header)).copy()
-            return Received(last.head, {last.field: array})
-        self.begin(self._parse(frame), admit)
-        if message := self._finish_if_whole():
-            self._remember(frame, message)
-        return message
+        if self._head is None:
+            self.begin(self._parse(frame), admit)
+        else:
+            self._add(self._chunk(frame))
+        return None if self._unfinished else self.finish()
 
     def begin(self, head: M, admit: Callable[[M, int], None] | None = None) -> None:
         """Start from a first message that is already parsed."""
-        tensors = {key: Incoming(tensor, self._max_rank) for key, tensor in _declared(head)}
-        chunk = getattr(head, "chunk", b"")
-        if chunk and not tensors:
-            raise InputError("a chunk came that belongs to no declared tensor")
-        self.announced = sum(t.nbytes for t in tensors.values() if t.is_chunked)
-        self.borrowed = sum(t.nbytes for t in tensors.values() if t.is_shared)
+        tensors: dict[tuple[str, str], Incoming] = {}
+        size = self.announced = self.borrowed = 0
+        for field, name, declared in _declared(head):
+            tensor = tensors[field, name] = Incoming(declared, self._max_rank)
+            size += tensor.footprint if self._as_floats and field != PARAMS else tensor.nbytes
+            self.announced += tensor.missing
+            self.borrowed += tensor.nbytes if tensor.is_shared else 0
         if admit:
-            sizes = (
-                t.footprint if self._as_floats and field != PARAMS else t.nbytes
-                for (field, _), t in tensors.items()
-            )
-            admit(head, sum(sizes))
+            admit(head, size)
+        self._head, self._tensors, self._unfinished = head, tensors, []
         for tensor in tensors.values():
             tensor.allocate(self.sharing)
-        if chunk:
-            next((t for t in tensors.values() if t.missing), tensor).add(chunk)
-        self._head, self._tensors = head, tensors
+            if tensor.missing:
+                self._unfinished.append(tensor)
+        if chunk := getattr(head, "chunk", b""):
+            self._add(chunk)
 
     def finish(self) -> Received[M]:
         """Return the assembled message, or raise `InputError` if some of it is missing."""
@@ -254,29 +225,12 @@ class Assembler(Generic[M]):
         self._head, self._tensors = None, {}
         return message
 
-    def _finish_if_whole(self) -> Received[M] | None:
-        return None if any(t.missing for t in self._tensors.values()) else self.finish()
-
-    def _remember(self, frame: bytes, message: Received[M]) -> None:
-        if len(message.tensors) != 1:
-            return
-        if len(self._known) >= _KNOWN_FRAMES:
-            self._known.clear()
-        [(field, array)] = message.tensors.items()
-        if self.borrowed and not isinstance(array, dict):
-            address = address_from_message(getattr(message.head, field).shared)
-            self._known[len(frame)] = _Repeat(
-                frame, len(frame), message.head, field, array.dtype, array.shape, address
-            )
-        elif isinstance(array, np.ndarray) and array.dtype.char in "fdB":
-            header = frame[: max(len(frame) - array.nbytes, 0)]
-            own = _header(message.head.DESCRIPTOR, field, array.dtype, array.shape, "", True)[1]
-            if header.endswith(own):
-                with suppress(InputError):
-                    head = self._parse(header.removesuffix(own))
-                    self._known[len(frame)] = _Repeat(
-                        header, len(frame), head, field, array.dtype, array.shape
-                    )
+    def _add(self, chunk: bytes | memoryview) -> None:
+        if not self._unfinished:
+            raise InputError("a chunk came that belongs to no declared tensor")
+        self._unfinished[0].add(chunk)
+        if not self._unfinished[0].missing:
+            del self._unfinished[0]
 
     def _chunk(self, frame: bytes) -> bytes | memoryview:
         for start in range(5, 1, -1):
@@ -292,16 +246,17 @@ class Assembler(Generic[M]):
             raise InputError(f"a message is not a valid {self._kind.__name__}") from None
 
 
-def _declared(head: Message) -> Iterator[tuple[tuple[str, str], Tensor]]:
+def _declared(head: Message) -> Iterator[tuple[str, str, Tensor]]:
+    """Yield each of a message's tensors, after its field and its name within a repeated field."""
     for field, value in head.ListFields():
         if isinstance(value, Tensor):
-            yield (field.name, ""), value
+            yield field.name, "", value
         elif field.message_type is Tensor.DESCRIPTOR:
             named = {tensor.name: tensor for tensor in value}
             check_names(named, field.name.removesuffix("s"))
             if len(named) < len(value):
                 raise InputError(f"two of the {field.name} have the same name")
-            yield from (((field.name, name), tensor) for name, tensor in named.items())
+            yield from ((field.name, name, tensor) for name, tensor in named.items())
 
 
 @lru_cache(maxsize=256)

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ DATATYPES: dict[str, np.dtype[Any]] = {
 _NAMES = {dtype: name for name, dtype in (DATATYPES | FLAT_TYPES).items()}
 DATATYPES["BF16"] = np.dtype("<u2")
 _TYPES = DATATYPES | FLAT_TYPES
+_CONVERTED = ("BF16", "BOOL")  # once they have arrived, so they cannot be passed on unopened
 _MAX_AXIS = 2**31  # of an empty tensor, whose size bounds nothing
 _TEXT = re.compile(r"STR([1-9]\d{0,5})", re.ASCII)
 
@@ -81,8 +83,11 @@ class Sharing(NamedTuple):
 
     open: Callable[[Lent], Any] | None = None
     """A function that opens a lent tensor. With None, lent tensors are refused."""
-    room: Callable[[int], Segment | None] | None = None
-    """A function that gives a segment for a tensor that comes in chunks, to be lent on."""
+    room: Callable[[int], Segment | None] = lambda size: None
+    """A function that gives a segment for a tensor that comes in chunks, to be lent on.
+
+    A worker and the process that runs its function then hold a large input once between them.
+    """
 
     def borrow(self, lent: Lent) -> Any:
         if self.open is None:
@@ -105,70 +110,53 @@ class Incoming:
     """
 
     def __init__(self, tensor: Tensor, max_rank: int) -> None:
-        self._tensor = tensor
-        self.is_shared = tensor.HasField("shared")
+        # Each field is read once, as a message's fields are slow to read, and its bytes are copied.
+        self._raw, self._values = tensor.raw_data, tensor.values
+        self._address = address_from_message(tensor.shared) if tensor.HasField("shared") else None
+        self.is_shared = self._address is not None
         self._segment: Segment | None = None
         self._array: Any = None
-        count = len(tensor.values)
-        datatype = tensor.datatype or ("FP64" if count else "")
-        text = _TEXT.fullmatch(datatype)
-        if datatype not in _TYPES and (count or not text):
-            raise InputError(f"unknown datatype {datatype!r:.40}; use one of {', '.join(_TYPES)}")
-        if datatype in FLAT_TYPES and (count or len(tensor.shape) != 1):
-            raise InputError(f"a list of {datatype} has raw bytes, and their number as its shape")
-        if len(tensor.shape) > max_rank:
+        count, shape = len(self._values), tensor.shape
+        if len(shape) > max_rank:
             raise InputError(
-                f"a tensor has rank {len(tensor.shape)}, over the limit max_rank = {max_rank}"
+                f"a tensor has rank {len(shape)}, over the limit max_rank = {max_rank}"
             )
-        self._shape = tuple(tensor.shape) or ((count,) if count else ())
-        if min(self._shape, default=0) < 0:
-            raise InputError(f"a tensor has the negative shape {self._shape}")
-        self._dtype = np.dtype(f"<U{text[1]}") if text else _TYPES[datatype]
-        self._elements = math.prod(self._shape)
-        if not self._elements and (
-            self.is_shared or math.prod(filter(None, self._shape)) > _MAX_AXIS
-        ):
-            raise InputError(
-                f"a tensor is empty, and is shared or has the huge shape {self._shape}"
-            )
+        self._datatype = tensor.datatype or ("FP64" if count else "")
+        self._dtype, self._shape, self._elements = _checked_form(
+            self._datatype, tuple(shape[:]), count, self.is_shared
+        )
         self.nbytes = self._elements * self._dtype.itemsize
-
-    @property
-    def is_chunked(self) -> bool:
-        return not (self._tensor.values or self._tensor.raw_data or self.is_shared)
+        self.missing = 0 if self._raw or count or self.is_shared else self.nbytes
+        """The bytes that are yet to come in chunks."""
 
     @property
     def footprint(self) -> int:
         """The bytes that the tensor takes as received, plus any conversion to floats for coding."""
-        if self._tensor.datatype in FLAT_TYPES:
+        if self._datatype in FLAT_TYPES:
             return self.nbytes
-        floats = float_type(self._dtype) if self._tensor.datatype != "BF16" else np.dtype("f4")
+        floats = float_type(self._dtype) if self._datatype != "BF16" else np.dtype("f4")
         return self.nbytes + (0 if floats == self._dtype else self._elements * floats.itemsize)
 
     def allocate(self, sharing: Sharing = NO_SHARING) -> None:
         """Allocate the tensor, and take whatever data the message itself holds."""
-        raw, values = self._tensor.raw_data, self._tensor.values
+        raw, values, self._raw = self._raw, self._values, b""
         if raw and values:
             raise InputError("a tensor has both raw_data and values")
         if (raw and len(raw) != self.nbytes) or (values and len(values) != self._elements):
             found = f"{len(raw)} bytes" if raw else f"{len(values)} values"
             raise InputError(f"a tensor declares {self._summary} but holds {found}")
-        self.missing, plain = (
-            0 if values else self.nbytes,
-            self._tensor.datatype not in ("BF16", "BOOL"),
-        )
-        if self.is_shared:
-            if raw or values or self._tensor.datatype == "BF16":
+        if self._address:
+            if raw or values or self._datatype == "BF16":
                 raise InputError("a shared tensor has no other data, and is not BF16")
-            lent = Lent(self._dtype, self._shape, address_from_message(self._tensor.shared))
-            self._array, self.missing = sharing.borrow(lent), 0
-        elif sharing.room and plain and not values and (segment := sharing.room(self.nbytes)):
+            self._array = sharing.borrow(Lent(self._dtype, self._shape, self._address))
+        elif raw:
+            self._array = np.ndarray(self._shape, self._dtype, raw).copy()
+        elif values:
+            self._array = self._from_values()
+        elif self._datatype not in _CONVERTED and (segment := sharing.room(self.nbytes)):
             self._segment, self._array = segment, segment.lend(self._dtype, self._shape)
         else:
-            self._array = self._from_values() if values else np.empty(self._shape, self._dtype)
-            self._bytes = self._array.reshape(-1).view(np.uint8)
-        if raw:
-            self.add(raw)
+            self._array = np.empty(self._shape, self._dtype)
 
     def add(self, chunk: bytes | memoryview) -> None:
         if not 0 < len(chunk) <= self.missing:
@@ -189,7 +177,7 @@ class Incoming:
             raise InputError(
                 f"a tensor declares {self._summary}, but only {self.nbytes - self.missing} came"
             )
-        if self._tensor.datatype == "BF16" and not self._tensor.values:
+        if self._datatype == "BF16" and not self._values:
             return widen_bfloat16(self._array)
         if self._dtype.kind == "b" and not self.is_shared:
             np.minimum(self._bytes, 1, out=self._bytes)  # any other byte means true, too
@@ -197,13 +185,37 @@ class Incoming:
         return array
 
     def _from_values(self) -> Array:
-        values = np.array(self._tensor.values).reshape(self._shape)
+        values = np.array(self._values).reshape(self._shape)
         with np.errstate(all="ignore"):
-            array = values.astype(np.float32 if self._tensor.datatype == "BF16" else self._dtype)
+            array = values.astype(np.float32 if self._datatype == "BF16" else self._dtype)
         if array.dtype.kind != "f" and (array != values).any():
-            raise InputError(f"a tensor's values do not fit its datatype {self._tensor.datatype}")
+            raise InputError(f"a tensor's values do not fit its datatype {self._datatype}")
         return array
+
+    @property
+    def _bytes(self) -> Array:
+        data: Array = self._array.reshape(-1).view(np.uint8)
+        return data
 
     @property
     def _summary(self) -> str:
         return f"shape {self._shape}, which is {self.nbytes} bytes"
+
+
+@lru_cache(maxsize=256)
+def _checked_form(
+    datatype: str, shape: tuple[int, ...], values: int, is_shared: bool
+) -> tuple[np.dtype[Any], tuple[int, ...], int]:
+    """Check a declaration with so many `values`, and return its type, shape and element count."""
+    text = _TEXT.fullmatch(datatype)
+    if datatype not in _TYPES and (values or not text):
+        raise InputError(f"unknown datatype {datatype!r:.40}; use one of {', '.join(_TYPES)}")
+    if datatype in FLAT_TYPES and (values or len(shape) != 1):
+        raise InputError(f"a list of {datatype} has raw bytes, and their number as its shape")
+    shape = shape or ((values,) if values else ())
+    if min(shape, default=0) < 0:
+        raise InputError(f"a tensor has the negative shape {shape}")
+    elements = math.prod(shape)
+    if not elements and (is_shared or math.prod(filter(None, shape)) > _MAX_AXIS):
+        raise InputError(f"a tensor is empty, and is shared or has the huge shape {shape}")
+    return np.dtype(f"<U{text[1]}") if text else _TYPES[datatype], shape, elements
