@@ -1,55 +1,37 @@
 """Shielding the reads and writes of a `grpc.aio` call from cancellation."""
 
 import asyncio
-import types
-from collections.abc import Callable, Coroutine, Generator
+from collections.abc import Awaitable
 from contextlib import suppress
-from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import grpc
 
+T = TypeVar("T")
+
 _LINGER = 2.0  # seconds
-_SENDING_HEADERS: dict[object, asyncio.Event] = {}
-"""The served calls whose first write runs on without its caller, and an event for its end."""
+_ABANDONED: dict[object, asyncio.Task[None]] = {}
+"""The operations that run on without their callers. One that sends headers is under its call."""
 
 
-@types.coroutine
-def uncancelled(
-    operation: Coroutine[Any, Any, Any], headers_of: object = None
-) -> Generator[Any, None, Any]:
+async def uncancelled(operation: Awaitable[T], headers_of: object = None) -> T:
     """Await a read or write, which runs on until the call's end if its caller is cancelled.
 
-    gRPC never frees the message of an operation that is cancelled while it is under way. So this
-    waits on a stand-in for each future that the operation waits on. A shielded task would do the
-    same, but takes a twentieth of a small job's time, and from Python 3.14 on logs its last error.
+    gRPC never frees the message of an operation that is cancelled while it is under way.
+    `asyncio.shield` takes another turn of the loop, and from Python 3.14 on logs its last error.
 
     If the operation sends a served call's headers, pass that call's context as `headers_of`.
     """
-    while True:
-        try:
-            awaited = operation.send(None)
-        except StopIteration as end:
-            return end.value
-        except grpc.aio.InternalError:  # how a server's write fails once the caller has cancelled
-            raise asyncio.CancelledError from None
-        try:
-            if awaited is None:
-                yield
-            else:
-                stand_in = awaited.get_loop().create_future()
-                awaited.add_done_callback(partial(_wake, stand_in))
-                awaited._asyncio_future_blocking = False  # as a task does with what it is handed
-                yield from stand_in
-        except asyncio.CancelledError:
-            if headers_of is None:
-                # A write on a call that never got to start would wait for ever.
-                limit = asyncio.get_running_loop().call_later(_LINGER, _give_up, operation)
-                _run_on(operation, limit.cancel, awaited)
-            else:
-                _SENDING_HEADERS[headers_of] = asyncio.Event()
-                _run_on(operation, lambda: _SENDING_HEADERS.pop(headers_of).set(), awaited)
-            raise
+    loop = asyncio.get_running_loop()
+    outcome: asyncio.Future[T] = loop.create_future()
+    task = loop.create_task(_report(operation, outcome))
+    try:
+        return await outcome
+    except asyncio.CancelledError:
+        _abandon(task, headers_of)
+        raise
+    finally:
+        del outcome  # or its error, whose traceback holds this frame, would be part of a cycle
 
 
 async def wait_for_headers(context: object) -> None:
@@ -58,31 +40,27 @@ async def wait_for_headers(context: object) -> None:
     Until that write has ended, `abort` would send the headers again. gRPC refuses that, and the
     call then never gets a status.
     """
-    if sent := _SENDING_HEADERS.get(context):
-        await sent.wait()
+    if task := _ABANDONED.get(context):
+        await asyncio.wait([task])
 
 
-def _wake(stand_in: asyncio.Future[None], _: object) -> None:
-    if not stand_in.done():
-        stand_in.set_result(None)
-
-
-def _run_on(operation: Coroutine[Any, Any, Any], ended: Callable[[], None], awaited: Any) -> None:
-    def resume(_: object = None) -> None:
+async def _report(operation: Awaitable[T], outcome: asyncio.Future[T]) -> None:
+    with suppress(asyncio.InvalidStateError):  # nobody is left to care how it has ended
         try:
-            following = operation.send(None)
-        except (Exception, asyncio.CancelledError):  # it has ended, and nobody is left to care how
-            ended()
-        else:
-            _run_on(operation, ended, following)
-
-    if awaited is None:
-        asyncio.get_running_loop().call_soon(resume)
-    else:
-        awaited._asyncio_future_blocking = False
-        awaited.add_done_callback(resume)
+            outcome.set_result(await operation)
+        # The second is how a server's write fails once the caller has cancelled.
+        except (asyncio.CancelledError, grpc.aio.InternalError):
+            outcome.cancel()
+        except Exception as error:
+            outcome.set_exception(error)
+        finally:
+            del outcome  # as in `uncancelled`
 
 
-def _give_up(operation: Coroutine[Any, Any, Any]) -> None:
-    with suppress(Exception, asyncio.CancelledError):
-        operation.throw(asyncio.CancelledError())
+def _abandon(task: asyncio.Task[None], headers_of: object) -> None:
+    key = headers_of or task
+    _ABANDONED[key] = task
+    task.add_done_callback(lambda _: _ABANDONED.pop(key))
+    if headers_of is None:  # a write on a call that never got to start would wait for ever
+        limit = task.get_loop().call_later(_LINGER, task.cancel)
+        task.add_done_callback(lambda _: limit.cancel())
