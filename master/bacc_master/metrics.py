@@ -14,7 +14,7 @@ from prometheus_client.registry import Collector
 from bacc_common.batch.result import Result, StopReason
 from bacc_common.errors import BaccError, CrashError
 from bacc_common.service.metrics import SECONDS, MetricRegistry
-from bacc_common.transport.stream import ByteCounter
+from bacc_common.wire.stream import ByteCounter
 from bacc_master.scheduler.tasks import Repeat
 from bacc_proto.dataset_pb2 import DatasetStatus
 

@@ -9,9 +9,10 @@ import pytest
 
 import bacc
 from bacc_common import errors
+from bacc_common.service.inbound import reporting_errors
 from bacc_common.transport import unix_socket
 from bacc_common.transport.channels import explain, trailers_for
-from bacc_common.transport.shared_memory.proof import challenge_for_peers
+from bacc_common.transport.shared_memory.proof import HEADER, challenge_for_peers
 
 each_kind = pytest.mark.parametrize("kind", errors._Coded.__subclasses__())
 
@@ -37,10 +38,13 @@ def test_a_code_crosses_the_unix_socket_whatever_the_message(kind):
         raise kind("other words")
 
     async def call_and_read():
-        async with unix_socket.LocalServer(fail).serving():
-            call = await unix_socket.connect("the peer", challenge_for_peers(), "")
+        async with unix_socket.LocalServer(reporting_errors(fail, None)).serving():
+            challenge = challenge_for_peers()
+            call = await unix_socket.connect(challenge, ((HEADER, challenge.answer),))
             try:
                 await call.read()
+            except grpc.aio.AioRpcError as error:
+                raise explain(error, "the peer") from None
             finally:
                 call.cancel()
 

@@ -302,7 +302,7 @@ def worker(
 ) -> None:
     """Run a worker, which registers with the masters and computes their tasks."""
     from bacc_common.service.server import run_service
-    from bacc_worker.service import WorkerConfig, serve_worker
+    from bacc_worker.lifecycle import WorkerConfig, serve_worker
 
     if max_batch is not None:
         check_count("--max-batch", max_batch)

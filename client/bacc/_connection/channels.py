@@ -14,7 +14,7 @@ from bacc_common.transport.access import Access
 from bacc_common.transport.channels import Metadata, open_aio_channel, open_channel
 from bacc_common.transport.masters import Endpoint
 from bacc_common.transport.operations import uncancelled
-from bacc_common.transport.stream import ADMITTED
+from bacc_common.wire.stream import ADMITTED
 
 OnStart = Callable[[Callable[[], object]], None]
 """A callback for when a call has started. It gets a function that cancels it from any thread."""

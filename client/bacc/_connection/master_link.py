@@ -14,7 +14,6 @@ from bacc_common.transport.access import Access
 from bacc_common.transport.channels import Metadata, explain
 from bacc_common.transport.masters import Endpoint
 from bacc_common.transport.shared_memory.borrowing import for_keeping
-from bacc_common.transport.shared_memory.loans import INTRODUCE, Loan, MemoryHandshake
 from bacc_common.transport.shared_memory.segments import LEAST_BYTES
 from bacc_common.wire.frames import (
     INLINE_BYTES,
@@ -25,6 +24,8 @@ from bacc_common.wire.frames import (
     size_of,
     to_frames,
 )
+from bacc_common.wire.handshake import INTRODUCE, MemoryHandshake
+from bacc_common.wire.loans import Loan
 from bacc_common.wire.tensors import NO_SHARING, Sharing
 from bacc_proto.master_pb2 import ComputeResponse
 

@@ -40,7 +40,7 @@ def main() -> None:
             config, store = pickle.load(sys.stdin.buffer), pickle.load(sys.stdin.buffer)
             run_service(serve_master(config, store, ready))
         else:
-            from bacc_worker.service import serve_worker
+            from bacc_worker.lifecycle import serve_worker
 
             sys.path[:] = pickle.load(sys.stdin.buffer)
             config, worker = pickle.load(sys.stdin.buffer), pickle.load(sys.stdin.buffer)

@@ -168,7 +168,7 @@ class LocalCluster:
                 warnings.warn(message, RuntimeWarning, stacklevel=3)
 
     def _instruct(self, number: int) -> None:
-        from bacc_worker.service import WorkerConfig
+        from bacc_worker.lifecycle import WorkerConfig
 
         worker = WorkerConfig(
             self.address, f"worker-{number}", code=self._code, delay=self._delays[number]

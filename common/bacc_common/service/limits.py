@@ -7,10 +7,9 @@ from typing import Any, Self
 from bacc_common.codes.options import DEFAULT_TIMEOUT
 from bacc_common.errors import InputError, LimitError, OversizedError, UnavailableError
 from bacc_common.service.resources import available_memory
+from bacc_common.transport.channels import MESSAGE_BYTES
 
 GIB = 2**30
-MESSAGE_BYTES = 16 * 2**20
-"""The size of gRPC message that every peer accepts."""
 
 _JOBS, _REQUESTS = 256, 4096  # a request that is merged costs far less than a job of its own
 _NUMPY_RANK = 60  # NumPy allows 64 axes, and coding adds some

@@ -109,7 +109,7 @@ def return_heap() -> None:
 def allow_more_files() -> None:
     """Raise the limit on open files, which is usually only 1,024.
 
-    Local calls and shared tensors each hold a file open.
+    Unix sockets and shared tensors each hold a file open.
     """
     import resource
 

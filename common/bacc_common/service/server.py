@@ -7,7 +7,7 @@ import math
 import re
 import signal
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator, Sequence
+from collections.abc import AsyncIterator, Coroutine, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -16,20 +16,19 @@ import grpc
 import uvloop
 from google.protobuf import message_factory
 from google.protobuf.descriptor import ServiceDescriptor
-from google.protobuf.message import DecodeError
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection, reflection_pb2
 
-from bacc_common.errors import OUT_OF_MEMORY, BaccError, InputError, LimitError, UnavailableError
+from bacc_common.errors import InputError, UnavailableError
 from bacc_common.service.exporter import export_metrics, listen
+from bacc_common.service.inbound import reporting_errors
 from bacc_common.service.limits import Limits, Usage
 from bacc_common.service.metrics import MetricRegistry
 from bacc_common.service.reflection import Descriptions
 from bacc_common.service.resources import KEPT_HEAP, allow_more_files, keep_heap, return_heap
 from bacc_common.transport.access import Access, TokenGuard
-from bacc_common.transport.channels import SERVER_OPTIONS, join_address, trailers_for
-from bacc_common.transport.inbound import MemoryService, abort
-from bacc_common.wire.peers import VERSION_HEADER, check_version
+from bacc_common.transport.channels import SERVER_OPTIONS, join_address
+from bacc_common.wire.handshake import MemoryService
 from bacc_proto import memory_pb2
 
 log = logging.getLogger("bacc")
@@ -215,7 +214,7 @@ def _handlers(
             None if method.client_streaming else message_factory.GetMessageClass(method.input_type)
         )
         caller = _OWN_CALLERS.get(descriptor.name) or _OWN_CALLERS.get(method.name)
-        behaviour = _reporting_errors(getattr(servicer, name), kind, caller)
+        behaviour = reporting_errors(getattr(servicer, name), caller, kind)
         if method.client_streaming:
             handlers[method.name] = grpc.stream_stream_rpc_method_handler(behaviour)
         else:
@@ -225,35 +224,3 @@ def _handlers(
                 message_factory.GetMessageClass(method.output_type).SerializeToString,
             )
     return grpc.method_handlers_generic_handler(service, handlers)
-
-
-def _reporting_errors(
-    method: Callable[..., Awaitable[Any]], kind: Any, caller: str | None
-) -> Callable[[Any, Any], Awaitable[Any]]:
-    """Wrap an RPC's handler so that a `BaccError` becomes the call's gRPC status.
-
-    `kind` is the class of the request, or None for a stream. `caller` names the only kind of
-    peer that makes this call, or is None if programs of any origin may.
-    """
-
-    async def behaviour(request: Any, context: Any) -> Any:
-        try:
-            version = dict(context.invocation_metadata() or ()).get(VERSION_HEADER)
-            if version or caller:
-                check_version(caller or "the client", version)
-            try:
-                return await (method(_parse(kind, request), context) if kind else method(context))
-            except MemoryError:
-                raise LimitError(OUT_OF_MEMORY) from None
-        except BaccError as error:
-            status, message, trailers = error.status, str(error), trailers_for(error)
-        return await abort(context, status, message, trailers)
-
-    return behaviour
-
-
-def _parse(kind: Any, frame: bytes) -> Any:
-    try:
-        return kind.FromString(frame)
-    except DecodeError:
-        raise InputError(f"the message is not a valid {kind.__name__}") from None

@@ -12,7 +12,8 @@ import grpc
 from bacc_common import __version__
 from bacc_common.errors import InputError
 from bacc_common.transport.certificates import File, has_usable_key
-from bacc_common.wire.peers import VERSION_HEADER
+
+VERSION_HEADER = "bacc-version"
 
 _HEALTH = "/grpc.health.v1.Health/"
 _NO_CERTIFICATE = "a service that uses TLS needs --tls-cert and --tls-key"

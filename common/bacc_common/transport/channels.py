@@ -14,12 +14,13 @@ from bacc_common.errors import (
     code_of,
     error_for_status,
 )
-from bacc_common.service.limits import MESSAGE_BYTES
 from bacc_common.transport.access import Access
 
 DEFAULT_PORT = 50051
 DEFAULT_ADDRESS = f"127.0.0.1:{DEFAULT_PORT}"
 ANY_HOST = ("0.0.0.0", "::", "[::]")
+MESSAGE_BYTES = 16 * 2**20
+"""The size of gRPC message that every peer accepts."""
 
 Metadata = tuple[tuple[str, str], ...]
 
@@ -103,6 +104,11 @@ _CODE = "bacc-error"
 """The trailer with an error's code. It tells a service's own errors from those of gRPC."""
 _WORKERS = "bacc-workers"
 """The trailer in which a master that declines says how many workers it has."""
+
+
+def header(context: Any, name: str) -> str:
+    """Return a header of an incoming call, or "" if the caller has not sent it."""
+    return str(dict(context.invocation_metadata() or ()).get(name, ""))
 
 
 def trailers_for(error: BaccError) -> Metadata:

@@ -1,15 +1,16 @@
-"""A worker's `Work` stream over a Unix socket, for a master that shares its memory.
+"""A stand-in for a streaming gRPC call, over a Unix socket between peers that share memory.
 
-Most of a small task's cost is gRPC's own, and this carries the same frames without it. Each frame
-follows a header with its kind and length. The first is the proof of shared memory, and closing the
-socket cancels the task. The socket is an abstract one, which leaves no file behind.
+Most of a small task's cost is gRPC's own. This carries the same headers, frames and status without
+it, and has the methods of gRPC's calls, so that the same code runs on both. Closing the socket
+cancels the call. The socket is an abstract one, which leaves no file behind.
 
-The second frame names a lifeline: an idle RPC between the two, whose pings find out that one has
-frozen. When it ends, both sides end the local calls that belong to it.
+Each call depends on a keepalive RPC: an idle one between the two, whose pings find out that one has
+frozen. When that ends, both sides end the calls that depend on it.
 """
 
 import asyncio
 import hashlib
+import json
 import os
 import socket
 import struct
@@ -17,18 +18,19 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any
 
-from bacc_common.errors import BaccError, UnavailableError, code_of, error_for_status
-from bacc_common.service.limits import MESSAGE_BYTES
-from bacc_common.transport.channels import as_details
+import grpc
+
+from bacc_common.transport.channels import MESSAGE_BYTES, Metadata, header
 from bacc_common.transport.shared_memory import proof
 
-Handler = Callable[["LocalCall"], Awaitable[None]]
+Handler = Callable[[None, "LocalCall"], Awaitable[None]]
+"""A gRPC handler of a streaming call, which reads its requests from the context."""
 
-LIFELINE = "bacc-lifeline"
-"""The header that gives an RPC its name as a lifeline."""
+KEEPALIVE, DEPENDS_ON = "bacc-keepalive", "bacc-depends-on"
+"""The headers that name a keepalive RPC: its own, and that of a call which depends on it."""
 
-_HEADER = struct.Struct("<BI")
-"""A frame's header: an error code or 0 for data, and the length."""
+_PREFIX = struct.Struct("<?I")
+"""What comes before a frame: whether it is the call's status, and its length."""
 _CREDENTIALS = struct.Struct("3i")  # process, user and group
 _BACKLOG = 128
 
@@ -36,10 +38,9 @@ _BACKLOG = 128
 class LocalCall(asyncio.StreamReaderProtocol):
     """One end of a Unix socket stream, with the gRPC call methods that `MessageStream` uses."""
 
-    def __init__(self, peer: str) -> None:
+    def __init__(self) -> None:
         self._reader = asyncio.StreamReader(MESSAGE_BYTES // 8)
         super().__init__(self._reader)
-        self._gone = f"{peer} is unreachable: the connection was closed"
         self._ended = False
 
     def connection_made(self, transport: Any) -> None:
@@ -60,27 +61,26 @@ class LocalCall(asyncio.StreamReaderProtocol):
     async def read(self) -> bytes:
         """Read the next frame, or raise the error that the peer has sent."""
         try:
-            code, length = _HEADER.unpack(await self._reader.readexactly(_HEADER.size))
+            is_status, length = _PREFIX.unpack(await self._reader.readexactly(_PREFIX.size))
             if length > MESSAGE_BYTES:
                 raise ConnectionError
             frame = await self._reader.readexactly(length)
         except (asyncio.IncompleteReadError, OSError):
-            raise UnavailableError(self._gone) from None
-        if code:
-            status, _, message = frame.decode(errors="replace").partition(" ")
-            raise error_for_status(status, message, code)
+            raise _rpc_error("UNAVAILABLE", "the connection was closed", ()) from None
+        if is_status:
+            raise _rpc_error(*json.loads(frame))
         return frame
 
-    async def write(self, frame: bytes, *, code: int = 0) -> None:
+    async def write(self, frame: bytes, *, is_status: bool = False) -> None:
         """Write a frame. If the peer has gone, this does not raise, and the next read says why."""
         if not self.done():
-            self._writer.write(_HEADER.pack(code, len(frame)) + frame)
+            self._writer.write(_PREFIX.pack(is_status, len(frame)) + frame)
             if self._writer.transport.get_write_buffer_size():
                 with suppress(OSError):
                     await self._writer.drain()
 
 
-async def connect(peer: str, challenge: proof.Challenge, lifeline: str) -> LocalCall | None:
+async def connect(challenge: proof.Challenge, metadata: Metadata) -> LocalCall | None:
     """Open a local call to the process that set the challenge, or return None if that fails.
 
     It fails unless that very process takes the call at once.
@@ -89,17 +89,16 @@ async def connect(peer: str, challenge: proof.Challenge, lifeline: str) -> Local
         attempt.setblocking(False)
         attempt.connect(_name(challenge))
         if _credentials(attempt) == (challenge.address.pid, os.geteuid()):
-            frames = challenge.answer.encode(), lifeline.encode()
-            attempt.send(b"".join(_HEADER.pack(0, len(frame)) + frame for frame in frames))
             _, call = await asyncio.get_running_loop().create_unix_connection(
-                lambda: LocalCall(peer), sock=socket.socket(fileno=attempt.detach())
+                LocalCall, sock=socket.socket(fileno=attempt.detach())
             )
+            await call.write(json.dumps(metadata).encode())
             return call
     return None
 
 
 class LocalServer:
-    """A worker's Unix socket server, which passes each proven call to the `handler`."""
+    """A Unix socket server, which passes each call that proves shared memory to the `handler`."""
 
     def __init__(self, handler: Handler) -> None:
         self._handler = handler
@@ -127,22 +126,22 @@ class LocalServer:
 
     @contextmanager
     def holding(self, context: Any) -> Iterator[None]:
-        """Wrap the life of an RPC, and if it is a lifeline, end its local calls when it ends."""
-        name = dict(context.invocation_metadata() or ()).get(LIFELINE)
+        """Wrap the life of a call, and at its end cancel the calls that depend on it."""
+        name = header(context, KEEPALIVE)
         try:
             yield
         finally:
             for call in self._calls:
-                if name and call.lifeline == name:
+                if name and header(call, DEPENDS_ON) == name:
                     call.task.cancel()
 
 
 class _Served(LocalCall):
-    """The worker's end of a local call, which checks the master's proof and then serves it."""
+    """The serving end of a local call, which is also the context that its handler gets."""
 
     def __init__(self, handler: Handler, calls: set["_Served"]) -> None:
-        super().__init__("the master")
-        self.lifeline = ""
+        super().__init__()
+        self._metadata: Metadata = ()
         self._handler, self._calls = handler, calls
 
     def connection_made(self, transport: Any) -> None:
@@ -155,22 +154,34 @@ class _Served(LocalCall):
         super().connection_lost(error)
         self.task.cancel()
 
+    def invocation_metadata(self) -> Metadata:
+        return self._metadata
+
+    async def abort(self, code: grpc.StatusCode, details: str, trailers: Metadata) -> None:
+        await self.write(json.dumps([code.name, details, trailers]).encode(), is_status=True)
+        while True:  # until the caller closes, as a write that met a closed socket would fail
+            await self.read()
+
     async def _serve(self) -> None:
-        try:
-            _, user = _credentials(self._writer.get_extra_info("socket"))
-            if user == os.geteuid() and proof.is_answer(await self.read()):
-                self.lifeline = (await self.read()).decode(errors="replace")
-                await self._handler(self)
-        except BaccError as error:
-            report = f"{error.status} {as_details(str(error))}"
-            await self.write(report.encode(), code=code_of(error))
-            with suppress(BaccError):  # a write that met a closed socket would lose the reason
-                while True:
-                    await self.read()
+        _, user = _credentials(self._writer.get_extra_info("socket"))
+        with suppress(grpc.aio.AioRpcError):
+            if user == os.geteuid() and await self._is_proven():
+                await self._handler(None, self)
+
+    async def _is_proven(self) -> bool:
+        """Read the caller's headers, and check its proof of shared memory."""
+        with suppress(TypeError, ValueError):
+            self._metadata = tuple(dict(json.loads(await self.read())).items())
+        return proof.is_answer(header(self, proof.HEADER))
 
     def _close(self, _: object) -> None:
         self._calls.discard(self)
         self._writer.close()
+
+
+def _rpc_error(status: str, details: str, trailers: Any) -> grpc.aio.AioRpcError:
+    metadata = grpc.aio.Metadata(*map(tuple, trailers))
+    return grpc.aio.AioRpcError(grpc.StatusCode[status], grpc.aio.Metadata(), metadata, details)
 
 
 def _name(challenge: proof.Challenge) -> str:

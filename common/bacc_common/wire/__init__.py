@@ -1,1 +1,1 @@
-"""The wire format: tensors, options and results as protobuf messages and frames, with no I/O."""
+"""The wire format: tensors, options and results as messages, and streams of their frames."""

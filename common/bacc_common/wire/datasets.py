@@ -1,8 +1,5 @@
 """The arrays that make up a dataset, named as in dataset.proto, and their types and shapes."""
 
-import math
-from collections import Counter
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -23,7 +20,6 @@ DIFFERENT_DATABASES = (
 SCHEMES = ("parity", "berrut", "spline", *RAW_SCHEMES)
 EXACT_SCHEMES = ("parity", *RAW_SCHEMES)
 """The schemes whose shares include the items themselves."""
-WHICH_GROW = f"only datasets of {', '.join(EXACT_SCHEMES)} do, and without transpose=True"
 
 Form = tuple[np.dtype[Any], tuple[int, ...]]
 
@@ -49,10 +45,6 @@ def share_forms(info: DatasetInfo) -> dict[str, Form]:
     return forms
 
 
-def share_bytes(info: DatasetInfo) -> int:
-    return sum(dtype.itemsize * math.prod(shape) for dtype, shape in share_forms(info).values())
-
-
 def count_of(info: DatasetInfo, prefix: str = ITEMS) -> int:
     """Return the rows of the first array whose name has this prefix, by default the items, or 0."""
     return next((array.shape[0] for array in info.arrays if array.name.startswith(prefix)), 0)
@@ -65,22 +57,7 @@ def inputs_of(info: DatasetInfo, transposed: bool = False) -> dict[str, str]:
     return {name.removeprefix(prefix): name for name in names if name.startswith(prefix)}
 
 
-def can_grow(info: DatasetInfo) -> bool:
-    return info.scheme in EXACT_SCHEMES and not inputs_of(info, transposed=True)
-
-
 def raw_block(info: DatasetInfo, share: int) -> int | None:
     """Return the block that a share holds uncoded, or None if it is a coded share."""
     is_raw = info.scheme in RAW_SCHEMES or share < info.blocks or info.blocks == 1
     return share % info.blocks if is_raw and info.scheme in EXACT_SCHEMES else None
-
-
-def spare_shares(info: DatasetInfo, held: Iterable[int]) -> int:
-    """Return how many more of the `held` shares a query can do without, whichever they are.
-
-    The number is negative if they are too few already.
-    """
-    if info.scheme not in RAW_SCHEMES:
-        return len(set(held)) - min(info.blocks, info.shares)
-    copies = Counter(share % info.blocks for share in set(held))
-    return min(copies[block] for block in range(info.blocks)) - 1

@@ -191,7 +191,7 @@ class Assembler(Generic[M]):
     ) -> Received[M] | None:
         """Take the next frame, and return the message if the frame was its last."""
         if self._head is None:
-            self.begin(self._parse(frame), admit)
+            self.begin(parse(self._kind, frame), admit)
         else:
             self._add(self._chunk(frame))
         return None if self._unfinished else self.finish()
@@ -236,14 +236,15 @@ class Assembler(Generic[M]):
         for start in range(5, 1, -1):
             if start < len(frame) and frame[:start] == _prefix(_CHUNK_FIELD, len(frame) - start):
                 return memoryview(frame)[start:]
-        chunk: bytes = getattr(self._parse(frame), "chunk", b"")
+        chunk: bytes = getattr(parse(self._kind, frame), "chunk", b"")
         return chunk
 
-    def _parse(self, frame: bytes) -> M:
-        try:
-            return self._kind.FromString(frame)
-        except DecodeError:
-            raise InputError(f"a message is not a valid {self._kind.__name__}") from None
+
+def parse(kind: type[M], frame: bytes) -> M:
+    try:
+        return kind.FromString(frame)
+    except DecodeError:
+        raise InputError(f"a message is not a valid {kind.__name__}") from None
 
 
 def _declared(head: Message) -> Iterator[tuple[str, str, Tensor]]:

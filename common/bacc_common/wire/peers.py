@@ -3,8 +3,6 @@
 from bacc_common import __version__
 from bacc_common.errors import InputError
 
-VERSION_HEADER = "bacc-version"
-
 
 def check_version(peer: str, version: str | None) -> None:
     """Refuse a `peer`, such as "the master", unless the version that it states is ours."""

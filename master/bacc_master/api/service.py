@@ -24,13 +24,12 @@ from bacc_common.errors import (
     LimitError,
     UnknownFunctionError,
 )
+from bacc_common.service.inbound import accept
 from bacc_common.service.limits import Reservation
 from bacc_common.service.old_stores import warn_of_old_files
 from bacc_common.service.resources import collect_rarely
 from bacc_common.service.server import Server, ServerConfig
 from bacc_common.transport.channels import MAY_DECLINE
-from bacc_common.transport.inbound import JobStream, accept
-from bacc_common.transport.stream import MessageStream
 from bacc_common.wire.datasets import SEARCH
 from bacc_common.wire.frames import PARAMS, Assembler, M, Received
 from bacc_common.wire.messages import (
@@ -40,12 +39,14 @@ from bacc_common.wire.messages import (
 )
 from bacc_common.wire.packed import flattened
 from bacc_common.wire.params import encode_params
+from bacc_common.wire.stream import MessageStream
 from bacc_common.wire.tensors import to_message
 from bacc_master.api.counting import CountedJob
 from bacc_master.api.inference.calls import Inference
 from bacc_master.api.inference.grpc_service import InferenceService
 from bacc_master.api.inference.models import Models
 from bacc_master.api.interim import InterimSender
+from bacc_master.api.job_stream import JobStream
 from bacc_master.datasets.cache import Cache
 from bacc_master.datasets.edits import run_edit
 from bacc_master.datasets.layouts import reshard

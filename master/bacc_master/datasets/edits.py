@@ -30,7 +30,7 @@ from bacc_common.codes.schemes import RAW_SCHEMES
 from bacc_common.errors import BaccError, InputError
 from bacc_common.wire import datasets
 from bacc_common.wire.frames import Received
-from bacc_master.datasets import holdings
+from bacc_master.datasets import capacity, holdings
 from bacc_master.datasets.cache import Cache
 from bacc_master.datasets.encoding import check_codable
 from bacc_master.datasets.placement import decodable
@@ -91,7 +91,7 @@ def matched(x: Array, names: Sequence[str], info: DatasetInfo, field: str, what:
 
 
 def _check_room(cache: Cache, info: DatasetInfo, added: int) -> None:
-    before, after = (datasets.share_bytes(own) for own in (info, _grown(info, added)))
+    before, after = (capacity.share_bytes(own) for own in (info, _grown(info, added)))
     for worker, shares in holdings.held(info, cache.registry.workers).items():
         worker.check_room(after, (after - before) * len(shares))
 
@@ -122,8 +122,8 @@ def _append(
     given: Fields, columns: Mapping[str, Columns], transaction: Transaction, version: Version
 ) -> DatasetInfo:
     info, inputs = version.info, datasets.inputs_of(version.info)
-    if not datasets.can_grow(info):
-        raise InputError(f"the dataset {info.name} cannot grow: {datasets.WHICH_GROW}")
+    if not capacity.can_grow(info):
+        raise InputError(f"the dataset {info.name} cannot grow: {capacity.WHICH_GROW}")
     if given.keys() != inputs.keys() or is_unmixable(given):
         wanted = "one array" if "" in inputs else f"a dict of the arrays {sorted(inputs)!r:.300}"
         raise InputError(f"the items of the dataset {info.name} are {wanted} of numbers")

@@ -11,6 +11,7 @@ from bacc_common.codes.grouping import spans
 from bacc_common.codes.schemes import RAW_SCHEMES
 from bacc_common.errors import InputError
 from bacc_common.wire import datasets
+from bacc_master.datasets import capacity
 from bacc_master.storage.catalogue import is_ancestor
 from bacc_master.storage.database import Database, Transaction
 from bacc_master.storage.versions import NO_PLACES, Version
@@ -50,7 +51,7 @@ def parts(
     with database.reading() as transaction:
         version = source(transaction)
         blocks, forms = version.info.blocks, datasets.share_forms(version.info)
-        group_bytes = datasets.share_bytes(version.info) / max(version.count / blocks, 1)
+        group_bytes = capacity.share_bytes(version.info) / max(version.count / blocks, 1)
         patch = (len(version.removed) - base.removed) * group_bytes
         whole = patch > _PATCH_BYTES or not is_ancestor(transaction, version.info, base.stamp)
         items, removed = (0, 0) if whole else (base.items, base.removed)

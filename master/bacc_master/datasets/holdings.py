@@ -2,8 +2,7 @@
 
 from collections.abc import Collection
 
-from bacc_common.wire import datasets
-from bacc_master.datasets import placement
+from bacc_master.datasets import capacity, placement
 from bacc_master.workers.connection import Connection
 from bacc_proto.dataset_pb2 import DatasetInfo, DatasetStatus
 
@@ -40,6 +39,6 @@ def status(info: DatasetInfo, workers: Collection[Connection]) -> DatasetStatus:
     return DatasetStatus(
         info=info,
         held=len({*numbers}),
-        spare=datasets.spare_shares(info, numbers),
-        held_bytes=len(numbers) * datasets.share_bytes(info),
+        spare=capacity.spare_shares(info, numbers),
+        held_bytes=len(numbers) * capacity.share_bytes(info),
     )

@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import TypeVar
 
 from bacc_common.wire import datasets
+from bacc_master.datasets import capacity
 from bacc_proto.dataset_pb2 import DatasetInfo
 
 W = TypeVar("W")
@@ -18,7 +19,7 @@ Need = Callable[[DatasetInfo, Collection[int]], bool]
 
 
 def decodable(info: DatasetInfo, shares: Collection[int]) -> bool:
-    return datasets.spare_shares(info, shares) >= 0
+    return capacity.spare_shares(info, shares) >= 0
 
 
 def uncoded(info: DatasetInfo, shares: Collection[int]) -> bool:

@@ -13,11 +13,12 @@ from bacc_common.batch.fields import check_names
 from bacc_common.codes.schemes import RAW_SCHEMES
 from bacc_common.errors import DeadlineError, InputError
 from bacc_common.service.limits import Reservation, Usage
-from bacc_common.transport.stream import MessageStream
 from bacc_common.wire import datasets
 from bacc_common.wire.frames import Received
 from bacc_common.wire.messages import options_from_message
+from bacc_common.wire.stream import MessageStream
 from bacc_common.wire.tensors import declared_form
+from bacc_master.datasets import capacity
 from bacc_master.datasets.cache import Cache
 from bacc_master.datasets.encoding import check_codable
 from bacc_master.datasets.ingest import Extent, Interleaver, begin_dataset, write_extents
@@ -66,7 +67,7 @@ class Put:
         self._limits.check("max_rank", max(len(a.shape) for a in info.arrays), "a tensor's rank is")
         begin_dataset(info)
         for worker in workers[: info.shares]:
-            worker.check_room(datasets.share_bytes(info))
+            worker.check_room(capacity.share_bytes(info))
         version = Version(info, encoder, NO_PLACES)
         async with catalogue.draft(info.id):
             try:
@@ -143,8 +144,8 @@ def _check_contents(info: DatasetInfo) -> None:
         is_turned = len(shape) == 2 and forms[datasets.TRANSPOSED] == (dtype, shape[::-1])
         if datasets.ORDER in forms or not is_turned:
             raise InputError("only a single matrix that is not arranged can be transposed")
-    if counts == {0} and not datasets.can_grow(info):
-        raise InputError(f"the input is empty, and could not grow: {datasets.WHICH_GROW}")
+    if counts == {0} and not capacity.can_grow(info):
+        raise InputError(f"the input is empty, and could not grow: {capacity.WHICH_GROW}")
     for name, columns in info.columns.items():
         if name not in inputs or forms[inputs[name]][1][1:] != (len(columns.names),):
             raise InputError(f"the names of the columns do not fit the input {name!r:.80}")

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 from bacc_common.errors import OUT_OF_MEMORY, BaccError, LimitError, UnavailableError
-from bacc_common.transport.stream import MessageStream
+from bacc_common.wire.stream import MessageStream
 from bacc_master.datasets.encoding import EncodedRows
 from bacc_master.storage.database import Database
 from bacc_master.storage.versions import Version

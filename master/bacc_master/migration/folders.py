@@ -27,6 +27,7 @@ import numpy as np
 from bacc_common.batch.arrays import Array
 from bacc_common.errors import InputError
 from bacc_common.wire import datasets
+from bacc_master.datasets import capacity
 from bacc_proto.dataset_pb2 import DatasetInfo
 from bacc_proto.migration_pb2 import StoredGenerations, StoredShare
 
@@ -59,7 +60,7 @@ class ShareFile:
         for count, record in enumerate(_records(path, "bacc-share", warn), 1):
             stored, offset = StoredShare.FromString(record.head), record.offset
             info, self.number = stored.info, stored.number
-            can_grow = datasets.can_grow(info) and datasets.count_of(info, HISTORY)
+            can_grow = capacity.can_grow(info) and datasets.count_of(info, HISTORY)
             has_tail = bool(can_grow and datasets.count_of(info) % info.blocks)
             for name, (dtype, (rows, *item)) in stored_forms(info, self.number).items():
                 row, start = dtype.itemsize * math.prod(item), starts.get(name, 0)

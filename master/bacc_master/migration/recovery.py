@@ -7,6 +7,7 @@ import numpy as np
 from bacc_common.batch.arrays import Array
 from bacc_common.errors import InputError
 from bacc_common.wire import datasets
+from bacc_master.datasets import capacity
 from bacc_master.migration import reed_solomon
 from bacc_master.migration.folders import CHECK, HISTORY, ShareFile
 from bacc_proto.dataset_pb2 import DatasetInfo
@@ -38,7 +39,7 @@ class Recovered:
         self.info: DatasetInfo = max((f.kept for f in files if f.kept), key=lambda i: i.edition)
         info = self.info
         self._files = {f.number: f for f in files if info.edition in f.editions}
-        if datasets.spare_shares(info, self._files) < 0:
+        if capacity.spare_shares(info, self._files) < 0:
             ahead = ", ".join(sorted(repr(str(f.path.parent)) for f in self._files.values()))
             older = f"; leave out {ahead:.500} to do without that edit" * (
                 len(files) > len(self._files)

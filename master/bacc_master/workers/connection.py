@@ -8,9 +8,9 @@ from typing import Any
 from bacc_common.batch.fields import Batch
 from bacc_common.errors import LimitError
 from bacc_common.service.server import ServerConfig
-from bacc_common.transport.stream import ByteCounter, MessageStream
 from bacc_common.wire.frames import M, Tensors
 from bacc_common.wire.signatures import rules_from_message
+from bacc_common.wire.stream import ByteCounter, MessageStream
 from bacc_master.scheduler.workers import Worker
 from bacc_master.workers.link import WorkerLink
 from bacc_proto.dataset_pb2 import HeldShare, Holdings

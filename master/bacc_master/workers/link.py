@@ -12,9 +12,7 @@ from bacc_common.errors import BaccError, DeadlineError, NotSharedError, Unavail
 from bacc_common.service.limits import Limits
 from bacc_common.transport.access import Access
 from bacc_common.transport.channels import Metadata, explain, open_aio_channel
-from bacc_common.transport.shared_memory.loans import INTRODUCE, Loan
 from bacc_common.transport.shared_memory.segments import LEAST_BYTES
-from bacc_common.transport.stream import ByteCounter, MessageStream
 from bacc_common.wire.frames import (
     Assembler,
     M,
@@ -25,6 +23,9 @@ from bacc_common.wire.frames import (
     size_of,
     to_frames,
 )
+from bacc_common.wire.handshake import INTRODUCE
+from bacc_common.wire.loans import Loan
+from bacc_common.wire.stream import ByteCounter, MessageStream
 from bacc_common.wire.tensors import Sharing
 from bacc_master.workers.stream_pool import StreamPool
 from bacc_proto.worker_pb2 import WorkRequest, WorkResponse
@@ -46,7 +47,7 @@ class WorkerLink:
         self._channel = open_aio_channel(address, access)
         self._channel.get_state(try_to_connect=True)
         self._pool = StreamPool(
-            peer, partial(self._call, "Work"), partial(self._stream, WorkResponse)
+            access.metadata, partial(self._call, "Work"), partial(self._stream, WorkResponse)
         )
         self._handshake: asyncio.Task[None] | None = None
         self._tasks = 0
@@ -77,6 +78,7 @@ class WorkerLink:
                     try:
                         return await self._run(replay(), lent, admit, running)
                     except NotSharedError:
+                        self._pool.memory.suspend()
                         tensors = _tensors_in(replay(), loan)
                         del replay
                         raise  # through the loan, which must not count on the worker any more
@@ -88,13 +90,13 @@ class WorkerLink:
         finally:
             self._tasks -= 1
 
-    async def ask(self, method: str, request: bytes, seconds: float = _ASK) -> bytes:
+    async def ask(self, method: str, request: bytes) -> bytes:
         """Make a short unary call."""
-        return await self._ask(_WORKER + method, request, seconds)
+        return await self._ask(_WORKER + method, request)
 
     def open(self, method: str, response: type[M]) -> MessageStream[M]:
         """Start a streaming call. Use it inside `explaining`."""
-        return self._stream(response, self._call(method))
+        return self._stream(response, self._call(method, self._access.metadata))
 
     @asynccontextmanager
     async def explaining(self, stream: MessageStream[M]) -> AsyncIterator[MessageStream[M]]:
@@ -140,20 +142,20 @@ class WorkerLink:
         self._pool.give_back(stream)
         return reply
 
-    async def _ask(self, path: str, request: bytes, seconds: float = _ASK) -> bytes:
+    async def _ask(self, path: str, request: bytes) -> bytes:
         self._check_open()
         call: Any = self._channel.unary_unary(path)
         try:
             with self._failing_if_closed():
-                answer: bytes = await call(request, timeout=seconds, metadata=self._access.metadata)
+                answer: bytes = await call(request, timeout=_ASK, metadata=self._access.metadata)
         except grpc.aio.AioRpcError as error:
             raise explain(error, self._peer) from None
         return answer
 
-    def _call(self, method: str, more: Metadata = ()) -> Any:
+    def _call(self, method: str, metadata: Metadata) -> Any:
         self._check_open()
         start: Any = self._channel.stream_stream(_WORKER + method)
-        return start(metadata=self._access.metadata + more)
+        return start(metadata=metadata)
 
     def _check_open(self) -> None:
         if self._closed:
@@ -174,8 +176,8 @@ class WorkerLink:
             raise
 
     def _stream(self, kind: type[M], call: Any) -> MessageStream[M]:
-        limits = self._limits
-        return MessageStream(call, Assembler(kind, limits.max_rank), limits, self._count_bytes)
+        assembler = Assembler(kind, self._limits.max_rank)
+        return MessageStream(call, assembler, self._limits.stall_timeout, self._count_bytes)
 
     async def _abandon(self, stream: MessageStream[Any], error: BaseException) -> None:
         """End a call that has failed, and raise a `BaccError` in place of the transport's error."""
@@ -185,19 +187,14 @@ class WorkerLink:
             except grpc.aio.AioRpcError as reason:
                 error = reason
         stream.cancel()
-        if is_grpcs := isinstance(error, grpc.aio.AioRpcError):
-            error = explain(error, self._peer)
-        if isinstance(error, NotSharedError):
-            self._pool.memory.suspend()
-        if is_grpcs:
-            raise error from None
+        if isinstance(error, grpc.aio.AioRpcError):
+            raise explain(error, self._peer) from None
         if isinstance(error, asyncio.InvalidStateError | DeadlineError):
             raise UnavailableError(f"{self._peer} is unreachable: {error}") from None
 
 
 def _tensors_in(frames: Iterable[bytes], loan: Loan) -> Tensors:
     """Rebuild the tensors of a task that was sent, reading lent ones back from shared memory."""
-    assembler = Assembler(WorkRequest)
-    assembler.sharing = Sharing(loan.read_back)
+    assembler = Assembler(WorkRequest, sharing=Sharing(loan.read_back))
     [message] = filter(None, map(assembler.feed, frames))
     return message.tensors

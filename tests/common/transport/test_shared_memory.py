@@ -18,9 +18,10 @@ import pytest
 import bacc
 from bacc_common.transport import unix_socket as local
 from bacc_common.transport.access import Access
-from bacc_common.transport.shared_memory.loans import INTRODUCE, Loan, MemoryHandshake
 from bacc_common.transport.shared_memory.proof import challenge_for_peers
 from bacc_common.wire.frames import to_frames
+from bacc_common.wire.handshake import INTRODUCE, MemoryHandshake
+from bacc_common.wire.loans import Loan
 from bacc_proto.master_pb2 import ComputeRequest
 from bacc_proto.worker_pb2 import WorkRequest, WorkResponse
 from tests.support.commands import Services
@@ -75,39 +76,44 @@ def test_a_large_result_is_the_callers_own_for_as_long_as_it_keeps_it(client):
     assert (np.array_equal(first, large), np.array_equal(third, large + 2)) == (True, True)
 
 
-def test_tasks_go_over_a_local_socket_that_takes_only_a_proven_caller(cluster, client):
+@pytest.mark.parametrize("headers", [b"0" * 32, b"7", b'[["bacc-memory", "%s"]]' % (b"0" * 32)])
+def test_tasks_go_over_a_local_socket_that_takes_only_a_proven_caller(cluster, client, headers):
     client.compute("sin", X[:12], wait_for=6)
     listener, *accepted = local_sockets(cluster)
     assert accepted
     with socket.socket(socket.AF_UNIX) as caller:
         caller.connect(listener.replace("@", "\0"))
-        caller.sendall(struct.pack("<?I", False, 32) + b"0" * 32)
+        caller.sendall(struct.pack("<?I", False, len(headers)) + headers)
         caller.settimeout(10)
         assert caller.recv(1) == b""
 
 
-def test_a_worker_ends_the_local_calls_of_a_lifeline_that_has_ended(client):
+def test_a_worker_ends_the_local_calls_of_a_keepalive_rpc_that_has_ended(client):
     """As gRPC's pings end that of a frozen master."""
 
-    async def outlives_the_first_lifeline():
+    async def outlives_the_first_keepalive():
         async with grpc.aio.insecure_channel(client.status().workers[0].address) as channel:
             memory, work = MemoryHandshake(), channel.stream_stream("/bacc.v1.Worker/Work")
             memory.conclude(await channel.unary_unary(INTRODUCE)(memory.request()))
-            lifelines = [
-                work(metadata=[*Access().metadata, (local.LIFELINE, name)]) for name in "ab"
+            keepalives = [
+                work(metadata=[*Access().metadata, (local.KEEPALIVE, name)]) for name in "ab"
             ]
-            calls = [await local.connect("worker", memory.challenge, name) for name in "ab"]
-            for call in *lifelines, *calls:
+            proven = Access().metadata + memory.metadata
+            calls = [
+                await local.connect(memory.challenge, (*proven, (local.DEPENDS_ON, name)))
+                for name in "ab"
+            ]
+            for call in *keepalives, *calls:
                 await call.write(task)
                 await call.read()
-            lifelines[0].cancel()
-            with pytest.raises(bacc.UnavailableError):
+            keepalives[0].cancel()
+            with pytest.raises(grpc.RpcError, match="was closed"):
                 await asyncio.wait_for(calls[0].read(), 10)
             await calls[1].write(task)
             return WorkResponse.FromString(await calls[1].read()).output.raw_data
 
     [task] = to_frames(WorkRequest(call={"function": "identity"}), {"input": X[:2]})
-    assert asyncio.run(outlives_the_first_lifeline()) == X[:2].tobytes()
+    assert asyncio.run(outlives_the_first_keepalive()) == X[:2].tobytes()
 
 
 def test_many_jobs_at_once_get_their_own_values_and_leave_one_stream(cluster):

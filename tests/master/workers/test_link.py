@@ -13,12 +13,13 @@ import pytest
 from bacc_common.errors import NotSharedError, UnavailableError
 from bacc_common.service.limits import Limits, Usage
 from bacc_common.service.server import ServerConfig, _handlers
-from bacc_common.transport.inbound import MemoryService, TaskServer
 from bacc_common.transport.shared_memory.proof import challenge_for_peers
 from bacc_common.transport.shared_memory.segments import POOL
+from bacc_common.wire.handshake import MemoryService
 from bacc_master.workers.connection import Connection
 from bacc_proto import memory_pb2, worker_pb2
 from bacc_proto.master_pb2 import HeartbeatRequest
+from bacc_worker.task_streams import TaskServer
 
 needs_sharing = pytest.mark.skipif(not challenge_for_peers(), reason="only streams are used here")
 

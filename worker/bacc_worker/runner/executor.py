@@ -21,10 +21,10 @@ from bacc_common.errors import (
 from bacc_common.service.resources import loading_for_good
 from bacc_common.wire.packed import flattened, opened
 from bacc_common.wire.params import decode_params
-from bacc_common.wire.signatures import example_of
 from bacc_proto.training_pb2 import Recipe, Step
 from bacc_worker.functions import FUNCTIONS, Function, Versioned
 from bacc_worker.runner.call_state import CallState
+from bacc_worker.runner.examples import example_of
 from bacc_worker.runner.memory import MappedArrays
 from bacc_worker.runner.requests import (
     ALLOWED,

@@ -8,8 +8,8 @@ import numpy as np
 
 from bacc_common.errors import InputError, NotHeldError
 from bacc_common.service.limits import Reservation, Usage
-from bacc_common.transport.stream import MessageStream
 from bacc_common.wire.frames import Received
+from bacc_common.wire.stream import MessageStream
 from bacc_proto import worker_pb2 as pb
 from bacc_worker.shares.store import Store
 

@@ -13,6 +13,8 @@ from bacc_common.errors import NotSharedError
 from bacc_common.transport.shared_memory.borrowing import copy_of
 from bacc_common.transport.shared_memory.segments import Address, Lent, Segment
 
+HEADER = "bacc-memory"
+"""The header in which a caller sends its answer to the server's challenge."""
 _BYTES = 16
 
 
@@ -33,10 +35,12 @@ def challenge_for_peers() -> Challenge | None:
     return None if switched_off else own_challenge()
 
 
-def is_answer(given: bytes) -> bool:
+def is_answer(given: str) -> bool:
     """Return whether a peer's answer shows that it has read this process's challenge."""
     own = challenge_for_peers()
-    return own is not None and hmac.compare_digest(given, own.answer.encode())
+    return own is not None and hmac.compare_digest(
+        given.encode(errors="replace"), own.answer.encode()
+    )
 
 
 def answer(address: Address) -> str:

@@ -4,7 +4,7 @@ import asyncio
 import zlib
 
 from bacc_common.errors import InputError
-from bacc_common.transport.stream import ByteCounter
+from bacc_common.wire.stream import ByteCounter
 from bacc_master.api.inference.http_connection import PIECE_BYTES, HttpRequest
 
 _GZIP_OR_ZLIB = zlib.MAX_WBITS | 32

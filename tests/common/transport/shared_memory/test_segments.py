@@ -11,8 +11,8 @@ import pytest
 import bacc
 from bacc_common.transport.shared_memory import memfd, proof, segments
 from bacc_common.transport.shared_memory.borrowing import borrow, copy_of
-from bacc_common.transport.shared_memory.loans import Loan
 from bacc_common.transport.shared_memory.segments import POOL, Address
+from bacc_common.wire.loans import Loan
 from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="other systems use streams")

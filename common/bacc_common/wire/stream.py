@@ -7,7 +7,6 @@ from typing import Any, Generic, TypeVar
 from google.protobuf.message import Message
 
 from bacc_common.errors import DeadlineError, InputError, LimitError
-from bacc_common.service.limits import Limits
 from bacc_common.transport.operations import uncancelled
 from bacc_common.transport.unix_socket import LocalCall
 from bacc_common.wire.frames import Assembler, M, Received, Tensors, lent_bytes, to_frames
@@ -31,14 +30,14 @@ class MessageStream(Generic[M]):
         self,
         call: Any,
         assembler: Assembler[M],
-        limits: Limits,
+        stall_timeout: float,
         count_bytes: ByteCounter,
         *,
         client: bool = False,
     ) -> None:
         self.call = call
         self.assembler = assembler
-        self._limits = limits
+        self._stall_timeout = stall_timeout
         self._count_bytes = count_bytes
         self._client = self._owes_header = client
         self._guarded: Any = _unguarded if isinstance(call, LocalCall) else uncancelled
@@ -52,7 +51,7 @@ class MessageStream(Generic[M]):
         timed = self._client
         for frame in frames:
             write = self._guarded_write(self.call.write(frame))
-            await (in_time(write, self._limits) if timed else write)
+            await (self._in_time(write) if timed else write)
             self._count_bytes(len(frame), "sent")
             timed = True
         if lent:
@@ -107,16 +106,14 @@ class MessageStream(Generic[M]):
 
     def _read(self, *, idle: bool = False) -> Awaitable[Any]:
         read: Awaitable[Any] = self._guarded(self.call.read())
-        return read if idle else in_time(read, self._limits)
+        return read if idle else self._in_time(read)
 
-
-async def in_time(transfer: Awaitable[T], limits: Limits, what: str = "stream") -> T:
-    seconds = limits.stall_timeout
-    try:
-        async with asyncio.timeout(seconds):
-            return await transfer
-    except TimeoutError:
-        raise DeadlineError(f"the {what} stalled for stall_timeout = {seconds:g} s") from None
+    async def _in_time(self, transfer: Awaitable[T]) -> T:
+        try:
+            async with asyncio.timeout(seconds := self._stall_timeout):
+                return await transfer
+        except TimeoutError:
+            raise DeadlineError(f"the stream stalled for stall_timeout = {seconds:g} s") from None
 
 
 def _unguarded(operation: Awaitable[Any]) -> Awaitable[Any]:
