@@ -8,7 +8,7 @@ from google.protobuf.message import Message
 
 from bacc_common.service.inbound import reporting_errors
 from bacc_common.service.limits import Usage
-from bacc_common.transport.shared_memory.borrowing import for_use
+from bacc_common.transport.shared_memory.borrowing import borrow
 from bacc_common.transport.shared_memory.segments import Lent
 from bacc_common.transport.unix_socket import LocalServer
 from bacc_common.wire.frames import Assembler, Tensors
@@ -70,4 +70,4 @@ class _TaskStream(MessageStream[WorkRequest]):
 def _borrowed(given: Any) -> Any:
     if isinstance(given, dict):
         return {name: _borrowed(member) for name, member in given.items()}
-    return for_use(given) if isinstance(given, Lent) else given
+    return borrow(given) if isinstance(given, Lent) else given

@@ -8,7 +8,7 @@ from google.protobuf.message import Message
 from bacc_common.batch.arrays import Array
 from bacc_common.errors import NotSharedError
 from bacc_common.service.limits import Usage
-from bacc_common.transport.shared_memory.borrowing import for_use
+from bacc_common.transport.shared_memory.borrowing import borrow
 from bacc_common.transport.shared_memory.segments import LEAST_BYTES, Lent
 from bacc_common.wire.frames import Assembler, Tensors, size_of
 from bacc_common.wire.handshake import is_proven
@@ -49,4 +49,4 @@ class JobStream(MessageStream[ComputeRequest]):
 def _borrow_from(context: Any, lent: Lent) -> Array:
     if not is_proven(context):
         raise NotSharedError
-    return for_use(lent)
+    return borrow(lent)

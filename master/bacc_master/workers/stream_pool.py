@@ -7,7 +7,7 @@ from typing import Any
 
 from bacc_common.transport import unix_socket
 from bacc_common.transport.channels import Metadata
-from bacc_common.transport.shared_memory.borrowing import for_use
+from bacc_common.transport.shared_memory.borrowing import borrow
 from bacc_common.transport.shared_memory.proof import Challenge
 from bacc_common.wire.handshake import MemoryHandshake
 from bacc_common.wire.stream import MessageStream
@@ -51,7 +51,7 @@ class StreamPool:
         challenge, metadata = self.memory.challenge, self._metadata + self.memory.metadata
         local = challenge and await self._connect(challenge, metadata)
         stream = self._wrap(local or self._call(metadata))
-        stream.assembler.sharing = Sharing(for_use if challenge else None)
+        stream.assembler.sharing = Sharing(borrow if challenge else None)
         self._opened_with[stream] = challenge
         return stream
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from bacc_common.batch.arrays import Array
 from bacc_common.batch.fields import Fields
-from bacc_common.transport.shared_memory.borrowing import decline, for_use
+from bacc_common.transport.shared_memory.borrowing import borrow, decline
 from bacc_common.transport.shared_memory.proof import own_challenge
 from bacc_common.transport.shared_memory.segments import LEAST_BYTES, POOL, Lent
 
@@ -12,7 +12,7 @@ Arrays = Mapping[str, Array | Lent]
 
 
 def borrowed(arrays: Arrays) -> Fields:
-    return {name: for_use(a) if isinstance(a, Lent) else a for name, a in arrays.items()}
+    return {name: borrow(a) if isinstance(a, Lent) else a for name, a in arrays.items()}
 
 
 def decline_all(arrays: Arrays) -> None:

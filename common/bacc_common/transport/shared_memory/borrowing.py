@@ -20,7 +20,6 @@ from bacc_common.transport.shared_memory.segments import HEADER, PREFIX, Address
 
 _SECRET = re.compile(r"[0-9a-f]{32}")
 _POPULATE_READ = 22  # for madvise; older kernels refuse it, and then fault the pages in one by one
-_MAPPED_BYTES = 2**20  # below this, a copy takes less time than a mapping
 _KEPT_BYTES = 2**24
 _FAILED = ctypes.c_void_p(-1).value
 
@@ -45,27 +44,12 @@ def borrow(lent: Lent) -> Array:
     return np.asarray(memory).view(lent.dtype).reshape(lent.shape)
 
 
-def for_use(lent: Lent) -> Array:
-    """Open a lent tensor for a service, by mapping or by copying it, whichever is faster."""
-    return borrow(lent) if lent.nbytes >= _MAPPED_BYTES else copy_of(lent)
-
-
 def for_keeping(lent: Lent) -> Array:
-    """Open a lent tensor for a user's program, mapping it only if it is very large.
+    """Borrow a tensor for a user's program, and leave it in its segment only if it is very large.
 
     A program may keep very many arrays, so smaller tensors are copied.
     """
-    return borrow(lent) if lent.nbytes >= _KEPT_BYTES else copy_of(lent)
-
-
-def copy_of(lent: Lent) -> Array:
-    array = np.empty(lent.shape, lent.dtype)
-    room = array.reshape(-1).view(np.uint8).data
-    with _opened(lent.address, lent.nbytes) as fd:
-        while room:
-            room = room[os.preadv(fd, [room], HEADER + lent.nbytes - len(room)) :]
-        os.pwrite(fd, b"\1", 0)
-    return array
+    return borrow(lent) if lent.nbytes >= _KEPT_BYTES else borrow(lent).copy()
 
 
 def decline(lent: Lent) -> None:

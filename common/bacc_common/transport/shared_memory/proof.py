@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bacc_common.errors import NotSharedError
-from bacc_common.transport.shared_memory.borrowing import copy_of
+from bacc_common.transport.shared_memory.borrowing import borrow
 from bacc_common.transport.shared_memory.segments import Address, Lent, Segment
 
 HEADER = "bacc-memory"
@@ -46,7 +46,7 @@ def is_answer(given: str) -> bool:
 def answer(address: Address) -> str:
     """Read a peer's challenge and return the answer, or "" if its memory is not shared."""
     try:
-        return copy_of(Lent(np.dtype(np.uint8), (_BYTES,), address)).tobytes().hex()
+        return borrow(Lent(np.dtype(np.uint8), (_BYTES,), address)).tobytes().hex()
     except NotSharedError:
         return ""
 

@@ -10,7 +10,7 @@ import pytest
 
 import bacc
 from bacc_common.transport.shared_memory import memfd, proof, segments
-from bacc_common.transport.shared_memory.borrowing import borrow, copy_of
+from bacc_common.transport.shared_memory.borrowing import borrow
 from bacc_common.transport.shared_memory.segments import POOL, Address
 from bacc_common.wire.loans import Loan
 from tests.support.waiting import eventually
@@ -36,7 +36,7 @@ def test_a_segment_is_used_again_only_once_it_is_back_and_only_for_the_same_rece
     with Loan(object()) as other, Loan(receiver) as loan:
         assert lend(other, X + 2).address != first.address
         again = lend(loan, X + 3)
-        assert (again.address, copy_of(again).tolist()) == (first.address, (X + 3).tolist())
+        assert (again.address, borrow(again).tolist()) == (first.address, (X + 3).tolist())
 
 
 def test_what_a_receiver_writes_stays_with_it_however_late_it_is():
@@ -140,5 +140,5 @@ def test_closing_a_segment_again_spares_the_file_that_has_its_number_by_then():
 def test_idle_segments_are_freed(monkeypatch):
     monkeypatch.setattr(segments, "IDLE", 0.05)
     with Loan("idle") as loan:
-        copy_of(lent := lend(loan, X))
+        borrow(lent := lend(loan, X))
     eventually(lambda: all(segment.address != lent.address for segment in POOL._segments))
