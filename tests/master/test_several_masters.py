@@ -12,7 +12,7 @@ import pytest
 
 import bacc
 from bacc._connection.blocking import run_blocking
-from bacc_common.transport.masters import Directory, Endpoint
+from bacc_common.transport.masters import Endpoint, Resolver
 from bacc_proto.master_pb2 import DeleteDatasetRequest
 from benchmarks.services import frozen as frozen_by_id
 from tests.support.commands import Services
@@ -252,10 +252,10 @@ def test_a_name_stands_for_the_addresses_of_one_family(monkeypatch):
             (socket.AF_INET6 if ":" in ip else socket.AF_INET, 0, 0, "", (ip, 0)) for ip in ips
         ]
         monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: records)
-        directory.look_up()
-        return directory.endpoints
+        resolver.look_up()
+        return resolver.endpoints
 
-    directory = Directory("masters:7")
+    resolver = Resolver("masters:7")
     assert answer("192.0.2.1", "2001:db8::1") == [Endpoint("masters:7")]
     both = [Endpoint("192.0.2.1:7", "masters"), Endpoint("192.0.2.2:7", "masters")]
     assert answer("192.0.2.2", "192.0.2.1", "2001:db8::1", "2001:db8::2") == both
@@ -288,8 +288,8 @@ def test_a_stream_is_not_given_up_while_its_reader_is_away(pair):
 
 def test_a_client_finds_masters_that_replaced_all_it_knew(pair):
     with bacc.Client(pair.masters[0].address) as client:
-        name, directory = f"localhost:{pair.masters[0].port}", client._masters._directory
-        directory.names, directory.look_up = [name], lambda: None
-        directory._found = {name: [Endpoint("127.0.0.1:1", "localhost")]}
-        client._masters._adopt()
+        name, resolver = f"localhost:{pair.masters[0].port}", client._masters._resolver
+        resolver.names, resolver.look_up = [name], lambda: None
+        resolver._found = {name: [Endpoint("127.0.0.1:1", "localhost")]}
+        client._masters._update()
         assert len(client.status().workers) == 4

@@ -11,7 +11,7 @@ import grpc
 from bacc_common.errors import AccessError, BaccError, InputError
 from bacc_common.service.server import Server
 from bacc_common.transport.channels import explain, open_aio_channel
-from bacc_common.transport.masters import Directory, Endpoint
+from bacc_common.transport.masters import Endpoint, Resolver
 from bacc_common.wire.peers import check_version
 from bacc_common.wire.signatures import rules_to_message, signature_to_message
 from bacc_proto.master_pb2 import HeartbeatRequest, HeartbeatResponse
@@ -48,22 +48,22 @@ class Registration:
 
     async def keep_up(self, masters: str) -> None:
         """Send heartbeats through any outage until the server stops, and then deregister."""
-        directory, changed = Directory(masters), self._pool.changed
+        resolver, changed = Resolver(masters), self._pool.changed
         stop = asyncio.create_task(self._server.stopping.wait())
         stop.add_done_callback(lambda _: changed.set())
         ended = threading.Event()
-        if directory.names:  # in a thread that cannot delay an exit
-            threading.Thread(target=_look_up, args=[directory, ended], daemon=True).start()
+        if resolver.names:  # in a thread that cannot delay an exit
+            threading.Thread(target=_look_up, args=[resolver, ended], daemon=True).start()
         links: dict[Endpoint, asyncio.Task[None]] = {}
         try:
             while not stop.done():
                 changed.clear()
                 for endpoint in [e for e, link in links.items() if link.done()]:
                     links.pop(endpoint).result()
-                for endpoint in set(directory.endpoints) - links.keys():
-                    links[endpoint] = asyncio.create_task(self._beat(endpoint, directory, stop))
+                for endpoint in set(resolver.endpoints) - links.keys():
+                    links[endpoint] = asyncio.create_task(self._beat(endpoint, resolver, stop))
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(changed.wait(), _RETRY if directory.names else None)
+                    await asyncio.wait_for(changed.wait(), _RETRY if resolver.names else None)
                 for news in self._news.values() if changed.is_set() else ():
                     news.set()
             await asyncio.wait(links.values() or [stop], timeout=1 + _LAST_SHARES)
@@ -72,7 +72,7 @@ class Registration:
             for task in stop, *links.values():
                 task.cancel()
 
-    async def _beat(self, master: Endpoint, directory: Directory, stop: asyncio.Task[bool]) -> None:
+    async def _beat(self, master: Endpoint, resolver: Resolver, stop: asyncio.Task[bool]) -> None:
         """Send heartbeats to one master until the worker stops, and then say goodbye.
 
         A master that has left DNS may still be draining, so it gets heartbeats as long as it
@@ -89,7 +89,7 @@ class Registration:
                     HeartbeatResponse.FromString,
                 )
                 while not stop.done():
-                    if master not in directory.endpoints and (trouble or not master.name):
+                    if master not in resolver.endpoints and (trouble or not master.name):
                         return
                     news.clear()
                     try:
@@ -156,7 +156,7 @@ class Registration:
         return heartbeat
 
 
-def _look_up(directory: Directory, ended: threading.Event) -> None:
-    directory.look_up()
+def _look_up(resolver: Resolver, ended: threading.Event) -> None:
+    resolver.look_up()
     while not ended.wait(_INTERVAL):
-        directory.look_up()
+        resolver.look_up()

@@ -55,7 +55,7 @@ class Caller(Protocol):
         """Note that the call has started. `cancel` ends it, from any thread."""
 
     @property
-    def note_life(self) -> Callable[[], None]:
+    def note_activity(self) -> Callable[[], None]:
         """A callback, for any thread, for when the master has sent or taken some of the data."""
 
 
@@ -107,7 +107,7 @@ class MasterLink:
                 assembler = Assembler(ComputeResponse, sharing=_KEEPING if proof else NO_SHARING)
                 async with aclosing(channel.call(request, caller.watch)) as answer:
                     async for frame in answer:
-                        caller.note_life()
+                        caller.note_activity()
                         if response := assembler.feed(frame):
                             yield response
                 return
@@ -175,13 +175,13 @@ def _frames(job: OutgoingJob, tensors: Tensors, caller: Caller, again: int) -> I
     frames, size = to_frames(head, tensors), size_of(tensors)
     if size <= INLINE_BYTES:
         return frames
-    return _reporting(frames, size, caller.note_life, job.progress)
+    return _reporting(frames, size, caller.note_activity, job.progress)
 
 
 def _reporting(
     frames: Iterator[bytes],
     total: int,
-    note_life: Callable[[], None],
+    note_activity: Callable[[], None],
     progress: Callable[[int, int], None] | None,
 ) -> Iterator[bytes]:
     """Pass on a large request's frames, reporting progress and signs of life from the master.
@@ -192,6 +192,6 @@ def _reporting(
     for frame in frames:
         yield frame
         if (sent := sent + len(frame)) > _BUFFERED_BYTES:
-            note_life()
+            note_activity()
         if progress:
             progress(min(sent, total), total)

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from bacc._connection.watch import Master, Watch, Watched
+from bacc._connection.failure_detector import FailureDetector, Master, WatchedCall
 from bacc_common.errors import (
     BaccError,
     DeadlineError,
@@ -20,7 +20,7 @@ from bacc_common.errors import (
 )
 from bacc_common.transport.access import Access
 from bacc_common.transport.channels import MAY_DECLINE
-from bacc_common.transport.masters import Directory, Endpoint
+from bacc_common.transport.masters import Endpoint, Resolver
 
 # All in seconds.
 _LOOK_UP = 2.0
@@ -35,24 +35,24 @@ class Masters:
 
     def __init__(self, addresses: str, access: Access) -> None:
         self.access, self.closed = access, False
-        self._directory = Directory(addresses)
+        self._resolver = Resolver(addresses)
         self._known: dict[Endpoint, Master] = {}
         self._lock = threading.Lock()
         self._turns = itertools.count(random.randrange(2**16))
         self._looked_up = -math.inf
         self._looking = False
         self.all: list[Master] = []
-        self._adopt()
-        self.watch = Watch(lambda: self.all)
+        self._update()
+        self.detector = FailureDetector(lambda: self.all)
 
     @property
     def may_be_several(self) -> bool:
-        return len(self.all) > 1 or bool(self._directory.names)
+        return len(self.all) > 1 or bool(self._resolver.names)
 
     def choose(self, tried: list[Master]) -> Master | None:
         """Pick the next master round-robin, preferring healthy ones and skipping those `tried`."""
         if (
-            self._directory.names
+            self._resolver.names
             and not self._looking
             and time.monotonic() > self._looked_up + _LOOK_UP
         ):
@@ -63,32 +63,32 @@ class Masters:
         if left:
             return left[next(self._turns) % len(left)]
         # All that are known may have been replaced while this client was idle.
-        names = {*map(Endpoint, self._directory.names)} - {master.endpoint for master in tried}
+        names = {*map(Endpoint, self._resolver.names)} - {master.endpoint for master in tried}
         return Master(min(names), self.access) if names else None
 
     def close(self) -> None:
         self.closed = True
-        self.watch.close()
+        self.detector.close()
         with self._lock:
             for master in self._known.values():
                 master.link.close()
 
     def _look_up(self) -> None:
         try:
-            self._directory.look_up()
-            self._adopt()
+            self._resolver.look_up()
+            self._update()
         finally:
             self._looked_up, self._looking = time.monotonic(), False
 
-    def _adopt(self) -> None:
-        """Update the known masters from the directory.
+    def _update(self) -> None:
+        """Update the known masters from the resolver.
 
         A master that has gone keeps its channel for as long as a call still uses it.
         """
         with self._lock:
             self._known = {
                 endpoint: self._known.get(endpoint) or Master(endpoint, self.access)
-                for endpoint in self._directory.endpoints
+                for endpoint in self._resolver.endpoints
             }
             self.all = [*self._known.values()]
 
@@ -114,7 +114,7 @@ class CallRoute:
         self._tried: list[Master] = []
         self._decliners: dict[Master, int] = {}
         """The masters that are owed a second turn, and how many workers each has reported."""
-        self._watched: Watched | None = None
+        self._watched: WatchedCall | None = None
         self._next = masters.choose([])
         self._cancel: Callable[[], object] | None = None
         self._is_cancelled = False
@@ -144,8 +144,8 @@ class CallRoute:
         return True
 
     @property
-    def note_life(self) -> Callable[[], None]:
-        return self.master.note_life
+    def note_activity(self) -> Callable[[], None]:
+        return self.master.note_activity
 
     def settle(self) -> None:
         """Forget earlier failures after a success, so that those masters may be tried again."""
@@ -161,8 +161,8 @@ class CallRoute:
             patience = max(min(_PATIENCE, (self.ends - time.monotonic()) / 4), _LEAST_PATIENCE)
             # The masters may only be slow, and each move starts the job afresh.
             patience *= 3 ** (len(self._tried) - 1)
-            self._watched = Watched(self.master, cancel, self.ends, patience, self._allowance)
-            self._masters.watch.add(self._watched)
+            self._watched = WatchedCall(self.master, cancel, self.ends, patience, self._allowance)
+            self._masters.detector.add(self._watched)
 
     def cancel(self) -> None:
         """Cancel the request. This is safe from any thread."""
@@ -178,11 +178,11 @@ class CallRoute:
         then.
         """
         if watched := self._watched:
-            self._masters.watch.discard(watched)
+            self._masters.detector.discard(watched)
         yield
         if watched and watched.verdict is None:
             watched.began = time.monotonic()
-            self._masters.watch.add(watched)
+            self._masters.detector.add(watched)
 
     @property
     def gave_up(self) -> bool:
@@ -220,7 +220,7 @@ class CallRoute:
     def _stop_watching(self) -> None:
         self._cancel = None
         if self._watched:
-            self._masters.watch.discard(self._watched)
+            self._masters.detector.discard(self._watched)
             self._watched = None
 
     def _explain(self, failure: BaccError) -> BaccError:

@@ -4,7 +4,7 @@ from google.protobuf import descriptor_pb2, descriptor_pool
 from google.protobuf.descriptor import FileDescriptor, ServiceDescriptor
 
 
-class Descriptions:
+class ServiceDescriptors:
     """The descriptors of a server's services, in a pool of their own.
 
     In the process's default pool, they would clash with the other package's own stubs.

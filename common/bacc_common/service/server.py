@@ -24,7 +24,7 @@ from bacc_common.service.exporter import export_metrics, listen
 from bacc_common.service.inbound import reporting_errors
 from bacc_common.service.limits import Limits, Usage
 from bacc_common.service.metrics import MetricRegistry
-from bacc_common.service.reflection import Descriptions
+from bacc_common.service.reflection import ServiceDescriptors
 from bacc_common.service.resources import KEPT_HEAP, allow_more_files, keep_heap, return_heap
 from bacc_common.transport.access import Access, TokenGuard
 from bacc_common.transport.channels import SERVER_OPTIONS, join_address
@@ -90,7 +90,7 @@ class Server:
         self.usage = Usage(config.limits)
         self.port = self.metrics_port = 0
         self.stopping = asyncio.Event()
-        self.stop_by = math.inf
+        self._stop_by = math.inf
         """When `drain_timeout` runs out, on the monotonic clock."""
         self._descriptor = descriptor
         self._health = health.aio.HealthServicer()
@@ -135,11 +135,11 @@ class Server:
             await self._health.set(name, states.SERVING if ready else states.NOT_SERVING)
 
     def _stop(self) -> None:
-        self.stop_by = min(self.stop_by, time.monotonic() + self.config.drain_timeout)
+        self._stop_by = min(self._stop_by, time.monotonic() + self.config.drain_timeout)
         self.stopping.set()
 
     def _build(self, servicer: object, guests: Sequence[Guest]) -> grpc.aio.Server:
-        access, described = self.config.access, Descriptions()
+        access, described = self.config.access, ServiceDescriptors()
         handlers = [_handlers(described.add(self._descriptor), self._descriptor, servicer)]
         memory = memory_pb2.DESCRIPTOR.services_by_name["Memory"]
         handlers.append(_handlers(described.add(memory), memory, MemoryService()))
@@ -176,8 +176,8 @@ class Server:
         await self._health.enter_graceful_shutdown()
         log.info("Stopping, with %d requests to finish", self.usage.jobs)
         self._stop()
-        # A handover of shares may have used up the time.
-        limit = max(self.stop_by, time.monotonic() + min(self.config.drain_timeout, _LEAST_DRAIN))
+        # A worker's goodbye to its masters may have used up the time.
+        limit = max(self._stop_by, time.monotonic() + min(self.config.drain_timeout, _LEAST_DRAIN))
         while self.usage.jobs and time.monotonic() < limit:
             await asyncio.sleep(0.02)
 

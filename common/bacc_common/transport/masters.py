@@ -22,7 +22,7 @@ def check_addresses(addresses: str) -> str:
     return ",".join(dict.fromkeys(map(check_address, stripped)))
 
 
-class Directory:
+class Resolver:
     """The endpoints behind a list of master addresses, as `look_up` last found them.
 
     A DNS name stays a single endpoint, which gRPC resolves, until it is seen to have several

@@ -17,9 +17,9 @@ from bacc_common.transport.masters import Endpoint
 
 # All in seconds.
 _GRACE = 0.08  # after a deadline, for a master that shows no sign of life
-_RUN_UP = 0.1  # before a deadline, from when on its master is asked without a pause
+_RUN_UP = 0.1  # before a deadline, from when on its master is checked without a pause
 _TICK = 0.02
-_RECOVERY = 0.5  # between two questions to a master that is down
+_RECOVERY = 0.5  # between two health checks of a master that is down
 _TIMEOUT = 1.0
 _IDLE = 2.0
 
@@ -30,26 +30,26 @@ class Master:
     def __init__(self, endpoint: Endpoint, access: Access) -> None:
         self.endpoint, self.link = endpoint, MasterLink(endpoint, access)
         self.down = False
-        self.heard = self.asked = -math.inf
+        self.heard = self.checked = -math.inf
         self.silent_since = math.inf
         """The time of the first health check since the master was last heard from."""
 
-    def ask(self, now: float) -> None:
+    def check_health(self, now: float) -> None:
         """Send the master a health check, without waiting for the answer."""
-        self.asked, self.silent_since = now, min(self.silent_since, now)
+        self.checked, self.silent_since = now, min(self.silent_since, now)
         self.link.check_health(self._answered)
 
-    def note_life(self) -> None:
+    def note_activity(self) -> None:
         """Record that the master has just been heard from."""
         self.heard, self.silent_since = time.monotonic(), math.inf
 
     def _answered(self, serving: bool) -> None:
-        self.note_life()
+        self.note_activity()
         self.down = not serving
 
 
 @dataclass(eq=False)
-class Watched:
+class WatchedCall:
     """A call whose master is being health-checked, with the silence that it tolerates."""
 
     master: Master
@@ -71,29 +71,29 @@ class Watched:
         return min(self.allowance / 5, max(self.ends - self.began, 0) / 2)
 
 
-class Watch:
+class FailureDetector:
     """Health-checks the masters of calls in flight, in a thread that ends when there are none."""
 
     def __init__(self, masters: Callable[[], list[Master]]) -> None:
         self._masters = masters
-        self._calls: set[Watched] = set()
+        self._calls: set[WatchedCall] = set()
         self._condition = threading.Condition()
         self._wakes: float | None = None
         """When the thread will next check the calls, or None if it is not running."""
         self._latest = -math.inf
         self._closed = False
 
-    def add(self, call: Watched) -> None:
+    def add(self, call: WatchedCall) -> None:
         with self._condition:
             self._calls.add(call)
             self._latest = call.began
             if self._wakes is None:
                 self._wakes = call.began
                 threading.Thread(target=self._run, name="bacc-watch", daemon=True).start()
-            elif self._first_question(call) < self._wakes:
+            elif self._first_check(call) < self._wakes:
                 self._condition.notify()
 
-    def discard(self, call: Watched) -> None:
+    def discard(self, call: WatchedCall) -> None:
         with self._condition:
             self._calls.discard(call)
 
@@ -109,29 +109,29 @@ class Watch:
                     now = time.monotonic()
                     # If this process was held up itself, answers may be waiting to be read.
                     held_up = now > (self._wakes or now) + 2 * _TICK
-                    self._wakes = self._look(now, judge=not held_up)
+                    self._wakes = self._check(now, judge=not held_up)
                     self._condition.wait(self._wakes - time.monotonic())
             finally:
                 self._wakes = None
 
-    def _first_question(self, call: Watched) -> float:
+    def _first_check(self, call: WatchedCall) -> float:
         several = len(self._masters()) > 1 or not call.master.endpoint.address[0].isdigit()
         early = call.began + call.patience / 5 if several else math.inf
         return min(early, max(call.ends - _RUN_UP - call.leeway, call.began + _TICK))
 
-    def _look(self, now: float, judge: bool) -> float:
+    def _check(self, now: float, judge: bool) -> float:
         """Send the health checks and cancel the calls that are due, and return when to repeat."""
         masters, wakes = self._masters(), now + _RECOVERY
         pauses = {master: _RECOVERY for master in masters if master.down}
         for call in [*self._calls]:
-            if now < (first := self._first_question(call)):
+            if now < (first := self._first_check(call)):
                 wakes = min(wakes, first)
                 continue
             master, pause = call.master, call.patience / 5
             pause = _TICK if call.ends - _RUN_UP - call.leeway <= now else pause
             silent = now - max(master.silent_since, call.began)
-            for asked in [master, *masters] if silent > call.patience / 2 else [master]:
-                pauses[asked] = min(pauses.get(asked, math.inf), pause)
+            for checked in [master, *masters] if silent > call.patience / 2 else [master]:
+                pauses[checked] = min(pauses.get(checked, math.inf), pause)
             if judge and (verdict := _verdict(call, masters, silent, now)):
                 call.verdict = verdict
                 self._calls.remove(call)
@@ -139,13 +139,13 @@ class Watch:
             moments = call.ends - _RUN_UP, call.ends + _GRACE
             wakes = min(wakes, now + (pause if judge else _TICK), *(t for t in moments if t > now))
         for master, pause in pauses.items():
-            if now >= max(master.asked, master.heard - pause / 2) + 0.9 * pause:
-                master.ask(now)
+            if now >= max(master.checked, master.heard - pause / 2) + 0.9 * pause:
+                master.check_health(now)
         return wakes
 
 
 def _verdict(
-    call: Watched, masters: list[Master], silent: float, now: float
+    call: WatchedCall, masters: list[Master], silent: float, now: float
 ) -> Literal["frozen", "overdue"] | None:
     """Decide whether to give up on a call's master, and why. None means to keep waiting."""
     if now >= call.ends + _GRACE:
