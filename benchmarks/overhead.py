@@ -14,10 +14,9 @@ from unittest import mock
 import numpy as np
 
 import bacc
-from bacc_common.batch.arrays import RESULT_ROOM, Array
+from bacc_common.batch.arrays import Array
 from bacc_common.codes.options import Options
 from bacc_common.service.resources import keep_heap, limit_threads
-from bacc_common.wire.recycling import empty_bytes
 from bacc_master.jobs.inputs import Inputs
 from bacc_master.scheduler.costs import CostModel
 from bacc_master.scheduler.presets import policy_for
@@ -100,7 +99,6 @@ def main() -> None:
     services.isolate()
     limit_threads(1)
     keep_heap()
-    RESULT_ROOM.set(empty_bytes)  # Ray's driver keeps its memory as our master does
     with services.running_ray(WORKERS) as ray:
         idioms = ray_idioms(ray)
         fastest = {size: fastest_idiom(idioms, size, flags.quick) for size in SIZES}

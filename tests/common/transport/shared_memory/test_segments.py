@@ -1,5 +1,6 @@
 """Segments of shared memory, from both sides."""
 
+import asyncio
 import os
 import subprocess
 import sys
@@ -9,9 +10,9 @@ import pytest
 
 import bacc
 from bacc_common.transport.shared_memory import memfd, proof, segments
-from bacc_common.transport.shared_memory.borrowing import borrow, copy_of
-from bacc_common.transport.shared_memory.loans import Loan
+from bacc_common.transport.shared_memory.borrowing import borrow
 from bacc_common.transport.shared_memory.segments import POOL, Address
+from bacc_common.wire.loans import Loan
 from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="other systems use streams")
@@ -20,7 +21,7 @@ X = np.arange(2**16, dtype="f4").reshape(64, -1)
 
 
 def lend(loan, array):
-    return loan.lend({"input": array})["input"]
+    return asyncio.run(loan.lend({"input": array}))["input"]
 
 
 def test_a_segment_is_used_again_only_once_it_is_back_and_only_for_the_same_receiver():
@@ -35,7 +36,7 @@ def test_a_segment_is_used_again_only_once_it_is_back_and_only_for_the_same_rece
     with Loan(object()) as other, Loan(receiver) as loan:
         assert lend(other, X + 2).address != first.address
         again = lend(loan, X + 3)
-        assert (again.address, copy_of(again).tolist()) == (first.address, (X + 3).tolist())
+        assert (again.address, borrow(again).tolist()) == (first.address, (X + 3).tolist())
 
 
 def test_what_a_receiver_writes_stays_with_it_however_late_it_is():
@@ -117,21 +118,6 @@ def test_a_forked_child_keeps_its_values_when_the_parent_lets_go():
     assert os.waitpid(child, 0)[1] == 0
 
 
-def test_a_tensor_that_is_made_in_place_is_not_copied_and_room_left_over_is_never_reused():
-    with Loan("in place") as loan:
-        made = loan.prepare(X.nbytes).view(X.dtype).reshape(X.shape)
-        lent, other = lend(loan, made), lend(loan, X)
-        made[:] = 7
-        assert (copy_of(lent).mean(), loan.prepare(X.nbytes)) == (7, None)
-        np.testing.assert_array_equal(copy_of(other), X)
-    with Loan("in place") as loan:
-        abandoned = loan.prepare(X.nbytes)
-    with Loan("in place") as loan:
-        later = [lend(loan, X) for _ in range(2)]
-        abandoned[:] = 0
-        np.testing.assert_array_equal([*map(copy_of, later)], [X, X])
-
-
 def test_a_loan_may_end_in_the_midst_of_the_pools_own_work():
     """As when the garbage collector closes a stream."""
     loan = Loan("collected")
@@ -154,5 +140,5 @@ def test_closing_a_segment_again_spares_the_file_that_has_its_number_by_then():
 def test_idle_segments_are_freed(monkeypatch):
     monkeypatch.setattr(segments, "IDLE", 0.05)
     with Loan("idle") as loan:
-        copy_of(lent := lend(loan, X))
+        borrow(lent := lend(loan, X))
     eventually(lambda: all(segment.address != lent.address for segment in POOL._segments))
