@@ -45,7 +45,7 @@ async def serve_worker(
     service = WorkerService(server, load, worker.concurrency, worker.store)
     try:
         await service.pool.start()
-        async with service.tasks.listening(), server.listening(service):
+        async with service.tasks.listening(), server.listening([service]):
             name = worker.name or f"{{host}}:{server.port}"
             name = check_name("worker", name.replace("{host}", socket.gethostname()))
             service.delays = draw_delays(worker.delay, name)

@@ -20,7 +20,7 @@ class WorkerMetrics:
         self.restarts = registry.counter(
             "bacc_worker_restarts_total", "Times that a function's process was replaced.", "cause"
         )
-        for cause in "crashed", "hung", "outdated":
+        for cause in "crashed", "hung", "broken", "outdated":
             self.restarts.add(0, cause)
         transferred = registry.counter(
             "bacc_worker_transferred_bytes_total", "Bytes of shares and replies.", "direction"

@@ -8,7 +8,7 @@ from bacc_common.batch.info import BatchInfo
 from bacc_common.errors import InputError, UnknownFunctionError
 from bacc_common.wire.frames import PARAMS, Received
 from bacc_proto import worker_pb2 as pb
-from bacc_worker.runner.pool import RunnerCall
+from bacc_worker.runner.calls import RunnerCall
 from bacc_worker.runner.requests import TYPED, Apply, Differentiate, Inventory
 from bacc_worker.shares.calls import ShareCall
 from bacc_worker.shares.store import Store
@@ -66,4 +66,5 @@ def _function_call(
         report_after=notice * call.report_running,
         may_warm_up=call.may_warm_up,
         timeout=inventory.timeouts.get(name),
+        is_set_aside=call.is_set_aside,
     )

@@ -96,12 +96,12 @@ class Server:
         self._health = health.aio.HealthServicer()
 
     @asynccontextmanager
-    async def listening(self, servicer: object, *guests: Guest) -> AsyncIterator[None]:
-        """Serve `servicer` during a `with` block, and drain on leaving it.
+    async def listening(self, servicers: Sequence[object], *guests: Guest) -> AsyncIterator[None]:
+        """Serve the methods of `servicers` during a `with` block, and drain on leaving it.
 
         SIGTERM and SIGINT set `stopping`.
         """
-        config, server = self.config, self._build(servicer, guests)
+        config, server = self.config, self._build(servicers, guests)
         self.port = self._bind(server)
         with naming_the_port(config.host, config.metrics_port, "--metrics-port"):
             self.metrics_port = export_metrics(
@@ -138,9 +138,9 @@ class Server:
         self._stop_by = min(self._stop_by, time.monotonic() + self.config.drain_timeout)
         self.stopping.set()
 
-    def _build(self, servicer: object, guests: Sequence[Guest]) -> grpc.aio.Server:
+    def _build(self, servicers: Sequence[object], guests: Sequence[Guest]) -> grpc.aio.Server:
         access, described = self.config.access, ServiceDescriptors()
-        handlers = [_handlers(described.add(self._descriptor), self._descriptor, servicer)]
+        handlers = [_handlers(described.add(self._descriptor), self._descriptor, *servicers)]
         memory = memory_pb2.DESCRIPTOR.services_by_name["Memory"]
         handlers.append(_handlers(described.add(memory), memory, MemoryService()))
         health_checks: set[str] = set()
@@ -204,7 +204,7 @@ def naming_the_port(host: str, port: int, flag: str) -> Iterator[None]:
 
 
 def _handlers(
-    service: str, descriptor: ServiceDescriptor, servicer: object
+    service: str, descriptor: ServiceDescriptor, *servicers: object
 ) -> grpc.GenericRpcHandler:
     """Route each RPC to the method of its name. Streams carry raw frames, see `frames`."""
     handlers: dict[str, Any] = {}
@@ -214,7 +214,8 @@ def _handlers(
             None if method.client_streaming else message_factory.GetMessageClass(method.input_type)
         )
         caller = _OWN_CALLERS.get(descriptor.name) or _OWN_CALLERS.get(method.name)
-        behaviour = reporting_errors(getattr(servicer, name), caller, kind)
+        [handler] = (getattr(own, name) for own in servicers if hasattr(own, name))
+        behaviour = reporting_errors(handler, caller, kind)
         if method.client_streaming:
             handlers[method.name] = grpc.stream_stream_rpc_method_handler(behaviour)
         else:

@@ -187,8 +187,7 @@ def _running_after(task: Task) -> float:
     """Return the seconds after which a worker is to report that a task's call has begun.
 
     A report costs the worker a message, and of a first try it is needed only once that is late.
-    The time is rounded down, because a worker caches the last call's description. With 0, it is
-    `_RUNNING_AFTER`.
+    0 stands for `_RUNNING_AFTER`.
     """
     patience = 0.0 if task.repeat else min(task.late_at - task.started, 2 * task.expected)
-    return _RUNNING_AFTER * steps if (steps := patience // _RUNNING_AFTER) > 1 else 0.0
+    return patience if patience > _RUNNING_AFTER else 0.0

@@ -37,6 +37,7 @@ from bacc_worker.runner.requests import (
     Inventory,
     Load,
     SearchShare,
+    WarmUp,
 )
 from bacc_worker.runner.scanning import scan
 
@@ -104,13 +105,16 @@ class Executor:
         self._data.pop(data_id, None)
         self._training.pop(data_id, None)
 
-    def run(self, request: Apply | SearchShare | Differentiate, arrays: Fields) -> Fields:
+    def run(self, request: Apply | SearchShare | Differentiate | WarmUp, arrays: Fields) -> Fields:
         if isinstance(request, Apply):
             return self._apply(request, arrays)
         if isinstance(request, SearchShare):
             return scan(
                 request, self._lend(request, arrays, trusted=True), arrays[""], arrays.get(ALLOWED)
             )
+        if isinstance(request, WarmUp):
+            self._functions[request.function].warm_up()
+            return {}
         return self._differentiate(request, arrays)
 
     def tidy(self) -> None:

@@ -1,18 +1,26 @@
-"""A worker's pool of runners, which assigns calls and replaces runners that hang or crash."""
+"""A worker's pool of runners, which assigns calls and replaces those that hang, crash or break."""
 
 import asyncio
 import logging
 import pickle
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from bacc_common.errors import BaccError, CrashError, InputError, NotHeldError, UnavailableError
+from bacc_common.errors import (
+    BaccError,
+    CrashError,
+    FunctionError,
+    InputError,
+    NotHeldError,
+    UnavailableError,
+)
 from bacc_worker.metrics import WorkerMetrics
+from bacc_worker.runner.calls import RunnerCall
+from bacc_worker.runner.canaries import Canaries
 from bacc_worker.runner.lending import Arrays, decline_all
-from bacc_worker.runner.memory import ArrayFile
 from bacc_worker.runner.process import RunnerProcess
 from bacc_worker.runner.requests import Inventory, Load
 
@@ -24,29 +32,6 @@ _STUCK = 1.0  # and before the health check fails
 _GRACE = 3.0  # and before it is taken to hang, at least: less than a waiting job's patience
 _MAX_GRACE = 600.0
 _RETRY = 2.0
-
-
-@dataclass(slots=True, eq=False)
-class RunnerCall:
-    """A task on its way through a runner: the request, and the answer that is awaited."""
-
-    name: str
-    """The name of the function or the model."""
-    request: bytes
-    """The pickled request."""
-    arrays: Arrays
-    data: tuple[str, Mapping[str, ArrayFile]] | None = None
-    report_after: float = 0.0
-    """The seconds after which to tell the master that the call is running, or 0 for never."""
-    may_warm_up: bool = False
-    """Whether the function's first call in a process is taken to be slow rather than hung."""
-    timeout: float | None = None
-    """The most seconds for each call of the function. A task may make several calls."""
-    running: Callable[[], None] | None = None
-    """A callback for when the function is still running after `report_after` seconds."""
-    answer: asyncio.Future[Arrays | BaccError] = field(default_factory=asyncio.Future)
-    since: float = field(default_factory=time.monotonic)
-    runner: "_Runner | None" = None
 
 
 @dataclass(eq=False)
@@ -61,6 +46,10 @@ class _Runner:
     stuck: bool = True
     """Whether the runner is loading, or has been on an abandoned call for long."""
     killed_for: str | None = None
+    broken_at: str | None = None
+    """The function whose canary has failed, for as long as its process is being replaced."""
+    is_on_trial: bool = False
+    """Whether the runner is on that canary in the new process."""
     warm: set[str] = field(default_factory=set)
     """The functions that have completed a call in the present process."""
     timers: list[asyncio.TimerHandle] = field(default_factory=list)
@@ -75,7 +64,7 @@ class RunnerPool:
 
     def __init__(self, count: int, load: Load, job_timeout: float, metrics: WorkerMetrics) -> None:
         self.inventory = Inventory({}, {})
-        self.changed = asyncio.Event()
+        self.changed, self._canaries = asyncio.Event(), Canaries(self.inventory)
         self._load, self._job_timeout, self._metrics = load, job_timeout, metrics
         self._loop = asyncio.get_running_loop()
         self._runners = [_Runner() for _ in range(count)]
@@ -120,6 +109,7 @@ class RunnerPool:
     async def run(self, call: RunnerCall) -> Arrays:
         if self._broken:
             raise UnavailableError(self._broken)
+        self._canaries.sample(call)
         if self._idle:
             self._begin(self._idle.pop(), call)
         else:
@@ -127,10 +117,13 @@ class RunnerPool:
         try:
             answer = await call.answer
         finally:
-            if call.runner is None:
+            if call in self._waiting:
                 self._waiting.remove(call)
-            elif call.runner.call is call:
-                self._abandon(call.runner, call)
+            for runner in self._runners:
+                if runner.call is call and runner.process:  # or the pool has closed
+                    runner.process.call_state.abandoned = True
+                    call.sample = None  # it may end early, with no result
+                    self._limit_unwanted(runner, call)
         if isinstance(answer, BaccError):
             raise type(answer)(str(answer))  # the same one may come again
         return answer
@@ -154,7 +147,7 @@ class RunnerPool:
         assert runner.process is not None
         now = time.monotonic()
         self._metrics.stages.add(now - call.since, "queue")
-        runner.call, call.runner, call.since = call, runner, now
+        runner.call, call.since = call, now
         runner.process.call_state.abandoned = False
         if call.data:
             runner.process.attach(*call.data)
@@ -197,7 +190,37 @@ class RunnerPool:
                 runner.warm.add(call.name)
             self._end_call(runner, answer)
             if not runner.killed_for:
-                self._free(runner)
+                self._judge(runner, call, answer)
+
+    def _judge(self, runner: _Runner, call: RunnerCall, answer: Any) -> None:
+        """After a call, free its runner, test it with a canary, or replace its broken process."""
+        canaries, name, is_new = self._canaries, call.name, runner.is_on_trial
+        runner.is_on_trial = False
+        if not isinstance(answer, BaccError):
+            canaries.succeeded(call)
+        elif isinstance(answer, FunctionError) and canaries.may_replace(name):
+            if is_new:
+                canaries.pause(name)
+            elif call.is_canary:
+                runner.broken_at = name
+                return self._replace_broken(runner, name, answer)
+            elif self._test(runner, name):
+                return None
+            elif call.is_set_aside:  # with no canary, only other workers show what should work
+                canaries.pause(name, until_success=True)
+                return self._replace_broken(runner, name, answer)
+        return self._free(runner)
+
+    def _test(self, runner: _Runner, name: str | None) -> bool:
+        """Begin a function's canary, and return whether it has one."""
+        if canary := self._canaries.call(name or ""):
+            self._begin(runner, canary)
+            self._limit_unwanted(runner, canary)
+        return canary is not None
+
+    def _replace_broken(self, runner: _Runner, name: str, error: BaccError) -> None:
+        log.warning("%s fails on work that has succeeded before: %.500r", name, str(error))
+        self._kill(runner, "broken")
 
     def _free(self, runner: _Runner) -> None:
         if runner.busy:
@@ -212,11 +235,8 @@ class RunnerPool:
         runner.busy, runner.stuck = busy, stuck
         self.changed.set()
 
-    def _abandon(self, runner: _Runner, call: RunnerCall) -> None:
-        """Ask a call to stop after its present piece, and kill the runner if it takes too long."""
-        if runner.process is None:  # the pool has closed
-            return
-        runner.process.call_state.abandoned = True
+    def _limit_unwanted(self, runner: _Runner, call: RunnerCall) -> None:
+        """Report a runner as busy with a call that nobody waits for, and kill it if that lasts."""
         grace = self._grace(runner, call)
         runner.timers += [
             self._loop.call_later(_BUSY, self._mark, runner, True, False),
@@ -262,7 +282,7 @@ class RunnerPool:
                 log.warning(
                     "%s has changed since it was loaded as %s, and is %s", name, version, new
                 )
-        self.inventory = inventory
+        self.inventory, self._canaries = inventory, Canaries(inventory)
         for runner in others:
             self._end_call(runner, UnavailableError("the worker changed to a new version"))
             self._kill(runner, "outdated")
@@ -306,7 +326,9 @@ class RunnerPool:
                 self._adopt(inventory, runner)
             runner.process, runner.killed_for, self._broken = process, None, None
             runner.load_seconds, runner.warm = time.monotonic() - began, {*inventory.warmed_up}
-            self._free(runner)
+            runner.is_on_trial, runner.broken_at = self._test(runner, runner.broken_at), None
+            if not runner.is_on_trial:
+                self._free(runner)
             if not started.done():
                 started.set_result(None)
             await asyncio.wait([process.ended])

@@ -71,6 +71,12 @@ class Apply(NamedTuple):
     """With `start`, the range of the held data's rows to use."""
 
 
+class WarmUp(NamedTuple):
+    """A request to compute a function's warm-up batch again. Its answer has no arrays."""
+
+    function: str
+
+
 class SearchShare(NamedTuple):
     """A request to search some rows of a share. It comes with the queries."""
 

@@ -13,7 +13,7 @@ from bacc_common.errors import InputError, NotHeldError
 from bacc_common.wire import datasets
 from bacc_common.wire.frames import Received
 from bacc_proto.worker_pb2 import Call, WorkRequest
-from bacc_worker.runner.pool import RunnerCall
+from bacc_worker.runner.calls import RunnerCall
 from bacc_worker.runner.requests import ALLOWED, DEAD, PATCH, PATCHED, SearchShare
 from bacc_worker.shares.store import Store
 

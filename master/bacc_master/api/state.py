@@ -1,0 +1,58 @@
+"""The state of a master, which the handlers of its RPCs share."""
+
+from functools import partial
+from typing import Any
+
+from bacc_common.errors import (
+    DeclinedError,
+)
+from bacc_common.service.server import Server
+from bacc_common.transport.channels import MAY_DECLINE
+from bacc_master.api.counting import CountedJob
+from bacc_master.api.inference.calls import Inference
+from bacc_master.api.inference.models import Models
+from bacc_master.datasets.cache import Cache
+from bacc_master.datasets.functions import FunctionQueries
+from bacc_master.datasets.runner import DatasetJobs
+from bacc_master.datasets.search import Searches
+from bacc_master.datasets.upkeep import Upkeep
+from bacc_master.execution.collector import Collector
+from bacc_master.execution.runner import Jobs
+from bacc_master.metrics import Metrics
+from bacc_master.storage.catalogue import Catalogue
+from bacc_master.storage.database import Database
+from bacc_master.workers.engine import ClusterEngine
+from bacc_master.workers.registry import Registry
+
+
+class MasterState:
+    """A master's parts, put together."""
+
+    def __init__(self, server: Server, database: Database) -> None:
+        self.limits, self.usage = server.config.limits, server.usage
+        self.metrics = Metrics(server.metrics)
+        self.metrics.jobs_in_flight.set_function(lambda: self.usage.jobs)
+        self.metrics.buffered_bytes.set_function(lambda: self.usage.bytes)
+        self.count_bytes = self.metrics.byte_counter("client")
+        self.engine = engine = ClusterEngine(self.metrics, self.usage)
+        self.registry = Registry(server.config, self.metrics, engine)
+        patience = self.limits.stall_timeout
+        self.cache = Cache(Catalogue(database), self.registry, self.metrics, patience)
+        self.upkeep = Upkeep(self.cache, self.metrics)
+        collector = Collector(engine, self.limits, self.metrics)
+        self.jobs = Jobs(collector, self.registry)
+        searches = Searches(engine, self.usage, self.metrics)
+        functions = FunctionQueries(collector, self.registry, self.jobs)
+        self.queries = DatasetJobs(self.cache, searches, functions, self.usage)
+        self.job = partial(CountedJob, self.metrics)
+        models = Models(self.registry, self.usage)
+        self.inference = Inference(models, self.jobs, self.usage, self.metrics)
+
+    def may_decline(self, context: Any) -> None:
+        """Decline a call if the client allows that and this master is stopping or may lack workers.
+
+        With only some of the workers, a master would do badly what another master does well.
+        """
+        unfit = self.usage.closed or self.registry.is_gathering or self.registry.is_outdated
+        if unfit and MAY_DECLINE in map(tuple, context.invocation_metadata() or ()):
+            raise DeclinedError(workers=len(self.registry.workers))

@@ -1,0 +1,61 @@
+"""The `Train` RPC, whose stream lasts as long as its training run."""
+
+from typing import Any
+
+from bacc_common.errors import (
+    InputError,
+)
+from bacc_common.service.inbound import accept
+from bacc_common.service.limits import Reservation
+from bacc_common.wire.messages import (
+    stop_reason_from_message,
+)
+from bacc_common.wire.stream import MessageStream
+from bacc_master.api.state import MasterState
+from bacc_master.training.training_run import TrainingRun
+from bacc_proto import master_pb2 as pb
+
+
+class TrainingHandlers:
+    """Sets a training run up, and serves its steps."""
+
+    def __init__(self, master: MasterState) -> None:
+        self._master = master
+
+    async def train(self, context: Any) -> None:
+        self._master.may_decline(context)
+        stream = accept(
+            context, pb.TrainRequest, self._master.limits, self._master.count_bytes, client=True
+        )
+        with Reservation(self._master.usage) as reservation:
+            request = await stream.receive(reservation.admit_input)
+            if request is None or not request.head.HasField("setup"):
+                raise InputError("a training stream must begin with its setup")
+            run = TrainingRun(
+                request.head.setup,
+                self._master.engine,
+                self._master.registry,
+                self._master.limits,
+                self._master.metrics,
+            )
+            model = request.head.setup.recipe.model
+            with run.holding():
+                index = await run.load(request["inputs"], request["targets"], reservation)
+                await stream.send(pb.TrainResponse(report=run.report()), {"index": index})
+                while await self._train_step(stream, run, model):
+                    pass
+
+    async def _train_step(
+        self, stream: MessageStream[pb.TrainRequest], run: TrainingRun, model: str
+    ) -> bool:
+        """Serve the next step, or return False if the client has finished."""
+        with Reservation(self._master.usage) as reservation:
+            request = await stream.receive(reservation.admit_input, idle=True)
+            if request is None:
+                return False
+            with self._master.job(reservation) as labels:
+                labels.function = model
+                report, gradient = await run.step(request.head.step, request["state"], reservation)
+                await stream.send(pb.TrainResponse(report=report), {"gradient": gradient})
+                labels.outcome = str(stop_reason_from_message(report.stop_reason))
+        return True

@@ -1,0 +1,78 @@
+"""A master's life, from start to stop."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractAsyncContextManager, nullcontext
+from importlib.util import find_spec
+from pathlib import Path
+
+from bacc_common.errors import (
+    InputError,
+)
+from bacc_common.service.old_stores import warn_of_old_files
+from bacc_common.service.resources import collect_rarely
+from bacc_common.service.server import Server, ServerConfig
+from bacc_master.api.cluster import ClusterHandlers
+from bacc_master.api.compute import ComputeHandlers
+from bacc_master.api.datasets import DatasetHandlers
+from bacc_master.api.inference.calls import Inference
+from bacc_master.api.inference.grpc_service import InferenceService
+from bacc_master.api.state import MasterState
+from bacc_master.api.training import TrainingHandlers
+from bacc_master.storage.opening import open_database
+from bacc_proto import master_pb2 as pb
+
+
+async def serve_master(
+    config: ServerConfig,
+    store: str,
+    ready: Callable[[Server], None] | None = None,
+    http_port: int | None = None,
+) -> None:
+    """Run a master until SIGTERM or SIGINT, then finish the jobs under way.
+
+    `store` is the folder or the URL of its database.
+    """
+    server = Server(config, pb.DESCRIPTOR.services_by_name["Master"])
+    database = open_database(store)
+    master = MasterState(server, database)
+    kinds = ComputeHandlers, DatasetHandlers, TrainingHandlers, ClusterHandlers
+    handlers = [kind(master) for kind in kinds]
+    await master.upkeep.start()
+    # Enough threads that a small job's arithmetic does not queue behind that of large ones.
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(64))
+    chores = [asyncio.create_task(c) for c in (master.registry.sweep(), master.upkeep.run())]
+    try:
+        # The HTTP port closes last, because its requests are among those that the drain waits for.
+        async with (
+            _http(master.inference, config, http_port),
+            server.listening(handlers, InferenceService(master.inference).as_guest()),
+        ):
+            logging.getLogger("bacc").info("Datasets are kept in %s", database.name)
+            warn_of_old_files(Path(store))
+            collect_rarely()
+            await server.set_ready(True)
+            if ready:
+                ready(server)
+            await server.stopping.wait()
+    finally:
+        for chore in chores:
+            chore.cancel()
+        await master.registry.close()
+        database.close()
+
+
+def _http(
+    inference: Inference, config: ServerConfig, port: int | None
+) -> AbstractAsyncContextManager[None]:
+    if port is None:
+        return nullcontext()
+    if not (find_spec("httptools") and find_spec("orjson")):
+        raise InputError(
+            "--http-port needs httptools and orjson: install bacc with its `serve` extra"
+        )
+    from bacc_master.api.inference.http_server import serving_http
+
+    return serving_http(inference, config, port)
