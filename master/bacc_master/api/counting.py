@@ -32,10 +32,5 @@ class CountedJob:
 
     def _count(self, error: BaseException | None) -> None:
         if isinstance(error, Exception):
-            self.outcome = outcome_of(error)
+            self.outcome = (error if isinstance(error, BaccError) else BaccError).status.lower()
         self._metrics.jobs.add(1, self.function, self.outcome)
-
-
-def outcome_of(error: Exception) -> str:
-    """Return the outcome label under which a failed job is counted."""
-    return (error if isinstance(error, BaccError) else BaccError).status.lower()

@@ -2,29 +2,27 @@
 
 import asyncio
 import time
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from bacc_common.batch.arrays import Array
 from bacc_common.batch.fields import Fields, fields_of
+from bacc_common.batch.packed import PackedList
 from bacc_common.batch.result import Result
 from bacc_common.errors import BaccError, DeadlineError, FunctionError, UnavailableError
 from bacc_common.service.limits import Reservation, Usage
 from bacc_master.api.counting import CountedJob
 from bacc_master.api.inference.inputs import Raw
 from bacc_master.api.inference.models import Models
-from bacc_master.api.inference.outputs import INLINE_BYTES, Output, outputs_in_turn
+from bacc_master.api.inference.outputs import Output, outputs_of
 from bacc_master.api.inference.parameters import report
-from bacc_master.api.inference.plans import (
-    Description,
-    Merged,
-    Plan,
-    make_plan,
-)
+from bacc_master.api.inference.plans import Description, Merged, Plan, check_size, make_plan
 from bacc_master.execution.request import JobRequest
 from bacc_master.execution.runner import Jobs
 from bacc_master.metrics import Metrics
 
+_INLINE_BYTES = 2**16  # of lists; larger ones are converted in a thread, to delay no other job
 _KEPT_PLANS = 256  # for each model
 _MAX_KEY_BYTES = 2**12  # of a description whose plan is kept
 
@@ -47,21 +45,22 @@ class Inference:
     def __init__(self, models: Models, jobs: Jobs, usage: Usage, metrics: Metrics) -> None:
         self.models, self.jobs, self.limits = models, jobs, usage.limits
         self.count_bytes = metrics.byte_counter("client")
-        self.usage, self.metrics, self.loop = usage, metrics, asyncio.get_running_loop()
+        self.usage, self.metrics = usage, metrics
 
 
 class InferenceCall(CountedJob):
     """A context manager for one inference request.
 
-    Get the request's plan, `admit` it, read its data, and `run` it. Send the response inside the
-    `with` block, so that a drain waits for it.
+    `admit` the request, read its data, and `run` it. Send the response inside the `with` block, so
+    that a drain waits for it.
     """
 
+    description: Description
     _plan: Plan
     _stop_reason: str
 
-    def __init__(self, shared: Inference, name: str, version: str) -> None:
-        self._shared, self._version, self._arrived = shared, version, time.monotonic()
+    def __init__(self, shared: Inference, name: str, version: str, arrived: float) -> None:
+        self._shared, self._version, self._arrived = shared, version, arrived
         self._computed: float | None = None
         """When the request's job ended, if it ran as a job of its own and was not merged."""
         try:
@@ -70,7 +69,7 @@ class InferenceCall(CountedJob):
             with Reservation(shared.usage) as reservation, CountedJob(shared.metrics, reservation):
                 raise
         super().__init__(shared.metrics, Reservation(shared.usage), model.group.merges)
-        self.function, self.plans = name, model.plans
+        self.function = name
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         if error is None:
@@ -78,26 +77,37 @@ class InferenceCall(CountedJob):
             if self._computed:
                 self._metrics.stages.add(time.monotonic() - self._computed, "respond")
         self.reservation.release()
-        self._count(error)
+        super().__exit__(kind, error, traceback)
 
-    async def new_plan(self, key: bytes, description: Description) -> Plan:
-        """Check a description that is not among the `plans`, and cache its plan under `key`."""
-        plan = await make_plan(description, self._model.signature, self._shared.limits)
-        if len(self.plans) >= _KEPT_PLANS:
-            self.plans.clear()
-        if len(key) <= _MAX_KEY_BYTES:
-            self.plans[key] = plan
-        return plan
+    async def admit(
+        self,
+        key: bytes,
+        describe: Callable[[], Description],
+        raw_sizes: Sequence[int | None],
+        message_size: int,
+    ) -> None:
+        """Check the request and reserve room for its inputs, before their data is read.
 
-    def admit(self, plan: Plan, text_bytes: int) -> None:
-        """Reserve room for the inputs, before they are read."""
-        self._plan = plan
-        plan.admit(self.reservation, text_bytes, self._shared.limits)
+        `key` stands for the description, which is built only if its plan is not cached. An input
+        with no raw size has its values in the message.
+        """
+        self._plan = plan = self._model.plans.get(key) or await self._new_plan(key, describe())
+        self.description, raw_text, other_text = plan.description, 0, 0
+        for tensor, size in zip(plan.description.inputs, raw_sizes, strict=True):
+            if size is not None:
+                tensor.check_bytes(size)
+                raw_text += size if tensor.name in plan.texts else 0
+            elif tensor.name in plan.texts:
+                other_text = message_size
+        footprint = plan.footprint + 2 * (raw_text + other_text)
+        check_size(self._shared.limits, footprint)
+        self.reservation.reserve(footprint)
+        self.reservation.leave_room(footprint)
 
     async def run(self, data: Sequence[Raw]) -> Response:
         """Compute the outputs, from the raw data of each input in turn."""
         plan = self._plan
-        is_long = plan.texts and sum(map(len, data)) > INLINE_BYTES
+        is_long = plan.texts and sum(map(len, data)) > _INLINE_BYTES
         columns = await asyncio.to_thread(plan.columns, data) if is_long else plan.columns(data)
         if (timeout := plan.settings.timeout) is None:
             values, parameters, version, item_errors = await self._compute(columns)
@@ -108,8 +118,19 @@ class InferenceCall(CountedJob):
             except TimeoutError:
                 raise DeadlineError(f"the request's timeout of {timeout:g} s ran out") from None
         self._stop_reason, types = parameters["stop_reason"], self._model.output_types
-        outputs = await outputs_in_turn(values, plan.description, types, item_errors)
-        return Response(version, parameters, outputs)
+        convert = partial(outputs_of, values, plan.description, types, item_errors)
+        for column in values.values():
+            if type(column) is PackedList and column.nbytes > _INLINE_BYTES:
+                return Response(version, parameters, await asyncio.to_thread(convert))
+        return Response(version, parameters, convert())
+
+    async def _new_plan(self, key: bytes, description: Description) -> Plan:
+        plan, plans = await make_plan(description, self._model.signature), self._model.plans
+        if len(plans) >= _KEPT_PLANS:
+            plans.clear()
+        if len(key) <= _MAX_KEY_BYTES:
+            plans[key] = plan
+        return plan
 
     async def _compute(self, columns: Fields) -> _Computed:
         """Compute a request in the merge queue that similar requests used, or else as a job."""

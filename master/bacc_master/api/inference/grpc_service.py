@@ -1,8 +1,9 @@
 """The Open Inference Protocol over gRPC."""
 
 import asyncio
+import time
 from collections.abc import Mapping
-from functools import lru_cache
+from functools import partial
 from typing import Any
 
 from bacc_common.errors import InputError, LimitError
@@ -24,8 +25,6 @@ _MAX_ENTRIES = 2048  # tensors and parameters, each of which costs Python's time
 _MAX_RESPONSE_BYTES = 2**31 - 2**20  # protobuf's
 _TOO_MANY = f"the request has over {_MAX_ENTRIES} tensors and parameters"
 _RAW_OR_CONTENTS = "raw_input_contents must have an entry for each input, and none contents"
-
-_Items = tuple[tuple[str, Any], ...]
 
 
 class InferenceService:
@@ -70,18 +69,14 @@ class InferenceService:
     async def model_infer(
         self, request: pb.ModelInferRequest, context: Any
     ) -> pb.ModelInferResponse:
-        inference = self._inference
+        inference, arrived = self._inference, time.monotonic()
         inference.count_bytes(size := request.ByteSize(), "received")
-        with InferenceCall(inference, request.model_name, request.model_version) as call:
+        with InferenceCall(inference, request.model_name, request.model_version, arrived) as call:
             identity, raw, contents = _take_apart(request)
-            plan = call.plans.get(key := request.SerializeToString()) or await call.new_plan(
-                key, _describe(request, inference.limits.max_rank)
-            )
-            inputs = plan.description.inputs
-            for tensor, data in zip(inputs, raw, strict=False):
-                tensor.check_bytes(len(data))
-            call.admit(plan, size if plan.texts else 0)
-            for tensor, own in zip(inputs, contents, strict=False):
+            description = partial(_describe, request, inference.limits.max_rank)
+            sizes = [*map(len, raw), *[None] * len(contents)]
+            await call.admit(request.SerializeToString(), description, sizes, size)
+            for tensor, own in zip(call.description.inputs, contents, strict=False):
                 raw.append(await _encode(tensor, own))
             response = await call.run(raw)
             size = sum([output.nbytes for output in response.outputs])
@@ -147,31 +142,14 @@ async def _encode(tensor: Input, contents: pb.InferTensorContents) -> Raw:
 
 
 async def _to_message(response: Response, name: str, identity: str) -> pb.ModelInferResponse:
-    tensors = tuple([tuple(output.describe().items()) for output in response.outputs])
-    head = _head(name, response.version, tuple(response.parameters.items()), tensors)
-    message = pb.ModelInferResponse.FromString(head)
-    if identity:
-        message.id = identity
-    for output in response.outputs:
-        is_small = output.array.size <= SLICE or not output.is_text
-        raw = output.raw_at_once() if is_small else b"".join(await output.raw())
-        message.raw_output_contents.append(raw)
-    return message
-
-
-@lru_cache(maxsize=256)
-def _head(name: str, version: str, parameters: _Items, outputs: tuple[_Items, ...]) -> bytes:
-    """Serialise a response without its data.
-
-    The result is cached, because many responses have the same head and parsing is quicker than
-    building.
-    """
     return pb.ModelInferResponse(
         model_name=name,
-        model_version=version,
-        parameters={key: _parameter(value) for key, value in parameters},
-        outputs=[dict(output) for output in outputs],
-    ).SerializeToString()
+        model_version=response.version,
+        id=identity,
+        parameters={key: _parameter(value) for key, value in response.parameters.items()},
+        outputs=[output.describe() for output in response.outputs],
+        raw_output_contents=[b"".join(await output.raw()) for output in response.outputs],
+    )
 
 
 def _parameter(value: bool | float | str) -> pb.InferParameter:

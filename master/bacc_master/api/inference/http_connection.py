@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from email.utils import formatdate
 from functools import lru_cache
 from http import HTTPStatus
-from typing import Any, Protocol
+from typing import Any
 
 import httptools
 
@@ -36,7 +36,7 @@ class HttpRequest:
 
     __slots__ = (
         "_connection", "arrived", "chunks", "flaw", "headers", "is_answered", "is_complete",
-        "keeps_alive", "method", "on_hang_up", "url", "version",
+        "keeps_alive", "method", "url", "version",
     )  # fmt: skip
 
     def __init__(self, connection: "HttpConnection") -> None:
@@ -49,8 +49,6 @@ class HttpRequest:
         self.flaw = ""
         """Why the request is not valid HTTP, or "" if it is valid."""
         self.is_complete = self.is_answered = self.keeps_alive = False
-        self.on_hang_up: Callable[[], None] | None = None
-        """What to call if the client hangs up on a request that the handler has taken."""
 
     async def read(self, most: int) -> bytes:
         """Read up to `most` bytes of the body. The result is empty at its end."""
@@ -69,26 +67,9 @@ class HttpRequest:
         """Send the response, and return the size of its body. Each header line ends in CRLF."""
         return self._connection.respond(self, status, headers, body)
 
-    def finish(self, status: int, headers: bytes, body: bytes) -> None:
-        """Send a small response to a request that `Handler.take` has taken."""
-        self._connection.finish(status, headers, body)
 
-    def hand_over(self, respond: Callable[[], Awaitable[None]]) -> None:
-        """Pass a taken request back to the connection's task, which then awaits `respond`."""
-        self._connection.hand_over(respond)
-
-
-class Handler(Protocol):
-    """The interface of whatever responds to a connection's requests."""
-
-    def take(self, request: HttpRequest) -> bool:
-        """Take a request for the fast path, which needs no asyncio task, or return False.
-
-        Only requests whose body has come in one piece are offered.
-        """
-
-    async def handle(self, request: HttpRequest) -> None:
-        """Respond to a request that was not taken. This is cancelled if the client hangs up."""
+Handler = Callable[[HttpRequest], Awaitable[None]]
+"""What responds to a request. It is cancelled if the client hangs up."""
 
 
 class HttpConnection(asyncio.Protocol):
@@ -105,10 +86,7 @@ class HttpConnection(asyncio.Protocol):
         self._parser: Any = httptools.HttpRequestParser(self)
         self._requests: deque[HttpRequest] = deque()
         """The requests that wait for the handler."""
-        self._current: HttpRequest | None = None
-        """The request that the handler is working on."""
-        self._respond: Callable[[], Awaitable[None]] | None = None
-        """How to respond to the current request, if it has been handed over."""
+        self._is_serving = False
         self._arriving: HttpRequest | None = None
         """The request whose body is being parsed."""
         self._url, self._headers = b"", dict[bytes, bytes]()
@@ -128,9 +106,7 @@ class HttpConnection(asyncio.Protocol):
         self._timer.cancel()
         self._task.cancel()
         del self._task  # whose error would keep the request's data, in a cycle
-        if self._current and self._current.on_hang_up:
-            self._current.on_hang_up()
-        self._parser = self._arriving = self._current = self._respond = None
+        self._parser = self._arriving = None
         self._requests.clear()
 
     def data_received(self, data: bytes) -> None:
@@ -144,8 +120,8 @@ class HttpConnection(asyncio.Protocol):
             data = flaw
         if self._buffered > _MOST_BUFFERED or len(self._requests) > _MOST_PIPELINED:
             self._set_reading(False)
-        if self._current is None and len(self._requests) == 1 and self._requests[0].is_complete:
-            self._intake.add(self._requests[0].arrived, self._take_up)
+        if not self._is_serving and len(self._requests) == 1 and self._requests[0].is_complete:
+            self._intake.add(self._requests[0].arrived, self._wake)
         else:
             self._wake()
 
@@ -215,7 +191,8 @@ class HttpConnection(asyncio.Protocol):
             headers += b"Connection: close\r\n"
         elif request.version == "1.0":
             headers += b"Connection: keep-alive\r\n"
-        head = _head(status, headers, size)
+        first_lines = _first_lines(status, int(time.time()))
+        head = b"%b%bContent-Length: %d\r\n\r\n" % (first_lines, headers, size)
         pieces: Sequence[bytes | memoryview] = (
             [head] if request.method == b"HEAD" else [head, *body]
         )
@@ -227,46 +204,18 @@ class HttpConnection(asyncio.Protocol):
                 await self._drain()
         return size
 
-    def finish(self, status: int, headers: bytes, body: bytes) -> None:
-        """Write a small response at once, and go on to the next request."""
-        if not self.transport.is_closing():
-            self.transport.write(_head(status, headers, len(body)) + body)
-        self._current, self._idle_since = None, time.monotonic()
-        if self._requests:
-            self._wake()
-
-    def hand_over(self, respond: Callable[[], Awaitable[None]]) -> None:
-        self._respond = respond
-        self._wake()
-
-    def _take_up(self) -> None:
-        """Offer the next request to the handler's fast path if it qualifies, or wake the task."""
-        if self._current or not self._requests:
-            return
-        request = self._requests[0]
-        is_plain = request.keeps_alive and request.version == "1.1" and not request.flaw
-        if is_plain and request.is_complete and len(request.chunks) == 1 and self._may_write:
-            self._current = self._requests.popleft()
-            if self._handler.take(request):
-                self.consumed(len(request.chunks.pop()))
-                return
-            self._current = None
-            self._requests.appendleft(request)
-        self._wake()
-
     async def _serve(self) -> None:
         try:
             while True:
-                while not (self._respond or (self._requests and self._current is None)):
+                while not self._requests:
                     await self._next_event()
-                request = self._current = self._current or self._requests.popleft()
-                respond, self._respond = self._respond, None
-                await (respond() if respond else self._handler.handle(request))
+                request, self._is_serving = self._requests.popleft(), True
+                await self._handler(request)
                 if not request.keeps_alive:
                     break
                 self.consumed(sum(map(len, request.chunks)))
-                self._current, self._idle_since = None, time.monotonic()
-                del request, respond
+                self._is_serving, self._idle_since = False, time.monotonic()
+                del request
                 if self._requests:  # a client that pipelines must not keep the others waiting
                     await asyncio.sleep(0)
             await self._linger(request)
@@ -337,16 +286,11 @@ class HttpConnection(asyncio.Protocol):
             self.transport.resume_reading() if may_read else self.transport.pause_reading()
 
     def _close_if_idle(self) -> None:
-        left = _IDLE if self._current else self._idle_since + _IDLE - time.monotonic()
+        left = _IDLE if self._is_serving else self._idle_since + _IDLE - time.monotonic()
         if left > 0:
             self._timer = self._loop.call_later(left, self._close_if_idle)
         else:
             self.transport.abort()
-
-
-def _head(status: int, headers: bytes, size: int) -> bytes:
-    first_lines = _first_lines(status, int(time.time()))
-    return b"%b%bContent-Length: %d\r\n\r\n" % (first_lines, headers, size)
 
 
 @lru_cache(maxsize=16)

@@ -1,6 +1,7 @@
 """Reading an inference request from an HTTP body: its JSON, and any raw tensors after that."""
 
-import orjson
+import marshal
+from functools import partial
 
 from bacc_common.errors import InputError
 from bacc_common.service.limits import Limits, Reservation
@@ -8,12 +9,10 @@ from bacc_master.api.inference.calls import Inference, InferenceCall
 from bacc_master.api.inference.http_body import Body
 from bacc_master.api.inference.http_connection import PIECE_BYTES, HttpRequest
 from bacc_master.api.inference.inputs import Raw
-from bacc_master.api.inference.json_messages import JSON_LENGTH, RawSize, describe, take_apart
-from bacc_master.api.inference.json_text import Document, encode_list, parse_small
-from bacc_master.api.inference.models import Model
-from bacc_master.api.inference.outputs import INLINE_BYTES
+from bacc_master.api.inference.json_messages import JSON_LENGTH, describe, read_request
+from bacc_master.api.inference.json_text import encode_array
 from bacc_master.api.inference.parameters import MAX_DESCRIPTION_BYTES
-from bacc_master.api.inference.plans import Plan, TooLargeError, check_size
+from bacc_master.api.inference.plans import TooLargeError, check_size
 
 _JSON_LENGTH_KEY = JSON_LENGTH.lower().encode()
 # JSON declares no sizes before it has all come, and a small compressed body can hold gigabytes.
@@ -22,54 +21,26 @@ _MAX_JSON_BYTES = 2**28
 
 async def receive(
     request: HttpRequest, call: InferenceCall, shared: Inference
-) -> tuple[Plan, str, list[Raw]]:
-    """Read and admit a request, and return its plan, its id and its inputs' raw data."""
+) -> tuple[str, list[Raw]]:
+    """Read and admit a request, and return its id and its inputs' raw data."""
     body, length = Body(request, shared.count_bytes), _json_length(request)
-    document = Document(text := await _receive_json(body, length, call.reservation, shared.limits))
-    if (parsed := parse_small(text)) is None:
-        parsed = await document.outline()
-    identity, given, key = take_apart(parsed)
-    plan = call.plans.get(key) or await call.new_plan(key, describe(parsed, shared.limits.max_rank))
-    inputs = [*zip(plan.description.inputs, given, strict=True)]
-    for tensor, values in inputs:
-        if values is None:
-            raise InputError(f"{tensor.what} needs either data or the parameter binary_data_size")
-        if type(values) is RawSize:
-            tensor.check_bytes(values)
-    texts = [values for tensor, values in inputs if tensor.name in plan.texts]
-    sizes = [values for values in texts if type(values) is RawSize]
-    call.admit(plan, sum(sizes) + (len(text) if len(sizes) < len(texts) else 0))
+    text = await _receive_json(body, length, call.reservation, shared.limits)
+    document, identity, arrays, sizes = await read_request(text)
+    description = partial(describe, document, shared.limits.max_rank)
+    await call.admit(marshal.dumps(document, 2), description, sizes, len(text))
     data: list[Raw] = []
-    for tensor, values in inputs:
-        if type(values) is not RawSize:
-            data.append(await document.encode(tensor, values))
+    for tensor, array, size in zip(call.description.inputs, arrays, sizes, strict=True):
+        if (array is None) == (size is None):
+            raise InputError(f"{tensor.what} needs either data or the parameter binary_data_size")
+        if size is None:
+            data.append(await encode_array(tensor, array))
         elif length is None:
             raise InputError(f"binary data needs the header {JSON_LENGTH}")
         else:
-            data.append(await body.exactly(values, tensor.what))
+            data.append(await body.exactly(size, tensor.what))
     if await body.read(1):
         raise InputError("the body has more data than its inputs declare")
-    return plan, identity, data
-
-
-def read_small(request: HttpRequest, model: Model) -> tuple[Plan, str, list[Raw]] | None:
-    """Read a small, complete body as `receive` does, or return None unless its plan is cached."""
-    headers, [body] = request.headers, request.chunks
-    if b"content-encoding" in headers or len(body) > INLINE_BYTES:
-        return None
-    end = (_JSON_LENGTH_KEY in headers and _json_length(request)) or len(body)
-    identity, data, key = take_apart(orjson.loads(body[:end]))
-    if (plan := model.plans.get(key)) is None:
-        return None
-    for number, tensor in enumerate(plan.description.inputs):
-        if type(values := data[number]) is RawSize:
-            tensor.check_bytes(values)
-            data[number] = body[end : (end := end + values)]
-            if end > len(body):
-                return None
-        else:
-            data[number] = encode_list(tensor, values)
-    return (plan, identity, data) if end == len(body) else None
+    return identity, data
 
 
 async def _receive_json(

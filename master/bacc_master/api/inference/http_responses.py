@@ -8,12 +8,10 @@ from typing import Any
 import orjson
 
 from bacc_common.errors import OUT_OF_MEMORY, BaccError, InputError, LimitError
-from bacc_common.service.limits import Reservation
+from bacc_master.api.inference.calls import InferenceCall, Response
 from bacc_master.api.inference.http_connection import HttpRequest, Pieces
-from bacc_master.api.inference.inputs import SLICE
 from bacc_master.api.inference.json_messages import BINARY_SIZE, JSON_LENGTH
-from bacc_master.api.inference.outputs import Output
-from bacc_master.api.inference.plans import Description, TooLargeError
+from bacc_master.api.inference.plans import TooLargeError
 
 log = logging.getLogger("bacc")
 
@@ -34,68 +32,28 @@ _MAX_ERROR_CHARACTERS = 2000
 _BYTES_FOR_A_NUMBER = 26  # as text, at most
 
 
-def response_head(
-    name: str, version: str, identity: str, parameters: dict[str, Any]
-) -> dict[str, Any]:
-    """Build a response's JSON object, without its outputs."""
-    head: dict[str, Any] = {"model_name": name}
-    if version:
-        head["model_version"] = version
+async def send_outputs(
+    request: HttpRequest, response: Response, call: InferenceCall, identity: str
+) -> int:
+    """Respond with a call's outputs, and return the size of the body."""
+    asked = call.description
+    head: dict[str, Any] = {"model_name": call.function}
+    if response.version:
+        head["model_version"] = response.version
     if identity:
         head["id"] = identity
-    head["parameters"] = parameters
-    return head
-
-
-def small_response(
-    head: dict[str, Any], outputs: list[Output], asked: Description
-) -> tuple[bytes, bytes] | None:
-    """Build a small response's headers and body in one go.
-
-    Returns None if the outputs have many elements, or values that need special care in JSON, such
-    as NaN.
-    """
-    entries, binary, elements = [], [], 0
-    for output in outputs:
-        if (elements := elements + output.array.size) > SLICE:
-            return None
-        entries.append(entry := output.describe())
-        if asked.binary_outputs.get(output.name, asked.binary_by_default):
-            binary.append(output.raw_at_once())
-            entry["parameters"] = {BINARY_SIZE: len(binary[-1])}
-        else:
-            entry["data"] = output.array.ravel().tolist()
-    head["outputs"] = entries
-    try:
-        text = orjson.dumps(head)
-    except orjson.JSONEncodeError:
-        return None
-    if b"null" in text:  # which is what orjson makes of NaN
-        return None
-    return (_BINARY % len(text), b"".join([text, *binary])) if binary else (JSON, text)
-
-
-async def send_outputs(
-    request: HttpRequest,
-    head: dict[str, Any],
-    outputs: list[Output],
-    asked: Description,
-    reservation: Reservation,
-) -> int:
-    """Respond with outputs of any size, and return the size of the body."""
-    if small := small_response(head.copy(), outputs, asked):
-        return await request.respond(200, small[0], [small[1]])
+    head["parameters"] = response.parameters
     text: Pieces = [_opened(head, "outputs")]
     binary: Pieces = []
     has_binary = False
-    for number, output in enumerate(outputs):
+    for number, output in enumerate(response.outputs):
         text.append(b"," * bool(number))
         if asked.binary_outputs.get(output.name, asked.binary_by_default):
             binary += (pieces := await output.raw())
             size, has_binary = {BINARY_SIZE: sum(map(len, pieces))}, True
             text.append(_dumps({**output.describe(), "parameters": size}))
         else:
-            reservation.reserve(max(output.array.size * _BYTES_FOR_A_NUMBER, output.nbytes))
+            call.reservation.reserve(max(output.array.size * _BYTES_FOR_A_NUMBER, output.nbytes))
             first, *rest = await output.in_slices(_texts if output.is_text else _numbers) or [b""]
             text += [_opened(output.describe(), "data"), first[1:], *rest, b"]}"]
     text.append(b"]}")
@@ -103,28 +61,22 @@ async def send_outputs(
     return await request.respond(200, headers, text + binary)
 
 
-def error_response(error: Exception) -> tuple[int, bytes, bytes]:
-    """Return the HTTP status, headers and body for an error, and log it if it is unexpected."""
+async def send_error(request: HttpRequest, error: Exception) -> None:
+    """Respond with an error, or close the connection if another response has begun."""
     if isinstance(error, MemoryError):
         error = LimitError(OUT_OF_MEMORY)
     if not isinstance(error, BaccError):
         log.error("An HTTP request has failed", exc_info=error)
         error = BaccError("the master has failed on this request; see its log")
+    if request.is_answered:
+        request.keeps_alive = False
+        return
     status = 413 if isinstance(error, TooLargeError) else _STATUSES.get(error.status, 500)
-    return status, JSON + _HEADERS.get(status, b""), error_body(str(error))
+    await request.respond(status, JSON + _HEADERS.get(status, b""), [error_body(str(error))])
 
 
 def error_body(message: str) -> bytes:
     return json.dumps({"error": message[:_MAX_ERROR_CHARACTERS]}).encode()
-
-
-async def send_error(request: HttpRequest, error: Exception) -> None:
-    """Respond with an error, or close the connection if another response has begun."""
-    if request.is_answered:
-        request.keeps_alive = False
-    else:
-        status, headers, body = error_response(error)
-        await request.respond(status, headers, [body])
 
 
 def _numbers(values: list[Any]) -> bytes:

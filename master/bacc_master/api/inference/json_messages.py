@@ -1,10 +1,10 @@
-"""Reading an inference request from its parsed JSON."""
+"""Reading an inference request from its JSON."""
 
-import marshal
-from typing import Any
+from typing import Any, NamedTuple
 
 from bacc_common.errors import InputError
-from bacc_master.api.inference.inputs import Input, declare_input
+from bacc_master.api.inference.inputs import Input, Raw, declare_input
+from bacc_master.api.inference.json_text import find_arrays, parse_around
 from bacc_master.api.inference.parameters import check_tensor_parameters
 from bacc_master.api.inference.plans import Description
 
@@ -15,38 +15,40 @@ BINARY_SIZE = "binary_data_size"
 _KINDS = {str: "text", list: "an array", dict: "an object", bool: "true or false", int: "a count"}
 
 
-JsonRequest = tuple[str, list[Any], bytes]
-"""A request's id, each input's `data` or `RawSize`, and a key that stands for all the rest."""
+class JsonRequest(NamedTuple):
+    """A request's JSON, with the parts that differ from one request to the next taken out."""
+
+    document: Any
+    """The rest, which holds the request's description."""
+    identity: str
+    arrays: list[Any]
+    """Each input's `data`, for `encode_array`, or None if it has none."""
+    raw_sizes: list[int | None]
+    """The size of each input's raw bytes after the JSON, or None if it has none."""
 
 
-class RawSize(int):
-    """The size of an input whose raw bytes follow the JSON."""
-
-
-def take_apart(document: Any) -> JsonRequest:
-    """Remove the id and the data from a parsed request, which leaves its description.
-
-    Returns what was removed, and the key under which the description's plan is cached.
-    """
-    data = []
-    for entry in _field(document, "the request", "inputs", list):
-        if type(entry) is not dict:
-            raise InputError(f"an input must be a JSON object, not {entry!r:.60}")
-        values, own = entry.pop("data", None), entry.get("parameters")
-        if type(own) is dict and own.get(BINARY_SIZE) is not None:
-            size = RawSize(_field(own, "an input", BINARY_SIZE, int))
-            values = size if values is None else None  # both are as bad as neither
-            del own[BINARY_SIZE]
-        data.append(values)
-    identity = ""
-    if "id" in document:
-        identity = _field(document, "the request", "id", str, "")
-        del document["id"]
-    return identity, data, marshal.dumps(document, 2)
+async def read_request(text: Raw) -> JsonRequest:
+    """Parse a request's JSON, but for its inputs' data."""
+    found = await find_arrays(text)
+    while True:
+        document, arrays, sizes, used = parse_around(text, found), [], [], set()
+        for entry in _field(document, "the request", "inputs", list):
+            sizes.append(_take_raw_size(entry))
+            if type(data := entry.pop("data", None)) is str and data in found:
+                used.add(data)
+                data = found[data]
+            arrays.append(data)
+        if len(used) == len(found):
+            break
+        # An array called "data" elsewhere, as among the function's parameters, is parsed after all.
+        found = {mark: array for mark, array in found.items() if mark in used}
+    identity = _field(document, "the request", "id", str, "")
+    document.pop("id", None)
+    return JsonRequest(document, identity, arrays, sizes)
 
 
 def describe(document: Any, max_rank: int) -> Description:
-    """Build the `Description` of a request that has been through `take_apart`."""
+    """Build the `Description` of a `JsonRequest`'s document."""
     parameters = _field(document, "the request", "parameters", dict, {})
     by_default = _field(parameters, "the parameters", "binary_data_output", bool, False)
     inputs, outputs, binary = [_input(entry, max_rank) for entry in document["inputs"]], [], {}
@@ -56,6 +58,18 @@ def describe(document: Any, max_rank: int) -> Description:
             _parameters(entry, name), "an output", "binary_data", bool, by_default
         )
     return Description(parameters, inputs, outputs, binary, by_default)
+
+
+def _take_raw_size(entry: Any) -> int | None:
+    """Remove and return an input's `binary_data_size`, which for texts varies with their length."""
+    if type(entry) is not dict:
+        raise InputError(f"an input must be a JSON object, not {entry!r:.60}")
+    own = entry.get("parameters")
+    if type(own) is not dict or own.get(BINARY_SIZE) is None:
+        return None
+    size: int = _field(own, "an input", BINARY_SIZE, int)
+    del own[BINARY_SIZE]
+    return size
 
 
 def _input(entry: Any, max_rank: int) -> Input:

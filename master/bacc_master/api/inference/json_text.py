@@ -2,137 +2,156 @@
 
 A JSON library holds the GIL until it is done, which for a large tensor would cost other jobs their
 deadlines, and it makes an object of every number before any size can be refused. So the tensors'
-data is cut out, the rest is parsed, and the data follows in slices once it has been admitted.
-A small document is parsed in one go.
+data is cut out, the rest is parsed, and the data follows in pieces once it has been admitted.
 """
 
 import asyncio
 import json
 import math
 import re
-from collections.abc import Sequence
-from typing import Any
+from array import array as typed_array
+from collections.abc import Mapping, Sequence
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import orjson
 
 from bacc_common.errors import InputError
-from bacc_master.api.inference.inputs import SLICE, Input, Raw, TextInput, declare_input
+from bacc_master.api.inference.inputs import Input, Raw
 from bacc_master.api.inference.parameters import MAX_DESCRIPTION_BYTES
 from bacc_master.api.inference.plans import TooLargeError
 
 _MAX_DEPTH = 32
 _MAX_TOKENS = 2**15  # strings and brackets, each of which costs Python's time
-_DATA_DEPTH = 3  # the request, its list of inputs, an input
-_SLICE_BYTES = 2**15
-_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"', re.S)
-# Texts after any commas and brackets. A string that a colon follows is the next key.
-_TEXTS = re.compile(rb"(?:[\s,\[\]]{0,9999}+%b(?!\s{0,999}:)){1,1024}+" % _STRING.pattern, re.S)
-_CLOSING = re.compile(rb"[\s\]]{0,9999}\]")
-_TOKEN = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[\[\]{}]', re.S)
-_ARRAY_FOLLOWS = re.compile(rb"\s{0,999}:\s{0,999}(?=\[)")
-_VALUE_ENDS = re.compile(rb"\s{0,999}[,}]")
-_OPENING = re.compile(rb"[\s\[]{0,9999}")
-_MISPLACED = re.compile(rb"[^\[,]\[|\][^\],]")
+_ARRAYS_PER_TURN = 32
 _BESIDE = "beside its inputs' data"
+
+# The closing quote is optional, or each escaped quote after an open one would start another search.
+_QUOTED = rb'"(?:[^"\\]++|\\.)*+"?+'
+_STRING = re.compile(rb"(%b)" % _QUOTED, re.S)
+# A quote that follows no backslash and precedes a letter can only open a string.
+_DATA_KEY = re.compile(rb'"data"(?<!\\"data")\s*+:\s*+(?=\[)')
+_PIECE = re.compile(
+    rb"""
+    [^"{}]{0,32768}+ (?: %(text)b [^"{}]{0,32}+ ){0,1024}  # about a millisecond's work,
+    (?: [^"{},]%(gap)b %(text)b )? [^"{},]%(gap)b          # and on to the next comma or key
+    """
+    % {
+        b"text": rb"%b(?!\s{0,%d}+:)" % (_QUOTED, MAX_DESCRIPTION_BYTES),
+        b"gap": b"{0,%d}+" % MAX_DESCRIPTION_BYTES,
+    },
+    re.S | re.X,
+)
+_MISPLACED = re.compile(rb"[^\[,]\[|\][^\],]")
 _SPACE = b" \t\r\n"
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _NOT_PUNCTUATION = bytes(set(range(256)) - set(b"[],"))
 _BRACKETS_TO_SPACES = bytes.maketrans(b"[]", b"  ")
+_BRACKETS_TO_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")  # up and down, as signed bytes
 
 
-def parse_small(text: Raw) -> Any:
-    """Parse a JSON document in one go if it is small, and otherwise return None."""
-    if len(text) > _SLICE_BYTES or text.count(b"[") + text.count(b"{") > _MAX_DEPTH:
-        return None
-    # orjson would make floats of very long integers among a function's parameters.
-    return _parse(text, exactly=b'"params"' in text)
+class ArrayText(NamedTuple):
+    """A JSON array that has not been parsed, and where it lies in a `text`."""
+
+    text: Raw
+    start: int
+    stops: list[int]
+    """Where each of its pieces ends: at a comma, or after the last bracket."""
 
 
-def encode_list(tensor: Input, values: Any) -> bytes:
-    """Encode an input's parsed `data`, which is flat or nested as its shape says, as raw bytes."""
-    if type(values) is not list:
-        raise InputError(f"the data of {tensor.what} must be an array")
-    depth = 1
-    while values and type(values[0]) is list:
-        if depth >= len(tensor.shape):
-            raise InputError(f"the data of {tensor.what} is nested deeper than its shape")
-        has_rows = all(type(row) is list and len(row) == len(values[0]) for row in values)
-        if not has_rows or len(values) != math.prod(tensor.shape[:depth]):
-            raise InputError(f"the data of {tensor.what} is not nested as {list(tensor.shape)}")
-        values, depth = [value for row in values for value in row], depth + 1
-    if len(values) != tensor.size:
-        raise tensor.miscount(len(values))
-    return tensor.encode(values)
-
-
-class Document:
-    """A JSON document of any size, whose inputs' data is parsed apart from the rest."""
-
-    def __init__(self, text: Raw) -> None:
-        self._text = text
-        self._cut: dict[str, tuple[int, int]] = {}
-        """Where each array of data lies in the text, by the placeholder that stands for it."""
-
-    async def outline(self) -> Any:
-        """Parse the document, leaving each input's `data` as a placeholder to pass to `encode`."""
-        return _parse(await self._without_data(), exactly=True)
-
-    async def encode(self, tensor: Input, data: Any) -> Raw:
-        """Encode an input's `data`, as found in the outline, as raw bytes."""
-        if not (isinstance(data, str) and data in self._cut):
-            return encode_list(tensor, data)
-        encode = _encode_texts if isinstance(tensor, TextInput) else _encode_numbers
-        return await encode(tensor, self._text, *self._cut[data])
-
-    async def _without_data(self) -> bytearray:
-        """Return the text with a placeholder instead of each input's data."""
-        text, kept = self._text, bytearray()
-        copied = at = depth = tokens = 0
-        section = b""
-        while token := _TOKEN.search(text, at, copied + MAX_DESCRIPTION_BYTES - len(kept)):
-            word, at, tokens = token[0], token.end(), tokens + 1
-            depth += (word in (b"[", b"{")) - (word in (b"]", b"}"))
-            if depth > _MAX_DEPTH:
-                raise InputError(f"the JSON is nested more than {_MAX_DEPTH} deep")
-            if tokens > _MAX_TOKENS:
-                raise TooLargeError(
-                    f"the JSON has over {_MAX_TOKENS} strings and brackets {_BESIDE}"
-                )
-            if depth == 1:
-                section = word
-            is_data = (section, depth, word) == (b'"inputs"', _DATA_DEPTH, b'"data"')
-            if is_data and (colon := _ARRAY_FOLLOWS.match(text, at)):
-                start = colon.end()
-                if end := self._end_of_numbers(start) or await self._end_of_texts(start):
-                    mark = f"\0{len(self._cut)}"
-                    self._cut[mark] = start, end
-                    kept += text[copied:start] + json.dumps(mark).encode()
-                    copied = at = end
-            if not tokens % SLICE:
-                await asyncio.sleep(0)
-        if len(kept) + len(text) - copied > MAX_DESCRIPTION_BYTES:
-            raise TooLargeError(f"the JSON has over {MAX_DESCRIPTION_BYTES} bytes {_BESIDE}")
-        return kept + text[copied:]
-
-    async def _end_of_texts(self, start: int) -> int:
-        """Return where the array of strings at `start` ends, or 0 if it is not such an array."""
-        while run := _TEXTS.match(self._text, start):
-            start = run.end()
+async def find_arrays(text: Raw) -> dict[str, ArrayText]:
+    """Find the arrays without objects under any key "data", and give each a placeholder."""
+    found: dict[str, ArrayText] = {}
+    at, end = 0, MAX_DESCRIPTION_BYTES  # a text with more than that around its arrays is refused
+    for number in range(1, _MAX_TOKENS):
+        if not (key := _DATA_KEY.search(text, at, end)):
+            break
+        start, commas = key.end(), []
+        at = _end_of_piece(text, start)
+        while text.startswith(b",", at):
+            commas.append(at)
             await asyncio.sleep(0)
-        closing = _CLOSING.match(self._text, start)
-        return closing.end() if closing and _VALUE_ENDS.match(self._text, closing.end()) else 0
-
-    def _end_of_numbers(self, start: int) -> int:
-        """Return where the array of numbers at `start` ends, or 0 if it is not such an array.
-
-        Such an array ends before the next key or brace.
-        """
-        text = self._text
-        limit = _find(text, b"}", start, _find(text, b'"', start, len(text)))
-        end = text.rfind(b"]", start, limit) + 1
-        return end if end and _VALUE_ENDS.match(text, end) else 0
+            at = _end_of_piece(text, at + 1)
+        if text.startswith((b'"', b"}"), at) and (last := text.rfind(b"]", start, at) + 1):
+            if commas and commas[-1] >= last:  # which is the comma before the next key
+                commas.pop()
+            found[f"\0{number}"] = ArrayText(text, start, [*commas, last])
+            end += last - start
+        if not number % _ARRAYS_PER_TURN:
+            await asyncio.sleep(0)
+    return found
 
 
-def _parse(text: Raw, *, exactly: bool = False, what: str = "the body is not valid JSON") -> Any:
+def parse_around(text: Raw, arrays: Mapping[str, ArrayText]) -> Any:
+    """Parse a JSON document with placeholders instead of some `arrays`, given in their order."""
+    kept, at, size, view = list[bytes | memoryview](), 0, len(text), memoryview(text)
+    for mark, (_, start, stops) in arrays.items():
+        kept += view[at:start], orjson.dumps(mark)
+        at, size = stops[-1], size - (stops[-1] - start)
+    if size > MAX_DESCRIPTION_BYTES:
+        raise TooLargeError(f"the JSON has over {MAX_DESCRIPTION_BYTES} bytes {_BESIDE}")
+    rest = b"".join([*kept, view[at:]])
+    _check_structure(rest, len(arrays))
+    # orjson would make floats of very long integers among a function's parameters.
+    return _parse(rest, "the body", exactly=b'"params"' in rest)
+
+
+async def encode_array(tensor: Input, data: Any) -> Raw:
+    """Encode an input's `data`, which is flat or nested as its shape says, as raw bytes.
+
+    The values are parsed without their brackets, whose places are checked apart from them.
+    """
+    what = f"the data of {tensor.what}"
+    text: Raw
+    if type(data) is list:  # which `find_arrays` has passed over
+        data = ArrayText(text := json.dumps(data).encode(), 0, [len(text)])
+    if type(data) is not ArrayText:
+        raise InputError(f"{what} must be an array")
+    (text, start, stops), raw, count, punctuation = data, bytearray(), 0, bytearray()
+    for stop in stops:
+        if count > tensor.size:
+            raise tensor.miscount("more")
+        if punctuation:
+            punctuation += b","
+            await asyncio.sleep(0)
+        parts = _STRING.split(text[start:stop])
+        bare = b"0".join(between := parts[::2])
+        parts[::2] = [part.translate(_BRACKETS_TO_SPACES) for part in between]
+        values = _parse(b"[%b]" % b"".join(parts), what)
+        punctuation += bare.translate(None, _NOT_PUNCTUATION)
+        if punctuation.startswith(b"[[") and _MISPLACED.search(bare.translate(None, _SPACE)):
+            raise InputError(f"{what} is not nested as {list(tensor.shape)}")
+        raw += tensor.encode(values)
+        start, count = stop + 1, count + len(values)
+    depth = len(punctuation) - len(punctuation.lstrip(b"["))
+    if depth > max(len(tensor.shape), 1):
+        raise InputError(f"{what} is nested deeper than its shape")
+    if count != tensor.size:
+        raise tensor.miscount(count)
+    sizes = *tensor.shape[: depth - 1], math.prod(tensor.shape[depth - 1 :])
+    if not _is_punctuation_of(punctuation, sizes):
+        raise InputError(f"{what} is not nested as {list(tensor.shape)}")
+    return raw
+
+
+def _end_of_piece(text: Raw, start: int) -> int:
+    piece = _PIECE.match(text, start)
+    assert piece is not None  # as it may be empty
+    return piece.end()
+
+
+def _check_structure(text: bytes, placeholders: int) -> None:
+    """Refuse a text that is nested too deeply, or would be parsed into too many objects."""
+    most = _MAX_TOKENS + placeholders
+    bare, strings = _STRING.subn(b"", text, most + 1)
+    steps = bare.translate(_BRACKETS_TO_STEPS, _NOT_BRACKETS)
+    if max(accumulate(typed_array("b", steps[:most]), initial=0)) > _MAX_DEPTH:
+        raise InputError(f"the JSON is nested more than {_MAX_DEPTH} deep")
+    if strings + len(steps) > most:
+        raise TooLargeError(f"the JSON has over {_MAX_TOKENS} strings and brackets {_BESIDE}")
+
+
+def _parse(text: Raw, what: str, *, exactly: bool = False) -> Any:
     """Parse JSON with orjson, or with Python's parser if that fails or `exactly` is set.
 
     Python's parser also reads NaN and Infinity, keeps long integers exact, and explains errors
@@ -146,66 +165,7 @@ def _parse(text: Raw, *, exactly: bool = False, what: str = "the body is not val
     try:
         return json.loads(text.decode())
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{what}: {_reason(error)}") from None
-
-
-async def _encode_texts(tensor: Input, text: Raw, start: int, end: int) -> bytearray:
-    """Encode a JSON array of strings as raw bytes.
-
-    Its nesting is checked on a copy in which each string is replaced by a zero.
-    """
-    raw, zeros, count = bytearray(), bytearray(), 0
-    while run := _TEXTS.match(text, start, end):
-        strings = _STRING.findall(run[0])
-        if (count := count + len(strings)) > tensor.size:
-            raise tensor.miscount("more")
-        malformed = f"the data of {tensor.what} is malformed"
-        raw += tensor.encode(_parse(b"[%b]" % b",".join(strings), what=malformed))
-        zeros += _STRING.sub(b" 0", run[0])
-        start = run.end()
-        await asyncio.sleep(0)
-    if count < tensor.size:
-        raise tensor.miscount(f"{count} strings")
-    zeros += text[start:end]
-    stand_in = declare_input(tensor.name, "UINT8", tensor.shape, len(tensor.shape))
-    await _encode_numbers(stand_in, zeros, 0, len(zeros))
-    return raw
-
-
-async def _encode_numbers(tensor: Input, text: Raw, start: int, end: int) -> bytearray:
-    raw, count = bytearray(), 0
-    opening = _OPENING.match(text, start, end)
-    depth = opening[0].count(b"[") if opening else 0
-    if depth > max(len(tensor.shape), 1):
-        raise InputError(f"the data of {tensor.what} is nested deeper than its shape")
-    if not tensor.size and not text[start:end].translate(None, _SPACE + b"[],"):
-        return raw
-    punctuation = bytearray()
-    while start < end:
-        stop = _find(text, b",", start + _SLICE_BYTES, end)
-        if stop - start > MAX_DESCRIPTION_BYTES:
-            raise InputError(f"the data of {tensor.what} has {stop - start} bytes with no comma")
-        piece = text[start:stop]
-        punctuation += piece.translate(None, _NOT_PUNCTUATION) + (b"," if stop < end else b"")
-        malformed = f"the data of {tensor.what} is malformed"
-        values = _parse(b"[" + piece.translate(_BRACKETS_TO_SPACES) + b"]", what=malformed)
-        if not values or (depth > 1 and _MISPLACED.search(piece.translate(None, _SPACE))):
-            raise InputError(f"the data of {tensor.what} is empty or malformed")
-        if (count := count + len(values)) > tensor.size:
-            raise tensor.miscount("more")
-        raw += tensor.encode(values)
-        if (start := stop + 1) < end:
-            await asyncio.sleep(0)
-    if count < tensor.size:
-        raise tensor.miscount(count)
-    sizes = *tensor.shape[: depth - 1], math.prod(tensor.shape[depth - 1 :])
-    if not _is_punctuation_of(punctuation, sizes):
-        raise InputError(f"the data of {tensor.what} is not nested as {list(tensor.shape)}")
-    return raw
-
-
-def _find(text: Raw, character: bytes, start: int, end: int) -> int:
-    return at if (at := text.find(character, start, end)) >= 0 else end
+        raise InputError(f"{what} is not valid JSON: {_reason(error)}") from None
 
 
 def _is_punctuation_of(found: bytearray, sizes: Sequence[int]) -> bool:

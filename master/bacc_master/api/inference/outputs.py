@@ -20,8 +20,6 @@ from bacc_master.api.inference.plans import Description, check_outputs
 
 T = TypeVar("T")
 
-INLINE_BYTES = 2**16
-"""The size up to which lists and bodies are converted in one go, as that takes only a moment."""
 _PIECE_BYTES = 2**20
 
 
@@ -51,10 +49,6 @@ class Output:
             parts.append(convert(flat[start : start + SLICE].tolist()))
         return parts
 
-    def raw_at_once(self) -> bytes:
-        """Return a small output's raw data in one piece."""
-        return _with_lengths(self.array.ravel().tolist()) if self.is_text else self.array.tobytes()
-
     async def raw(self) -> list[bytes | memoryview]:
         """Return the output's raw data in pieces."""
         if self.is_text:
@@ -67,7 +61,7 @@ def outputs_of(
     values: Fields,
     asked: Description,
     declared: Mapping[str, str],
-    item_errors: Array | None = None,
+    item_errors: Array | None,
 ) -> list[Output]:
     """Build the outputs that were `asked` for, in their `declared` types.
 
@@ -88,18 +82,6 @@ def outputs_of(
             column = column.astype(DATATYPES[declared[name]], copy=False)
         outputs.append(Output(name, array := for_wire(column), array.nbytes))
     return outputs
-
-
-async def outputs_in_turn(
-    values: Fields,
-    asked: Description,
-    declared: Mapping[str, str],
-    item_errors: Array | None = None,
-) -> list[Output]:
-    """Call `outputs_of`, in a thread if long lists would keep other jobs waiting."""
-    if any(type(own) is PackedList and own.nbytes > INLINE_BYTES for own in values.values()):
-        return await asyncio.to_thread(outputs_of, values, asked, declared, item_errors)
-    return outputs_of(values, asked, declared, item_errors)
 
 
 def _as_elements(column: PackedList) -> Array:

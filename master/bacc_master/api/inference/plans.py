@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from bacc_common.batch.fields import Fields, check_names
 from bacc_common.batch.signature import Signature
 from bacc_common.errors import InputError, LimitError, OversizedError
-from bacc_common.service.limits import Limits, Reservation
+from bacc_common.service.limits import Limits
 from bacc_master.api.inference.inputs import Input, Raw, TextInput
 from bacc_master.api.inference.parameters import Settings, read_parameters, report
 from bacc_master.execution.merger import QueueHandle
@@ -19,8 +19,6 @@ from bacc_master.jobs.merged import list_form
 from bacc_master.scheduler.merged_calls import Answer
 
 ITEM_ERRORS = "item_errors"
-
-_INPUT_SIZE = "the input's size in bytes is"
 
 
 class TooLargeError(OversizedError):
@@ -70,14 +68,6 @@ class Plan:
     merged: dict[Hashable, Merged] = field(default_factory=dict)
     """The way into the merge queue for each `form` of columns that has been merged so far."""
 
-    def admit(self, reservation: Reservation, text_bytes: int, limits: Limits) -> None:
-        """Reserve memory for the inputs, whose text has at most `text_bytes` bytes."""
-        size = self.footprint + 2 * text_bytes
-        if text_bytes:
-            check_size(limits, size, _INPUT_SIZE)
-        reservation.reserve(size)
-        reservation.leave_room(size)
-
     def columns(self, data: Sequence[Raw]) -> Fields:
         """Decode the raw data of each input in turn, and return the columns by name."""
         columns = {}
@@ -90,17 +80,16 @@ class Plan:
         return tuple([list_form(columns[name]) for name in self.texts]) if self.texts else None
 
 
-async def make_plan(description: Description, signature: Signature | None, limits: Limits) -> Plan:
+async def make_plan(description: Description, signature: Signature | None) -> Plan:
     """Check a description and build its plan, refusing what can be refused without the data."""
     _check_tensors(description, signature)
     settings = await read_parameters(description.parameters)
     footprint = sum(tensor.footprint for tensor in description.inputs)
-    check_size(limits, footprint, _INPUT_SIZE)
     texts = [tensor.name for tensor in description.inputs if isinstance(tensor, TextInput)]
     return Plan(description, settings, footprint, texts)
 
 
-def check_size(limits: Limits, size: int, what: str) -> None:
+def check_size(limits: Limits, size: int, what: str = "the input's size in bytes is") -> None:
     try:
         limits.check("max_job_bytes", size, what)
     except LimitError as error:

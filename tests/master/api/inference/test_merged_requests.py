@@ -186,7 +186,7 @@ def test_hanging_up_a_timeout_and_a_deadline_end_only_their_own_requests(master,
 @pytest.mark.parametrize("binary", [False, True])
 @pytest.mark.parametrize("count", [2, 3, 5000], ids=["small", "not finite", "large"])
 def test_a_repeated_request_gets_the_same_response(master, count, binary):
-    """The first goes the long way, and the others take the shortcut."""
+    """The first makes the plan and finds the queue, and the others reuse both."""
     given, parameters = tensor([count], datatype="INT64"), {"binary_data_output": binary}
     first, *others = (
         infer(master, "repeated", given, parameters=parameters, id="é") for _ in "abc"

@@ -59,7 +59,6 @@ def test_raw_elements_are_text_if_they_can_be(master, elements, content_type, ex
     assert over_grpc(master, [], len(elements), contents=contents, **stated) == wanted
 
 
-@pytest.mark.parametrize("padding", ["", " " * 2**15], ids=["small", "large"])
 @pytest.mark.parametrize(
     "data",
     [
@@ -67,8 +66,8 @@ def test_raw_elements_are_text_if_they_can_be(master, elements, content_type, ex
         *('["a","\\ud800"]', '["a","\\x"]', '[["a","b"]]', '["a","b",]', '"ab"', '["a",{}]', "[]"),
     ],
 )
-def test_malformed_text(master, data, padding):
-    body = json.dumps({"inputs": [texts("DATA", [2, 1])]}).replace('"DATA"', data) + padding
+def test_malformed_text(master, data):
+    body = json.dumps({"inputs": [texts("DATA", [2, 1])]}).replace('"DATA"', data)
     assert ask(master, "/v2/models/shown/infer", body).status == 400
 
 
