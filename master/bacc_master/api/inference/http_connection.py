@@ -1,7 +1,7 @@
 """A minimal HTTP/1.1 server connection, which answers its requests one after another.
 
-httptools does the parsing. A web framework around it would take about as long for a small request
-as all the rest of the master does.
+httptools does the parsing. A web framework around it would cost too much for a small request, as
+docs/reference/architecture.md shows.
 """
 
 import asyncio
@@ -17,7 +17,7 @@ import httptools
 
 from bacc_common.errors import DeadlineError, InputError
 from bacc_common.service.limits import Limits
-from bacc_master.api.inference.intake import Intake
+from bacc_master.api.inference.adaptive_lifo import AdaptiveLifo
 
 PIECE_BYTES = 2**18
 Pieces = list[bytes | memoryview]
@@ -79,10 +79,14 @@ class HttpConnection(asyncio.Protocol):
     """
 
     def __init__(
-        self, handler: Handler, limits: Limits, intake: Intake, connections: set["HttpConnection"]
+        self,
+        handler: Handler,
+        limits: Limits,
+        queue: AdaptiveLifo,
+        connections: set["HttpConnection"],
     ) -> None:
         self._handler, self._limits, self._connections = handler, limits, connections
-        self._intake, self._loop = intake, asyncio.get_running_loop()
+        self._queue, self._loop = queue, asyncio.get_running_loop()
         self._parser: Any = httptools.HttpRequestParser(self)
         self._requests: deque[HttpRequest] = deque()
         """The requests that wait for the handler."""
@@ -121,7 +125,7 @@ class HttpConnection(asyncio.Protocol):
         if self._buffered > _MOST_BUFFERED or len(self._requests) > _MOST_PIPELINED:
             self._set_reading(False)
         if not self._is_serving and len(self._requests) == 1 and self._requests[0].is_complete:
-            self._intake.add(self._requests[0].arrived, self._wake)
+            self._queue.add(self._requests[0].arrived, self._wake)
         else:
             self._wake()
 

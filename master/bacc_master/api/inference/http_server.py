@@ -9,10 +9,10 @@ from functools import partial
 from bacc_common.service.exporter import listen
 from bacc_common.service.server import ServerConfig, naming_the_port
 from bacc_common.transport.channels import join_address
+from bacc_master.api.inference.adaptive_lifo import AdaptiveLifo
 from bacc_master.api.inference.calls import Inference
 from bacc_master.api.inference.http_connection import HttpConnection
 from bacc_master.api.inference.http_routes import HttpRoutes
-from bacc_master.api.inference.intake import Intake
 
 log = logging.getLogger("bacc")
 
@@ -30,7 +30,7 @@ async def serving_http(
         listener = listen(config.host, port)
     address = join_address(config.host, listener.getsockname()[1])
     server = await asyncio.get_running_loop().create_server(
-        partial(HttpConnection, routes.handle, config.limits, Intake(), connections),
+        partial(HttpConnection, routes.handle, config.limits, AdaptiveLifo(), connections),
         sock=listener,
         ssl=tls,
         backlog=_BACKLOG,

@@ -34,7 +34,8 @@ async def read_request(text: Raw) -> JsonRequest:
         document, arrays, sizes, used = parse_around(text, found), [], [], set()
         for entry in _field(document, "the request", "inputs", list):
             sizes.append(_take_raw_size(entry))
-            if type(data := entry.pop("data", None)) is str and data in found:
+            data = entry.pop("data", None)
+            if type(data) is str and data in found and data not in used:
                 used.add(data)
                 data = found[data]
             arrays.append(data)

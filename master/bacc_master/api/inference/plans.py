@@ -1,7 +1,7 @@
 """Plans: checked request descriptions, which are cached.
 
 A description is all of a request but its id and its data. Request after request has the same
-description, so it is checked once and the plan is kept.
+description, so it is checked once, and the plan is kept with the request's merge queue.
 """
 
 from collections.abc import Collection, Hashable, Mapping, Sequence

@@ -141,6 +141,7 @@ def test_parameters_carry_options_and_the_functions_own(master):
         ({"inputs": [ONE], "id": 7}, "'id' of the request must be text"),
         ({"inputs": [{**ONE, "name": "\ud800"}]}, "name its arrays"),
         ({"inputs": [{**ONE, "data": None}]}, "needs either data"),
+        ({"inputs": [ONE, {**ONE, "name": "b", "data": "\0" + "1"}]}, "must be an array"),
         ({"inputs": [{**ONE, "shape": []}]}, "no axes"),
         ({"inputs": [tensor([1], [1.5])]}, "whole numbers"),
         ({"inputs": [tensor([1], [-1])]}, "negative"),

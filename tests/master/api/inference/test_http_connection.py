@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from bacc_master.api.inference.intake import Intake
+from bacc_master.api.inference.adaptive_lifo import AdaptiveLifo
 from tests.support.serving import tensor
 
 LIVE = b"GET /v2/health/live HTTP/1.1\r\n\r\n"
@@ -95,9 +95,9 @@ def test_a_refusal_reaches_a_client_that_is_still_sending(master):
 
 def test_requests_are_taken_up_in_order_unless_the_master_is_behind():
     async def order(ages):
-        intake, taken, now = Intake(), [], time.monotonic()
+        queue, taken, now = AdaptiveLifo(), [], time.monotonic()
         for number, age in enumerate(ages):
-            intake.add(now - age, lambda number=number: taken.append(number))
+            queue.add(now - age, lambda number=number: taken.append(number))
         while len(taken) < len(ages):
             await asyncio.sleep(0)
         return taken

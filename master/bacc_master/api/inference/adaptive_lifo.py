@@ -16,7 +16,7 @@ _BEHIND = 0.01  # seconds that the oldest has waited
 _LONGEST_WAIT = 0.5  # after which a request goes first again, so that none starves
 
 
-class Intake:
+class AdaptiveLifo:
     """The queue of HTTP requests that have been read, each as the callback that starts it."""
 
     def __init__(self) -> None:
