@@ -27,7 +27,7 @@ class WorkRequest(_message.Message):
     def __init__(self, call: _Optional[_Union[Call, _Mapping]] = ..., gradient: _Optional[_Union[Gradient, _Mapping]] = ..., input: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., inputs: _Optional[_Iterable[_Union[_tensor_pb2.Tensor, _Mapping]]] = ..., typed_params: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., allowed: _Optional[_Union[_tensor_pb2.Tensor, _Mapping]] = ..., chunk: _Optional[bytes] = ...) -> None: ...
 
 class Call(_message.Message):
-    __slots__ = ("function", "version", "largest_integers", "report_running", "dataset", "start", "stop", "may_warm_up", "running_after", "search", "with_products", "as_floats", "tensor_types", "whole", "check", "is_set_aside")
+    __slots__ = ("function", "version", "largest_integers", "report_running", "dataset", "start", "stop", "may_warm_up", "running_after", "search", "with_products", "as_floats", "tensor_types", "whole", "check", "has_strikes")
     class LargestIntegersEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -57,7 +57,7 @@ class Call(_message.Message):
     TENSOR_TYPES_FIELD_NUMBER: _ClassVar[int]
     WHOLE_FIELD_NUMBER: _ClassVar[int]
     CHECK_FIELD_NUMBER: _ClassVar[int]
-    IS_SET_ASIDE_FIELD_NUMBER: _ClassVar[int]
+    HAS_STRIKES_FIELD_NUMBER: _ClassVar[int]
     function: str
     version: str
     largest_integers: _containers.ScalarMap[str, int]
@@ -73,8 +73,8 @@ class Call(_message.Message):
     tensor_types: _containers.ScalarMap[str, str]
     whole: bool
     check: str
-    is_set_aside: bool
-    def __init__(self, function: _Optional[str] = ..., version: _Optional[str] = ..., largest_integers: _Optional[_Mapping[str, int]] = ..., report_running: bool = ..., dataset: _Optional[_Union[ShareReference, _Mapping]] = ..., start: _Optional[int] = ..., stop: _Optional[int] = ..., may_warm_up: bool = ..., running_after: _Optional[float] = ..., search: _Optional[_Union[_dataset_pb2.Search, _Mapping]] = ..., with_products: bool = ..., as_floats: bool = ..., tensor_types: _Optional[_Mapping[str, str]] = ..., whole: bool = ..., check: _Optional[str] = ..., is_set_aside: bool = ...) -> None: ...
+    has_strikes: bool
+    def __init__(self, function: _Optional[str] = ..., version: _Optional[str] = ..., largest_integers: _Optional[_Mapping[str, int]] = ..., report_running: bool = ..., dataset: _Optional[_Union[ShareReference, _Mapping]] = ..., start: _Optional[int] = ..., stop: _Optional[int] = ..., may_warm_up: bool = ..., running_after: _Optional[float] = ..., search: _Optional[_Union[_dataset_pb2.Search, _Mapping]] = ..., with_products: bool = ..., as_floats: bool = ..., tensor_types: _Optional[_Mapping[str, str]] = ..., whole: bool = ..., check: _Optional[str] = ..., has_strikes: bool = ...) -> None: ...
 
 class ShareReference(_message.Message):
     __slots__ = ("layout", "number", "stamp", "transposed")

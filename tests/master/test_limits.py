@@ -128,7 +128,7 @@ def test_a_stuck_worker_builds_no_backlog_and_no_job_hangs(client, tmp_path):
     gate, url = tmp_path / "gate", client.status().workers[0].metrics_url
     gate.touch()
     computed = metric(url, "bacc_worker_stage_duration_seconds_count", stage="compute")
-    for options in [{}] + [{"deadline": 0.02}] * 20:
+    for options in [{"wait_for": 2}] + [{"deadline": 0.02}] * 20:
         with pytest.raises(bacc.DeadlineError):
             client.compute("gated", [1.0], params={"gate": str(gate)}, **options)
     eventually(lambda: metric(url, "bacc_worker_queue_depth") == 0)

@@ -66,5 +66,5 @@ def _function_call(
         report_after=notice * call.report_running,
         may_warm_up=call.may_warm_up,
         timeout=inventory.timeouts.get(name),
-        is_set_aside=call.is_set_aside,
+        has_strikes=call.has_strikes,
     )

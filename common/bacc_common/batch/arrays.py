@@ -60,9 +60,13 @@ def as_unmixed_items(x: Array, what: str = "input") -> Array:
 
 
 def as_native(x: Array) -> Array:
-    """Make an array contiguous and of this machine's byte order, with floats of up to 64 bits."""
+    """Make an array contiguous and of this machine's byte order, with floats of up to 64 bits.
+
+    An array that is so already is returned itself.
+    """
     is_long = x.dtype.kind == "f" and x.itemsize > 8
-    return np.asarray(x, np.float64 if is_long else x.dtype.newbyteorder("="), order="C")
+    dtype = x.dtype if x.dtype.isnative else x.dtype.newbyteorder("=")
+    return np.asarray(x, np.float64 if is_long else dtype, order="C")
 
 
 def largest_integer(x: Array) -> int:

@@ -23,7 +23,7 @@ from bacc_master.scheduler.costs import JITTER
 from bacc_master.scheduler.deadline import way_back
 from bacc_master.scheduler.explanation import explain_merged
 from bacc_master.scheduler.merging import MergeQueue
-from bacc_master.scheduler.requests import Answer, Future, MergedCall, Request
+from bacc_master.scheduler.requests import Answer, MergedCall, Request
 from bacc_master.scheduler.spec import JobSpec
 from bacc_master.scheduler.tasks import NOTICE, Task
 from bacc_master.workers.connection import Connection
@@ -115,43 +115,28 @@ class QueueHandle:
 
     async def run(self, fields: Fields, arrived: float, reservation: Reservation) -> Answer:
         """Queue a request with these inputs, and wait for its answer."""
+        deadline, ends, metrics = self._options.deadline, arrived + self._seconds, self._metrics
         future: asyncio.Future[Answer | BaccError] = self._engine.loop.create_future()
-        request = self.enter(fields, arrived, future)
-        try:
-            return self.leave(request, await future, reservation)
-        finally:
-            if not request.is_over:
-                self.cancel(request)
-
-    def enter(self, fields: Fields, arrived: float, future: Future) -> Request:
-        """Put a request in the queue, which sets the future. Raises `LimitError` under load."""
-        deadline, ends = self._options.deadline, arrived + self._seconds
         request = Request(fields, self._rows, deadline, arrived, ends - self._margin, ends, future)
         try:
             self._engine.enqueue(self._queue, self._sender, request)
+            outcome = await future
         except LimitError:
-            self._metrics.refused.add(1, "predicted")
+            metrics.refused.add(1, "predicted")
             raise
-        return request
-
-    def leave(
-        self, request: Request, outcome: Answer | BaccError, reservation: Reservation
-    ) -> Answer:
-        """Record a finished request's metrics, and return its answer or raise its error."""
-        metrics = self._metrics
+        except asyncio.CancelledError:
+            self._queue.cancel(request)
+            self._engine.step_soon()
+            raise
         if request.started is not None:
-            metrics.queue_wait.add(request.started - request.arrived)
+            metrics.queue_wait.add(request.started - arrived)
         if isinstance(outcome, BaccError):
             if request.started is None and isinstance(outcome, LimitError):
                 metrics.refused.add(1, "expired")
             raise type(outcome)(str(outcome))  # a fresh one, which no cycle keeps with its frames
         reservation.reserve(outcome.nbytes)
-        metrics.duration.add(time.monotonic() - request.arrived, AUTO)
+        metrics.duration.add(time.monotonic() - arrived, AUTO)
         return outcome
-
-    def cancel(self, request: Request) -> None:
-        self._queue.cancel(request)
-        self._engine.step_soon()
 
     def result(self, answer: Answer, arrived: float) -> Result:
         """Convert an answer to the `Result` of a job."""

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from bacc_common.batch.arrays import Array
 from bacc_common.batch.fields import Batch, fields_of
@@ -14,9 +14,6 @@ from bacc_common.service.limits import Reservation
 from bacc_common.wire.params import decode_params
 from bacc_proto.dataset_pb2 import DatasetReference, Search
 from bacc_proto.master_pb2 import MapPart
-
-if TYPE_CHECKING:
-    from bacc_master.execution.merger import QueueHandle
 
 T = TypeVar("T")
 
@@ -42,9 +39,6 @@ class JobRequest:
     interim: Callable[[Result], Awaitable[None]] | None = None
     failures: list[BaccError] = field(default_factory=list)
     """The errors behind the result's `failures`, set once the job has a result."""
-    queue_handle: "QueueHandle | None" = None
-    """The handle on the merge queue, set if the request was merged with its input unconverted."""
-
     part: MapPart | None = None
     next_part_items: int = 0
     """How many items the map's next part should have, set once this `part` has a result."""

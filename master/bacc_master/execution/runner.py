@@ -1,6 +1,7 @@
 """Running a job on a client's batch: choosing its workers and its policy, and making its tasks."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -13,7 +14,7 @@ from bacc_common.errors import (
 from bacc_common.wire.frames import Tensors, batch_fields
 from bacc_master.execution.collector import Collector
 from bacc_master.execution.encoding import ShareEncoder
-from bacc_master.execution.merger import Merger
+from bacc_master.execution.merger import Merger, QueueHandle
 from bacc_master.execution.request import JobRequest
 from bacc_master.jobs.cutting import check_for, needs_check, run_checked
 from bacc_master.jobs.inputs import Inputs
@@ -39,7 +40,10 @@ class Jobs:
     def __init__(self, collector: Collector, registry: Registry) -> None:
         self._collector, self._registry, self._merger = collector, registry, Merger(collector)
 
-    async def run(self, request: JobRequest) -> Result:
+    async def run(
+        self, request: JobRequest, merged: Callable[[QueueHandle], None] = lambda handle: None
+    ) -> Result:
+        """Run a job. If it is merged with its input as it came, `merged` is given the handle."""
         received, name, x, part = time.monotonic(), request.function, request.x, request.part
         assert not isinstance(x, DatasetReference)
         group = self._registry.group(name, part.function_version if part else "")
@@ -53,7 +57,7 @@ class Jobs:
         if queue_handle and queue_handle.suits(request.arrived):
             given = fields_of(x).items()
             if all(data.fields.get(name) is column for name, column in given):
-                request.queue_handle = queue_handle
+                merged(queue_handle)
             answer = await queue_handle.run(data.fields, request.arrived, request.reservation)
             return queue_handle.result(answer, request.arrived)
         request.reservation.go_alone()

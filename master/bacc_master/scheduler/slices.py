@@ -197,5 +197,5 @@ class SlicePolicy(Policy):
         return None
 
     def _let_down(self) -> Iterable[Task]:
-        """Return the tasks that failed or never began. A try that another overtook is no fault."""
-        return (t for t in self.tasks if t.state == "failed" or self._used[t.worker].silent)
+        """Return the tasks that failed. A try that another overtook is no fault."""
+        return (t for t in self.tasks if t.state == "failed")

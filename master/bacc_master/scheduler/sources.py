@@ -184,8 +184,9 @@ class JobSource(TaskSource):
         self.tries.timing.teach(now)
         if self.has_stopped:  # a cancelled job says nothing about anyone
             behind = {task.worker for task in self._let_down()}
-            for number, worker in self._used.items():
-                worker.add_lateness(number in behind or worker.pace > SLOW_PACE)
+            silent = {n: w for n, w in self.tries.workers.items() if w.silent and self.may_use(w)}
+            for number, worker in (self._used | silent).items():
+                worker.add_lateness(number in behind or worker.silent or worker.pace > SLOW_PACE)
 
     def _let_down(self) -> Iterable[Task]:
         """Return the tasks that count towards their workers' `lateness`."""

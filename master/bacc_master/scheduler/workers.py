@@ -60,7 +60,7 @@ class Worker:
         return not (self.busy or self.silent or self.keeps_failing(function))
 
     def is_doubtful(self, function: Hashable) -> bool:
-        return self.pace > 1 or not self.is_dependable(function)
+        return self.pace > 1 or function in self.strikes or not self.is_dependable(function)
 
     def is_hung(self, now: float) -> bool:
         """Return whether every slot has a task that may never end."""

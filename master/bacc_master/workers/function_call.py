@@ -45,10 +45,10 @@ class FunctionCall:
         self, task: Task, worker: Connection, inputs: Tensors, **own: Any
     ) -> tuple[WorkRequest, Tensors]:
         """Build the request for a task, with its `own` values for some fields of the `Call`."""
-        request, is_set_aside = self._request, worker.record.keeps_failing(self._spec.function)
-        if is_set_aside or task.repeat == "late" or any(own.values()):
+        request, has_strikes = self._request, self._spec.function in worker.record.strikes
+        if has_strikes or task.repeat == "late" or any(own.values()):
             request = WorkRequest(call=request.call)
-            request.call.MergeFrom(Call(is_set_aside=is_set_aside, **own))
+            request.call.MergeFrom(Call(has_strikes=has_strikes, **own))
             # If the function has always been quick, a retry that takes long is not loading a model.
             if task.repeat == "late" and 0 < self._spec.model.longest < _QUICK_LOAD:
                 request.call.may_warm_up = False

@@ -31,8 +31,8 @@ class RunnerCall:
     """A callback for when the function is still running after `report_after` seconds."""
     answer: asyncio.Future[Arrays | BaccError] = field(default_factory=asyncio.Future)
     since: float = field(default_factory=time.monotonic)
-    is_set_aside: bool = False
-    """Whether the master has seen this worker keep failing at work that others then did."""
+    has_strikes: bool = False
+    """Whether the master has seen this worker fail at work that others then did."""
     is_canary: bool = False
     sample: Fields | None = None
     """A copy of the arrays, if the call may become a canary."""

@@ -206,7 +206,7 @@ class RunnerPool:
                 return self._replace_broken(runner, name, answer)
             elif self._test(runner, name):
                 return None
-            elif call.is_set_aside:  # with no canary, only other workers show what should work
+            elif call.has_strikes:  # with no canary, only other workers show what should work
                 canaries.pause(name, until_success=True)
                 return self._replace_broken(runner, name, answer)
         return self._free(runner)

@@ -18,6 +18,7 @@ from bacc_master.api.inference.models import Models
 from bacc_master.api.inference.outputs import Output, outputs_of
 from bacc_master.api.inference.parameters import report
 from bacc_master.api.inference.plans import Description, Merged, Plan, check_size, make_plan
+from bacc_master.execution.merger import QueueHandle
 from bacc_master.execution.request import JobRequest
 from bacc_master.execution.runner import Jobs
 from bacc_master.metrics import Metrics
@@ -150,11 +151,12 @@ class InferenceCall(CountedJob):
         is_bare = self._model.takes_bare(columns)
         x = next(iter(columns.values())) if is_bare else columns
         job = JobRequest(self.function, x, options, params, self._arrived, self.reservation)
-        result = await self._shared.jobs.run(job)
+        handles: list[QueueHandle] = []
+        result = await self._shared.jobs.run(job, handles.append)
         if result.missing.any() and options.fill == "none":
             raise _incomplete(result, job.failures)
-        if job.queue_handle:
-            self._plan.merged[form] = Merged(job.queue_handle, is_bare)
+        if handles:
+            self._plan.merged[form] = Merged(handles[0], is_bare)
         else:
             self._computed = time.monotonic()
         values, version = fields_of(result.values), result.function_version or ""
