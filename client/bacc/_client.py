@@ -125,7 +125,7 @@ class Client(BaseClient):
                 leaves them missing, `"nearest"` copies the result of the nearest answered item,
                 and `"kriging"` interpolates between answered items. Defaults to `"none"`.
             hedge_after: The seconds after which `"hedged"` retries a late block on another worker.
-                Defaults to `None`, which is 1.5 times the median time of the replies so far.
+                Defaults to `None`, which is once its time is an outlier, as under `"auto"`.
 
         Returns:
             A `Result`. Its `values` has one result for each item, in input order. Its `exact` and

@@ -1,5 +1,7 @@
 import os
 import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -83,3 +85,31 @@ def test_a_killed_worker_changes_nothing(cluster, client):
     check_fast_and_as_simulated(client, wait_for=10)
     os.kill(cluster.worker_pids[0], signal.SIGKILL)
     check_fast_and_as_simulated(client, wait_for=9)
+
+
+def hangs_on_zero(x):
+    time.sleep(600 if 0 in x else 0.005)
+    return x
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("max_batch", [None, 8])
+def test_an_item_that_hangs_keeps_one_worker_of_three(max_batch):
+    functions = {"f": bacc.function(hangs_on_zero, max_batch=max_batch, split=True)}
+    with (
+        ThreadPoolExecutor(1) as pool,
+        bacc.LocalCluster(3, functions=functions) as own,
+        bacc.Client(own.address) as client,
+    ):
+        for _ in range(20):
+            client.compute("f", [1.0])
+        urls = [worker.metrics_url for worker in client.status().workers]
+        hanging = pool.submit(client.compute, "f", [0.0])
+
+        def restarts():
+            assert client.compute("f", [1.0], deadline=2).exact.all()
+            return sorted(metric(u, "bacc_worker_restarts_total", cause="hung") for u in urls)
+
+        eventually(lambda: restarts() == [0, 0, 1])
+        eventually(lambda: not any(worker.busy for worker in client.status().workers))
+        assert (restarts(), hanging.done()) == ([0, 0, 1], False)

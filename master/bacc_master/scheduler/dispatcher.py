@@ -15,7 +15,6 @@ from bacc_master.scheduler.sizing import SLICE_SECONDS
 from bacc_master.scheduler.sources import JobSource, Offer, TaskSource
 from bacc_master.scheduler.tasks import Outcome, Task
 from bacc_master.scheduler.timing import UNSEEN, learn_slowdown
-from bacc_master.scheduler.tries import RECONNECT
 from bacc_master.scheduler.workers import Worker
 
 _SIZE_CLASS = 4  # jobs whose work differs by less than this factor tend to go in order of arrival
@@ -203,8 +202,6 @@ class Dispatcher:
         seconds.
         """
         unreachable, barred = source.tries.unreachable, source.barred()
-        if unreachable:
-            source.review_by(now + RECONNECT)
         able = [number for number, worker in self.workers.items() if source.may_use(worker)]
         if any(number not in unreachable and number not in barred for number in able):
             entry.stranded_since = math.inf

@@ -134,8 +134,8 @@ class Search(JobSource):
         has_more = self._next or self.tries.running or self._has_window_to_solve
         self.is_over = now >= self.ends or not (self._covered and has_more)
         self.review_by(gives_up)
-        if self._next:  # whose workers' present tasks may turn out late
-            self.review_by(now + self._patience)
+        if self._next:  # whose workers' tasks may turn out late; in a long queue, look less often
+            self.review_by(now + max(self._patience, (now - self._latest) / 2))
 
     def assign(self, offer: Offer, now: float) -> list[Task]:
         tasks = []

@@ -128,6 +128,8 @@ class TaskSource(ABC):
     def _candidates(self, now: float, but: Container[int] = ()) -> list[Worker]:
         """Return the workers that may be given tasks, except for the numbers in `but`."""
         function, unreachable, barred = self.spec.function, self.tries.unreachable, self.barred()
+        for time in unreachable.values():
+            self.review_by(time if time > now else math.inf)
         able = [
             worker
             for number, worker in self.tries.workers.items()

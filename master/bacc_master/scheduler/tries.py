@@ -32,9 +32,8 @@ from bacc_master.scheduler.workers import Worker
 
 PROOF = 2
 """The number of workers on which work must fail or be late before the work itself is blamed."""
-RECONNECT = 1.0
-"""Seconds after which a worker that could not be reached is tried again."""
 
+_RECONNECT = 1.0  # seconds after which a worker that could not be reached is tried again
 _FIRST_WAIT = 1.0  # seconds after which a task is late if nothing is known of its function
 _UNDER_LOAD = 1.5  # times as long, for which a task may run before a retry while other work waits
 
@@ -100,7 +99,7 @@ class Tries:
         task.state, task.seconds, task.error = "failed", now - task.started, error
         self.record(task)
         if task.was_lost:
-            self.unreachable[task.worker] = now + RECONNECT if error else math.inf
+            self.unreachable[task.worker] = now + _RECONNECT if error else math.inf
             if not isinstance(error, NotHeldError):  # which a dataset's edit has caused
                 worker.strikes[self._spec.function] += 1
         elif task.work.is_evidence and not self._needs_second_try(task):

@@ -157,6 +157,16 @@ def test_a_slow_worker_is_used_only_when_the_others_cannot_keep_up():
     assert sum(len(items) for worker, items in served.calls if worker == 0) > 100
 
 
+def test_a_request_that_comes_just_after_its_only_worker_was_lost_waits_a_second():
+    served = Served().warm_up()
+    served.broken[0] = bacc.UnavailableError("gone")
+    served.send(0, 1, cancel=0.1)
+    served.cluster.at(served.cluster.now() + 0.2, served.broken.clear)
+    request = served.send(0.3, 2)
+    served.cluster.settle()
+    assert (are_right([request]), request.seconds < 1) == (True, True)
+
+
 def test_requests_wait_for_a_new_worker_but_not_for_ever():
     for joins, is_right in (3, True), (11, False):
         served = Served()
