@@ -71,7 +71,8 @@ def remembering(f: Any) -> Callable[[Array], Array]:
     def reply(share: Array) -> Array:
         keys = [hashlib.sha1(item.tobytes()).digest() for item in share]
         if new := [row for row, key in enumerate(keys) if key not in results]:
-            results.update(zip([keys[row] for row in new], function(share[new], {}), strict=True))
+            computed = function({"": share[new]}, {})[""]
+            results.update(zip([keys[row] for row in new], computed, strict=True))
         return np.stack([results[key] for key in keys])
 
     return reply

@@ -43,11 +43,11 @@ class Echo:
 
 def coded_job(transport: Transport, x: Array) -> Array:
     """Run the master's own code, on a simulated cluster whose replies the transport has brought."""
-    inputs, cluster = Inputs(x, WORKERS, Options(**OPTIONS)), SimulatedCluster(WORKERS)
+    inputs, cluster = Inputs({"": x}, WORKERS, Options(**OPTIONS)), SimulatedCluster(WORKERS)
     replies = transport(inputs.shares[""])
     policy = policy_for(inputs, JobSpec(CostModel()), cluster.workers)
-    result = cluster.complete(cluster.run(policy, Behaviour(lambda task: replies[task.work.share])))
-    return np.asarray(result.values)
+    workers = Behaviour(lambda task: {"": replies[task.work.share]})
+    return np.asarray(cluster.complete(cluster.run(policy, workers)).values[""])
 
 
 def ray_idioms(ray: Any) -> list[Transport]:

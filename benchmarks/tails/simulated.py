@@ -37,7 +37,7 @@ def _ours(cell: Cell, settings: Settings, jobs: int) -> list[float]:
     options, x, model = Options.of(settings), np.zeros(cell.items), CostModel()
     if options.scheme != "auto":
         options = replace(options, deadline=GIVE_UP, arrange="none")
-    data, draw = prepare(x, cell.workers, options), random.Random(1)
+    data, draw = prepare({"": x}, cell.workers, options), random.Random(1)
     times, decoded = [math.inf] * jobs, []
 
     def seconds(task: Task) -> float:
@@ -52,7 +52,7 @@ def _ours(cell: Cell, settings: Settings, jobs: int) -> list[float]:
         spec = JobSpec(model, arrived=cluster.now(), timeout=GIVE_UP)
         policy = policy_for(data, spec, cluster.workers, shared=True)
         try:
-            await cluster.run(policy, Behaviour(lambda t: x[: t.size], seconds), decode_once)
+            await cluster.run(policy, Behaviour(lambda t: {"": x[: t.size]}, seconds), decode_once)
         except (DeadlineError, LimitError):
             return
         if policy.job.stop_reason != "deadline":

@@ -18,7 +18,7 @@ from bacc._client import Client
 from bacc._keywords import JobOptions, documents_keywords_as, lists_keywords
 from bacc._local_job import LocalJob, finished
 from bacc_common.batch.checks import check_count
-from bacc_common.batch.fields import Batch
+from bacc_common.batch.fields import Fields
 from bacc_common.batch.info import BatchInfo
 from bacc_common.batch.result import Result
 from bacc_common.codes.options import DEFAULT_TIMEOUT, Options
@@ -139,7 +139,7 @@ class _ExecutorEngine(Engine[Items | Inputs]):
         for _ in range(slots):
             self.dispatcher.join(Worker())
         self._backend, self._is_woken = backend, False
-        self._futures: dict[Task, Future[Batch]] = {}
+        self._futures: dict[Task, Future[Fields]] = {}
         self._done: queue.SimpleQueue[Task] = queue.SimpleQueue()
 
     def complete(self, policy: Policy, data: Items | Inputs) -> Result:
@@ -181,7 +181,7 @@ class _ExecutorEngine(Engine[Items | Inputs]):
             until = self._step()
 
 
-def _outcome(future: Future[Batch]) -> Outcome:
+def _outcome(future: Future[Fields]) -> Outcome:
     """Convert a finished future to its reply, or to the bacc error that describes its failure."""
     error = CancelledError() if future.cancelled() else future.exception()
     if error is None:
@@ -202,7 +202,7 @@ class _Call:
     def __init__(self, function: Function, params: Mapping[str, Any]) -> None:
         self._function, self._params = function, params
 
-    def __call__(self, share: Batch, info: BatchInfo, unique: str = "") -> Batch:
+    def __call__(self, share: Fields, info: BatchInfo, unique: str = "") -> Fields:
         """Compute one share. `unique` stops an executor such as Dask's from merging equal tasks."""
         return self._function(share, self._params, info)
 
@@ -226,13 +226,13 @@ class _Futures:
     def __init__(self, executor: Executor, call: _Call) -> None:
         self._executor, self._call = executor, call
 
-    def submit(self, share: Batch, info: BatchInfo) -> Future[Batch]:
+    def submit(self, share: Fields, info: BatchInfo) -> Future[Fields]:
         try:
             return self._executor.submit(self._call, share, info, uuid.uuid4().hex)
         except (BrokenExecutor, RuntimeError) as error:
             raise UnavailableError(f"the executor takes no work: {error}") from error
 
-    def cancel(self, future: Future[Batch]) -> None:
+    def cancel(self, future: Future[Fields]) -> None:
         future.cancel()
 
 
@@ -246,15 +246,15 @@ class _Ray:
         self._call = self._ray.put(call)
         # Coding replaces retries, which would only bring the reply when it is no longer wanted.
         self._remote = self._ray.remote(max_retries=0)(_run_call)
-        self._references: dict[Future[Batch], Any] = {}
+        self._references: dict[Future[Fields], Any] = {}
 
-    def submit(self, share: Batch, info: BatchInfo) -> Future[Batch]:
+    def submit(self, share: Fields, info: BatchInfo) -> Future[Fields]:
         reference = self._remote.remote(self._call, share, info)
-        future: Future[Batch] = reference.future()
+        future: Future[Fields] = reference.future()
         self._references[future] = reference
         return future
 
-    def cancel(self, future: Future[Batch]) -> None:
+    def cancel(self, future: Future[Fields]) -> None:
         # Ray can abort the whole driver if a task is cancelled just as it ends, and most leftover
         # tasks end right about now.
         timer = threading.Timer(_RAY_GRACE, self._cancel_now, [self._references.pop(future)])
@@ -268,7 +268,7 @@ class _Ray:
             self._ray.cancel(reference)
 
 
-def _run_call(call: _Call, share: Batch, info: BatchInfo) -> Batch:
+def _run_call(call: _Call, share: Fields, info: BatchInfo) -> Fields:
     return call(share, info)
 
 

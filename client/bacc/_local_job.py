@@ -4,8 +4,7 @@ from collections.abc import Callable, Coroutine
 from typing import Any, cast
 
 from bacc._values import deliver
-from bacc_common.batch.conversion import tensor_types
-from bacc_common.batch.packing import pack_input
+from bacc_common.batch.packing import pack_input, tensor_types
 from bacc_common.batch.result import Result
 from bacc_common.codes.options import Options
 from bacc_master.jobs.cutting import check_for, needs_check, run_checked

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from bacc_common.batch.arrays import Array, check_batch, check_unrounded
-from bacc_common.batch.conversion import by_name, is_tensor, to_numpy
+from bacc_common.batch.conversion import is_tensor, to_numpy
 from bacc_common.batch.dataframes import is_frame
 from bacc_common.batch.fields import (
     Fields,
-    batch_of,
+    bare_or_dict,
     called,
     check_names,
     check_same_items,
@@ -57,7 +57,7 @@ def as_arrays(x: Any, *, may_be_empty: bool = False) -> Fields:
         check_names(x, "input")
     fields = {
         name: as_batch(own, called("input", name), may_be_empty=may_be_empty)
-        for name, own in by_name(x).items()
+        for name, own in fields_of(x).items()
     }
     check_same_items(fields)
     return fields
@@ -78,13 +78,13 @@ def as_rows(rows: Any) -> Array:
 
 def columns_of(x: Any) -> dict[str, Columns]:
     """Return the names of the columns of each input that is a DataFrame."""
-    frames = {name: own for name, own in by_name(x).items() if is_frame(own)}
+    frames = {name: own for name, own in fields_of(x).items() if is_frame(own)}
     return {name: Columns(names=map(str, frame.columns)) for name, frame in frames.items()}
 
 
 def deliver(result: Result, x: Any, numeric_input: bool, began: float) -> Result:
     """Prepare a result for its caller: values of the input's kind, and latency from the call."""
-    tensor = next(filter(is_tensor, by_name(x).values()), None)
+    tensor = next(filter(is_tensor, fields_of(x).values()), None)
 
     def delivered(column: Any, torch_type: str) -> Any:
         if isinstance(column, PackedList):
@@ -97,7 +97,7 @@ def deliver(result: Result, x: Any, numeric_input: bool, began: float) -> Result
         return as_torch_tensor(column, torch_type).to(tensor.device)
 
     values = {}
-    for label, column in fields_of(result.values).items():
+    for label, column in result.values.items():
         name, _, torch_type = (label, "", "") if tensor is None else label.partition(AS_TORCH)
         values[name] = delivered(column, torch_type)
-    return replace(result, values=batch_of(values), latency=time.monotonic() - began)
+    return replace(result, values=bare_or_dict(values), latency=time.monotonic() - began)

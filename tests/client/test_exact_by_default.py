@@ -13,6 +13,7 @@ import pytest
 import torch
 
 import bacc
+from bacc_common.batch.fields import count_items
 from bacc_worker.functions import Function
 from tests.support import local_calls
 from tests.support.items import spelled
@@ -136,7 +137,8 @@ def test_no_request_changes_how_the_next_is_called():
         return torch.sum(x, dim=1) if len(x) else np.empty(0)
 
     function = Function(score)
-    assert [len(function(np.ones((count, 2)), {})) for count in (0, 3, 0, 1)] == [0, 3, 0, 1]
+    replies = [function({"": np.ones((count, 2))}, {}) for count in (0, 3, 0, 1)]
+    assert [*map(count_items, replies)] == [0, 3, 0, 1]
 
 
 def test_a_large_id_beside_a_float_is_not_rounded_in_a_result():

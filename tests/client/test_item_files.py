@@ -19,7 +19,7 @@ from bacc._files.output.table import ResultTable
 from bacc._files.reading import read_batch, read_blocks
 from bacc._files.source import Source
 from bacc._files.writing import kept_for, write_results
-from bacc_common.batch.fields import each
+from bacc_common.batch.fields import bare_or_dict, each, fields_of
 from bacc_common.batch.lists import unpack_list
 from bacc_common.batch.packed import PackedList
 
@@ -41,7 +41,7 @@ def blocks_of(path, skip=0, skips_errors=False, **dialect):
     reading = Reading(takes_gaps=True, in_blocks=True, skip=skip, skips_errors=skips_errors)
     with Source(str(path)) as source:
         blocks = [*read_blocks(source, None, Dialect(**dialect), reading)]
-    return [block._replace(values=each(as_sent, block.values)) for block in blocks]
+    return [b._replace(values=bare_or_dict(each(as_sent, fields_of(b.values)))) for b in blocks]
 
 
 def as_sent(column):

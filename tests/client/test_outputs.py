@@ -21,7 +21,7 @@ from bacc_common.batch.lists import pack_list
 
 JOB = {"--function": "f"}
 SAVED = [
-    Block(np.array([[0.5, 1]], np.float32), {"id": ["é", None]}, True),
+    Block({"": np.array([[0.5, 1]], np.float32)}, {"id": ["é", None]}, True),
     "row 2: a bad item",
     Block({"text": pack_list(["a", "b"], "")[1:]}, {"n": pa.table({"n": pa.array([7], "int8")})}),
 ]
@@ -103,7 +103,7 @@ def check_holds_the_saved(path):
     with locked(path) as saved:
         assert (saved.job, saved.done, [*saved.failures()]) == (JOB, 3, [SAVED[1]])
         first, second = saved.blocks()
-    np.testing.assert_array_equal(first.values, SAVED[0].values, strict=True)
+    np.testing.assert_array_equal(first.values[""], SAVED[0].values[""], strict=True)
     assert first[1:] == SAVED[0][1:]
     assert [bytes(item) for item in second.values["text"].items()] == [b"b"]
     assert second[1:] == SAVED[2][1:]
@@ -153,7 +153,7 @@ def test_the_output_and_its_name_are_on_disk_before_the_resume_file_goes(tmp_pat
         synced.append((os.fstat(descriptor).st_ino, output.read_text(), resume.exists()))
 
     with destination(output, False, False) as results:
-        results.add(JOB, Block(np.ones(1), {}))
+        results.add(JOB, Block({"": np.ones(1)}, {}))
         assert resume.stat().st_mode & 0o777 == 0o600
         monkeypatch.setattr(os, "fsync", watched)
         results.finish()

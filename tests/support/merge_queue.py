@@ -72,16 +72,16 @@ class Served:
         return [len(items) for _, items in self.calls]
 
     def time(self, task):
-        self.calls.append((task.worker, [*task.work.payload()]))
-        return self.seconds(task.worker, task.work.payload())
+        self.calls.append((task.worker, [*task.work.payload()[""]]))
+        return self.seconds(task.worker, task.work.payload()[""])
 
     def _outcome(self, task):
-        x = task.work.payload()
+        x = task.work.payload()[""]
         if task.worker in self.broken:
             return self.broken[task.worker]
         if CRASHES in x:
             return CrashError("the process ended")
-        return bacc.FunctionError(f"cannot take {x.tolist()}") if BAD in x else -x
+        return bacc.FunctionError(f"cannot take {x.tolist()}") if BAD in x else {"": -x}
 
 
 def are_right(requests):

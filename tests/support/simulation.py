@@ -2,10 +2,12 @@
 
 import math
 from collections import namedtuple
+from dataclasses import replace
 
 import numpy as np
 
 import bacc
+from bacc_common.batch.fields import bare_or_dict, fields_of
 from bacc_common.codes.options import Options
 from bacc_master.jobs.preparing import prepare
 from bacc_master.scheduler.costs import CostModels
@@ -70,7 +72,7 @@ class Simulation:
 
     def policy(self, x, scheme="auto", max_batch=None, **options):
         checked, workers = Options(scheme, **options), [*self.cluster.dispatcher.workers.values()]
-        data = prepare(x, len(workers), checked)
+        data = prepare(fields_of(x), len(workers), checked)
         spec = JobSpec(
             self.models[data.cost_key],
             arrived=self.cluster.now(),
@@ -83,11 +85,14 @@ class Simulation:
     async def run(self, x, **options):
         data, policy = self.policy(x, **options)
 
+        def given(task):
+            return bare_or_dict(data.payload(task.work))
+
         def outcome(task):
             if task.worker in self.broken:
                 return self.broken[task.worker]
             try:
-                return self.f(data.payload(task.work))
+                return fields_of(self.f(given(task)))
             except bacc.BaccError as error:
                 return error
 
@@ -97,9 +102,10 @@ class Simulation:
             await self.cluster.sleep(self.filling * kriged)
             return result
 
-        behaviour = Behaviour(outcome, lambda t: self.seconds(t.worker, data.payload(t.work)))
+        behaviour = Behaviour(outcome, lambda t: self.seconds(t.worker, given(t)))
         try:
             result = await self.cluster.run(policy, behaviour, decode)
+            result = replace(result, values=bare_or_dict(result.values))
         except bacc.BaccError as error:
             result = error
         began = policy.spec.arrived

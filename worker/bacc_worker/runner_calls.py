@@ -3,7 +3,7 @@
 import math
 import pickle
 
-from bacc_common.batch.fields import Fields, fields_of
+from bacc_common.batch.fields import Fields
 from bacc_common.batch.info import BatchInfo
 from bacc_common.errors import InputError, UnknownFunctionError
 from bacc_common.wire.frames import PARAMS, Received
@@ -51,7 +51,7 @@ def _function_call(
 ) -> RunnerCall:
     if (name := call.function) not in inventory.functions:
         raise UnknownFunctionError(f"unknown function {name!r:.100}")
-    arrays = {} if share else fields_of(request.unopened("input"))
+    arrays = {} if share else request.unopened("input")
     if PARAMS in request.tensors:
         arrays[TYPED] = request[PARAMS]
     info = BatchInfo(

@@ -8,7 +8,6 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from bacc_common.batch.fields import batch_of
 from bacc_common.errors import BaccError
 from bacc_common.service.inbound import accept
 from bacc_common.service.limits import Reservation
@@ -84,7 +83,7 @@ class WorkerService:
                         if call.report_after
                         else self.pool.run(call)
                     )
-                await stream.send(_RESPONSE, batch_fields("output", batch_of(dict(reply))))
+                await stream.send(_RESPONSE, batch_fields("output", reply))
                 outcome = "replied"
             except BaccError as error:
                 log.info("A task of %s failed: %.500r", call.name, str(error))

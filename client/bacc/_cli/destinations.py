@@ -17,7 +17,7 @@ from bacc._files.output.resume import ResumeFile, locked
 from bacc._files.output.table import Block, ResultTable
 from bacc._files.output.text import write_table
 from bacc._files.writing import WRITERS, write_results
-from bacc_common.batch.fields import count_items, fields_of
+from bacc_common.batch.fields import count_items
 from bacc_common.batch.packed import PackedList
 from bacc_common.errors import InputError
 
@@ -90,7 +90,7 @@ class Printed(Destination):
         return {}
 
     def _begin(self, first: Block) -> None:
-        lists = [own for own in fields_of(first.values).values() if isinstance(own, PackedList)]
+        lists = [own for own in first.values.values() if isinstance(own, PackedList)]
         if all(own.kind == "TEXT" for own in lists):
             self._header = ResultTable(lambda: [first]).header()
 

@@ -9,7 +9,7 @@ from bacc._connection.bidi_call import BidiCall, BidiRoute
 from bacc._values import as_arrays, as_rows, columns_of
 from bacc_common.batch.arrays import Array
 from bacc_common.batch.checks import check_name
-from bacc_common.batch.fields import batch_of, count_items, fields_of
+from bacc_common.batch.fields import bare_or_dict, count_items, fields_of, rows_of
 from bacc_common.codes.options import Options
 from bacc_common.errors import InputError
 from bacc_common.wire.frames import Tensors, batch_fields, to_frames
@@ -26,7 +26,7 @@ from bacc_proto.master_pb2 import (
 def append(name: str, items: Any, route: BidiRoute) -> Array:
     """Append items, and return their row numbers."""
     fields = as_arrays(items)
-    tensors = batch_fields("input", batch_of(fields))
+    tensors = batch_fields("input", fields)
     first = _edit(route, EditRequest(name=name, columns=columns_of(items)), tensors)
     return np.arange(first, first + count_items(fields))
 
@@ -45,7 +45,7 @@ def read(name: str, rows: Any, route: BidiRoute) -> Any:
     if wanted.dtype.kind == "b" or np.array_equal(wanted, found):
         return items
     positions = found.searchsorted(wanted.astype(np.int64))
-    return batch_of({field: own[positions] for field, own in fields_of(items).items()})
+    return bare_or_dict(rows_of(fields_of(items), positions))
 
 
 def read_all(name: str, route: BidiRoute, among: Tensors | None = None) -> tuple[Array, Any]:
@@ -53,15 +53,15 @@ def read_all(name: str, route: BidiRoute, among: Tensors | None = None) -> tuple
 
     def talk(call: BidiCall[ReadResponse]) -> tuple[Array, Any]:
         first = call.ask(to_frames(ReadRequest(name=check_name("dataset", name)), among or {}))
-        rows, forms = first.tensors["rows"], fields_of(first.batch("output")).items()
+        rows, forms = first.tensors["rows"], first.batch("output").items()
         items = {field: np.empty((len(rows), *x.shape[1:]), x.dtype) for field, x in forms}
         left = len(rows)
         while left:
             some = call.ask(iter(()))
-            for field, values in fields_of(some.batch("output")).items():
+            for field, values in some.batch("output").items():
                 items[field][rows.searchsorted(some["rows"])] = values
             left -= len(some["rows"])
-        return rows, batch_of(items)
+        return rows, bare_or_dict(items)
 
     return route.converse(ReadResponse, talk)
 

@@ -13,9 +13,8 @@ import numpy as np
 from bacc._connection.routing import CallRoute, Masters
 from bacc._search import SearchCall
 from bacc._values import deliver
-from bacc_common.batch.conversion import tensor_types
 from bacc_common.batch.fields import is_unmixable
-from bacc_common.batch.packing import pack_input
+from bacc_common.batch.packing import pack_input, tensor_types
 from bacc_common.batch.result import Result
 from bacc_common.codes.options import Options
 from bacc_common.errors import InputError

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bacc_common.batch.arrays import Array, check_unrounded, largest_integer
-from bacc_common.batch.fields import each, fields_of
+from bacc_common.batch.fields import bare_or_dict, fields_of, rows_of
 from bacc_common.errors import InputError
 from bacc_common.service.limits import Limits
 
@@ -87,7 +87,7 @@ class FileBatch(NamedTuple):
 
     def between(self, start: int, stop: int | None = None) -> "FileBatch":
         """Take the slice of items from `start` to `stop`."""
-        values = each(lambda column: column[start:stop], self.values)
+        values = bare_or_dict(rows_of(fields_of(self.values), slice(start, stop)))
         kept = {name: column[start:stop] for name, column in self.kept.items()}
         return self._replace(values=values, kept=kept, places=self.places[start:stop])
 

@@ -10,7 +10,7 @@ from bacc._files.contents import is_numeric, with_nan
 from bacc._files.output.forms import entries_of, stacked
 from bacc._mapping.sending import PartSender
 from bacc_common.batch.arrays import Array
-from bacc_common.batch.fields import batch_of, each, fields_of
+from bacc_common.batch.fields import bare_or_dict, each, fields_of
 from bacc_common.batch.lists import join_lists, pack_list
 from bacc_common.batch.result import Result
 from bacc_common.errors import BaccError, FunctionError, InputError
@@ -39,25 +39,26 @@ class NullSender(PartSender):
             return self._sent(items)
         groups, results = [np.flatnonzero(~is_apart), np.flatnonzero(is_apart)], []
         for rows in groups:
-            if not isinstance(outcome := self._sent(each(partial(_taken, rows), items)), Result):
+            some = bare_or_dict(each(partial(_taken, rows), fields_of(items)))
+            if not isinstance(outcome := self._sent(some), Result):
                 return outcome
             results.append(outcome)
-        whole, others = (fields_of(result.values) for result in results)
+        whole, others = (result.values for result in results)
         if whole.keys() != others.keys():
             return FunctionError("the function's outputs have other names for a row with a null")
         order = np.argsort(np.concatenate(groups))
         numeric = is_numeric(items)
         values = {name: _joined(whole[name], others[name], numeric)[order] for name in whole}
-        return replace(results[0], values=batch_of(values))
+        return replace(results[0], values=values)
 
     def _sent(self, items: Any) -> Result | BaccError:
         try:
-            filled = each(with_nan, items)
+            filled = bare_or_dict(each(with_nan, fields_of(items)))
         except InputError as error:
             return error
         if not isinstance(result := super().send(filled), Result):
             return result
-        given, outputs = fields_of(items), dict(fields_of(result.values))
+        given, outputs = fields_of(items), dict(result.values)
         masked, numeric = [own for own in given.values() if np.ma.is_masked(own)], is_numeric(items)
         if all(own.dtype.kind == "f" for own in masked):
             self._types = {name: stacked(own[:1], numeric).dtype for name, own in outputs.items()}
@@ -70,7 +71,7 @@ class NullSender(PartSender):
             if (floats := stacked(output, numeric)).dtype.kind == "f" and np.ma.count(floats):
                 usual = self._types.get(name, getattr(given.get(name), "dtype", floats.dtype))
                 outputs[name] = _narrowed(_with_nulls(floats, given.get(name), masked), usual)
-        return replace(result, values=batch_of(outputs))
+        return replace(result, values=outputs)
 
 
 def _with_nulls(output: Array, namesake: Any, masked: list[Any]) -> Array:

@@ -21,7 +21,7 @@ from bacc._files.tables import table_blocks
 from bacc._files.text import TextFile
 from bacc._files.workbooks import WORKBOOK_PART, workbook_blocks
 from bacc_common.batch.arrays import Array
-from bacc_common.batch.fields import batch_of, fields_of
+from bacc_common.batch.fields import bare_or_dict, fields_of
 from bacc_common.batch.lists import unpack_list
 from bacc_common.batch.packed import PackedList
 from bacc_common.errors import InputError
@@ -65,7 +65,7 @@ def read_whole(source: Source, key: str | None, dialect: Dialect, reading: Readi
             for name in fields_of(blocks[0].values)
         }
     kept = {name: _joined([own.kept[name] for own in blocks]) for name in blocks[0].kept}
-    return FileBatch(batch_of(values), kept)
+    return FileBatch(bare_or_dict(values), kept)
 
 
 def read_batch(

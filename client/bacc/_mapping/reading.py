@@ -9,7 +9,7 @@ import numpy as np
 
 from bacc_common.batch.conversion import is_tensor, snapshot
 from bacc_common.batch.dataframes import is_frame, is_series
-from bacc_common.batch.fields import check_names, check_same_items, each, fields_of
+from bacc_common.batch.fields import bare_or_dict, check_names, check_same_items, each, fields_of
 from bacc_common.errors import InputError
 
 Reader = Callable[[int], Any]
@@ -68,7 +68,7 @@ def count_of(items: Any) -> int:
 
 def some_of(items: Any, start: int, stop: int) -> Any:
     """Take a slice of the items that a reader has returned."""
-    return each(lambda column: getattr(column, "iloc", column)[start:stop], items)
+    return bare_or_dict(each(lambda own: getattr(own, "iloc", own)[start:stop], fields_of(items)))
 
 
 def _slicing(items: Any) -> Reader:

@@ -10,7 +10,7 @@ from bacc._connection.blocking import run_blocking
 from bacc._connection.job_call import JobCall
 from bacc._connection.routing import CallRoute, Masters
 from bacc._status import parse_status
-from bacc_common.batch.fields import each
+from bacc_common.batch.fields import bare_or_dict, each, fields_of
 from bacc_common.batch.lists import pack_list
 from bacc_common.batch.result import AUTO, Result
 from bacc_common.codes.options import DEFAULT_TIMEOUT
@@ -132,7 +132,7 @@ class PartSender:
     def _attempt(self, items: Any) -> Result | BaccError:
         part = MapPart(function_version=self.version)
         try:
-            x = each(_packed, items) if self.as_lists else items
+            x = bare_or_dict(each(_packed, fields_of(items))) if self.as_lists else items
             call = _PartCall(self.function, x, self.params, part)
         except InputError as error:
             return InputError(str(error))

@@ -13,7 +13,7 @@ import numpy as np
 from bacc._planning.profiles import Profile
 from bacc_common.batch.arrays import Array
 from bacc_common.batch.comparing import worst_error
-from bacc_common.batch.fields import Batch, each
+from bacc_common.batch.fields import Fields, rows_of
 from bacc_common.batch.result import Result
 from bacc_common.codes.options import Options
 from bacc_common.errors import DeadlineError
@@ -51,7 +51,7 @@ class Forecast:
     explanation: str
 
 
-def time_function(call: Callable[[Array], Batch], x: Array, workers: int) -> Cost:
+def time_function(call: Callable[[Array], Fields], x: Array, workers: int) -> Cost:
     """Fit a fixed and a per-item cost to the times of a small task and of a typical one."""
 
     def seconds(items: int) -> float:
@@ -88,9 +88,10 @@ class ClusterModel:
 
     def _waiting(self, count: int, options: Options) -> Latency:
         options = replace(options, arrange="none", deadline=_NO_END)
-        data = prepare(blank := np.zeros(count), self._workers, options)
+        data = prepare(blank := {"": np.zeros(count)}, self._workers, options)
         cluster, decoded = SimulatedCluster(self._workers, overhead=_SEND), list[Result]()
-        behaviour, times = Behaviour(lambda task: blank[: task.size], self._timer()), []
+        behaviour = Behaviour(lambda task: rows_of(blank, slice(task.size)), self._timer())
+        times = []
 
         async def decode_once(decoder: Decoder) -> Result:
             decoded[:] = decoded or [decoder()]
@@ -104,17 +105,17 @@ class ClusterModel:
             cluster.settle()
         return Latency(*np.percentile(times, [50, 99]).tolist())
 
-    def auto(self, x: Array, truth: Batch, options: Options) -> Forecast:
+    def auto(self, x: Array, truth: Fields, options: Options) -> Forecast:
         """Simulate jobs of the scheme "auto", and summarise their latency and error.
 
         Results are looked up in `truth`, but late items are really filled in, and that time is
         counted.
         """
         cluster, model = SimulatedCluster(self._workers, overhead=_SEND), CostModel()
-        items, ends = Items(x, options), list[tuple[float, float, str]]()
+        items, ends = Items({"": x}, options), list[tuple[float, float, str]]()
 
         def outcome(task: Task) -> Outcome:
-            return each(lambda array: array[items.numbers(task.work.rows)], truth)
+            return rows_of(truth, items.numbers(task.work.rows))
 
         async def timed(decoder: Decoder) -> Result:
             began = time.perf_counter()

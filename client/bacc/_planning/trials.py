@@ -15,7 +15,7 @@ from bacc._simulate import simulate
 from bacc_common.batch.arrays import Array, as_items, first_non_finite
 from bacc_common.batch.checks import check_count
 from bacc_common.batch.comparing import worst_error
-from bacc_common.batch.fields import Batch, batch_of, fields_of
+from bacc_common.batch.fields import Fields, bare_or_dict, fields_of
 from bacc_common.batch.info import BatchInfo
 from bacc_common.batch.result import AUTO
 from bacc_common.batch.stacking import list_names, with_arrays
@@ -76,13 +76,13 @@ def run_trials(
         raise InputError(f"with {lost} stragglers among {workers} workers, none would reply")
     function, (x, as_given) = Function(f), _as_one_array(items)
 
-    def call(batch: Array) -> Batch:
+    def call(batch: Array) -> Fields:
         return function(as_given(batch), params, _FLOATS)
 
     if function.rules.whole:
         raise InputError("the function needs each request whole, so only auto can run it")
     truth, degree = _stacked(call(x)), 1 if function.is_affine else degree
-    for output in fields_of(truth).values():
+    for output in truth.values():
         if (bad := first_non_finite(output)) is not None:
             raise FunctionError(f"the function returns NaN or infinity for item {bad} itself")
     cost = time_function(call, x, workers)
@@ -90,13 +90,11 @@ def run_trials(
     losses = [random.permutation(workers)[:lost] for _ in range(check_count("draws", draws))]
     counts = blocks or [workers // (lost + 1), workers // 2, 2 * workers // 3, workers - lost]
 
-    def trial(
-        f: Callable[[Array], Batch], scheme: str, count: int, options: dict[str, Any]
-    ) -> Trial:
+    def trial(f: Callable[[Array], Any], scheme: str, count: int, options: dict[str, Any]) -> Trial:
         run = partial(simulate, f, x, workers=workers, scheme=scheme, blocks=count, **options)
         work = (2 if scheme == "hedged" and lost and workers - count < lost else 1) / count
         try:
-            errors = [worst_error(run(stragglers=some).values, truth) for some in losses]
+            errors = [worst_error(fields_of(run(stragglers=some).values), truth) for some in losses]
         except FunctionError as error:
             return Trial(scheme, count, work, math.inf, math.inf, options, str(error))
         # The replies are remembered by now, so this is the time of the master's arithmetic.
@@ -177,37 +175,37 @@ def _candidates(
         yield "hedged", [{}]
 
 
-def _as_one_array(items: Array | dict[str, Array]) -> tuple[Array, Callable[[Array], Batch]]:
+def _as_one_array(items: Array | dict[str, Array]) -> tuple[Array, Callable[[Array], Fields]]:
     """Put named columns side by side, and return a function that takes such an array apart."""
     if not isinstance(items, dict):
-        return as_items(items), lambda batch: batch
+        return as_items(items), fields_of
     row = np.dtype([(name, float, own.shape[1:]) for name, own in items.items()])
     table = np.hstack([own.reshape(len(own), -1) for own in items.values()], dtype=float)
 
-    def apart(batch: Array) -> Batch:
+    def apart(batch: Array) -> Fields:
         records = np.ascontiguousarray(batch).view(row)[:, 0]
         return {name: records[name].copy() for name in items}
 
     return as_items(table), apart
 
 
-def _remembering(function: Callable[[Array], Batch]) -> Callable[[Array], Batch]:
+def _remembering(function: Callable[[Array], Fields]) -> Callable[[Array], Any]:
     """Wrap a function in a cache, since the shares are the same in every draw of stragglers."""
-    replies: dict[bytes, Batch] = {}
+    replies: dict[bytes, Fields] = {}
 
-    def call(share: Array) -> Batch:
+    def call(share: Array) -> Any:
         key = hashlib.sha1(share.data, usedforsecurity=False).digest()
         if key not in replies:
             replies[key] = _stacked(function(share))
-        return replies[key]
+        return bare_or_dict(replies[key])
 
     return declared(call, split=True)
 
 
-def _stacked(reply: Batch) -> Batch:
-    [outputs] = with_arrays([fields_of(reply)], numeric_input=True)
+def _stacked(reply: Fields) -> Fields:
+    [outputs] = with_arrays([reply], numeric_input=True)
     if list_names(outputs):
         raise FunctionError(
             "the function returns a list that makes no array, so it cannot be coded"
         )
-    return batch_of(outputs)
+    return outputs

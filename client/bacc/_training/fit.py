@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -42,7 +42,7 @@ def evaluate(model: torch.nn.Module, x: Array, y: Array, loss: str) -> dict[str,
     starts = range(0, len(x), _TEST_BATCH)
     outputs = np.concatenate(
         [
-            cast(Array, predict(x[at : at + _TEST_BATCH], {}, BatchInfo(as_floats=True)))
+            predict({"": x[at : at + _TEST_BATCH]}, {}, BatchInfo(as_floats=True))[""]
             for at in starts
         ]
     )

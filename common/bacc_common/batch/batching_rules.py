@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bacc_common.batch.fields import Batch, Fields
+from bacc_common.batch.fields import Fields
 
 NO_AXIS = 0
 """The size in `BatchingRules.fixed_inputs` of an input that is a single value."""
@@ -25,14 +25,14 @@ class BatchingRules(NamedTuple):
     uneven: bool = False
     """Whether the function's inputs may count different things, as an ONNX model's may."""
 
-    def separate(self, x: Batch) -> tuple[Batch, Fields, bool]:
+    def separate(self, x: Fields) -> tuple[Fields, Fields, bool]:
         """Separate the inputs that have items from the constants that go to every call.
 
         Returns both, and whether the request must not be cut at all. That is so if `uneven` inputs
         differ in length, or if an input of fixed size is as long as the others: it may or may not
         count the items, and one call is right in both cases.
         """
-        if self.whole or not (self.fixed_inputs or self.uneven) or not isinstance(x, dict):
+        if self.whole or not (self.fixed_inputs or self.uneven):
             return x, {}, self.whole
         counts = {len(own) for name, own in x.items() if _has_items(name, own, self.fixed_inputs)}
         if self.uneven and len(counts) > 1:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bacc_common.batch.arrays import Array, relative_error
-from bacc_common.batch.fields import Batch, count_items, fields_of, form_of, item_bytes
+from bacc_common.batch.fields import Fields, count_items, form_of, item_bytes
 from bacc_common.batch.lists import unpack_list
 from bacc_common.batch.packed import PackedList
 from bacc_common.batch.stacking import stacked_as_numpy
@@ -26,42 +26,39 @@ _OF_SPREAD = 0.1  # of the differences between items, by which quantisation may 
 _HALF_ROUNDING, _SINGLE_ROUNDING, _DOUBLE_ROUNDING = 2e-2, 2e-3, 1e-12
 
 
-def worst_error(values: Batch, truth: Batch) -> float:
+def worst_error(values: Fields, truth: Fields) -> float:
     """Return the largest relative error of any output.
 
     For labels or lists, the error is the fraction of entries that differ.
     """
-    found = fields_of(values)
-    return max(_error(found[name], true) for name, true in fields_of(truth).items())
+    return max(_error(values[name], true) for name, true in truth.items())
 
 
-def differing(values: Batch, truth: Batch, tolerance: float = ROUNDING) -> Array:
+def differing(values: Fields, truth: Fields, tolerance: float = ROUNDING) -> Array:
     """Return a mask of the items that differ in any output, floats by a relative `tolerance`."""
-    found = fields_of(values)
-    masks = [_differing(found[name], true, tolerance) for name, true in fields_of(truth).items()]
+    masks = [_differing(values[name], true, tolerance) for name, true in truth.items()]
     return np.asarray(np.any(masks, axis=0))
 
 
-def depends_on_neighbours(again: Batch, results: Batch, rows: list[int]) -> bool:
+def depends_on_neighbours(again: Fields, results: Fields, rows: list[int]) -> bool:
     """Return whether some `rows` of a call's `results` came out far off when computed `again`.
 
     Rounding and quantisation also move a result, but by little next to its size, or next to the
     differences between the items' results.
     """
-    found, before = fields_of(again), fields_of(results)
-    if form_of(found) != form_of(before):
+    if form_of(again) != form_of(results):
         return True
-    return any(_is_far(found[name], column, np.array(rows)) for name, column in before.items())
+    return any(_is_far(again[name], column, np.array(rows)) for name, column in results.items())
 
 
-def telling_calls(results: Batch) -> list[list[int]]:
+def telling_calls(results: Fields) -> list[list[int]]:
     """Choose the rows of three small calls that would most likely give other results than these.
 
     A maximum, a rank or a threshold over the batch moves the lowest or the highest result if that
     item is alone. Whatever runs along the batch moves some items if they are reversed.
     """
     count = count_items(results)
-    numbers = [column for column in fields_of(results).values() if column.dtype.kind in "biuf"]
+    numbers = [column for column in results.values() if column.dtype.kind in "biuf"]
     if numbers:
         with np.errstate(all="ignore"):
             sums = np.nan_to_num(numbers[0].reshape(count, -1).sum(axis=1, dtype=float))
@@ -72,13 +69,13 @@ def telling_calls(results: Batch) -> list[list[int]]:
     return [[low], [high], sorted({low, high, *range(0, count, -(-count // _REVERSED))})[::-1]]
 
 
-def is_varied(results: Batch) -> bool:
+def is_varied(results: Fields) -> bool:
     """Return whether a call had enough different results to show any effect of neighbours."""
     sizes = [*map(len, _alike_rows(results))]
     return sum(sizes) >= FEW_ITEMS and sum(sizes) - max(sizes) >= 2
 
 
-def _alike_rows(results: Batch) -> list[list[int]]:
+def _alike_rows(results: Fields) -> list[list[int]]:
     """Group a sample of the rows by their results."""
     groups, count = defaultdict(list), count_items(results)
     for row in range(0, count, -(-count // _SAMPLED)):

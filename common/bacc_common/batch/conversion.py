@@ -2,7 +2,7 @@
 
 import copy
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -21,16 +21,6 @@ def is_tensor(value: object) -> bool:
 def torch_type(dtype: Any) -> str:
     """Return the name of a PyTorch dtype, such as "bfloat16"."""
     return str(dtype).removeprefix("torch.")
-
-
-def by_name(x: Any) -> Mapping[str, Any]:
-    """Return a job's inputs by name. A single input has the empty name."""
-    return x if isinstance(x, Mapping) else {"": x}
-
-
-def tensor_types(x: Any) -> dict[str, str]:
-    """Return the `torch_type` of each input of a job that is a tensor, by name."""
-    return {name: torch_type(own.dtype) for name, own in by_name(x).items() if is_tensor(own)}
 
 
 def needs_widening(value: Any) -> bool:

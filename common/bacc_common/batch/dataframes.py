@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from bacc_common.batch.arrays import Array, holds_integers, largest_integer
+from bacc_common.batch.fields import Fields, bare_or_dict
 from bacc_common.batch.lists import pack_list, unpack_list
 from bacc_common.batch.packed import PackedFrame, PackedList
 from bacc_common.batch.values import ENCODING_ERRORS, as_array, decode_value, encode_value
@@ -60,14 +61,13 @@ def numbers_of(column: Any) -> Any:
         return table if order is None else table.take(order, axis=1)
 
 
-def as_frame(x: Any) -> Any:
-    """Convert an array, a list or a dict of columns to a frame, unless it is or holds one."""
-    columns = x if isinstance(x, dict) else {}
-    if is_frame(x) or any(map(is_frame, columns.values())):
-        return x
-    arrays = {name: own for name, own in columns.items() if getattr(own, "ndim", 1) > 1}
+def as_frames(columns: Fields) -> Fields:
+    """Join a batch's arrays and lists into one unnamed frame, unless it holds a frame already."""
+    if any(map(is_frame, columns.values())):
+        return columns
+    arrays = {name: own for name, own in columns.items() if name and getattr(own, "ndim", 1) > 1}
     cells = {name: own[:, 0] if own.shape[1:] == (1,) else [*own] for name, own in arrays.items()}
-    return _import_pandas().DataFrame(columns | cells or x)
+    return {"": _import_pandas().DataFrame(bare_or_dict(columns | cells))}
 
 
 def pack_frame(frame: Any, what: str) -> PackedFrame:

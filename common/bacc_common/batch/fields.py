@@ -1,12 +1,13 @@
-"""Batches, and the operations that work on a batch of any form.
+"""Batches, and the operations on them.
 
-A batch is one column of items, or a dict of columns that have the same items. A column is an array
-whose first axis counts the items, a packed list or a packed DataFrame.
+A batch is a dict of columns that have the same items. A column is an array whose first axis counts
+the items, a packed list or a packed DataFrame. Users give and get a single column bare, which
+`fields_of` and `bare_or_dict` convert where their values come in and go out.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from operator import attrgetter
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -15,13 +16,9 @@ from bacc_common.batch.lists import join_lists
 from bacc_common.batch.packed import PackedFrame, PackedList, Unmixable
 from bacc_common.errors import BaccError, FunctionError, InputError
 
-T = TypeVar("T")
-U = TypeVar("U")
-
 Column = Array | PackedList | PackedFrame
 Fields = dict[str, Any]
-"""A batch in the form of a dict of columns. A single unnamed column has the empty name."""
-Batch = Column | Fields
+"""A batch: its columns by name. A single unnamed column has the empty name."""
 
 IF_ITEMS_INTERACT = (
     "if an item's result depends on the other items of its call, declare the function with "
@@ -34,62 +31,61 @@ _NBYTES = attrgetter("nbytes")
 _FORMS = {"U": "text", "O": "list"}
 
 
-def fields_of(batch: Any) -> Fields:
-    return batch if isinstance(batch, dict) else {"": batch}
+def fields_of(value: Any) -> Fields:
+    """Return the columns of a user's value, which is one column or a mapping of them."""
+    return dict(value) if isinstance(value, Mapping) else {"": value}
 
 
-def batch_of(fields: dict[str, T]) -> T | dict[str, T]:
-    return fields.get("", fields)
+def bare_or_dict(fields: Fields) -> Any:
+    """Return a batch as a user gets it: the inverse of `fields_of`."""
+    return fields[""] if fields.keys() == {""} else fields
 
 
-def each(change: Callable[[Any], U], batch: Any) -> U | dict[str, U]:
-    """Apply `change` to each column, and return a batch of the same form."""
-    if isinstance(batch, dict):
-        return {name: change(column) for name, column in batch.items()}
-    return change(batch)
+def each(change: Callable[[Any], Any], fields: Mapping[str, Any]) -> Fields:
+    """Apply `change` to each column."""
+    return {name: change(column) for name, column in fields.items()}
 
 
-def count_items(batch: Batch) -> int:
-    return len(next(iter(batch.values())) if isinstance(batch, dict) else batch)
+def count_items(fields: Fields) -> int:
+    return len(next(iter(fields.values())))
 
 
-def is_empty(batch: Batch) -> bool:
+def is_empty(fields: Fields) -> bool:
     """Return whether a batch has no items."""
-    return all(column.shape[:1] == (0,) for column in fields_of(batch).values())
+    return all(column.shape[:1] == (0,) for column in fields.values())
 
 
-def is_unmixable(batch: Batch) -> bool:
+def is_unmixable(fields: Fields) -> bool:
     """Return whether a batch has a list or a DataFrame, and so cannot be coded."""
-    return any(isinstance(column, Unmixable) for column in fields_of(batch).values())
+    return any(isinstance(column, Unmixable) for column in fields.values())
 
 
 def rows_of(fields: Fields, index: slice | Array) -> Fields:
     return {name: column[index] for name, column in fields.items()}
 
 
-def joined(parts: Sequence[Fields]) -> Batch:
+def joined(parts: Sequence[Fields]) -> Fields:
     """Concatenate the items of `parts`, which have one form. A single part is not copied."""
     if len(parts) == 1:
-        return batch_of(parts[0])
+        return parts[0]
     whole: Fields = {}
     for name, first in parts[0].items():
         join: Any = join_lists if isinstance(first, PackedList) else np.concatenate
         whole[name] = join([part[name] for part in parts])
-    return batch_of(whole)
+    return whole
 
 
-def copied(batch: Batch) -> Batch:
+def copied(batch: Fields) -> Fields:
     """Return the batch with copies of its arrays. Packed columns are read-only, so are shared."""
     return each(lambda own: np.copy(own) if isinstance(own, np.ndarray) else own, batch)
 
 
-def taken(batch: Batch, rows: Sequence[int]) -> Batch:
+def taken(batch: Fields, rows: Sequence[int]) -> Fields:
     """Return a copy of the items with these numbers."""
-    index = np.array(rows)
-    return each(lambda column: column[index], batch)
+    return rows_of(batch, np.array(rows))
 
 
-def item_bytes(batch: Batch, row: int) -> bytes:
+def item_bytes(batch: Fields, row: int) -> bytes:
     """Return bytes that are equal for equal items of a batch."""
 
     def content(column: Any) -> bytes:
@@ -97,7 +93,7 @@ def item_bytes(batch: Batch, row: int) -> bytes:
             return b"".join(map(content, column.parts))
         return bytes((column.content if isinstance(column, PackedList) else column).tobytes())
 
-    return b"".join(content(column[row : row + 1]) for column in fields_of(batch).values())
+    return b"".join(content(column[row : row + 1]) for column in batch.values())
 
 
 def native(column: Any) -> Any:
@@ -155,21 +151,17 @@ def check_same_items(fields: Fields) -> None:
         )
 
 
-def checked_fields(x: Batch) -> Fields:
-    """Return the inputs by name, after all checks that need no look at their values."""
-    given = fields_of(x)
-    for name, column in given.items():
+def check_inputs(fields: Fields) -> None:
+    """Make all checks of a job's inputs that need no look at their values."""
+    for name, column in fields.items():
         if not isinstance(column, Unmixable):
             check_batch(column, called("input", name))
-    check_same_items(given)
-    return given
+    check_same_items(fields)
 
 
-def as_reply(reply: Batch, items: int | None) -> Batch:
+def as_reply(reply: Fields, items: int | None) -> Fields:
     """Check and normalise a function's reply for `items` items (None for a whole request)."""
-    if isinstance(reply, dict):
-        return {name: _as_output(column, items, f" as {name!r}") for name, column in reply.items()}
-    return _as_output(reply, items, "")
+    return {name: _as_output(own, items, name and f" as {name!r}") for name, own in reply.items()}
 
 
 def _as_output(column: Any, items: int | None, where: str) -> Column:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 from bacc_common.batch.arrays import Array, check_numbers, rounds_integers
-from bacc_common.batch.conversion import to_numpy
+from bacc_common.batch.conversion import is_tensor, to_numpy, torch_type
 from bacc_common.batch.dataframes import (
     column_values,
     is_frame,
@@ -13,7 +13,7 @@ from bacc_common.batch.dataframes import (
     pack_frame,
     unpack_frame,
 )
-from bacc_common.batch.fields import Batch, Column, called, check_names, each
+from bacc_common.batch.fields import Column, Fields, called, check_names, each, fields_of
 from bacc_common.batch.lists import pack_list, unpack_list
 from bacc_common.batch.packed import PackedFrame, PackedList
 from bacc_common.batch.values import AsTensor
@@ -22,15 +22,19 @@ from bacc_common.errors import InputError
 _LISTED_KINDS = "OSTU"  # NumPy's objects, bytes and text
 
 
-def pack_input(x: Any) -> Batch:
+def pack_input(x: Any) -> Fields:
     """Convert a user's input to a batch."""
-    if not isinstance(x, Mapping):
-        return _pack_column(x, "input")
-    check_names(x, "input")
-    return {name: _pack_column(own, called("input", name)) for name, own in x.items()}
+    if isinstance(x, Mapping):
+        check_names(x, "input")
+    return {name: _pack_column(own, called("input", name)) for name, own in fields_of(x).items()}
 
 
-def unpack(batch: Batch, as_tensor: AsTensor) -> Any:
+def tensor_types(x: Any) -> dict[str, str]:
+    """Return the `torch_type` of each of a user's inputs that is a tensor, by name."""
+    return {name: torch_type(own.dtype) for name, own in fields_of(x).items() if is_tensor(own)}
+
+
+def unpack(batch: Fields, as_tensor: AsTensor) -> Fields:
     """Return the batch with Python lists and DataFrames in place of packed ones."""
 
     def unpacked(column: Column) -> Any:

@@ -15,7 +15,7 @@ import numpy as np
 from google.protobuf.message import DecodeError, Message
 
 from bacc_common.batch.arrays import Array
-from bacc_common.batch.fields import Batch, check_names, each
+from bacc_common.batch.fields import Fields, check_names, each
 from bacc_common.batch.packed import Unmixable
 from bacc_common.errors import InputError
 from bacc_common.transport.shared_memory.segments import Lent
@@ -72,16 +72,16 @@ class Received(Generic[M]):
             raise InputError(f"the {field} must be an array of numbers, and not empty")
         return array
 
-    def batch(self, field: str) -> Batch:
+    def batch(self, field: str) -> Fields:
         """Return the batch that `batch_fields` has put into the message."""
         return each(opened, self.unopened(field))
 
-    def unopened(self, field: str) -> Any:
+    def unopened(self, field: str) -> Fields:
         """Return a batch's tensors as they came, with lists still flat, to be passed on."""
         named = self.tensors.get(f"{field}s")
         if named and field in self.tensors:
             raise InputError(f"the message has both {field} and {field}s")
-        return named or self._single(field)
+        return named or {"": self._single(field)}
 
     def _single(self, field: str) -> Any:
         if field not in self.tensors:
@@ -89,9 +89,9 @@ class Received(Generic[M]):
         return self.tensors[field]
 
 
-def batch_fields(field: str, batch: Batch | Outgoing) -> dict[str, Any]:
-    """Return a batch's tensor fields: `field` for one column, and its plural for a dict of them."""
-    return {f"{field}s" if isinstance(batch, dict) else field: each(_outgoing, batch)}
+def batch_fields(field: str, batch: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a batch's tensor fields: `field` for an unnamed column, or else its plural."""
+    return {field: _outgoing(batch[""])} if "" in batch else {f"{field}s": each(_outgoing, batch)}
 
 
 def _outgoing(column: Any) -> Any:

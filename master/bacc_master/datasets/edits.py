@@ -21,7 +21,7 @@ from bacc_common.batch.arrays import (
 from bacc_common.batch.fields import (
     Fields,
     called,
-    checked_fields,
+    check_inputs,
     count_items,
     is_unmixable,
     largest_integers,
@@ -56,7 +56,7 @@ async def run_edit(cache: Cache, request: Received[EditRequest]) -> int:
             raise InputError("an edit either appends items or removes rows by their numbers")
         change = partial(_remove, request["rows"])
     else:
-        given = checked_fields(request.batch("input"))
+        check_inputs(given := request.batch("input"))
         change = partial(_append, given, request.head.columns)
         _check_room(cache, version.info, count_items(given))
     async with _turns.setdefault(name, asyncio.Lock()):

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bacc_common.batch.fields import batch_of
 from bacc_common.batch.result import Result
 from bacc_common.codes.options import Options
 from bacc_common.errors import (
@@ -86,7 +85,7 @@ class FunctionQueries:
         nothing = {name: np.empty((0, *forms[own][1][1:]), forms[own][0]) for name, own in inputs}
         if not data.version.count:
             plain = Options(deadline=options.deadline)
-            return await self._jobs.run(replace(request, x=batch_of(nothing), options=plain))
+            return await self._jobs.run(replace(request, x=nothing, options=plain))
         coding = await in_time(coding_of(data, options, wanted.transposed, group.is_affine), ends)
         spec = self._collector.spec(request, group, (info.layout, wanted.transposed), 1)
         check = None

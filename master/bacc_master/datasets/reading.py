@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from bacc_common.batch.arrays import Array
-from bacc_common.batch.fields import batch_of
 from bacc_common.errors import InputError
 from bacc_common.wire import datasets
 from bacc_common.wire.frames import Tensors, batch_fields
@@ -36,7 +35,7 @@ def read_responses(catalogue: Catalogue, name: str, rows: Array | None) -> Itera
                 .reshape(-1, *version.forms[array][1][1:])
                 for field, array in inputs.items()
             }
-            return {"rows": numbers, **batch_fields("output", batch_of(fields))}
+            return {"rows": numbers, **batch_fields("output", fields)}
 
         yield response(places[:0], np.sort(version.rows_at(places)))
         forms = map(version.forms.__getitem__, inputs.values())

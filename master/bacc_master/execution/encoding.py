@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from bacc_common.batch.arrays import Array
-from bacc_common.batch.fields import Batch, batch_of
+from bacc_common.batch.fields import Fields
 from bacc_common.codes.grouping import spans
 from bacc_common.wire.frames import CHUNK_BYTES, LazyTensor
 from bacc_master.jobs.inputs import Inputs
@@ -31,13 +31,11 @@ class ShareEncoder:
         """The seconds spent encoding so far."""
         return sum(field.seconds for field in self._fields.values())
 
-    def payload(self, work: Work) -> Batch | LazyTensor:
+    def payload(self, work: Work) -> Fields:
         if work.share is None or not self._fields:
             return self._inputs.payload(work)
         rows = range(*work.rows[0])
-        return batch_of(
-            {name: field.share(work.share, rows) for name, field in self._fields.items()}
-        )
+        return {name: field.share(work.share, rows) for name, field in self._fields.items()}
 
 
 class _FieldEncoder:

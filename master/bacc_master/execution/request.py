@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from bacc_common.batch.arrays import Array
-from bacc_common.batch.fields import Batch, fields_of
+from bacc_common.batch.fields import Fields
 from bacc_common.batch.result import Result
 from bacc_common.codes.options import Options
 from bacc_common.errors import BaccError
@@ -28,7 +28,7 @@ class JobRequest:
     """What a client asked for, and when (on the monotonic clock)."""
 
     function: str
-    x: Batch | DatasetReference
+    x: Fields | DatasetReference
     options: Options
     params: Array | None
     """The function's keyword arguments, serialised."""
@@ -55,7 +55,7 @@ class JobRequest:
         return {} if self.params is None else decode_params(self.params.tobytes())
 
     def is_small(self, shares: int) -> bool:
-        arrays = () if isinstance(self.x, DatasetReference) else fields_of(self.x).values()
+        arrays = () if isinstance(self.x, DatasetReference) else self.x.values()
         return shares <= _INLINE_SHARES and all(a.shape[:1] <= (_INLINE_ITEMS,) for a in arrays)
 
     async def compute(self, work: Callable[[], T], small: bool) -> T:

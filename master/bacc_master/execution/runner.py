@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from bacc_common.batch.fields import Batch, fields_of
+from bacc_common.batch.fields import Fields
 from bacc_common.batch.result import AUTO, Result
 from bacc_common.codes.options import Options
 from bacc_common.errors import (
@@ -55,8 +55,7 @@ class Jobs:
         )
         queue_handle = self._merger.queue_handle(request, group, data)
         if queue_handle and queue_handle.suits(request.arrived):
-            given = fields_of(x).items()
-            if all(data.fields.get(name) is column for name, column in given):
+            if all(data.fields.get(name) is column for name, column in x.items()):
                 merged(queue_handle)
             answer = await queue_handle.run(data.fields, request.arrived, request.reservation)
             return queue_handle.result(answer, request.arrived)
@@ -73,7 +72,7 @@ class Jobs:
         )
 
     def _prepare(
-        self, request: JobRequest, x: Batch, options: Options, group: VersionGroup
+        self, request: JobRequest, x: Fields, options: Options, group: VersionGroup
     ) -> tuple[Items | Inputs, NeighbourCheck | None]:
         """Prepare a job's input, and its check on neighbours if it needs one, in any thread."""
         affine, tensors = group.is_affine, request.tensor_types

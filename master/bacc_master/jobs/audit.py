@@ -7,7 +7,7 @@ import numpy as np
 
 from bacc_common.batch.arrays import Array
 from bacc_common.batch.comparing import ROUNDING, differing, worst_error
-from bacc_common.batch.fields import IF_ITEMS_INTERACT, Fields, fields_of, form_of, rows_of
+from bacc_common.batch.fields import IF_ITEMS_INTERACT, Fields, form_of, rows_of
 from bacc_common.batch.packed import PackedList
 from bacc_common.batch.result import Result
 from bacc_common.batch.stacking import list_names, stacked_as_numpy
@@ -20,7 +20,7 @@ def audited(result: Result, sample: Array, truth: Fields) -> Result:
 
     If items that were claimed to be exact differ from the truth, the claim is withdrawn.
     """
-    values, truth = rows_of(fields_of(result.values), sample), dict(truth)
+    values, truth = rows_of(result.values, sample), dict(truth)
     for name in list_names(truth):
         if not isinstance(values.get(name), PackedList):
             [truth[name]] = stacked_as_numpy([truth[name]]) or [truth[name]]

@@ -15,7 +15,7 @@ import numpy as np
 
 from bacc_common.batch.batching_rules import BatchingRules
 from bacc_common.batch.comparing import FEW_ITEMS
-from bacc_common.batch.fields import batch_of, item_bytes, taken
+from bacc_common.batch.fields import item_bytes, taken
 from bacc_common.batch.result import Result
 from bacc_common.errors import BaccError, DependentItemsError, FunctionError
 from bacc_master.jobs.audit import not_exact
@@ -76,7 +76,7 @@ async def run_checked(
 
 
 async def _whole(data: Items | Inputs, run: Run, why: str) -> Result:
-    result = await run(WholeRequest.like(data, batch_of(data.fields)))
+    result = await run(WholeRequest.like(data, data.fields))
     return replace(result, explanation=f"{result.explanation}; the function runs whole, as {why}")
 
 
@@ -87,7 +87,7 @@ async def _confirmed(
     if not check.needs_sample:
         return result
     if len(rows := _sample(data, result)) > 1:
-        sample = WholeRequest.like(data, taken(batch_of(data.fields), rows))
+        sample = WholeRequest.like(data, taken(data.fields, rows))
         sample.begin_check(check)
         try:
             latency = (await run(sample)).latency

@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 
 from bacc_common.batch.arrays import Array
-from bacc_common.batch.fields import Fields, batch_of
+from bacc_common.batch.fields import Fields
 from bacc_common.batch.result import Result
 from bacc_common.codes.grouping import Grouping
 from bacc_common.codes.sample import take_sample
@@ -43,7 +43,7 @@ def decode(coding: Coding, replies: Mapping[int, Fields], robust: int) -> Result
         values[name] = decoded[0].reshape(grouping.count, *typical[name].shape[1:])
     item_errors = _item_errors(grouping, estimates, list(scheme.sources(survivors)))
     return Result(
-        values=batch_of(values),
+        values=values,
         error_estimate=max(own.relative for own in estimates),
         item_errors=item_errors,
         responded=tuple(survivors),

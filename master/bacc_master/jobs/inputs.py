@@ -8,12 +8,11 @@ import numpy as np
 
 from bacc_common.batch.arrays import Array, as_items, as_unmixed_items, row_norms
 from bacc_common.batch.fields import (
-    Batch,
     Fields,
-    batch_of,
     called,
-    checked_fields,
+    check_inputs,
     count_items,
+    each,
     form_of,
     is_unmixable,
     largest_integers,
@@ -93,25 +92,26 @@ class Inputs(JobInput, Coding):
     known to be affine.
     """
 
-    def __init__(self, x: Batch, workers: int, options: Options, *, affine: bool = False) -> None:
-        JobInput.__init__(self, given := checked_fields(x), options)
-        count = count_items(given)
+    def __init__(self, x: Fields, workers: int, options: Options, *, affine: bool = False) -> None:
+        check_inputs(x)
+        JobInput.__init__(self, x, options)
+        count = count_items(x)
         scheme = make_scheme(options, workers, count, affine=affine)
         unchanged = _keeps_values(scheme, options)
         if self.is_numeric:
             check = as_unmixed_items if unchanged else as_items
-            self.fields = {name: check(own, called("input", name)) for name, own in given.items()}
+            self.fields = {name: check(own, called("input", name)) for name, own in x.items()}
             tables = {name: array.reshape(count, -1) for name, array in self.fields.items()}
         else:  # the scheme only moves items, and need not see them
-            self.fields = {name: native(column) for name, column in given.items()}
-            tables = {name: np.empty((count, 0)) for name in given}
+            self.fields = each(native, x)
+            tables = {name: np.empty((count, 0)) for name in x}
         # Distances are taken over all inputs side by side.
         whole = len(tables) > 1 and not unchanged
         items = np.hstack([*tables.values()]) if whole else next(iter(tables.values()))
         arranged = options.arrange == "similar" and scheme.gains_from_arranging
         order = similar_order(items, scheme.blocks) if arranged else None
         grouping = Grouping(items, scheme.blocks, order)
-        largest = largest_integers(given) if self.is_numeric else {}
+        largest = largest_integers(x) if self.is_numeric else {}
         Coding.__init__(self, scheme, grouping, options, largest)
         self.groupings = {name: Grouping(t, scheme.blocks, order) for name, t in tables.items()}
         if options.audit:
@@ -135,15 +135,15 @@ class Inputs(JobInput, Coding):
     def share_shape(self, name: str) -> tuple[int, ...]:
         return self.grouping.groups, *self.fields[name].shape[1:]
 
-    def payload(self, work: Work) -> Batch:
+    def payload(self, work: Work) -> Fields:
         """Return the batch that the function gets for some work. It may be the job's own memory."""
         if work.audit:
-            return batch_of(rows_of(self.fields, self.audited))
+            return rows_of(self.fields, self.audited)
         assert work.share is not None
         rows = slice(*work.rows[0])
         for block in self.scheme.sources([work.share]):
-            return batch_of(rows_of(self.fields, self.grouping.block_index(block, rows)))
-        return batch_of({name: shares[work.share, rows] for name, shares in self.shares.items()})
+            return rows_of(self.fields, self.grouping.block_index(block, rows))
+        return {name: shares[work.share, rows] for name, shares in self.shares.items()}
 
 
 def size_class(item_bytes: int) -> int:

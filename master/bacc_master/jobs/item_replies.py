@@ -13,7 +13,7 @@ from bacc_common.batch.arrays import (
     missing_value,
     norm,
 )
-from bacc_common.batch.fields import Fields, batch_of, fields_of
+from bacc_common.batch.fields import Fields
 from bacc_common.batch.packed import PackedList
 from bacc_common.batch.result import AUTO, Result
 from bacc_common.batch.stacking import list_names, with_arrays
@@ -108,7 +108,7 @@ class ItemReplies(Replies):
         values, exact = self._joined(pieces)
         if any(column.dtype.kind != "f" for column in values.values()):  # a list has turned ragged
             return items_result(values, exact)
-        for name, filled in fields_of(earlier.values).items():
+        for name, filled in earlier.values.items():
             values[name][~exact] = filled[~exact]
         errors, estimate = np.where(exact, 0.0, earlier.item_errors), earlier.error_estimate
         if 0 < (before := norm(earlier.item_errors)) < math.inf:
@@ -122,7 +122,7 @@ class ItemReplies(Replies):
 def items_result(values: Fields, exact: Array) -> Result:
     """Build the result of an "auto" job in which every item is either exact or missing."""
     return Result(
-        values=batch_of(values),
+        values=values,
         error_estimate=0.0 if exact.all() else math.inf,
         item_errors=np.where(exact, 0.0, math.inf),
         responded=(),

@@ -7,14 +7,7 @@ import numpy as np
 
 from bacc_common.batch.arrays import Array
 from bacc_common.batch.dataframes import numbers_of
-from bacc_common.batch.fields import (
-    Batch,
-    batch_of,
-    checked_fields,
-    count_items,
-    native,
-    rows_of,
-)
+from bacc_common.batch.fields import Fields, check_inputs, count_items, each, native, rows_of
 from bacc_common.batch.packed import PackedList
 from bacc_common.batch.result import AUTO
 from bacc_common.codes.options import OPTIONS, Options
@@ -43,9 +36,10 @@ class Items(JobInput):
     keeps_lists = False
     """Whether outputs that are lists stay lists, even if they could be stacked into arrays."""
 
-    def __init__(self, x: Batch, options: Options) -> None:
+    def __init__(self, x: Fields, options: Options) -> None:
         self._check_options(options)
-        super().__init__({name: native(own) for name, own in checked_fields(x).items()}, options)
+        check_inputs(x)
+        super().__init__(each(native, x), options)
         self.count = count_items(self.fields)
         may_leave_gaps = options.deadline or options.tolerance is not None
         columns = [numbers_of(own) if may_leave_gaps else own for own in self.fields.values()]
@@ -85,11 +79,9 @@ class Items(JobInput):
         index = ranges.as_index(rows)
         return index if self.order is None else self.order[index]
 
-    def payload(self, work: Work) -> Batch:
+    def payload(self, work: Work) -> Fields:
         """Return the batch that the function gets for some work. It may be the job's own memory."""
-        return batch_of(
-            rows_of(self.fields, self.audited if work.audit else self.numbers(work.rows))
-        )
+        return rows_of(self.fields, self.audited if work.audit else self.numbers(work.rows))
 
     @staticmethod
     def _check_options(options: Options) -> None:

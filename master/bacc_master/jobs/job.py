@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from bacc_common.batch.arrays import Array
-from bacc_common.batch.fields import Batch, Fields, total_bytes
+from bacc_common.batch.fields import Fields, total_bytes
 from bacc_common.batch.result import Result, StopReason
 from bacc_common.codes.options import Options
 from bacc_master.jobs.audit import audited, not_exact
@@ -65,7 +65,7 @@ class Job(Generic[R]):
             return True
         return self.stop_reason == "tolerance" or not self.has_news
 
-    def add(self, work: Work, reply: Batch) -> None:
+    def add(self, work: Work, reply: Fields) -> None:
         """Add a task's reply. Raises `FunctionError` if it is unusable."""
         checked = self.replies.checked(work, reply, count := work.size)
         if work.audit:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bacc_common.batch.fields import Fields, batch_of, each, fields_of
+from bacc_common.batch.fields import Fields, each
 from bacc_common.batch.lists import join_lists, unpack_list
 from bacc_common.batch.packed import PackedList
 from bacc_common.batch.result import Result
@@ -25,8 +25,7 @@ def only_arrays(result: Result, advice: str) -> Result:
             return np.array([text or "" for text in unpack_list(column)])
         raise FunctionError(f"the function returned a list that makes no array; {advice}")
 
-    has_lists = list_names(fields_of(result.values))
-    return replace(result, values=each(as_array, result.values)) if has_lists else result
+    return replace(result, values=each(as_array, result.values))
 
 
 def in_row_order(pieces: Sequence[tuple[Ranges, PackedList]], count: int) -> PackedList:
@@ -61,9 +60,9 @@ def decode_with_lists(
     numbers = np.arange(len(replies) * rows).reshape(-1, rows)
     numbered = zip(replies.items(), numbers, strict=True)
     result = decode({share: own | dict.fromkeys(names, n) for (share, own), n in numbered})
-    values = fields_of(result.values)
+    values = result.values
     for name in names:
         parts = [reply[name] for reply in replies.values()]
         entries = join_lists([*parts, PackedList.absent(parts[0].kind, 1)])
         values[name] = entries[np.where(result.missing, numbers.size, values[name])]
-    return replace(result, values=batch_of(values))
+    return replace(result, values=values)

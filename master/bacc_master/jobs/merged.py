@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from bacc_common.batch.fields import Batch, Column, Fields, as_reply, fields_of
+from bacc_common.batch.fields import Column, Fields, as_reply
 from bacc_common.batch.lists import pack_list, unpack_list
 from bacc_common.batch.packed import PackedList
 from bacc_common.batch.stacking import list_names, stacked_unchanged, with_arrays
@@ -46,13 +46,13 @@ def list_form(column: Column) -> Hashable:
     return column.kind, size_class(largest)
 
 
-def split_reply(reply: Batch, counts: Sequence[int], numeric_input: bool) -> list[Fields]:
+def split_reply(reply: Fields, counts: Sequence[int], numeric_input: bool) -> list[Fields]:
     """Split a merged call's reply into the results of requests with `counts` items.
 
     Each result has the form that it would have had in a call of its own. Raises `FunctionError` if
     the reply is unusable.
     """
-    whole = fields_of(as_reply(reply, sum(counts)))
+    whole = as_reply(reply, sum(counts))
     if (lists := list_names(whole)) and all(stacked_unchanged([whole[name]]) for name in lists):
         [whole], lists = with_arrays([whole], numeric_input), []
     parts: list[Fields] = [{} for _ in counts]

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bacc_common.batch.arrays import Array, first_non_finite
-from bacc_common.batch.fields import Fields, fields_of
+from bacc_common.batch.fields import Fields
 from bacc_common.batch.result import Result
 from bacc_master.jobs.inputs import Coding
 
@@ -36,7 +36,7 @@ def decode_around_non_finite(
     sources = coding.scheme.sources(result.responded)
     for block, share in sources.items():
         spoilt[:, block] = False
-        for name, values in fields_of(result.values).items():
+        for name, values in result.values.items():
             if (share, name) in patched:
                 grouping.put_block(values, block, replies[share][name])
     exact = result.exact & ~grouping.by_item(spoilt)

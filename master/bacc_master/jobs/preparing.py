@@ -6,7 +6,7 @@ from dataclasses import replace
 from bacc_common.batch.batching_rules import NO_RULES, BatchingRules
 from bacc_common.batch.checks import check_choice
 from bacc_common.batch.dataframes import numbers_of
-from bacc_common.batch.fields import Batch, called, each, fields_of, is_empty
+from bacc_common.batch.fields import Fields, called, each, is_empty
 from bacc_common.batch.packed import PackedList, Unmixable
 from bacc_common.batch.result import AUTO
 from bacc_common.codes.options import Options
@@ -23,7 +23,7 @@ _NAMES = [AUTO, *SCHEMES]
 
 
 def prepare(
-    x: Batch,
+    x: Fields,
     workers: int,
     options: Options,
     rules: BatchingRules = NO_RULES,
@@ -52,7 +52,7 @@ def prepare(
     return data
 
 
-def _with_scheme(x: Batch, options: Options, rules: BatchingRules) -> tuple[Batch, Options]:
+def _with_scheme(x: Fields, options: Options, rules: BatchingRules) -> tuple[Fields, Options]:
     """Name a job's scheme, and convert its DataFrames to arrays if that scheme mixes items."""
     asked = replace(options, scheme=options.scheme_for_numbers)
     if not _how_mixed(asked):
@@ -64,8 +64,8 @@ def _with_scheme(x: Batch, options: Options, rules: BatchingRules) -> tuple[Batc
     return x, replace(options, scheme=AUTO)
 
 
-def _why_unmixable(x: Batch) -> str | None:
-    for name, column in fields_of(x).items():
+def _why_unmixable(x: Fields) -> str | None:
+    for name, column in x.items():
         if isinstance(column, Unmixable):
             items = _ITEMS[column.kind] if isinstance(column, PackedList) else _FRAME
             return f"the {called('input', name)} is {items}"

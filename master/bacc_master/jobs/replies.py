@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bacc_common.batch.arrays import Array
-from bacc_common.batch.fields import IF_ITEMS_INTERACT, Batch, Fields, as_reply, fields_of, form_of
+from bacc_common.batch.fields import IF_ITEMS_INTERACT, Fields, as_reply, form_of
 from bacc_common.batch.result import Result
 from bacc_common.errors import FunctionError
 from bacc_master.jobs import ranges
@@ -57,9 +57,9 @@ class Replies(ABC):
         self.forms_differ = False
         """Whether replies have disagreed in shape, so that they may depend on how items are cut."""
 
-    def checked(self, work: Work, reply: Batch, count: int) -> Fields:
+    def checked(self, work: Work, reply: Fields, count: int) -> Fields:
         """Check a reply for `count` rows and return it as it is kept. Raises `FunctionError`."""
-        return fields_of(as_reply(reply, count))
+        return as_reply(reply, count)
 
     @abstractmethod
     def add(self, work: Work, reply: Fields) -> None:

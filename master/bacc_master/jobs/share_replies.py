@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from bacc_common.batch.arrays import Array, first_non_finite, float_type
-from bacc_common.batch.fields import Batch, Fields, count_items, fields_of, form_of, joined
+from bacc_common.batch.fields import Fields, count_items, form_of, joined
 from bacc_common.batch.packed import PackedList
 from bacc_common.batch.result import Result
 from bacc_common.batch.stacking import stacked_as_numpy
@@ -79,7 +79,7 @@ class ShareReplies(Replies):
             slices[work.rows[0][0]] = reply
             if sum(map(count_items, slices.values())) < self.rows:
                 return
-            reply = fields_of(joined([slices[start] for start in sorted(slices)]))
+            reply = joined([slices[start] for start in sorted(slices)])
             del self._slices[work.share]
         self.whole[work.share] = reply
         bisect.insort(self._forms.setdefault(form_of(reply), []), work.share)
@@ -130,7 +130,7 @@ class CodedReplies(ShareReplies):
         self._list_shapes: dict[str, tuple[int, ...]] = {}
         """For each output that came as a list, the shape of its entries."""
 
-    def checked(self, work: Work, reply: Batch, count: int) -> Fields:
+    def checked(self, work: Work, reply: Fields, count: int) -> Fields:
         fields = super().checked(work, reply, count)
         for name, array in fields.items():
             if isinstance(array, PackedList) and not self._coding.unchanged:

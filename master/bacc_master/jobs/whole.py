@@ -4,16 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from bacc_common.batch.fields import (
-    Batch,
-    Fields,
-    as_reply,
-    batch_of,
-    each,
-    fields_of,
-    native,
-    total_bytes,
-)
+from bacc_common.batch.fields import Fields, as_reply, each, native, total_bytes
 from bacc_common.batch.info import BatchInfo
 from bacc_common.batch.result import Result
 from bacc_common.batch.stacking import with_arrays
@@ -27,14 +18,14 @@ from bacc_master.jobs.replies import Decoder, Work
 class WholeRequest(Items):
     """The input of a job that is not cut. To the scheduler it is a single row."""
 
-    def __init__(self, x: Batch, options: Options) -> None:
+    def __init__(self, x: Fields, options: Options) -> None:
         self._check_options(options)
-        JobInput.__init__(self, fields_of(each(native, x)), options)
+        JobInput.__init__(self, each(native, x), options)
         self.count, self.width, self.info = 1, 0, BatchInfo(whole=True)
         self.audited = np.arange(0)  # a sample would be a part of the request
 
     @classmethod
-    def like(cls, data: JobInput, x: Batch) -> Self:
+    def like(cls, data: JobInput, x: Fields) -> Self:
         """Make a whole request of some or all of the items of another job."""
         whole = cls(x, as_auto(data.options))
         whole.constants, whole.info = data.constants, data.info._replace(whole=True)
@@ -48,15 +39,15 @@ class WholeRequest(Items):
     def cost_key(self) -> tuple[object, ...]:
         return "whole", self.row_bytes.bit_length()
 
-    def payload(self, work: Work) -> Batch:
-        return batch_of(self.fields)
+    def payload(self, work: Work) -> Fields:
+        return self.fields
 
 
 class WholeReply(ItemReplies):
     """The one reply that a `WholeRequest` needs."""
 
-    def checked(self, work: Work, reply: Batch, count: int) -> Fields:
-        return fields_of(as_reply(reply, None))
+    def checked(self, work: Work, reply: Fields, count: int) -> Fields:
+        return as_reply(reply, None)
 
     def decoder(self, thorough: bool, earlier: Result | None, last: bool) -> Decoder:
         """Return a decoder whose result's masks count the items of the first input that has any."""

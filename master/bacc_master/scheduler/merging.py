@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import cast
 
-from bacc_common.batch.fields import Batch, total_bytes
+from bacc_common.batch.fields import Fields, total_bytes
 from bacc_common.errors import BaccError, DeadlineError, UnavailableError, as_public
 from bacc_master.jobs import ranges
 from bacc_master.jobs.merged import split_reply
@@ -237,7 +237,7 @@ class MergeQueue(TaskSource):
                 self._calls.add(part := MergedCall.of(live[start:stop]))
                 self._again[part] = why, spares_until
 
-    def _take(self, task: Task, reply: Batch) -> None:
+    def _take(self, task: Task, reply: Fields) -> None:
         requests, origin = _call(task).requests, self.tries.running[task].name
         parts = split_reply(reply, [request.rows for request in requests], self._numeric_input)
         for request, values in zip(requests, parts, strict=True):

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import NoReturn
 
-from bacc_common.batch.fields import Batch
+from bacc_common.batch.fields import Fields
 from bacc_common.batch.result import Result, StopReason
 from bacc_common.errors import BaccError, DeadlineError, DependentItemsError, UnavailableError
 from bacc_master.jobs.job import Job
@@ -112,7 +112,7 @@ class Policy(JobSource):
     def _not_computed(self, task: Task, now: float) -> None:
         """Note that a task which is no audit has failed."""
 
-    def _take(self, task: Task, reply: Batch) -> None:
+    def _take(self, task: Task, reply: Fields) -> None:
         self.job.add(task.work, reply)
 
     def _replied(self, task: Task, worker: Worker, now: float) -> None:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from bacc_common.batch.fields import Batch, Fields, joined
+from bacc_common.batch.fields import Fields, joined
 from bacc_common.errors import BaccError
 from bacc_master.jobs.replies import Work
 from bacc_master.scheduler.tasks import Repeat
@@ -72,6 +72,6 @@ class MergedCall(Work):
         """The requests that still wait for an answer."""
         return [request for request in self.requests if not request.is_over]
 
-    def payload(self) -> Batch:
+    def payload(self) -> Fields:
         """Join the requests' inputs into the batch that the function gets."""
         return joined([request.fields for request in self.requests])

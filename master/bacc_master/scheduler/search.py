@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
-from bacc_common.batch.fields import Batch, Fields, fields_of
+from bacc_common.batch.fields import Fields
 from bacc_common.errors import BaccError, DeadlineError, FunctionError, UnavailableError
 from bacc_master.jobs.replies import Work
 from bacc_master.scheduler.costs import ROUND_TRIP
@@ -228,19 +228,19 @@ class Search(JobSource):
         if row == self._stop:
             del self._covered[block]
 
-    def _take(self, task: Task, reply: Batch) -> None:
-        work, fields, (queries, k) = _work(task), fields_of(reply), self._hits
+    def _take(self, task: Task, reply: Fields) -> None:
+        work, (queries, k) = _work(task), self._hits
         wanted = {"products": (task.size, queries)} if work.is_dense else {}
         if work.is_ranked:
             wanted |= dict.fromkeys(("places", "merits"), (queries, min(k, task.size)))
-        if (shapes := {name: array.shape for name, array in fields.items()}) != wanted:
+        if (shapes := {name: array.shape for name, array in reply.items()}) != wanted:
             raise FunctionError(f"a worker answered a search with {shapes!r:.200}")
         [(_, stop)], block = work.rows, self._holders[work.source].block
         if work.is_ranked and block is not None and self._covered.get(block, stop) < stop:
-            self.found.append(Hits(range(self._covered[block], stop), fields))
+            self.found.append(Hits(range(self._covered[block], stop), reply))
             self._cover(block, stop)
         if work.is_dense and self._window and (lacking := self._lacking(self._window)):
-            self._products[work.source] = fields
+            self._products[work.source] = reply
             if len(self._products) == self._blocks:
                 self.found.append(Window(self._window, lacking, self._products))
                 for block in lacking:

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Container, Iterable
 from typing import NamedTuple
 
-from bacc_common.batch.fields import Batch
+from bacc_common.batch.fields import Fields
 from bacc_common.errors import OUT_OF_MEMORY, BaccError, FunctionError, LimitError
 from bacc_master.jobs.replies import Work
 from bacc_master.scheduler.spec import JobSpec
@@ -116,7 +116,7 @@ class TaskSource(ABC):
             self.review_at = time
 
     @abstractmethod
-    def _take(self, task: Task, reply: Batch) -> None:
+    def _take(self, task: Task, reply: Fields) -> None:
         """Keep a task's reply. Raises `FunctionError` if it is unusable."""
 
     @abstractmethod

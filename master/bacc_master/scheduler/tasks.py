@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from bacc_common.batch.fields import Batch
+from bacc_common.batch.fields import Fields
 from bacc_common.errors import BaccError, CrashError, FunctionError, UnavailableError
 from bacc_master.jobs.replies import Work
 
@@ -14,7 +14,7 @@ NOTICE = 0.05
 _HUNG = 5  # times its expected time
 _LEAST_HUNG = 1.0  # seconds
 
-Outcome = Batch | BaccError | None
+Outcome = Fields | BaccError | None
 """How a task ended: with a reply, with an error, or with None if neither will come."""
 
 Repeat = Literal["late", "failed", "copy", "retest"]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bacc_common.batch.arrays import Array, first_non_finite
-from bacc_common.batch.fields import Batch, Fields, fields_of
+from bacc_common.batch.fields import Fields
 from bacc_common.batch.result import Result
 from bacc_common.codes.gradient_code import GradientCode
 from bacc_common.errors import FunctionError, UnavailableError
@@ -25,20 +25,20 @@ class GradientReplies(ShareReplies):
         super().__init__(code, rows=1, count=1)
         self._code = code
 
-    def checked(self, work: Work, reply: Batch, count: int) -> Fields:
+    def checked(self, work: Work, reply: Fields, count: int) -> Fields:
         assert work.share is not None
-        if not isinstance(reply, np.ndarray):
+        if not isinstance(rows := reply.get(""), np.ndarray):
             raise FunctionError("a worker returned named outputs or a list instead of gradients")
         parts = len(self._code.parts(work.share))
-        if reply.ndim != 2 or len(reply) != parts or reply.dtype.kind != "f":
+        if rows.ndim != 2 or len(rows) != parts or rows.dtype.kind != "f":
             raise FunctionError(
-                f"a worker returned gradients of shape {reply.shape} for {parts} parts"
+                f"a worker returned gradients of shape {rows.shape} for {parts} parts"
             )
-        if first_non_finite(reply) is not None:
+        if first_non_finite(rows) is not None:
             raise FunctionError(
                 "the loss or its gradient is NaN or infinite; lower the learning rate"
             )
-        return fields_of(reply)
+        return {"": rows}
 
     def check(self) -> None:
         if self._code.must_be_exact and self.survivors and not self._code.is_exact(self.survivors):
@@ -56,7 +56,7 @@ class GradientReplies(ShareReplies):
             rows = np.concatenate(replies)
             gradient: Array = code.weights(survivors).ravel().astype(rows.dtype) @ rows
             return Result(
-                values=gradient,
+                values={"": gradient},
                 error_estimate=math.inf,
                 responded=tuple(survivors),
                 stop_reason=None,

@@ -133,7 +133,7 @@ class TrainingRun:
                 failures=result.failures,
             )
         )
-        return report, result.values
+        return report, result.values[""]
 
     def report(self) -> Report:
         code, ready = self.code, self._ready()

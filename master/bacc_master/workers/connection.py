@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from typing import Any
 
-from bacc_common.batch.fields import Batch
+from bacc_common.batch.fields import Fields
 from bacc_common.errors import LimitError
 from bacc_common.service.server import ServerConfig
 from bacc_common.wire.frames import M, Tensors
@@ -91,7 +91,7 @@ class Connection:
         tensors: Tensors,
         admit: Callable[[Any, int], None],
         running: Callable[[], None] = lambda: None,
-    ) -> Batch:
+    ) -> Fields:
         """Run one task on the worker, and return its reply.
 
         Cancelling this cancels the task on the worker. `tensors` are released once they are sent.

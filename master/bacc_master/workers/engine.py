@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from contextvars import Context
 from typing import NamedTuple
 
-from bacc_common.batch.fields import Batch
+from bacc_common.batch.fields import Fields
 from bacc_common.errors import OUT_OF_MEMORY, BaccError, LimitError, UnavailableError
 from bacc_common.service.limits import Reservation, Usage
 from bacc_common.wire.frames import Tensors
@@ -134,7 +134,7 @@ class ClusterEngine(Engine[TaskSender]):
 
         outcome: Outcome = UnavailableError("the call to the worker was cut off")
         try:
-            reply: Awaitable[Batch] = worker.work(*sender.message(task, worker), admit, executing)
+            reply: Awaitable[Fields] = worker.work(*sender.message(task, worker), admit, executing)
             del sender
             outcome = await reply
         except BaccError as error:

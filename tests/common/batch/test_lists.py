@@ -82,7 +82,14 @@ def test_records_differ_by_their_labels_and_shapes_and_not_by_rounding():
     true = {"label": "cat", "score": 0.9, "box": np.array([1.0, np.nan])}
     changes = [{}, {"score": 0.900001}, {"score": 0.8}, {"label": "dog"}, {"box": np.ones(3)}]
     found = packed([true | change for change in changes])
-    assert differing(found, packed([true] * 5)).tolist() == [False, False, True, True, True]
+    truth = packed([true] * 5)
+    assert differing({"": found}, {"": truth}).tolist() == [
+        False,
+        False,
+        True,
+        True,
+        True,
+    ]
 
 
 def test_a_long_list_of_text_may_have_a_nul_or_a_none_anywhere():

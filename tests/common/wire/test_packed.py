@@ -14,7 +14,7 @@ from bacc_proto.master_pb2 import ComputeRequest
 from tests.support.items import frames
 
 DAMAGED = [
-    flattened(pack_input(x))
+    flattened(pack_input(x)[""])
     for x in (["a", "", "é"], [{"a": np.ones(2)}, None, [1] * 16], frames()["indexed"])
 ]
 
@@ -33,7 +33,7 @@ def test_a_large_list_goes_in_chunks_and_counts_in_full(rng):
     assembler = Assembler(ComputeRequest, as_floats=True)
     *_, message = (assembler.feed(frame, lambda _, size: sizes.append(size)) for frame in frames)
     assert max(map(len, frames)) < 4 * 2**20
-    assert (unpack(message.batch("input"), as_array), sizes) == (items, [5 * 2**20 + 38])
+    assert (unpack(message.batch("input"), as_array)[""], sizes) == (items, [5 * 2**20 + 38])
     with pytest.raises(bacc.InputError, match="must be an array of numbers"):
         message["input"]
 
@@ -46,4 +46,4 @@ def test_a_damaged_list_gives_items_or_our_error(flat, damage):
         data[position % len(data)] = byte
     with contextlib.suppress(bacc.InputError):
         column = opened(data.view(flat.dtype))
-        assert len(unpack(column, as_array)) == len(column)
+        assert len(unpack({"": column}, as_array)[""]) == len(column)

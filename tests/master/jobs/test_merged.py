@@ -51,7 +51,7 @@ ENTRIES = st.one_of(
 @given(st.lists(st.lists(ENTRIES, min_size=1, max_size=2), min_size=2, max_size=3), st.booleans())
 def test_a_result_has_the_form_that_it_would_have_had_alone(results, is_numeric):
     def split(*own):
-        reply = pack_list([entry for result in own for entry in result], "result")
+        reply = {"": pack_list([entry for result in own for entry in result], "result")}
         return [unpack(part, as_array) for part in split_reply(reply, [*map(len, own)], is_numeric)]
 
     assert repr(split(*results)) == repr([split(own)[0] for own in results])
@@ -63,4 +63,4 @@ def test_a_part_holds_nothing_of_the_others():
     assert first["label"].dtype == "U1"
     assert not np.shares_memory(first["large"], large)
     with pytest.raises(bacc.FunctionError, match="for 3 items"):
-        split_reply(labels, [1, 2], True)
+        split_reply({"": labels}, [1, 2], True)

@@ -1,6 +1,7 @@
 """What `exact` and `item_errors` promise for solved items, against long double arithmetic."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -18,11 +19,12 @@ ROUNDINGS = 4000  # the thousandfold magnification that is allowed, of a few rou
 def solve(f, x, lost, workers=12, blocks=10, *, proven=True, norms=True):
     """Decode the parity scheme's replies, but for those that are `lost`."""
     options = Options("parity", blocks, degree=None if proven is None else 1, arrange="none")
-    inputs = Inputs(x, workers, options, affine=bool(proven))
+    inputs = Inputs({"": x}, workers, options, affine=bool(proven))
     shares = inputs.shares[""]
     if not norms:
         inputs.norms = {}
-    return decode(inputs, {n: {"": f(own)} for n, own in enumerate(shares) if n not in lost}, 0)
+    result = decode(inputs, {n: {"": f(own)} for n, own in enumerate(shares) if n not in lost}, 0)
+    return replace(result, values=result.values[""])
 
 
 def identity(batch):

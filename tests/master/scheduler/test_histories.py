@@ -121,7 +121,7 @@ class History(Simulation):
         def outcome(task):
             if options["scheme"] == "auto" and not task.work.audit:
                 assert task.size <= (options["max_batch"] or math.inf)
-            return self.broken.get(task.worker) or 2 * data.payload(task.work) + 1
+            return self.broken.get(task.worker) or {"": 2 * data.payload(task.work)[""] + 1}
 
         try:
             result = await self.cluster.run(policy, Behaviour(outcome, self.time))
@@ -137,15 +137,16 @@ class History(Simulation):
 def check_ending(history, x, options, policy, result, seconds):
     is_auto, promised = options["scheme"] == "auto", options["deadline"] is None
     if isinstance(result, bacc.Result):
-        np.testing.assert_allclose(result.values[result.exact], 2 * x[result.exact] + 1, rtol=1e-12)
-        assert result.values.shape == x.shape
+        values = result.values[""]
+        np.testing.assert_allclose(values[result.exact], 2 * x[result.exact] + 1, rtol=1e-12)
+        assert values.shape == x.shape
         assert result.exact.all() or not (is_auto and promised)
         if options["scheme"] == "berrut":
             lost = set(range(result.workers)) - set(result.responded)
             twin = bacc.simulate(
                 lambda b: 2 * b + 1, x, workers=result.workers, stragglers=lost, scheme="berrut"
             )
-            np.testing.assert_array_equal(result.values, twin.values)
+            np.testing.assert_array_equal(values, twin.values)
     if is_auto and promised:
         # Only a function that has failed can fail it, and nothing makes it wait for ever.
         raised = any(task.error and not task.was_lost for task in policy.tasks)

@@ -132,7 +132,7 @@ def solving(times, huge, decoding=0.0, **options):
     x = np.random.default_rng(0).normal(size=(60, 8))
     x[1] *= 1e9 if huge else 1
     cluster, decoded = SimulatedCluster(len(times)), []
-    data = prepare(x, len(times), Options("parity", 3, **options), affine=True)
+    data = prepare({"": x}, len(times), Options("parity", 3, **options), affine=True)
     policy = policy_for(data, JobSpec(CostModel()), cluster.workers)
 
     async def decode(decoder):
@@ -171,7 +171,7 @@ def test_a_quick_job_gives_raw_shares_some_time_too():
 
 def test_a_reply_may_overtake_the_order_to_cancel_its_task():
     dispatcher = SimulatedCluster(3).dispatcher
-    data = prepare(X, 3, Options("parity", 2), affine=True)
+    data = prepare({"": X}, 3, Options("parity", 2), affine=True)
     spec = JobSpec(CostModel(), row_bytes=2**30)  # too large for its tasks to be left running
     policy = policy_for(data, spec, [*dispatcher.workers.values()])
     dispatcher.submit(policy, 0)

@@ -13,7 +13,7 @@ import safetensors.torch
 import torch
 
 import bacc
-from bacc_common.batch.fields import batch_of, fields_of
+from bacc_common.batch.fields import bare_or_dict, fields_of
 from bacc_common.batch.stacking import with_arrays
 from bacc_worker.functions import CallSettings, Code, Function, load_one
 from tests.support import onnx_models
@@ -26,8 +26,9 @@ X = np.linspace(0, 1, 92).reshape(23, 4)
 def compute(request):
     def run(f, x, max_batch, **params):
         function = Function(bacc.function(f, max_batch=max_batch))
-        reply = function(x, params) if request.param == "copying" else function.in_place(x, params)
-        return batch_of(with_arrays([fields_of(reply)], numeric_input=True)[0])
+        call = function if request.param == "copying" else function.in_place
+        reply = call(fields_of(x), params)
+        return bare_or_dict(with_arrays([reply], numeric_input=True)[0])
 
     return run
 
@@ -97,7 +98,7 @@ def test_settings_survive_binding_and_further_decorators():
         return at_most_three(batch) * 2.5
 
     for f in Model().predict, fivefold, functools.partial(at_most_three, factor=5):
-        np.testing.assert_allclose(Function(f)(X, {}), X * 5)
+        np.testing.assert_allclose(Function(f)({"": X}, {})[""], X * 5)
 
 
 @pytest.mark.parametrize("scheme", ["berrut", "systematic", "parity", "uncoded", "hedged", "auto"])
@@ -173,7 +174,8 @@ def test_a_wrapped_module_or_onnx_file_is_still_called_as_one(tmp_path):
     file = onnx_models.linear(tmp_path / "linear.onnx")
     for target in module, file:
         wrapped = Function(bacc.function(target, max_batch=5))
-        np.testing.assert_allclose(wrapped(X, {}), Function(target)(X, {}), atol=1e-6)
+        found, expected = (f({"": X}, {})[""] for f in (wrapped, Function(target)))
+        np.testing.assert_allclose(found, expected, atol=1e-6)
         assert wrapped.signature == Function(target).signature
     np.testing.assert_allclose(bacc.function(file)(X), X @ onnx_models.WEIGHTS, atol=1e-6)
 
@@ -240,7 +242,7 @@ def test_weights_keep_the_settings_and_change_the_version(write_source, tmp_path
     for weight in 7.0, 8.0:
         safetensors.torch.save_file({"weight": torch.tensor([[weight]])}, file)
         function = Function(load_one(spec, file)[1])
-        assert function(np.ones((9, 1)), {}).tolist() == [[weight]] * 9
+        assert function({"": np.ones((9, 1))}, {})[""].tolist() == [[weight]] * 9
         assert function.settings.max_batch == max_batch
         versions.add(Code([spec], [f"{name}={file}"]).load()[0][name].version)
     assert len(versions) == 2

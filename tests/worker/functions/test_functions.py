@@ -35,7 +35,7 @@ ORACLES = {
 def test_built_in_functions_work_item_by_item_in_float32(rng, name):
     x = rng.uniform(0.1 if name in ("log", "sqrt") else -2, 2, (4, 3, 3)).astype(np.float32)
     oracle = ORACLES.get(name) or getattr(np, name)
-    reply = Function(name)(x, PARAMS.get(name, {}))
+    reply = Function(name)({"": x}, PARAMS.get(name, {}))[""]
     np.testing.assert_allclose(reply, [oracle(item.astype(float)) for item in x], atol=1e-4)
     assert reply.dtype == np.float32
 
@@ -63,7 +63,7 @@ def test_a_model_gets_its_weights(source, tmp_path):
     file = tmp_path / "weights.safetensors"
     safetensors.torch.save_file({"weight": torch.tensor([[1.0, 2.0]]), "bias": torch.ones(1)}, file)
     model = load_functions([f"net={source}:build"], [f"net={file}"])["net"]
-    assert Function(model)(np.array([[3.0, 4.0]]), {}).tolist() == [[12]]
+    assert Function(model)({"": np.array([[3.0, 4.0]])}, {})[""].tolist() == [[12]]
     torch.save({}, file)
     with pytest.raises(bacc.InputError, match="cannot load the safetensors weights"):
         load_functions([f"net={source}:build"], [f"net={file}"])

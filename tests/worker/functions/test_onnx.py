@@ -137,7 +137,7 @@ def test_the_version_follows_the_weights_and_not_the_folder(tmp_path, location):
 
 def test_a_model_can_go_to_an_executors_process(file):
     copy = pickle.loads(pickle.dumps(Function(models.linear(file))))
-    np.testing.assert_allclose(copy(X, {}), X @ WEIGHTS, atol=1e-5)
+    np.testing.assert_allclose(copy({"": X}, {})[""], X @ WEIGHTS, atol=1e-5)
 
 
 def test_a_python_module_called_onnx_is_still_a_module(tmp_path, monkeypatch):

@@ -13,11 +13,12 @@ import numpy as np
 
 from bacc_common.batch.arrays import as_floats
 from bacc_common.batch.batching_rules import NO_RULES
-from bacc_common.batch.conversion import snapshot, tensor_types
-from bacc_common.batch.dataframes import as_frame, numbers_of
+from bacc_common.batch.conversion import snapshot
+from bacc_common.batch.dataframes import as_frames, numbers_of
 from bacc_common.batch.fields import (
-    Batch,
-    checked_fields,
+    Fields,
+    bare_or_dict,
+    check_inputs,
     copied,
     count_items,
     each,
@@ -29,7 +30,7 @@ from bacc_common.batch.fields import (
 )
 from bacc_common.batch.info import AS_SENT, BatchInfo
 from bacc_common.batch.lists import pack_list
-from bacc_common.batch.packing import pack_input, unpack
+from bacc_common.batch.packing import pack_input, tensor_types, unpack
 from bacc_common.batch.values import as_torch_tensor
 from bacc_common.errors import FunctionError, InputError, UnknownFunctionError, describe
 from bacc_worker.functions.builtins import AFFINE, FUNCTIONS, identity
@@ -39,7 +40,7 @@ from bacc_worker.functions.hugging_face import is_pipeline, run_pipeline
 from bacc_worker.functions.independence import IndependenceCheck
 from bacc_worker.functions.onnx_files import OnnxFile, onnx_file
 from bacc_worker.functions.onnx_models import OnnxModel
-from bacc_worker.functions.outputs import USE_A_DICT, as_batch, has_square_list, outputs_of
+from bacc_worker.functions.outputs import USE_A_DICT, as_batch, has_square_list
 from bacc_worker.functions.overlap import OverlapGuard
 from bacc_worker.functions.pieces import in_pieces
 from bacc_worker.functions.refusals import Refusal
@@ -48,7 +49,7 @@ from bacc_worker.functions.torch_modules import ModuleCaller, evaluating
 
 Params = Mapping[str, Any]
 
-_Compute = Callable[[Batch, int | None], Batch]
+_Compute = Callable[[Fields, int | None], Fields]
 """A function that makes one call, and expects a number of results, or with None any number."""
 
 
@@ -90,14 +91,14 @@ class Function:
         self._takes_arrays = is_numeric and not self.rules.frame
         """Whether the function cannot take a DataFrame, and gets one of numbers as an array."""
 
-    def __call__(self, batch: Batch, params: Params, info: BatchInfo = AS_SENT) -> Batch:
+    def __call__(self, batch: Fields, params: Params, info: BatchInfo = AS_SENT) -> Fields:
         """Call the function on a batch, safely from any thread.
 
         The arguments stay as they are, and no other call can touch the reply.
         """
 
-        def compute(piece: Batch, items: int | None) -> Batch:
-            def invoke(given: Batch) -> Any:
+        def compute(piece: Fields, items: int | None) -> Fields:
+            def invoke(given: Fields) -> Any:
                 return self._invoke(given, items, snapshot(dict(params)), info)
 
             convert = partial(as_batch, given=piece, items=items, info=info)
@@ -108,11 +109,11 @@ class Function:
 
     def in_place(
         self,
-        batch: Batch,
+        batch: Fields,
         params: Params,
         info: BatchInfo = AS_SENT,
         after_piece: Callable[[], None] = lambda: None,
-    ) -> Batch:
+    ) -> Fields:
         """Call the function without copying the batch or the reply, where one call is enough.
 
         The call may overwrite `batch`, and the next call may overwrite the reply. If the batch is
@@ -121,31 +122,31 @@ class Function:
         if self._independence.is_due(info.check):
             return self(batch, params, info)
 
-        def compute(piece: Batch, items: int | None, params: Params = params) -> Batch:
+        def compute(piece: Fields, items: int | None, params: Params = params) -> Fields:
             return as_batch(self._invoke(piece, items, params, info), piece, items, info)
 
-        def on_copy(piece: Batch, items: int | None) -> Batch:
+        def on_copy(piece: Fields, items: int | None) -> Fields:
             return compute(copied(piece), items, snapshot(dict(params)))
 
         return self._compute(batch, info, compute, on_copy, after_piece)
 
-    def warm_up(self) -> tuple[Batch, Batch]:
+    def warm_up(self) -> tuple[Fields, Fields]:
         """Compute the `warmup` batch as an `auto` job would, and return it with the reply."""
         x = pack_input(self.settings.warmup)
         batch, constants, is_whole = self.rules.separate(copied(each(native, x)))
         if not is_whole:
-            checked_fields(batch)
+            check_inputs(batch)
         info = BatchInfo(tensor_types=tensor_types(self.settings.warmup), whole=is_whole)
         return self._as_taken(x), self.in_place(batch, constants, info)
 
     def _compute(
         self,
-        batch: Batch,
+        batch: Fields,
         info: BatchInfo,
         at_once: _Compute,
         on_copy: _Compute,
         after_piece: Callable[[], None] = lambda: None,
-    ) -> Batch:
+    ) -> Fields:
         """Compute a batch in one call, or in pieces if the function cannot take it at once.
 
         `on_copy` makes a call that leaves its arguments intact for the next.
@@ -155,11 +156,11 @@ class Function:
             return self._compute_whole(batch, at_once)
         size, padded = self._fixed_size or self.settings.max_batch, bool(self._fixed_size)
 
-        def one_call(piece: Batch, compute: _Compute) -> Batch:
+        def one_call(piece: Fields, compute: _Compute) -> Fields:
             count = count_items(piece)
             return _alone(piece, on_copy) if count == 1 and size != 1 else compute(piece, count)
 
-        def compute_piece(piece: Batch) -> Batch:
+        def compute_piece(piece: Fields) -> Fields:
             reply = one_call(piece, on_copy)
             after_piece()
             return reply
@@ -168,14 +169,14 @@ class Function:
             return in_pieces(batch, size, compute_piece, padded=padded)
         return one_call(batch, at_once)
 
-    def _compute_whole(self, batch: Batch, at_once: _Compute) -> Batch:
+    def _compute_whole(self, batch: Fields, at_once: _Compute) -> Fields:
         """Make one call on a request that may not be cut, or that has no items to cut."""
         if is_empty(batch):
             with suppress(FunctionError):  # many functions cannot do without items
                 if is_empty(reply := at_once(batch, None)) or self.rules.whole:
                     return reply
-            return pack_list([], "result") if is_unmixable(batch) else np.empty(0)
-        items = next((len(own) for own in fields_of(batch).values() if own.ndim), 0)
+            return {"": pack_list([], "result") if is_unmixable(batch) else np.empty(0)}
+        items = next((len(own) for own in batch.values() if own.ndim), 0)
         if items > (limit := self.settings.max_batch or items):
             raise InputError(
                 f"the request has {items} items, and the function has max_batch={limit}; it needs "
@@ -183,22 +184,22 @@ class Function:
             )
         return at_once(batch, None)
 
-    def _as_taken(self, batch: Batch) -> Batch:
+    def _as_taken(self, batch: Fields) -> Fields:
         return each(numbers_of, batch) if self._takes_arrays else batch
 
     @np.errstate(all="ignore")  # warnings add nothing: a reply that is not finite is reported
-    def _invoke(self, batch: Batch, items: int | None, params: Params, info: BatchInfo) -> Any:
+    def _invoke(self, batch: Fields, items: int | None, params: Params, info: BatchInfo) -> Any:
         returned = self._call(batch := self._as_taken(batch), items is None, params, info)
         if items and type(returned) is not np.ndarray and has_square_list(returned, items):
             # That may be a row for each item or for each output. Another size of batch tells which.
             rows = [0, 1] if items > 2 else [0] if self.settings.max_batch == 2 else [0, 1, 0]
             returned = snapshot(returned)
-            again = self._call(taken(batch, rows), False, params, info)
-            if any(isinstance(own, list) and len(own) != len(rows) for own in outputs_of(again)):
+            again = fields_of(self._call(taken(batch, rows), False, params, info))
+            if any(isinstance(own, list) and len(own) != len(rows) for own in again.values()):
                 raise FunctionError(f"the function returned a list of outputs; {USE_A_DICT}")
         return returned
 
-    def _call(self, batch: Batch, is_whole: bool, params: Params, info: BatchInfo) -> Any:
+    def _call(self, batch: Fields, is_whole: bool, params: Params, info: BatchInfo) -> Any:
         is_model = self._onnx or self._module or self._is_pipeline
         if not is_model and (info.as_floats or (self._is_built_in and self._takes_arrays)):
             batch = each(_floats, batch)
@@ -206,23 +207,23 @@ class Function:
         if is_plain and info.tensor_types and "torch" not in sys.modules:
             with suppress(ImportError):  # before the timer starts, as it takes seconds
                 importlib.import_module("torch")
-        x: Any = batch if type(batch) is np.ndarray else unpack(batch, as_torch_tensor)
+        x = unpack(batch, as_torch_tensor)
         with _as_function_error(), self._timer:
             if is_plain:
                 return call_plain(self._target, x, params, info.tensor_types)
             if self._onnx is not None:
                 return self._onnx.run(x, params, info.largest, is_whole)
             if self.settings.frame:
-                x = as_frame(x)
+                x = as_frames(x)
             if self._module is not None:
                 with evaluating(self._target):
                     return self._module(x, params, info)
             if self._is_pipeline:
                 return run_pipeline(self._target, x, params, bool(info.largest))
-            return self._target(x, **params)
+            return self._target(bare_or_dict(x), **params)
 
 
-def _alone(item: Batch, compute: _Compute) -> Batch:
+def _alone(item: Fields, compute: _Compute) -> Fields:
     """Compute a single item, and if that fails, a batch that has the item twice.
 
     A cut can leave any item alone, and a function that calls `squeeze()` then loses its batch axis.

@@ -13,7 +13,7 @@ import numpy as np
 
 from bacc_common.batch.arrays import holds_integers, largest_integer
 from bacc_common.batch.conversion import snapshot
-from bacc_common.batch.fields import batch_of, fields_of
+from bacc_common.batch.fields import Fields, bare_or_dict
 from bacc_common.batch.values import as_torch_tensor
 from bacc_common.errors import describe
 from bacc_worker.functions.refusals import Refusal
@@ -52,16 +52,16 @@ def first_answer(attempts: Sequence[Attempt]) -> Any:
 
 def call_plain(
     target: Callable[..., Any],
-    x: Any,
+    x: Fields,
     params: Mapping[str, Any],
     tensor_types: Mapping[str, str],
 ) -> Any:
     """Call a plain function. If it fails, try arrays for tensors or the reverse, and floats."""
-    arrays = {name: own for name, own in fields_of(x).items() if type(own) is np.ndarray}
+    arrays = {name: own for name, own in x.items() if type(own) is np.ndarray}
     integers = [name for name, array in arrays.items() if array.dtype.kind in "biu"]
 
     def call(tensors: Mapping[str, str], floated: Sequence[str], must_copy: bool) -> Any:
-        fields, keywords = {**fields_of(x)}, {**params}
+        fields, keywords = {**x}, {**params}
         if must_copy:
             fields, keywords = snapshot(fields), snapshot(keywords)
         for name in floated:
@@ -70,7 +70,7 @@ def call_plain(
             fields[name] = fields[name].astype(np.float64)
         for name in tensors.keys() & arrays:
             fields[name] = as_torch_tensor(fields[name], "" if name in floated else tensors[name])
-        return target(batch_of(fields), **keywords)
+        return target(bare_or_dict(fields), **keywords)
 
     sent = tensor_types if "torch" in sys.modules else {}
     containers: list[tuple[Mapping[str, str], tuple[type[Exception], ...]]] = [(sent, _WRONG_TYPE)]

@@ -207,6 +207,6 @@ def _check_warmup(warmup: Any) -> Any:
         batch = pack_input(warmup)
     except InputError as error:
         raise InputError(f"warmup must be a batch, as a job's input is, but {error}") from None
-    if is_empty(batch) or not getattr(batch, "ndim", 1):
+    if is_empty(batch) or not getattr(batch.get(""), "ndim", 1):
         raise InputError(f"warmup must be a batch of at least one item, not {warmup!r:.80}")
     return warmup

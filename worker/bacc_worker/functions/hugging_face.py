@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bacc_common.batch.conversion import is_tensor
-from bacc_common.batch.fields import fields_of
+from bacc_common.batch.fields import Fields
 from bacc_worker.functions.refusals import Refusal
 
 
@@ -16,13 +16,14 @@ def is_pipeline(target: object) -> bool:
     return base is not None and isinstance(target, base.Pipeline)
 
 
-def run_pipeline(pipeline: Any, x: Any, params: Mapping[str, Any], were_integers: bool) -> Any:
+def run_pipeline(pipeline: Any, x: Fields, params: Mapping[str, Any], were_integers: bool) -> Any:
     """Call a pipeline with a list of items. It would take an array or a dict for a single item."""
-    if were_integers and any(getattr(c, "dtype", "") == np.float64 for c in fields_of(x).values()):
+    if were_integers and any(getattr(c, "dtype", "") == np.float64 for c in x.values()):
         raise Refusal("a pipeline takes the items themselves; use the scheme auto")
-    if isinstance(x, dict):
-        x = [dict(zip(x, item, strict=True)) for item in zip(*x.values(), strict=True)]
-    items = [*x] if isinstance(x, np.ndarray) else x
+    if "" in x:
+        items = [*x[""]] if isinstance(x[""], np.ndarray) else x[""]
+    else:
+        items = [dict(zip(x, item, strict=True)) for item in zip(*x.values(), strict=True)]
     results = pipeline(items, **params)
     if len(items) != 1:
         return results

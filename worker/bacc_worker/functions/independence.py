@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 from bacc_common.batch.comparing import depends_on_neighbours, differing, is_varied, telling_calls
-from bacc_common.batch.fields import Batch, count_items, fields_of, form_of, taken
+from bacc_common.batch.fields import Fields, count_items, form_of, taken
 from bacc_common.errors import DependentItemsError, FunctionError
 
-Compute = Callable[[Batch], Batch]
+Compute = Callable[[Fields], Fields]
 """A function that computes a batch, and changes neither that nor any earlier reply."""
 
 _REMEMBERED = 4096  # checks
@@ -24,7 +24,7 @@ class IndependenceCheck:
     def is_due(self, name: str) -> bool:
         return bool(name) and name not in self._passed
 
-    def checking(self, compute: Compute, batch: Batch, name: str) -> Batch:
+    def checking(self, compute: Compute, batch: Fields, name: str) -> Fields:
         """Compute a batch, and if the check `name` is due, a few of its items again in other calls.
 
         Raises `DependentItemsError` if one then differs, unless the function is simply random.
@@ -44,7 +44,7 @@ class IndependenceCheck:
         return reply
 
 
-def _outcome(compute: Compute, batch: Batch) -> Batch | None:
+def _outcome(compute: Compute, batch: Fields) -> Fields | None:
     """Return a batch's reply, or None if the function fails on it."""
     try:
         return compute(batch)
@@ -52,7 +52,7 @@ def _outcome(compute: Compute, batch: Batch) -> Batch | None:
         return None
 
 
-def _is_same(one: Batch | None, other: Batch | None) -> bool:
+def _is_same(one: Fields | None, other: Fields | None) -> bool:
     if one is None or other is None:
         return one is other
-    return form_of(fields_of(one)) == form_of(fields_of(other)) and not differing(one, other).any()
+    return form_of(one) == form_of(other) and not differing(one, other).any()

@@ -14,10 +14,15 @@ from bacc_common.batch.signature import TEXT, Signature, TensorSpec
 from bacc_worker.functions.refusals import Refusal
 
 
-def by_input_name(x: Any, signature: Signature, given: Fields) -> Fields:
-    """Return the columns of `x` under the names of the model's inputs, except inputs in `given`."""
+def by_input_name(columns: Fields, signature: Signature, given: Fields) -> Fields:
+    """Return the `columns` under the names of the model's inputs, except inputs in `given`."""
     names = [spec.name for spec in signature.inputs if spec.name not in given]
-    if is_frame(x):
+    if "" not in columns:
+        lacking = {*names} - columns.keys()
+        if len(lacking) == len(names) == 1 < len(signature.inputs):  # a table's columns
+            return {names[0]: np.column_stack([*columns.values()])}
+        return {_identifier(k) if _identifier(k) in lacking else k: c for k, c in columns.items()}
+    if is_frame(x := columns[""]):
         labels = {_identifier(str(label)): label for label in x.columns}
         labels |= {str(label): label for label in x.columns}
         is_wide = any(
@@ -28,11 +33,6 @@ def by_input_name(x: Any, signature: Signature, given: Fields) -> Fields:
         if absent := [name for name in names if name not in labels]:
             raise Refusal(f"the DataFrame has no column for the model's inputs {absent!r:.300}")
         return {name: _from_series(x[labels[name]]) for name in names}
-    if isinstance(x, dict):
-        lacking = {*names} - x.keys()
-        if len(lacking) == len(names) == 1 < len(signature.inputs):  # a table's columns
-            return {names[0]: np.column_stack([*x.values()])}
-        return {_identifier(k) if _identifier(k) in lacking else k: own for k, own in x.items()}
     return {names[0] if len(names) == 1 else "": x}
 
 

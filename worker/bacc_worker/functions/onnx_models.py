@@ -64,7 +64,7 @@ class OnnxModel:
         return self.run(unpack(batch, as_array), params | constants, {}, whole)
 
     def run(
-        self, x: Any, params: Mapping[str, Any], largest: Mapping[str, int], whole: bool
+        self, x: Fields, params: Mapping[str, Any], largest: Mapping[str, int], whole: bool
     ) -> Any:
         """Run the model on items, with `params` for the inputs that have no batch axis."""
         if unknown := [name for name in params if name not in self._specs]:

@@ -10,12 +10,12 @@ from bacc_common.batch.arrays import holds_integers, largest_integer
 from bacc_common.batch.conversion import needs_widening, to_numpy, torch_type
 from bacc_common.batch.dataframes import column_values, is_frame, is_series
 from bacc_common.batch.fields import (
-    Batch,
     Column,
+    Fields,
     as_reply,
-    batch_of,
     called,
     check_names,
+    fields_of,
     is_unmixable,
 )
 from bacc_common.batch.info import AS_TORCH, BatchInfo
@@ -27,35 +27,31 @@ _LISTED_KINDS = "OSTmM"  # NumPy's objects, bytes, text of any length, and times
 _CARRIED = type(None), int, float, str, bytes, list, tuple, dict, np.ndarray, np.generic
 
 
-def as_batch(returned: Any, given: Batch, items: int | None, info: BatchInfo) -> Batch:
+def as_batch(returned: Any, given: Fields, items: int | None, info: BatchInfo) -> Fields:
     """Convert what a function `returned` for the `given` batch to a checked reply.
 
     `items` is the number of results expected, or None for a whole request.
     """
     if type(returned) is np.ndarray and returned.dtype.kind == "f":
-        return as_reply(returned, items)
+        return as_reply({"": returned}, items)
     adapt = _as_python_has_it if is_unmixable(given) else _as_numpy_reads_it
     if is_frame(returned) and (is_unmixable(given) or not _is_table(returned)):
         returned = _columns_of(returned)
     if isinstance(returned, Mapping):
         check_names(returned, "function's result", FunctionError)
     columns = {}
-    for name, output in (returned if isinstance(returned, Mapping) else {"": returned}).items():
+    for name, output in fields_of(returned).items():
         has_own_type = info.tensor_types and needs_widening(output)
         label = f"{name}{AS_TORCH}{torch_type(output.dtype)}" if has_own_type else name
         columns[label] = _as_column(adapt(output), name, items)
-    return as_reply(batch_of(columns), items)
-
-
-def outputs_of(returned: Any) -> Iterable[Any]:
-    return returned.values() if isinstance(returned, Mapping) else [returned]
+    return as_reply(columns, items)
 
 
 def has_square_list(returned: Any, items: int) -> bool:
     """Return whether some output is a list of `items` parts that each have length `items`."""
     return items > 1 and any(
         isinstance(output, list) and len(output) == items and _all_of_length(output, items)
-        for output in outputs_of(returned)
+        for output in fields_of(returned).values()
     )
 
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from bacc_common.batch.conversion import is_tensor
-from bacc_common.batch.fields import Batch, copied, fields_of
+from bacc_common.batch.fields import Fields, copied
 from bacc_worker.functions.declaring import undeclared
 
 
@@ -41,8 +41,8 @@ class OverlapGuard:
         """By the shapes of a reply, the memory that the function kept of the latest one."""
 
     def call(
-        self, batch: Batch, invoke: Callable[[Batch], Any], convert: Callable[[Any], Batch]
-    ) -> Batch:
+        self, batch: Fields, invoke: Callable[[Fields], Any], convert: Callable[[Any], Fields]
+    ) -> Fields:
         """Return `convert(invoke(batch))` on a copy of `batch`, in arrays of the caller's own."""
         with _calls_lock:
             calls = _calls.setdefault(id(_code_of(self._target)), _Calls())
@@ -61,7 +61,7 @@ class OverlapGuard:
                     calls.changed.notify_all()
             if not kept:
                 return reply
-            shapes = tuple(array.shape for array in fields_of(reply).values())
+            shapes = tuple(array.shape for array in reply.values())
             with calls.changed:
                 earlier, self._kept[shapes] = self._kept.get(shapes), kept
                 reused = any(memory is other for memory in kept for other in earlier or ())
@@ -78,11 +78,11 @@ def _code_of(target: Any) -> object:
 
 
 def _attempt(
-    batch: Batch, invoke: Callable[[Batch], Any], convert: Callable[[Any], Batch]
-) -> tuple[Batch, list[object]]:
+    batch: Fields, invoke: Callable[[Fields], Any], convert: Callable[[Any], Fields]
+) -> tuple[Fields, list[object]]:
     """Make one call, and return a copy of the reply and the owners of its memory that live on."""
     given = copied(batch)
-    inputs = [column for column in fields_of(given).values() if isinstance(column, np.ndarray)]
+    inputs = [column for column in given.values() if isinstance(column, np.ndarray)]
     returned = invoke(given)
     owners = [*_owners(returned, inputs)]
     reply = copied(convert(returned))

@@ -7,12 +7,9 @@ import numpy as np
 from bacc_common.batch.arrays import Array
 from bacc_common.batch.fields import (
     IF_ITEMS_INTERACT,
-    Batch,
     Fields,
-    batch_of,
     copied,
     count_items,
-    fields_of,
     form_of,
     joined,
     rows_of,
@@ -21,18 +18,18 @@ from bacc_common.errors import FunctionError
 
 
 def in_pieces(
-    batch: Batch, most: int, compute: Callable[[Batch], Batch], *, padded: bool = False
-) -> Batch:
+    batch: Fields, most: int, compute: Callable[[Fields], Fields], *, padded: bool = False
+) -> Fields:
     """Apply `compute` to pieces of at most `most` items, and join the results.
 
     If the pieces are `padded`, copies of a piece's last item fill it up to exactly that size.
     """
-    fields, replies = fields_of(batch), list[Fields]()
+    replies: list[Fields] = []
     for start, stop in _bounds(count_items(batch), most):
         rows: slice | Array = slice(start, stop)
         if padded:
             rows = np.minimum(np.arange(start, start + most), stop - 1)
-        reply = fields_of(compute(batch_of(rows_of(fields, rows))))
+        reply = compute(rows_of(batch, rows))
         if replies and form_of(reply) != form_of(replies[0]):
             raise FunctionError(
                 f"with max_batch={most}, the function returned {_described(replies[0])} in one "
@@ -40,7 +37,7 @@ def in_pieces(
                 f"form, so return a list, or {IF_ITEMS_INTERACT}"
             )
         # The next call may write to the same array.
-        replies.append(fields_of(copied(rows_of(reply, slice(stop - start)))))
+        replies.append(copied(rows_of(reply, slice(stop - start))))
     return joined(replies)
 
 

@@ -7,6 +7,7 @@ from contextlib import suppress
 from inspect import Parameter
 from typing import Any
 
+from bacc_common.batch.fields import Fields, bare_or_dict
 from bacc_worker.functions.torch_graphs import exported_arguments, exported_inputs, is_scripted
 
 
@@ -25,11 +26,10 @@ class Arguments:
         if (inputs := exported_inputs(module)) is not None:
             self._positional = len(exported_arguments(module, inputs)[0])
 
-    def ways(self, x: Any, params: Mapping[str, Any]) -> list[bool]:
+    def ways(self, x: Fields, params: Mapping[str, Any]) -> list[bool]:
         """List the ways to pass `x`, the likelier first: True as keywords, and False whole."""
         are_keywords = (
-            isinstance(x, dict)
-            and x.keys().isdisjoint(params)
+            x.keys().isdisjoint(params)
             and not x.keys().isdisjoint(self._names)
             and self._binds(**x, **params)
         )
@@ -38,8 +38,8 @@ class Arguments:
         may_be_dict = self._names[0] in x and self._binds(x, **params)  # read as x["x"]
         return [True, False] if may_be_dict else [True]
 
-    def call(self, x: Any, params: Mapping[str, Any], as_keywords: bool) -> Any:
-        args, keywords = ([], {**x, **params}) if as_keywords else ([x], {**params})
+    def call(self, x: Fields, params: Mapping[str, Any], as_keywords: bool) -> Any:
+        args, keywords = ([], {**x, **params}) if as_keywords else ([bare_or_dict(x)], {**params})
         if self._positional is None:
             return self._module(*args, **keywords)
         named = dict(zip(self._names, args, strict=False)) | keywords

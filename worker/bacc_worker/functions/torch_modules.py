@@ -12,7 +12,7 @@ import numpy as np
 
 from bacc_common.batch.arrays import as_native, holds_integers, largest_integer
 from bacc_common.batch.conversion import is_tensor, map_leaves, snapshot, to_numpy, torch_type
-from bacc_common.batch.fields import Fields, batch_of, called, fields_of
+from bacc_common.batch.fields import Fields, called
 from bacc_common.batch.info import BatchInfo
 from bacc_common.batch.values import as_torch_tensor
 from bacc_common.errors import describe
@@ -39,9 +39,9 @@ class ModuleCaller:
         self._may_mix: set[str] = set()
         """The boolean inputs that have been seen to give the same results as floats."""
 
-    def __call__(self, x: Any, params: Mapping[str, Any], info: BatchInfo) -> Any:
+    def __call__(self, x: Fields, params: Mapping[str, Any], info: BatchInfo) -> Any:
         types = info.tensor_types
-        fields = {name: _tensors(own, types.get(name, "")) for name, own in fields_of(x).items()}
+        fields = {name: _tensors(own, types.get(name, "")) for name, own in x.items()}
         mixed = [name for name in info.largest if fields[name].is_floating_point()]
         if not mixed:
             return self._call(fields, params, info.as_floats)
@@ -75,10 +75,10 @@ class ModuleCaller:
 
             x = {name: map_leaves(partial(placed, name=name), own) for name, own in fields.items()}
             keywords = map_leaves(placed, dict(params))
-            return tensors_of(self._arguments.call(batch_of(x), keywords, as_keywords))
+            return tensors_of(self._arguments.call(x, keywords, as_keywords))
 
         conversions = _conversions(fields, self._floats(weight), as_floats and weight is not None)
-        ways = self._arguments.ways(batch_of(fields), params)
+        ways = self._arguments.ways(fields, params)
         return first_answer([Attempt(partial(call, c, way)) for c in conversions for way in ways])
 
     def _weight(self) -> Any:

@@ -2,20 +2,21 @@
 
 from typing import Any
 
-from bacc_common.batch.fields import Batch, fields_of, is_unmixable
+from bacc_common.batch.fields import Fields, is_unmixable
 from bacc_common.batch.info import AS_TORCH
+from bacc_common.batch.packed import Unmixable
 from bacc_common.batch.signature import ANY, INPUT, OUTPUT, TEXT, Signature, TensorSpec
 from bacc_common.batch.stacking import with_arrays
 from bacc_common.errors import InputError
 from bacc_common.wire.tensors import declare, for_wire
 
 
-def example_of(given: Batch, reply: Batch) -> Signature | None:
+def example_of(inputs: Fields, reply: Fields) -> Signature | None:
     """Return the signature seen in one call, or None if the inference protocol cannot send it."""
-    inputs = fields_of(given)
-    if any(getattr(c, "kind", "VALUES") == "VALUES" for c in inputs.values() if is_unmixable(c)):
+    packed = (column for column in inputs.values() if isinstance(column, Unmixable))
+    if any(getattr(column, "kind", "VALUES") == "VALUES" for column in packed):
         return None
-    [outputs] = with_arrays([fields_of(reply)], not is_unmixable(given))
+    [outputs] = with_arrays([reply], not is_unmixable(inputs))
     specs = (_spec_of(name or INPUT, column) for name, column in inputs.items())
     example = Signature(
         # Triton's tools need a second axis, which for text makes no difference to the function.

@@ -9,7 +9,7 @@ import numpy as np
 
 from bacc_common.batch.batching_rules import NO_RULES
 from bacc_common.batch.checks import BUILT_IN
-from bacc_common.batch.fields import Fields, batch_of, each, fields_of, rows_of
+from bacc_common.batch.fields import Fields, each, rows_of
 from bacc_common.batch.values import as_torch_tensor
 from bacc_common.errors import (
     BaccError,
@@ -150,16 +150,14 @@ class Executor:
         if request.data_id:
             arrays = self._lend(request, arrays, trusted=version == BUILT_IN)
             arrays = rows_of(arrays, slice(request.start, request.stop))
-        function, batch = self._functions[name], each(opened, batch_of(arrays))
-        if not (function.rules.whole or request.info.whole) and (
-            isinstance(batch, dict) or not batch.ndim
-        ):
-            _check_share(fields_of(batch))
+        function, batch = self._functions[name], each(opened, arrays)
+        if not (function.rules.whole or request.info.whole):
+            _check_share(batch)
         try:
             reply = function.in_place(batch, params, request.info, self._check_wanted)
         except _AbandonedError:
             return {}
-        return fields_of(each(flattened, reply))
+        return each(flattened, reply)
 
     def _check_wanted(self) -> None:
         if self._call_state.abandoned:
@@ -182,7 +180,7 @@ class Executor:
         if request.step is None:
             return {}
         step = Step.FromString(request.step)
-        return fields_of(self._training[request.data_id].gradients(step, arrays[""]))
+        return {"": self._training[request.data_id].gradients(step, arrays[""])}
 
 
 def _version(load: Load, key: tuple[str, str], digest: str) -> str:

@@ -1,7 +1,6 @@
 """Computing gradients on a worker's share of a training set. Needs PyTorch."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -91,4 +90,5 @@ class HeldShare:
 def forward_of(model: torch.nn.Module, largest_integer: int) -> Callable[[Array], Any]:
     """Wrap a model as a function of an array of samples, whose floats get the model's type."""
     info = BatchInfo(as_floats=True, largest={"": largest_integer} if largest_integer else {})
-    return partial(ModuleCaller(model), params={}, info=info)
+    caller = ModuleCaller(model)
+    return lambda x: caller({"": x}, {}, info)

@@ -22,7 +22,7 @@ from bacc._files.contents import Kept
 from bacc._files.libraries import arrow_table, load_arrow
 from bacc._files.output.table import Block
 from bacc._files.source import reopened, size_of
-from bacc_common.batch.fields import batch_of, count_items, fields_of
+from bacc_common.batch.fields import count_items
 from bacc_common.batch.packed import PackedList
 from bacc_common.batch.values import as_array, decode_value, encode_value
 from bacc_common.errors import InputError
@@ -160,7 +160,7 @@ def _packed(block: Block) -> dict[str, Any]:
         name: (own.kind, own.offsets - own.offsets[0], own.content)
         if isinstance(own, PackedList)
         else np.asanyarray(own)
-        for name, own in fields_of(block.values).items()
+        for name, own in block.values.items()
     }
     count, kept = count_items(block.values), _packed_kept(block.kept)
     record = {"count": count, "numeric": block.numeric_input, "values": values, "kept": kept}
@@ -173,7 +173,7 @@ def _unpacked(record: dict[str, Any]) -> Block:
         for name, own in record["values"].items()
     }
     kept = _unpacked_kept(record["kept"])
-    return Block(batch_of(values), kept, record["numeric"], record.get("types", {}))
+    return Block(values, kept, record["numeric"], record.get("types", {}))
 
 
 def _unpacked_kept(packed: str | bytes) -> Kept:

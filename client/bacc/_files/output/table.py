@@ -9,7 +9,7 @@ import numpy as np
 from bacc._files.cells import cell_text, json_values
 from bacc._files.contents import KEY, Kept
 from bacc._files.output.forms import Form, entries_of, objects, stacked
-from bacc_common.batch.fields import each, fields_of
+from bacc_common.batch.fields import Fields, each, fields_of
 from bacc_common.batch.lists import pack_list
 from bacc_common.batch.packed import PackedList
 from bacc_common.errors import InputError
@@ -18,8 +18,7 @@ from bacc_common.errors import InputError
 class Block(NamedTuple):
     """The results of consecutive items, with their kept columns."""
 
-    values: Any
-    """An array, a `PackedList`, or a dict of these."""
+    values: Fields
     kept: Kept
     numeric_input: bool = False
     """Whether the items were arrays."""
@@ -46,7 +45,7 @@ class ResultTable:
     @classmethod
     def of(cls, values: Any, kept: Kept | None = None) -> "ResultTable":
         """Make a table from the results of one job, which may be lists."""
-        block = Block(each(_packed, values), kept or {})
+        block = Block(each(_packed, fields_of(values)), kept or {})
         return cls(lambda: [block])
 
     def add(self, block: Block) -> None:
@@ -58,7 +57,7 @@ class ResultTable:
                 f"{sorted(outputs)!r:.200}; a table needs the same for all items"
             )
         self.types = dict(self.types.items() & types.items()) if self.forms else types
-        self.is_named = isinstance(block.values, dict)
+        self.is_named = "" not in block.values
         for name, column in outputs.items():
             if (form := self.forms.get(name, Form())).kind != "objects":
                 column = stacked(column, block.numeric_input)
@@ -126,9 +125,9 @@ class ResultTable:
         return objects([*map(cell_text, entries_of(column))])
 
 
-def unchanged_types(types: Mapping[str, bytes], items: Any, values: Any) -> dict[str, bytes]:
+def unchanged_types(types: Mapping[str, bytes], items: Any, outputs: Fields) -> dict[str, bytes]:
     """Select the `types` of the input's columns that the function has returned as they were."""
-    given, outputs = fields_of(items), fields_of(values)
+    given = fields_of(items)
     return {n: own for n, own in types.items() if n in outputs and _are_same(given[n], outputs[n])}
 
 
@@ -154,5 +153,5 @@ def _packed(column: Any) -> Any:
     return pack_list([*column], "result") if is_list else column
 
 
-def _named(values: Any) -> dict[str, Any]:
-    return values if isinstance(values, dict) else {KEY: values}
+def _named(values: Fields) -> Fields:
+    return {name or KEY: column for name, column in values.items()}

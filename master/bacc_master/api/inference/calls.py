@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from bacc_common.batch.arrays import Array
-from bacc_common.batch.fields import Fields, fields_of
+from bacc_common.batch.fields import Fields
 from bacc_common.batch.packed import PackedList
 from bacc_common.batch.result import Result
 from bacc_common.errors import BaccError, DeadlineError, FunctionError, UnavailableError
@@ -149,7 +149,7 @@ class InferenceCall(CountedJob):
     async def _job(self, columns: Fields, form: Hashable) -> _Computed:
         options, params, _ = self._plan.settings
         is_bare = self._model.takes_bare(columns)
-        x = next(iter(columns.values())) if is_bare else columns
+        x = {"": next(iter(columns.values()))} if is_bare else columns
         job = JobRequest(self.function, x, options, params, self._arrived, self.reservation)
         handles: list[QueueHandle] = []
         result = await self._shared.jobs.run(job, handles.append)
@@ -159,8 +159,7 @@ class InferenceCall(CountedJob):
             self._plan.merged[form] = Merged(handles[0], is_bare)
         else:
             self._computed = time.monotonic()
-        values, version = fields_of(result.values), result.function_version or ""
-        return values, report(result), version, result.item_errors
+        return result.values, report(result), result.function_version or "", result.item_errors
 
 
 def _incomplete(result: Result, failures: Sequence[BaccError]) -> BaccError:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -55,11 +57,12 @@ def test_very_many_scalars_still_have_errors_of_their_own(rng):
 @pytest.mark.parametrize("scheme", ["berrut", "parity"])
 def test_item_errors_need_only_a_sample_of_the_items(rng, scheme):
     x, options = rng.normal(size=(2000, 2)), Options(scheme, 8, arrange="none")
-    inputs, groups = Inputs(x, 12, options), np.arange(0, 250, 5)
+    inputs, groups = Inputs({"": x}, 12, options), np.arange(0, 250, 5)
     sampled = groups, sample_items(inputs.grouping, groups).astype("f4")
     coding = Coding(inputs.scheme, Grouping(np.empty((2000, 0)), 8, None, sampled), options, {})
     replies = {n: {"": np.sinh(s)} for n, s in enumerate(inputs.shares[""]) if n not in (4, 6)}
-    assert top_share(decode(coding, replies, 0), np.sinh(x)) > 0.2
+    result = decode(coding, replies, 0)
+    assert top_share(replace(result, values=result.values[""]), np.sinh(x)) > 0.2
 
 
 @pytest.mark.parametrize("name", APPROXIMATE)
@@ -97,13 +100,14 @@ def test_item_errors_cover_all_outputs_in_their_units(rng, name, unit):
 
 def test_items_computed_afterwards_take_their_error_with_them(rng):
     x = rng.normal(size=(80, 2))
-    replies = ItemReplies(Items(x, Options("auto")))
+    replies = ItemReplies(Items({"": x}, Options("auto")))
     replies.add(Work(((0, 30),)), {"": np.sin(x[:30])})
     first = replies.decoder(thorough=True, earlier=None, last=False)()
     replies.add(Work(((30, 50),)), {"": np.sin(x[30:50])})
     second = replies.decoder(thorough=False, earlier=first, last=True)()
 
-    np.testing.assert_array_equal(second.values, np.vstack([np.sin(x[:50]), first.values[50:]]))
+    expected = np.vstack([np.sin(x[:50]), first.values[""][50:]])
+    np.testing.assert_array_equal(second.values[""], expected)
     assert np.flatnonzero(second.item_errors == 0).tolist() == [*range(50)]
     assert (first.exact.sum(), second.exact.sum(), second.missing.sum()) == (30, 50, 0)
     rest = np.linalg.norm(first.item_errors[50:]) / np.linalg.norm(first.item_errors)
