@@ -86,9 +86,11 @@ def rounds_integers(items: Any, array: Array) -> bool:
     return any(isinstance(own, int | np.integer) for own in np.array(items, object)[large])
 
 
-def check_unrounded(largest: int, floats: str, what: str = "input") -> None:
+def check_unrounded(
+    largest: int, floats: str, what: str = "input", kind: type[Exception] = InputError
+) -> None:
     if not holds_integers(floats, largest):
-        raise InputError(
+        raise kind(
             f"the {what} holds integers as large as {largest}, which {floats} would round; "
             "convert them to floats yourself if that is all right"
         )

@@ -126,6 +126,22 @@ def form_of(fields: Fields) -> frozenset[tuple[str, tuple[int, ...], str]]:
     )
 
 
+def unequal_forms(reply: Fields, other: Fields) -> FunctionError:
+    """Return the error for two replies that differ in `form_of`, and so cannot be joined."""
+
+    def described(fields: Fields) -> str:
+        return ", ".join(
+            f"{name and f'{name!r} as '}{kind} of item shape {shape}"
+            for name, shape, kind in sorted(form_of(fields))
+        )
+
+    return FunctionError(
+        f"the function's results differ in form: one call gave {described(reply):.300}, and "
+        f"another {described(other):.300}; return a list for results of unequal shapes, or "
+        f"{IF_ITEMS_INTERACT}"
+    )
+
+
 def called(what: str, name: str) -> str:
     """Return the name of a field for an error message: "input", or "input 'spot'"."""
     return f"{what} {name!r}" if name else what

@@ -33,8 +33,6 @@ def estimate_error(
     values, errors = decoded
     survivors = list(replies)
     exact = list(scheme.sources(survivors))
-    if len(exact) == scheme.blocks:
-        return Estimate(0.0, 0.0)
     size = math.inf if scheme.missing(survivors) else norm(values)
     if not math.isfinite(size):
         return _UNKNOWN

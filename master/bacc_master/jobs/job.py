@@ -67,13 +67,13 @@ class Job(Generic[R]):
 
     def add(self, work: Work, reply: Fields) -> None:
         """Add a task's reply. Raises `FunctionError` if it is unusable."""
-        checked = self.replies.checked(work, reply, count := work.size)
+        checked = self.replies.checked(work, reply)
         if work.audit:
             self.audit = checked
             return
         self.replies.add(work, checked)
         self._replied_bytes += total_bytes(checked)
-        self._replied_rows += count
+        self._replied_rows += work.size
         if self.check:
             self.check.add(checked)
 

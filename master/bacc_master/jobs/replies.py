@@ -7,15 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bacc_common.batch.arrays import Array
-from bacc_common.batch.fields import IF_ITEMS_INTERACT, Fields, as_reply, form_of
+from bacc_common.batch.fields import Fields, as_reply, form_of, unequal_forms
 from bacc_common.batch.result import Result
-from bacc_common.errors import FunctionError
 from bacc_master.jobs import ranges
 from bacc_master.jobs.ranges import Ranges
 
-UNEQUAL_RESULTS = f"return a list for results of unequal shapes, or {IF_ITEMS_INTERACT}"
 _LISTED_ITEMS = 20
-_KINDS = {"U": "text of ", "O": "a list of "}
 
 Decoder = Callable[[], Result]
 """A function that makes a result from the replies so far.
@@ -57,9 +54,9 @@ class Replies(ABC):
         self.forms_differ = False
         """Whether replies have disagreed in shape, so that they may depend on how items are cut."""
 
-    def checked(self, work: Work, reply: Fields, count: int) -> Fields:
-        """Check a reply for `count` rows and return it as it is kept. Raises `FunctionError`."""
-        return as_reply(reply, count)
+    def checked(self, work: Work, reply: Fields) -> Fields:
+        """Check a reply and return it as it is kept. Raises `FunctionError`."""
+        return as_reply(reply, work.size)
 
     @abstractmethod
     def add(self, work: Work, reply: Fields) -> None:
@@ -76,17 +73,7 @@ class Replies(ABC):
     def _check_same_form(self, reply: Fields, earlier: Fields) -> None:
         if form_of(reply) != form_of(earlier):
             self.forms_differ = True
-            raise FunctionError(
-                f"the function's results differ in form: one reply has {describe_shapes(reply)}, "
-                f"and another {describe_shapes(earlier)}; {UNEQUAL_RESULTS}"
-            )
-
-
-def describe_shapes(reply: Fields) -> str:
-    return ", ".join(
-        f"{name and f'{name!r} of '}{_KINDS.get(array.dtype.kind, '')}shape {array.shape}"
-        for name, array in reply.items()
-    )
+            raise unequal_forms(reply, earlier)
 
 
 def describe_items(index: Array) -> str:

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from bacc_common.batch.arrays import Array, first_non_finite, float_type
-from bacc_common.batch.fields import Fields, count_items, form_of, joined
+from bacc_common.batch.fields import Fields, count_items, form_of, joined, unequal_forms
 from bacc_common.batch.packed import PackedList
 from bacc_common.batch.result import Result
 from bacc_common.batch.stacking import stacked_as_numpy
@@ -18,14 +18,7 @@ from bacc_master.jobs.decoding import decode
 from bacc_master.jobs.inputs import Coding
 from bacc_master.jobs.list_results import decode_with_lists
 from bacc_master.jobs.non_finite import decode_around_non_finite, with_unknown_errors
-from bacc_master.jobs.replies import (
-    UNEQUAL_RESULTS,
-    Decoder,
-    Replies,
-    Work,
-    describe_items,
-    describe_shapes,
-)
+from bacc_master.jobs.replies import Decoder, Replies, Work, describe_items
 
 
 class Layout(Protocol):
@@ -91,10 +84,7 @@ class ShareReplies(Replies):
     def misfits(self) -> dict[int, FunctionError]:
         """Return an error for each share whose reply differs in form from the survivors'."""
         return {
-            share: FunctionError(
-                f"the reply has {describe_shapes(self.whole[share])}, "
-                f"and most have {describe_shapes(self.whole[self.survivors[0]])}; {UNEQUAL_RESULTS}"
-            )
+            share: unequal_forms(self.whole[share], self.whole[self.survivors[0]])
             for share in self.whole.keys() - set(self.survivors)
         }
 
@@ -130,8 +120,8 @@ class CodedReplies(ShareReplies):
         self._list_shapes: dict[str, tuple[int, ...]] = {}
         """For each output that came as a list, the shape of its entries."""
 
-    def checked(self, work: Work, reply: Fields, count: int) -> Fields:
-        fields = super().checked(work, reply, count)
+    def checked(self, work: Work, reply: Fields) -> Fields:
+        fields = super().checked(work, reply)
         for name, array in fields.items():
             if isinstance(array, PackedList) and not self._coding.unchanged:
                 array = fields[name] = self._as_floats(name, array)

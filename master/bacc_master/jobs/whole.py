@@ -46,7 +46,7 @@ class WholeRequest(Items):
 class WholeReply(ItemReplies):
     """The one reply that a `WholeRequest` needs."""
 
-    def checked(self, work: Work, reply: Fields, count: int) -> Fields:
+    def checked(self, work: Work, reply: Fields) -> Fields:
         return as_reply(reply, None)
 
     def decoder(self, thorough: bool, earlier: Result | None, last: bool) -> Decoder:

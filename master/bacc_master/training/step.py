@@ -25,7 +25,7 @@ class GradientReplies(ShareReplies):
         super().__init__(code, rows=1, count=1)
         self._code = code
 
-    def checked(self, work: Work, reply: Fields, count: int) -> Fields:
+    def checked(self, work: Work, reply: Fields) -> Fields:
         assert work.share is not None
         if not isinstance(rows := reply.get(""), np.ndarray):
             raise FunctionError("a worker returned named outputs or a list instead of gradients")

@@ -155,7 +155,7 @@ def test_later_pieces_may_need_a_wider_type(compute):
 
 @pytest.mark.parametrize("other", [np.ones((1, 1)), np.array([["a", "b"]]), {"y": np.ones((1, 2))}])
 def test_pieces_whose_forms_disagree_are_refused(compute, other):
-    with pytest.raises(bacc.FunctionError, match=r"max_batch=1.*item shape \(2,\) in one call"):
+    with pytest.raises(bacc.FunctionError, match=r"differ in form.*item shape \(2,\)"):
         compute(lambda batch: other if batch[0] else np.ones((1, 2)), np.arange(2.0), 1)
 
 

@@ -44,7 +44,7 @@ from bacc_worker.functions.outputs import USE_A_DICT, as_batch, has_square_list
 from bacc_worker.functions.overlap import OverlapGuard
 from bacc_worker.functions.pieces import in_pieces
 from bacc_worker.functions.refusals import Refusal
-from bacc_worker.functions.torch_graphs import as_module, fixed_batch_size
+from bacc_worker.functions.torch_graphs import as_module, fixed_batch_size, is_module
 from bacc_worker.functions.torch_modules import ModuleCaller, evaluating
 
 Params = Mapping[str, Any]
@@ -73,10 +73,8 @@ class Function:
         self._guard, self._independence = OverlapGuard(target), IndependenceCheck()
         self.is_affine = any(target is known for known in AFFINE)
         self._is_built_in = any(target is known for known in FUNCTIONS.values())
-        torch = sys.modules.get("torch")
-        is_module = torch is not None and isinstance(target, torch.nn.Module)
-        self._module = ModuleCaller(target) if is_module else None
-        self._fixed_size = fixed_batch_size(target) if is_module else None
+        self._module = ModuleCaller(target) if is_module(target) else None
+        self._fixed_size = fixed_batch_size(target)
         self._onnx = target if isinstance(target, OnnxModel) else None
         self._is_pipeline = is_pipeline(target)
         self.signature = self._onnx.signature if self._onnx else None
@@ -86,7 +84,7 @@ class Function:
             frame=own.frame or bool(settings.frame),
             independent=bool(settings.split or settings.max_batch or self._is_built_in),
         )
-        is_model = is_module or self._onnx is not None
+        is_model = self._module is not None or self._onnx is not None
         is_numeric = is_model or (self._is_built_in and target is not identity)
         self._takes_arrays = is_numeric and not self.rules.frame
         """Whether the function cannot take a DataFrame, and gets one of numbers as an array."""

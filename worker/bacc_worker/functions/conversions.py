@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bacc_common.batch.arrays import holds_integers, largest_integer
+from bacc_common.batch.arrays import check_unrounded, largest_integer
 from bacc_common.batch.conversion import snapshot
-from bacc_common.batch.fields import Fields, bare_or_dict
+from bacc_common.batch.fields import Fields, bare_or_dict, called
 from bacc_common.batch.values import as_torch_tensor
 from bacc_common.errors import describe
 from bacc_worker.functions.refusals import Refusal
@@ -65,8 +65,8 @@ def call_plain(
         if must_copy:
             fields, keywords = snapshot(fields), snapshot(keywords)
         for name in floated:
-            if not holds_integers("float64", largest := largest_integer(fields[name])):
-                raise Refusal(f"float64 would round integers as large as {largest}")
+            largest = largest_integer(fields[name])
+            check_unrounded(largest, "float64", called("input", name), Refusal)
             fields[name] = fields[name].astype(np.float64)
         for name in tensors.keys() & arrays:
             fields[name] = as_torch_tensor(fields[name], "" if name in floated else tensors[name])

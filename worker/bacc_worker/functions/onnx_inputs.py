@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from bacc_common.batch.arrays import Array, holds_integers, largest_integer
+from bacc_common.batch.arrays import Array, check_unrounded, largest_integer
 from bacc_common.batch.conversion import to_numpy
 from bacc_common.batch.dataframes import column_values, is_frame
-from bacc_common.batch.fields import Fields
+from bacc_common.batch.fields import Fields, called
 from bacc_common.batch.signature import TEXT, Signature, TensorSpec
+from bacc_common.wire.tensors import DATATYPES
 from bacc_worker.functions.refusals import Refusal
 
 
@@ -70,7 +71,7 @@ def _as_text(column: Any, spec: TensorSpec) -> Array:
 
 def _as_numbers(column: Any, spec: TensorSpec, largest: int | None) -> Array:
     array, what = to_numpy(column), f"the input {spec.name!r}"
-    dtype = np.dtype(spec.datatype.lower().replace("fp", "float"))
+    dtype = DATATYPES[spec.datatype]
     if array.dtype == dtype and (largest is None or dtype.kind != "f"):
         return array
     if array.dtype == object:  # a column of pandas, in which None is a missing number
@@ -79,12 +80,7 @@ def _as_numbers(column: Any, spec: TensorSpec, largest: int | None) -> Array:
     if array.dtype.kind not in "biuf":
         raise Refusal(f"the model takes {what} as {dtype}, and got values that are not numbers")
     if dtype.kind == "f":
-        largest = largest or largest_integer(array)
-        if not holds_integers(dtype.name, largest):
-            raise Refusal(
-                f"{what} holds integers as large as {largest}, which the model's {dtype} would "
-                "round; convert them to floats yourself if that is all right"
-            )
+        check_unrounded(largest or largest_integer(array), dtype.name, called("input", spec.name))
         return array.astype(dtype, copy=False)
     cast = array.astype(dtype, copy=False)
     if array.dtype.kind != "f":

@@ -17,6 +17,7 @@ from bacc_common.service.resources import default_threads
 from bacc_worker.functions.onnx_axes import is_fixed, read_traits
 from bacc_worker.functions.onnx_files import OnnxFile, check_exists
 from bacc_worker.functions.onnx_inputs import as_feed, by_input_name
+from bacc_worker.functions.pieces import in_pieces
 from bacc_worker.functions.refusals import Refusal
 
 _DATATYPES = {
@@ -104,30 +105,21 @@ class OnnxModel:
         return [*map(_as_array, self._session.run(self._names, feeds))]
 
     def _run_on_items(self, feeds: Fields, constants: Fields) -> list[Array]:
-        """Run the model on items, in several runs if its first axis has a fixed size.
+        """Run the model on items, in several runs if its first axis has a fixed size."""
 
-        The last run is padded with copies of the last item, because zeros may make the model fail.
-        """
-        items = count_items(feeds)
-        size = next((self._sizes[name] for name in feeds if name in self._sizes), items)
-        if size == items:
-            return self._with_row_for_each(self._run(feeds | constants), items)
-        parts = []
-        for start in range(0, items, size):
-            rows = np.minimum(np.arange(start, start + size), items - 1)
-            batch = {name: array[rows] for name, array in feeds.items()}
-            parts.append(self._with_row_for_each(self._run(batch | constants), size))
-        return [np.concatenate(output)[:items] for output in zip(*parts, strict=True)]
+        def run(piece: Fields) -> Fields:
+            outputs = dict(zip(self._names, self._run(piece | constants), strict=True))
+            for name, output in outputs.items():
+                if output.shape[:1] != (items := count_items(piece),):
+                    raise Refusal(
+                        f"the model's output {name!r} has shape {output.shape} for {items} items, "
+                        f"and needs a row for each; choose others as {self.file.path.name}:"
+                        "OUTPUT,..., or declare the model with split=False"
+                    )
+            return outputs
 
-    def _with_row_for_each(self, outputs: list[Array], items: int) -> list[Array]:
-        for name, output in zip(self._names, outputs, strict=True):
-            if output.shape[:1] != (items,):
-                raise Refusal(
-                    f"the model's output {name!r} has shape {output.shape} for {items} items, and "
-                    f"needs a row for each; choose others as {self.file.path.name}:OUTPUT,..., or "
-                    "declare the model with split=False"
-                )
-        return outputs
+        size = next((self._sizes[name] for name in feeds if name in self._sizes), None)
+        return [*(in_pieces(feeds, size, run, padded=True) if size else run(feeds)).values()]
 
 
 def cached_model(file: OnnxFile) -> OnnxModel:

@@ -6,15 +6,14 @@ import numpy as np
 
 from bacc_common.batch.arrays import Array
 from bacc_common.batch.fields import (
-    IF_ITEMS_INTERACT,
     Fields,
     copied,
     count_items,
     form_of,
     joined,
     rows_of,
+    unequal_forms,
 )
-from bacc_common.errors import FunctionError
 
 
 def in_pieces(
@@ -23,6 +22,7 @@ def in_pieces(
     """Apply `compute` to pieces of at most `most` items, and join the results.
 
     If the pieces are `padded`, copies of a piece's last item fill it up to exactly that size.
+    Zeros could make a model fail.
     """
     replies: list[Fields] = []
     for start, stop in _bounds(count_items(batch), most):
@@ -31,11 +31,7 @@ def in_pieces(
             rows = np.minimum(np.arange(start, start + most), stop - 1)
         reply = compute(rows_of(batch, rows))
         if replies and form_of(reply) != form_of(replies[0]):
-            raise FunctionError(
-                f"with max_batch={most}, the function returned {_described(replies[0])} in one "
-                f"call and {_described(reply)} in another; every item's result must have one "
-                f"form, so return a list, or {IF_ITEMS_INTERACT}"
-            )
+            raise unequal_forms(reply, replies[0])
         # The next call may write to the same array.
         replies.append(copied(rows_of(reply, slice(stop - start))))
     return joined(replies)
@@ -45,10 +41,3 @@ def _bounds(items: int, most: int) -> Iterator[tuple[int, int]]:
     """Return the bounds of as few pieces as possible, all of nearly equal size."""
     count = -(-items // most)
     return ((items * n // count, items * (n + 1) // count) for n in range(count))
-
-
-def _described(reply: Fields) -> str:
-    return ", ".join(
-        f"{kind} of item shape {shape}" + (f" as {name!r}" if name else "")
-        for name, shape, kind in sorted(form_of(reply))
-    )[:300]

@@ -12,6 +12,11 @@ def as_module(target: Any) -> Any:
     return target.module() if _is_program(target) else target
 
 
+def is_module(value: object) -> bool:
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(value, torch.nn.Module)
+
+
 def is_scripted(value: object) -> bool:
     torch = sys.modules.get("torch")
     return torch is not None and isinstance(value, torch.jit.ScriptModule)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bacc_common.batch.arrays import as_native, holds_integers, largest_integer
+from bacc_common.batch.arrays import as_native, check_unrounded, largest_integer
 from bacc_common.batch.conversion import is_tensor, map_leaves, snapshot, to_numpy, torch_type
 from bacc_common.batch.fields import Fields, called
 from bacc_common.batch.info import BatchInfo
@@ -155,11 +155,7 @@ def _tensors(column: Any, sent_as: str = "") -> Any:
 
 
 def _check_unrounded(name: str, largest: int, dtype: Any) -> None:
-    if not holds_integers(floats := torch_type(dtype), largest):
-        raise Refusal(
-            f"the {called('input', name)} holds integers as large as {largest}, which the model's "
-            f"{floats} would round; convert them to floats yourself if that is all right"
-        )
+    check_unrounded(largest, torch_type(dtype), called("input", name), Refusal)
 
 
 @contextmanager

@@ -23,7 +23,7 @@ from types import CodeType, FrameType, ModuleType
 from typing import Any
 
 from bacc_worker.functions.declaring import undeclared
-from bacc_worker.functions.torch_graphs import as_module, frozen_weights
+from bacc_worker.functions.torch_graphs import as_module, frozen_weights, is_module
 
 _WEIGHTS = re.compile(
     r"\.(bin|ckpt|gguf|h5|joblib|keras|np[yz]|onnx|pickle|pkl|pth?|safetensors|skops|tflite|ubj)\Z",
@@ -62,7 +62,7 @@ class Versions:
         paths = _existing_weights(str(own) for own in held if isinstance(own, str | Path))
         files = self._files_of(module).union(paths)
         digest = hashlib.sha256(more + b"".join(sorted(map(self._digest, files))))
-        for model in filter(_is_model, held):
+        for model in filter(is_module, held):
             for tensor in *model.state_dict().values(), *frozen_weights(model):
                 with suppress(AttributeError, RuntimeError, ValueError, TypeError):  # no numbers
                     flat = tensor.detach().cpu().contiguous().reshape(-1)
@@ -170,11 +170,6 @@ def _is_installed(file: Path) -> bool:
     return not {"site-packages", "dist-packages"}.isdisjoint(file.parts)
 
 
-def _is_model(value: object) -> bool:
-    torch = sys.modules.get("torch")
-    return torch is not None and isinstance(value, torch.nn.Module)
-
-
 def _reachable(value: Any, depth: int, seen: set[int]) -> Iterator[Any]:
     """Yield a value and what it refers to, down to `depth`, without looking into models."""
     value = undeclared(value)
@@ -182,7 +177,7 @@ def _reachable(value: Any, depth: int, seen: set[int]) -> Iterator[Any]:
         return
     seen.add(id(value))
     yield (value := as_module(value))
-    if depth and not _is_model(value):
+    if depth and not is_module(value):
         for referred in _referred(value):
             yield from _reachable(referred, depth - 1, seen)
 
