@@ -1,5 +1,6 @@
 """Conversions from users' inputs to batches, and from results back to the inputs' types."""
 
+import importlib.util
 import sys
 import time
 from collections.abc import Iterator, Mapping, Set
@@ -23,7 +24,7 @@ from bacc_common.batch.info import AS_TORCH
 from bacc_common.batch.lists import unpack_list
 from bacc_common.batch.packed import PackedList
 from bacc_common.batch.result import Result
-from bacc_common.batch.values import as_tensor_or_array, as_torch_tensor
+from bacc_common.batch.values import as_torch_tensor
 from bacc_common.errors import InputError
 from bacc_proto.dataset_pb2 import Columns
 
@@ -88,7 +89,7 @@ def deliver(result: Result, x: Any, numeric_input: bool, began: float) -> Result
 
     def delivered(column: Any, torch_type: str) -> Any:
         if isinstance(column, PackedList):
-            entries = unpack_list(column, as_tensor_or_array)
+            entries = unpack_list(column, _tensor_or_array)
             # Labels for numbers are an array, even where NumPy's text type would spoil them.
             is_labels = numeric_input and column.kind == "TEXT"
             return np.array(entries, object) if is_labels else entries
@@ -101,3 +102,8 @@ def deliver(result: Result, x: Any, numeric_input: bool, began: float) -> Result
         name, _, torch_type = (label, "", "") if tensor is None else label.partition(AS_TORCH)
         values[name] = delivered(column, torch_type)
     return replace(result, values=bare_or_dict(values), latency=time.monotonic() - began)
+
+
+def _tensor_or_array(array: Array, kind: str) -> Any:
+    """Rebuild a torch tensor if PyTorch is installed."""
+    return as_torch_tensor(array, kind) if importlib.util.find_spec("torch") else array

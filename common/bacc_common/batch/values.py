@@ -1,7 +1,6 @@
 """Encoding Python values as `Value` messages, keeping their types and order, without pickle."""
 
 import importlib
-import importlib.util
 import itertools
 import re
 from collections.abc import Callable, Mapping
@@ -163,11 +162,6 @@ def as_torch_tensor(array: Array, kind: str) -> Any:
     except ImportError:
         raise InputError("a torch tensor was sent, and this worker has no PyTorch") from None
     return torch.from_numpy(array).to(getattr(torch, kind, None))
-
-
-def as_tensor_or_array(array: Array, kind: str) -> Any:
-    """Rebuild a torch tensor if PyTorch is installed: the `AsTensor` for a client."""
-    return as_torch_tensor(array, kind) if importlib.util.find_spec("torch") else array
 
 
 def _decode(value: Value, as_tensor: AsTensor) -> Any:
