@@ -15,8 +15,9 @@ from functools import cached_property
 from typing import Any, Unpack
 
 from bacc._client import Client
+from bacc._connection.blocking import run_blocking
 from bacc._keywords import JobOptions, documents_keywords_as, lists_keywords
-from bacc._local_job import LocalJob, finished
+from bacc._local_job import LocalJob
 from bacc_common.batch.checks import check_count
 from bacc_common.batch.fields import Fields
 from bacc_common.batch.info import BatchInfo
@@ -145,7 +146,7 @@ class _ExecutorEngine(Engine[Items | Inputs]):
     def complete(self, policy: Policy, data: Items | Inputs) -> Result:
         """Run the job without an event loop, and cancel the tasks that are left at its end."""
         try:
-            return finished(self.run(policy, data))
+            return run_blocking(self.run(policy, data))
         finally:
             for task in [*self._futures]:
                 self._cancel(task)

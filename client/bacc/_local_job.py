@@ -1,8 +1,9 @@
 """What `simulate` and `coded_map` share: a job whose function and scheduler are in this process."""
 
-from collections.abc import Callable, Coroutine
-from typing import Any, cast
+from collections.abc import Callable
+from typing import Any
 
+from bacc._connection.blocking import run_blocking
 from bacc._values import deliver
 from bacc_common.batch.packing import pack_input, tensor_types
 from bacc_common.batch.result import Result
@@ -42,14 +43,5 @@ class LocalJob:
         async def blocking(own: Items | Inputs) -> Result:
             return run(own)
 
-        result = finished(run_checked(data, check, blocking))
+        result = run_blocking(run_checked(data, check, blocking))
         return deliver(result, self._x, data.is_numeric, began)
-
-
-def finished(job: Coroutine[Any, Any, Result]) -> Result:
-    """Run a coroutine that blocks wherever it waits, and so needs no event loop."""
-    try:
-        job.send(None)
-    except StopIteration as end:
-        return cast(Result, end.value)
-    raise AssertionError("the coroutine was suspended")

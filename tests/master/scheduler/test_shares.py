@@ -73,7 +73,7 @@ def test_a_reply_of_an_odd_form_does_not_count_even_if_first():
     calls = iter([lambda batch: np.ones((len(batch), 2))])
     simulation = Simulation(6, lambda worker, batch: 1 + worker, lambda b: next(calls, np.sin)(b))
     result, *_ = simulation.job(X, scheme="berrut", wait_for=3)
-    assert (result.responded, "and most have" in result.failures[0]) == ((1, 2, 3), True)
+    assert (result.responded, "differ in form" in result.failures[0]) == ((1, 2, 3), True)
 
 
 def test_a_late_block_is_hedged_again_and_again():

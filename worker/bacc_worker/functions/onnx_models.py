@@ -118,8 +118,10 @@ class OnnxModel:
                     )
             return outputs
 
-        size = next((self._sizes[name] for name in feeds if name in self._sizes), None)
-        return [*(in_pieces(feeds, size, run, padded=True) if size else run(feeds)).values()]
+        items = count_items(feeds)
+        size = next((self._sizes[name] for name in feeds if name in self._sizes), items)
+        outputs = run(feeds) if size == items else in_pieces(feeds, size, run, padded=True)
+        return [*outputs.values()]
 
 
 def cached_model(file: OnnxFile) -> OnnxModel:
