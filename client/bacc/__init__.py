@@ -17,12 +17,12 @@ installed version, as a string.
 
 from bacc._async_client import AsyncClient
 from bacc._client import Client
+from bacc._connection.search_call import Hits
+from bacc._connection.status import DatasetStatus, Status, WorkerStatus
 from bacc._datasets import AsyncDataset, Dataset
 from bacc._executors import coded_map
 from bacc._local.cluster import LocalCluster
-from bacc._search import Hits
 from bacc._simulate import simulate
-from bacc._status import DatasetStatus, Status, WorkerStatus
 from bacc._training.trainer import Trainer
 from bacc_common import __version__
 from bacc_common.batch.result import Result

@@ -6,12 +6,12 @@ from typing import Any, Self, Unpack
 
 from bacc._connection.put_call import PutCall
 from bacc._connection.session import BaseClient
+from bacc._connection.status import Status, public_status
 from bacc._datasets import AsyncDataset
 from bacc._keywords import JobOptions, lists_keywords
 from bacc._mapping.asynchronous import async_results
 from bacc._mapping.job import MapJob
 from bacc._mapping.sending import PartSender
-from bacc._status import Status
 from bacc_common.batch.result import Result
 
 
@@ -97,7 +97,7 @@ class AsyncClient(BaseClient):
         The arguments and the errors are those of `Client.put`. `x` is read in a thread.
         """
         put = await asyncio.to_thread(PutCall, name, x, scheme, blocks, arrange, transpose)
-        await self._session.converse("Put", put.run)
+        await self._session.transfer(put.run)
         return AsyncDataset(self, name)
 
     async def dataset(self, name: str) -> AsyncDataset:
@@ -113,7 +113,7 @@ class AsyncClient(BaseClient):
 
         The result and the errors are those of `Client.status`.
         """
-        return await self._session.status()
+        return public_status(await self._session.status())
 
     async def close(self) -> None:
         """Close the connections to the masters, as `Client.close` does."""

@@ -7,13 +7,13 @@ from bacc._connection.bidi_call import BidiRoute
 from bacc._connection.blocking import iterate_blocking, run_blocking
 from bacc._connection.put_call import PutCall
 from bacc._connection.session import BaseClient
+from bacc._connection.status import Status, public_status
 from bacc._datasets import Dataset
 from bacc._keywords import JobOptions, documents_keywords_as, lists_keywords
 from bacc._mapping.items import item_results
 from bacc._mapping.job import MapJob
 from bacc._mapping.reading import reader_of
 from bacc._mapping.sending import PartSender
-from bacc._status import Status
 from bacc._training.trainer import Trainer, TrainerOptions
 from bacc_common.batch.result import Result
 
@@ -321,8 +321,7 @@ class Client(BaseClient):
             >>> round(model.weight.item(), 2)
             3.0
         """
-        given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
-        return Trainer(BidiRoute(self._masters, "Train"), name, model, x, y, **given)
+        return Trainer(BidiRoute(self._masters), name, model, x, y, options)
 
     def put(
         self,
@@ -381,7 +380,7 @@ class Client(BaseClient):
             vectors 100 3 1
         """
         put = PutCall(name, x, scheme, blocks, arrange, transpose)
-        run_blocking(self._session.converse("Put", put.run))
+        run_blocking(self._session.transfer(put.run))
         return Dataset(self, name)
 
     def dataset(self, name: str) -> Dataset:
@@ -409,7 +408,7 @@ class Client(BaseClient):
         Raises:
             UnavailableError: No master can be reached.
         """
-        return run_blocking(self._session.status())
+        return public_status(run_blocking(self._session.status()))
 
     def close(self) -> None:
         """Close the connections to the masters. Closing a client twice is harmless."""

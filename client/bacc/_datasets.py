@@ -1,21 +1,17 @@
 """`Dataset` and `AsyncDataset`, the handles on stored items."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
-
-import numpy as np
 
 from bacc._connection import dataset_calls as calls
 from bacc._connection.blocking import run_blocking
+from bacc._connection.search_call import Hits, SearchCall
 from bacc._connection.session import BaseClient
 from bacc._keywords import lists_keywords
-from bacc._search import Hits, SearchCall
-from bacc_common.batch.arrays import Array, float_type
+from bacc._operator import linear_operator
+from bacc_common.batch.arrays import Array
 from bacc_common.batch.checks import check_choice
 from bacc_common.batch.result import Result
-from bacc_common.errors import InputError
-from bacc_common.wire import datasets
 from bacc_proto.dataset_pb2 import DatasetReference
 
 if TYPE_CHECKING:
@@ -162,8 +158,8 @@ class Dataset:
             >>> print(hits.rows[0], hits.scores[0].round(6), hits.exact)
             7 1.0 True
         """
-        call = SearchCall(queries, k, metric, rows)
-        return run_blocking(self._session.search(self.name, call, deadline))
+        call = SearchCall(self.name, queries, k, metric, rows, deadline)
+        return run_blocking(self._session.search(call))
 
     def append(self, items: Any) -> Array:
         """Add a batch of items to the dataset, atomically.
@@ -186,7 +182,7 @@ class Dataset:
                 which.
             LimitError: The database's disk is full, or the items do not fit a worker's limits.
         """
-        return run_blocking(self._session.converse("Edit", partial(calls.append, self.name, items)))
+        return run_blocking(self._session.transfer(calls.append, self.name, items))
 
     def remove(self, rows: Any) -> None:
         """Erase items, and so remove them from all later searches and results, atomically.
@@ -201,7 +197,7 @@ class Dataset:
             InputError: A row does not exist, or the dataset was stored with `transpose=True`.
             UnavailableError: No master or no database can be reached, as for `Dataset.append`.
         """
-        run_blocking(self._session.converse("Edit", partial(calls.remove, self.name, rows)))
+        run_blocking(self._session.transfer(calls.remove, self.name, rows))
 
     def read(self, rows: Any) -> Any:
         """Read some items back from the database, bit for bit.
@@ -225,7 +221,7 @@ class Dataset:
             [[5 6]
              [1 2]]
         """
-        return run_blocking(self._session.converse("Read", partial(calls.read, self.name, rows)))
+        return run_blocking(self._session.transfer(calls.read, self.name, rows))
 
     def read_all(self) -> tuple[Array, Any]:
         """Read all items that are not removed, from one version of the dataset.
@@ -236,7 +232,7 @@ class Dataset:
         Raises:
             UnavailableError: No master or no database can be reached.
         """
-        return run_blocking(self._session.converse("Read", partial(calls.read_all, self.name)))
+        return run_blocking(self._session.transfer(calls.read_all, self.name))
 
     def reshard(self, blocks: int | None = None) -> None:
         """Spread the dataset over all present workers, as after scaling the cluster.
@@ -252,7 +248,7 @@ class Dataset:
             UnavailableError: No master or no database can be reached, or there is no worker.
             LimitError: A share does not fit a worker's limits.
         """
-        run_blocking(self._session.converse("Reshard", partial(calls.reshard, self.name, blocks)))
+        run_blocking(self._session.transfer(calls.reshard, self.name, blocks))
 
     def as_operator(self) -> "LinearOperator":
         """Present the dataset as a matrix that SciPy's iterative solvers can multiply by.
@@ -278,51 +274,7 @@ class Dataset:
             ...     print(lsqr(operator, a @ [2.0, 5.0])[0].round(6))
             [2. 5.]
         """
-        try:
-            from scipy.sparse.linalg import LinearOperator
-        except ImportError:
-            raise InputError("as_operator needs SciPy: pip install scipy") from None
-        info = run_blocking(self._session.describe(self.name))
-        forms = datasets.forms_of(info)
-        dtype, shape = forms.get(datasets.ITEMS, (np.dtype(float), ()))
-        if len(shape) != 2:
-            raise InputError(
-                f"the dataset {self.name} is not a matrix, with a vector for each item"
-            )
-
-        if info.scheme not in datasets.EXACT_SCHEMES:
-            raise InputError(
-                f"{info.scheme} gives only approximate products, which would mislead a solver; "
-                f"put {self.name} with the parity scheme"
-            )
-
-        def times(v: Array, transposed: bool = False) -> Array:
-            if np.iscomplexobj(v):
-                return times(v.real, transposed) + 1j * times(v.imag, transposed)
-            data = DatasetReference(
-                name=self.name,
-                id=info.id,
-                edition=info.edition,
-                stamp=info.stamp,
-                transposed=transposed,
-            )
-            params = {"v": np.asarray(v, float_type(dtype))}
-            result = run_blocking(self._session.compute("dot", data, {"params": params}))
-            values: Array = result.values
-            values[result.missing] = 0
-            return values
-
-        def transposed_times(v: Array) -> Array:
-            return times(v, transposed=True)
-
-        return LinearOperator(
-            shape,
-            matvec=times,
-            matmat=times,
-            rmatvec=transposed_times,
-            rmatmat=transposed_times,
-            dtype=float_type(dtype),
-        )
+        return linear_operator(self._session, self.name)
 
     def delete(self) -> None:
         """Erase the dataset from the database, and free its shares.
@@ -374,40 +326,40 @@ class AsyncDataset:
 
         The arguments, the result and the errors are those of `Dataset.search`.
         """
-        call = SearchCall(queries, k, metric, rows)
-        return await self._session.search(self.name, call, deadline)
+        call = SearchCall(self.name, queries, k, metric, rows, deadline)
+        return await self._session.search(call)
 
     async def append(self, items: Any) -> Array:
         """Add a batch of items to the dataset, and return their row numbers.
 
         The argument and the errors are those of `Dataset.append`.
         """
-        return await self._session.converse("Edit", partial(calls.append, self.name, items))
+        return await self._session.transfer(calls.append, self.name, items)
 
     async def remove(self, rows: Any) -> None:
         """Erase items, and so remove them from all later searches and results.
 
         The argument and the errors are those of `Dataset.remove`.
         """
-        await self._session.converse("Edit", partial(calls.remove, self.name, rows))
+        await self._session.transfer(calls.remove, self.name, rows)
 
     async def read(self, rows: Any) -> Any:
         """Read some items back, bit for bit.
 
         The argument, the result and the errors are those of `Dataset.read`.
         """
-        return await self._session.converse("Read", partial(calls.read, self.name, rows))
+        return await self._session.transfer(calls.read, self.name, rows)
 
     async def read_all(self) -> tuple[Array, Any]:
         """Read all items that are not removed, as `Dataset.read_all` does."""
-        return await self._session.converse("Read", partial(calls.read_all, self.name))
+        return await self._session.transfer(calls.read_all, self.name)
 
     async def reshard(self, blocks: int | None = None) -> None:
         """Spread the dataset over all present workers.
 
         The argument and the errors are those of `Dataset.reshard`.
         """
-        await self._session.converse("Reshard", partial(calls.reshard, self.name, blocks))
+        await self._session.transfer(calls.reshard, self.name, blocks)
 
     async def delete(self) -> None:
         """Erase the dataset from the database, and free its shares, as `Dataset.delete` does."""

@@ -1,12 +1,9 @@
 """What editors and type checkers see of the public calls."""
 
-import inspect
 import subprocess
 import sys
 
-import bacc
 from bacc._keywords import JobOptions
-from bacc._training.trainer import TrainerOptions
 from bacc_common.codes.options import OPTIONS
 
 CALLS = [
@@ -48,7 +45,3 @@ def test_mypy_accepts_right_keywords_and_rejects_wrong_ones(tmp_path):
 
 def test_the_typed_keywords_are_the_options_that_exist():
     assert [*JobOptions.__annotations__] == OPTIONS
-    parameters = inspect.signature(bacc.Trainer).parameters.values()
-    assert [*TrainerOptions.__annotations__] == [
-        p.name for p in parameters if p.kind == p.KEYWORD_ONLY
-    ]

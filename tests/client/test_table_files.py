@@ -20,7 +20,7 @@ import bacc
 from bacc._cli import upload_bar
 from bacc._cli.plan import _profile
 from bacc._cli.report import values_json
-from bacc._connection.job_call import UPLOADED
+from bacc._connection.master_link import UPLOADED
 from bacc._files.contents import Dialect
 from bacc._files.output.table import ResultTable
 from bacc._files.reading import read_batch

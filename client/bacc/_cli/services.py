@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from bacc._cli.flags import Json, access_flags, flag, parse_size, with_flags
 from bacc._cli.output import print_json, print_table
 from bacc._client import Client
-from bacc._status import DatasetStatus
+from bacc._connection.status import DatasetStatus
 from bacc_common.batch.checks import BUILT_IN, check_amount, check_count, check_name
 from bacc_common.service.limits import Limits
 from bacc_common.service.resources import limit_threads

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn
 
 from bacc._cli.output import say
-from bacc._connection.job_call import UPLOADED
+from bacc._connection.master_link import UPLOADED
 
 _LONG = 1.0  # seconds
 _LINE_EVERY = 5.0  # seconds, in a log

@@ -18,9 +18,13 @@ Outbox = queue.SimpleQueue[Iterator[bytes] | None]
 
 
 class BidiCall(Generic[M]):
-    """One bidirectional streaming call, which ends at `close` or when it is garbage collected."""
+    """One bidirectional streaming call, which ends at `close` or when it is garbage collected.
 
-    def __init__(self, route: CallRoute, method: str, response: type[M]) -> None:
+    The class of its `response` names the RPC: `PutResponse` stands for `Put`.
+    """
+
+    def __init__(self, route: CallRoute, response: type[M]) -> None:
+        method = response.__name__.removesuffix("Response")
         self._response = response
         self._outbox: Outbox = queue.SimpleQueue()
         self._errors: list[Exception] = []
@@ -67,8 +71,8 @@ def _end(call: Any, outbox: Outbox) -> None:
 class BidiRoute:
     """Picks the master for each `BidiCall` in a series, and fails over after a failure."""
 
-    def __init__(self, masters: Masters, method: str) -> None:
-        self._masters, self._method = masters, method
+    def __init__(self, masters: Masters) -> None:
+        self._masters = masters
         self._route = CallRoute(masters, _TURN_BYTES)
 
     @property
@@ -89,7 +93,7 @@ class BidiRoute:
         route = self._route
         while route.advance():
             with route.attempt(), ExitStack() as on_failure:
-                call = BidiCall(route, self._method, response)
+                call = BidiCall(route, response)
                 on_failure.callback(call.close)
                 route.watch(call.cancel)
                 outcome = talk(call)

@@ -8,7 +8,6 @@ import numpy as np
 from bacc._connection.bidi_call import BidiCall, BidiRoute
 from bacc._values import as_arrays, as_rows, columns_of
 from bacc_common.batch.arrays import Array
-from bacc_common.batch.checks import check_name
 from bacc_common.batch.fields import batch_of, count_items, fields_of
 from bacc_common.codes.options import Options
 from bacc_common.errors import InputError
@@ -23,7 +22,7 @@ from bacc_proto.master_pb2 import (
 )
 
 
-def append(name: str, items: Any, route: BidiRoute) -> Array:
+def append(route: BidiRoute, name: str, items: Any) -> Array:
     """Append items, and return their row numbers."""
     fields = as_arrays(items)
     tensors = batch_fields("input", batch_of(fields))
@@ -31,28 +30,28 @@ def append(name: str, items: Any, route: BidiRoute) -> Array:
     return np.arange(first, first + count_items(fields))
 
 
-def remove(name: str, rows: Any, route: BidiRoute) -> None:
+def remove(route: BidiRoute, name: str, rows: Any) -> None:
     if (numbers := as_rows(rows).reshape(-1)).dtype.kind == "b":
         raise InputError("rows must be integers, not bool; for a mask, pass np.flatnonzero(mask)")
     if len(numbers):
         _edit(route, EditRequest(name=name), {"rows": numbers})
 
 
-def read(name: str, rows: Any, route: BidiRoute) -> Any:
+def read(route: BidiRoute, name: str, rows: Any) -> Any:
     """Return the items of some rows, as NumPy's indexing would."""
     wanted = as_rows(rows)
-    found, items = read_all(name, route, {"rows": wanted.reshape(-1)})
+    found, items = read_all(route, name, {"rows": wanted.reshape(-1)})
     if wanted.dtype.kind == "b" or np.array_equal(wanted, found):
         return items
     positions = found.searchsorted(wanted.astype(np.int64))
     return batch_of({field: own[positions] for field, own in fields_of(items).items()})
 
 
-def read_all(name: str, route: BidiRoute, among: Tensors | None = None) -> tuple[Array, Any]:
+def read_all(route: BidiRoute, name: str, among: Tensors | None = None) -> tuple[Array, Any]:
     """Return the row numbers in ascending order, and their items."""
 
     def talk(call: BidiCall[ReadResponse]) -> tuple[Array, Any]:
-        first = call.ask(to_frames(ReadRequest(name=check_name("dataset", name)), among or {}))
+        first = call.ask(to_frames(ReadRequest(name=name), among or {}))
         rows, forms = first.tensors["rows"], fields_of(first.batch("output")).items()
         items = {field: np.empty((len(rows), *x.shape[1:]), x.dtype) for field, x in forms}
         left = len(rows)
@@ -66,8 +65,8 @@ def read_all(name: str, route: BidiRoute, among: Tensors | None = None) -> tuple
     return route.converse(ReadResponse, talk)
 
 
-def reshard(name: str, blocks: int | None, route: BidiRoute) -> None:
-    head = ReshardRequest(name=check_name("dataset", name), blocks=Options(blocks=blocks).blocks)
+def reshard(route: BidiRoute, name: str, blocks: int | None) -> None:
+    head = ReshardRequest(name=name, blocks=Options(blocks=blocks).blocks)
     route.converse(ReshardResponse, lambda call: call.ask(to_frames(head, {})))
 
 
@@ -76,7 +75,6 @@ def _edit(route: BidiRoute, head: EditRequest, tensors: Tensors) -> int:
 
     A random id makes the edit happen only once, even if it is retried on another master.
     """
-    check_name("dataset", head.name)
     head.id = secrets.randbits(62) + 1
     response = route.converse(EditResponse, lambda call: call.ask(to_frames(head, tensors)))
     return response.head.first_row

@@ -1,17 +1,16 @@
-"""The `Compute` call that runs a job or a search."""
+"""The `Compute` call that runs a job."""
 
 import math
 import time
-from collections.abc import AsyncGenerator, Callable, Mapping
+from collections.abc import AsyncGenerator, Mapping
 from contextlib import aclosing
-from contextvars import ContextVar
 from dataclasses import replace
-from typing import Any, Self
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from bacc._connection.routing import CallRoute, Masters
-from bacc._search import SearchCall
 from bacc._values import deliver
 from bacc_common.batch.conversion import tensor_types
 from bacc_common.batch.fields import is_unmixable
@@ -24,10 +23,6 @@ from bacc_common.wire.messages import options_to_message, result_from_message
 from bacc_common.wire.params import encode_params
 from bacc_proto.dataset_pb2 import DatasetReference
 from bacc_proto.master_pb2 import ComputeRequest, ComputeResponse
-
-Listener = Callable[[int, int], None]
-UPLOADED: ContextVar[Listener | None] = ContextVar("uploaded", default=None)
-"""A listener that is told how many of a job's bytes have been sent, and their total."""
 
 
 class JobCall:
@@ -59,29 +54,18 @@ class JobCall:
         if checked.params:
             self.tensors[PARAMS] = np.frombuffer(encode_params(checked.params), np.uint8)
 
-    @classmethod
-    def searching(cls, name: str, search: SearchCall, deadline: float | None) -> Self:
-        """Build the call for a search of the dataset `name`."""
-        call = cls("", DatasetReference(name=name), {"deadline": deadline}, interim=False)
-        call._head.search.CopyFrom(search.search)
-        call.tensors |= search.tensors
-        return call
-
-    @property
-    def progress(self) -> Listener | None:
-        return UPLOADED.get()
-
     def route(self, masters: Masters, *, blocking: bool = True) -> CallRoute:
         """Return a new route among the masters, on which to run the job."""
         return CallRoute(masters, size_of(self.tensors), blocking=blocking)
 
     async def results(self, route: CallRoute) -> AsyncGenerator[Result, None]:
         """Start the clock of the job's deadline, run it on its route, and yield each result."""
-        self._route, route.ends = route, time.monotonic() + (self._options.deadline or math.inf)
+        route.ends = time.monotonic() + (self._options.deadline or math.inf)
+        head = partial(self._head_for, route)
         while not self.is_done and route.advance():
             with route.attempt():
-                async with aclosing(route.master.link.compute(self, route)) as responses:
-                    async for response in responses:
+                async with aclosing(route.master.link.compute(head, self.tensors, route)) as answer:
+                    async for response in answer:
                         result = self.result(response)
                         with route.unwatched():
                             yield result
@@ -90,9 +74,9 @@ class JobCall:
         """Run the job on its route, and return its last result."""
         return [result async for result in self.results(route)][-1]
 
-    def head(self, delayed: bool) -> ComputeRequest:
+    def _head_for(self, route: CallRoute, delayed: bool) -> ComputeRequest:
         """Build the request for a new attempt, with the elapsed time taken off its deadline."""
-        options, route = self._options, self._route
+        options = self._options
         if options.deadline and (delayed or route.has_moved):
             options = replace(options, deadline=max(route.ends - time.monotonic(), 1e-3))
         self._head.options.CopyFrom(options_to_message(options))

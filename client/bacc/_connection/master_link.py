@@ -3,6 +3,7 @@
 import concurrent.futures
 from collections.abc import AsyncGenerator, Callable, Iterator
 from contextlib import aclosing, contextmanager
+from contextvars import ContextVar
 from typing import Any, Protocol
 
 import grpc
@@ -28,6 +29,10 @@ from bacc_common.wire.handshake import INTRODUCE, MemoryHandshake
 from bacc_common.wire.loans import Loan
 from bacc_common.wire.tensors import NO_SHARING, Sharing
 from bacc_proto.master_pb2 import ComputeResponse
+
+Listener = Callable[[int, int], None]
+UPLOADED: ContextVar[Listener | None] = ContextVar("uploaded", default=None)
+"""A listener that is told how many of a large job's bytes have been sent, and their total."""
 
 _MASTER = "/bacc.v1.Master/"
 _COMPUTE = _MASTER + "Compute"
@@ -59,20 +64,6 @@ class Caller(Protocol):
         """A callback, for any thread, for when the master has sent or taken some of the data."""
 
 
-class OutgoingJob(Protocol):
-    """The request of a `Compute` call."""
-
-    @property
-    def tensors(self) -> Tensors: ...
-
-    @property
-    def progress(self) -> Callable[[int, int], None] | None:
-        """A callback that gets the bytes of a large request sent so far, and the total."""
-
-    def head(self, delayed: bool) -> Message:
-        """Return the message without its tensors. It is `delayed` if it was not sent at once."""
-
-
 class MasterLink:
     """A client's channels to one master. Make its calls inside `explaining`."""
 
@@ -93,16 +84,19 @@ class MasterLink:
             raise explain(error.with_traceback(None), self.peer) from None
 
     async def compute(
-        self, job: OutgoingJob, caller: Caller
+        self, head: Callable[[bool], Message], given: Tensors, caller: Caller
     ) -> AsyncGenerator[Received[ComputeResponse], None]:
-        """Send a job and yield its responses, retrying without shared memory if that fails."""
-        channel, large = self._channel_for(caller), size_of(job.tensors) >= LEAST_BYTES
+        """Send a job and yield its responses, retrying without shared memory if that fails.
+
+        `head` builds the message without its tensors, and is told whether the job has been delayed.
+        """
+        channel, large = self._channel_for(caller), size_of(given) >= LEAST_BYTES
         if large and (handshake := self._shake_hands()):
             await channel.wait(handshake, _HANDSHAKE)
         for again, proof in enumerate((self._memory.metadata, ())):
             with self._falling_back(proof), Loan(self._endpoint) as loan:
-                tensors = await loan.lend(job.tensors) if proof and large else job.tensors
-                frames = _frames(job, tensors, caller, again)
+                tensors = await loan.lend(given) if proof and large else given
+                frames = _frames(head(bool(again) or tensors is not given), tensors, caller)
                 request = Request(_COMPUTE, frames, caller.metadata + proof, is_one_frame(tensors))
                 assembler = Assembler(ComputeResponse, sharing=_KEEPING if proof else NO_SHARING)
                 async with aclosing(channel.call(request, caller.watch)) as answer:
@@ -170,19 +164,18 @@ class MasterLink:
             self._memory.suspend()
 
 
-def _frames(job: OutgoingJob, tensors: Tensors, caller: Caller, again: int) -> Iterator[bytes]:
-    head = job.head(delayed=bool(again) or tensors is not job.tensors)
+def _frames(head: Message, tensors: Tensors, caller: Caller) -> Iterator[bytes]:
     frames, size = to_frames(head, tensors), size_of(tensors)
     if size <= INLINE_BYTES:
         return frames
-    return _reporting(frames, size, caller.note_activity, job.progress)
+    return _reporting(frames, size, caller.note_activity, UPLOADED.get())
 
 
 def _reporting(
     frames: Iterator[bytes],
     total: int,
     note_activity: Callable[[], None],
-    progress: Callable[[int, int], None] | None,
+    progress: Listener | None,
 ) -> Iterator[bytes]:
     """Pass on a large request's frames, reporting progress and signs of life from the master.
 

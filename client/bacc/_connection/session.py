@@ -3,22 +3,29 @@
 import asyncio
 import os
 from collections.abc import AsyncGenerator, Callable, Mapping
-from typing import Any, ClassVar, TypeVar
+from functools import partial
+from typing import Any, ClassVar, TypeVar, TypeVarTuple
 
 from bacc._connection.bidi_call import BidiRoute
 from bacc._connection.job_call import JobCall
 from bacc._connection.routing import CallRoute, Masters
-from bacc._search import Hits, SearchCall
-from bacc._status import Status, status_from_frame
+from bacc._connection.search_call import Hits, SearchCall
 from bacc_common.batch.checks import check_name
 from bacc_common.batch.result import Result
 from bacc_common.transport.access import Access, Tls
 from bacc_common.transport.channels import DEFAULT_ADDRESS
 from bacc_common.transport.masters import check_addresses
+from bacc_common.wire.peers import check_version
 from bacc_proto.dataset_pb2 import DatasetInfo
-from bacc_proto.master_pb2 import DeleteDatasetRequest, GetDatasetRequest, GetDatasetResponse
+from bacc_proto.master_pb2 import (
+    DeleteDatasetRequest,
+    GetDatasetRequest,
+    GetDatasetResponse,
+    StatusResponse,
+)
 
 T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
 
 
 class Session:
@@ -37,11 +44,14 @@ class Session:
         job = JobCall(function, x, options, interim=True)
         return job.results(job.route(self._masters, blocking=self._blocking))
 
-    async def search(self, name: str, search: SearchCall, deadline: float | None) -> Hits:
-        return search.hits(await self._run(JobCall.searching(name, search, deadline)))
+    async def search(self, search: SearchCall) -> Hits:
+        return search.hits(await self._run(search))
 
-    async def status(self) -> Status:
-        return status_from_frame(await self.ask("Status"))
+    async def status(self) -> StatusResponse:
+        """Ask a master for its status, and refuse one of another version."""
+        response = StatusResponse.FromString(await self.ask("Status"))
+        check_version("the master", response.bacc_version)
+        return response
 
     async def describe(self, name: str) -> DatasetInfo:
         request = GetDatasetRequest(name=check_name("dataset", name)).SerializeToString()
@@ -56,11 +66,11 @@ class Session:
         """Make a short unary call."""
         return await CallRoute(self._masters, blocking=self._blocking).ask(method, request)
 
-    async def converse(self, method: str, talk: Callable[[BidiRoute], T]) -> T:
-        """Run `talk`, which blocks. For asyncio it gets a thread, as it may read large files."""
-        route = BidiRoute(self._masters, method)
+    async def transfer(self, call: Callable[[BidiRoute, *Ts], T], *arguments: *Ts) -> T:
+        """Make a call that blocks. For asyncio it gets a thread, as it may read large files."""
+        work = partial(call, route := BidiRoute(self._masters), *arguments)
         try:
-            return talk(route) if self._blocking else await asyncio.to_thread(talk, route)
+            return work() if self._blocking else await asyncio.to_thread(work)
         finally:
             route.cancel()
 

@@ -2,14 +2,14 @@
 
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from bacc._connection.blocking import run_blocking
 from bacc._connection.job_call import JobCall
 from bacc._connection.routing import CallRoute, Masters
-from bacc._status import parse_status
+from bacc._connection.session import Session
 from bacc_common.batch.fields import each
 from bacc_common.batch.lists import pack_list
 from bacc_common.batch.result import AUTO, Result
@@ -27,7 +27,7 @@ from bacc_common.errors import (
 )
 from bacc_common.wire.frames import Received
 from bacc_common.wire.messages import result_from_message
-from bacc_proto.master_pb2 import ComputeResponse, MapPart, WorkerStatus
+from bacc_proto.master_pb2 import ComputeResponse, MapPart
 
 PATIENCE = 60.0
 """The seconds for which a map waits for a master, or for a worker that has its function."""
@@ -78,8 +78,8 @@ class PartSender:
 
     def look_up(self) -> Offered:
         """Ask a master about the function, and wait if that master has no workers yet."""
-        began = time.monotonic()
-        while not (workers := self._workers()):
+        began, session = time.monotonic(), Session(self.masters, blocking=True)
+        while not (workers := run_blocking(session.status()).workers):
             self._pause(began, PATIENCE, UnavailableError("the master has no workers"))
         having = [worker for worker in workers if self.function in worker.functions]
         if not having:
@@ -125,9 +125,6 @@ class PartSender:
         """Raise if the map has been cancelled, or its client closed."""
         if self._cancelled.is_set() or self.masters.closed:
             raise InputError(f"this {'client' if self.masters.closed else 'map'} is closed")
-
-    def _workers(self) -> Sequence[WorkerStatus]:
-        return parse_status(run_blocking(CallRoute(self.masters).ask("Status"))).workers
 
     def _attempt(self, items: Any) -> Result | BaccError:
         part = MapPart(function_version=self.version)

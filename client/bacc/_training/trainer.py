@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     import torch
 
 _RETRY = 0.5
+_DEFAULTS = {"loss": "softmax", "batch_size": 32, "seed": 0, "outage": 30.0}
+_JOB_OPTIONS = "scheme", "blocks", "arrange", "wait_for", "deadline"
 
 
 class TrainerOptions(TypedDict, total=False):
@@ -73,59 +75,38 @@ class Trainer:
         model: "torch.nn.Module",
         x: Any,
         y: Any,
-        *,
-        loss: str = "softmax",
-        batch_size: int = 32,
-        scheme: str | None = None,
-        arrange: str | None = None,
-        workers: int | None = None,
-        blocks: int | None = None,
-        wait_for: int | None = None,
-        deadline: float | None = None,
-        params: Mapping[str, Any] | None = None,
-        seed: int = 0,
-        outage: float = 30.0,
-        **unknown: object,
+        keywords: TrainerOptions,
     ) -> None:
         torch = sys.modules.get("torch")
         if torch is None or not isinstance(model, torch.nn.Module):
             raise InputError(f"the model must be a torch.nn.Module, not {model!r:.80}")
         from bacc_worker.training.original import OriginalModel
 
-        if unknown:
-            raise InputError(
-                f"unknown option {next(iter(unknown))!r}; see help(bacc.Client.trainer)"
-            )
-        check_choice("loss", loss, LOSSES)
-        options = Options.of(
-            {
-                "scheme": scheme,
-                "blocks": blocks,
-                "arrange": arrange,
-                "wait_for": wait_for,
-                "deadline": deadline,
-            }
-        )
+        given: dict[str, Any] = _DEFAULTS | {k: v for k, v in keywords.items() if v is not None}
+        if unknown := [key for key in given if key not in TrainerOptions.__annotations__]:
+            raise InputError(f"unknown option {unknown[0]!r}; see help(bacc.Client.trainer)")
+        check_choice("loss", loss := given["loss"], LOSSES)
+        options = Options.of({key: given.get(key) for key in _JOB_OPTIONS})
         inputs, targets = as_batch(x), as_batch(y, "targets")
         self._original = OriginalModel(model, inputs)
         if loss == "mse":
             self._original.check_targets(targets)
         recipe = Recipe(
             model=check_name("model", name),
-            typed_params=encode_params(params) if params else None,
+            typed_params=encode_params(given["params"]) if given.get("params") else None,
             layout=self._original.layout,
             class_numbers=names_classes(targets),
             largest_integer=self._original.largest_integer,
             loss=loss,
-            batch_size=check_count("batch_size", batch_size),
-            seed=check_count("seed", seed, least=0),
+            batch_size=check_count("batch_size", given["batch_size"]),
+            seed=check_count("seed", given["seed"], least=0),
         )
         self._setup = TrainSetup(
             recipe=recipe,
             options=options_to_message(options),
-            workers=None if workers is None else check_count("workers", workers),
+            workers=check_count("workers", given["workers"]) if "workers" in given else None,
         )
-        self._route, self._outage = route, check_amount("outage", outage)
+        self._route, self._outage = route, check_amount("outage", given["outage"])
         self._model = model
         self._data = {"inputs": inputs, "targets": targets}
         self._mixes = training_scheme(options) not in RAW_SCHEMES
@@ -158,7 +139,7 @@ class Trainer:
         if self._closed:
             raise InputError("this trainer is closed")
         step = self._original.describe_step(check_count("step", self.step, least=0), self._mixes)
-        response = self._ask_patiently(TrainRequest(step=step), {"state": pack(self._model)})
+        response = self._ask_with_retries(TrainRequest(step=step), {"state": pack(self._model)})
         loss = self._original.accept(response["gradient"], self.samples())
         self.responded = tuple(response.head.report.responded)
         self.step += 1
@@ -204,7 +185,7 @@ class Trainer:
         self.steps_per_epoch = steps_per_epoch(self._index.shape[1], self._setup.recipe.batch_size)
         return list(response.head.report.worker_names)
 
-    def _ask_patiently(
+    def _ask_with_retries(
         self, head: Message, tensors: Mapping[str, Array]
     ) -> Received[TrainResponse]:
         """Send a request, and reconnect and retry for up to `outage` seconds of unavailability."""

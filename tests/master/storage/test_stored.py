@@ -121,7 +121,7 @@ def test_a_put_under_way_holds_up_no_other_write(store):
     with bacc.LocalCluster(2, store=store) as cluster, bacc.Client(cluster.address) as client:
         data, put = client.put("x", X[:100]), Slow("x", large, "parity", None, None, False)
         with ThreadPoolExecutor(1) as pool:
-            putting = pool.submit(put.run, BidiRoute(client._masters, "Put"))
+            putting = pool.submit(put.run, BidiRoute(client._masters))
             try:
                 assert halfway.wait(60)
                 data.append(X[100:])

@@ -1,8 +1,9 @@
-"""The validation of a search's arguments, and the `Hits` that it returns."""
+"""The `Compute` call that runs a search, and the `Hits` that it returns."""
 
 from dataclasses import dataclass
 from typing import Any
 
+from bacc._connection.job_call import JobCall
 from bacc._values import as_batch, as_rows
 from bacc_common.batch.arrays import Array, as_floats
 from bacc_common.batch.checks import check_choice, check_count
@@ -10,7 +11,7 @@ from bacc_common.batch.dataframes import is_frame, is_series
 from bacc_common.batch.ranking import METRICS
 from bacc_common.batch.result import Result
 from bacc_common.errors import InputError
-from bacc_proto.dataset_pb2 import Search
+from bacc_proto.dataset_pb2 import DatasetReference, Search
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -40,19 +41,23 @@ class Hits:
         return f"Hits({'exact' if self.exact else 'incomplete'}, {', '.join(shown)})"
 
 
-class SearchCall:
-    """The validated arguments of one search, and the conversion of its result to `Hits`."""
+class SearchCall(JobCall):
+    """The call for one search of the dataset `name`."""
 
-    def __init__(self, queries: Any, k: int, metric: str, rows: Any) -> None:
+    def __init__(
+        self, name: str, queries: Any, k: int, metric: str, rows: Any, deadline: float | None
+    ) -> None:
+        super().__init__("", DatasetReference(name=name), {"deadline": deadline}, interim=False)
         check_choice("metric", metric, METRICS)
         names = (
             queries.columns if is_frame(queries) else queries.index if is_series(queries) else []
         )
-        self.search = Search(k=check_count("k", k), metric=metric, columns=map(str, names))
+        search = Search(k=check_count("k", k), metric=metric, columns=map(str, names))
+        self._head.search.CopyFrom(search)
         given = as_floats(as_batch(queries, "query"), "query")
         if given.ndim > 2:
             raise InputError(f"queries must be a vector or a matrix, not of shape {given.shape}")
-        self.tensors: dict[str, Array] = {"input": given.reshape(-1, given.shape[-1])}
+        self.tensors["input"] = given.reshape(-1, given.shape[-1])
         self._is_single = given.ndim == 1
         if rows is not None:
             self.tensors["rows"] = as_rows(rows).reshape(-1)

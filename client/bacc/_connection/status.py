@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from bacc_common.wire.datasets import ITEMS
-from bacc_common.wire.peers import check_version
 from bacc_proto import dataset_pb2
 from bacc_proto.master_pb2 import StatusResponse
 
@@ -80,16 +79,8 @@ class Status:
     datasets: tuple[DatasetStatus, ...] = ()
 
 
-def parse_status(frame: bytes) -> StatusResponse:
-    """Parse the answer to a `Status` call, and refuse a master of another version."""
-    response = StatusResponse.FromString(frame)
-    check_version("the master", response.bacc_version)
-    return response
-
-
-def status_from_frame(frame: bytes) -> Status:
+def public_status(response: StatusResponse) -> Status:
     """Convert the answer to a `Status` call to its public form."""
-    response = parse_status(frame)
     workers = tuple(
         WorkerStatus(
             name=worker.name,
