@@ -19,7 +19,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import bacc
-from bacc._files.writing import WRITERS
+from bacc._files.output.writing import WRITERS
 from tests.support.commands import BACC, bacc_command, failure
 from tests.support.mapped import FUNCTIONS
 from tests.support.waiting import eventually

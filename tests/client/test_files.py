@@ -15,8 +15,8 @@ from bacc._files.atomic import replacing
 from bacc._files.contents import Dialect
 from bacc._files.labelled_images import load_dataset
 from bacc._files.output.table import ResultTable
+from bacc._files.output.writing import write_results
 from bacc._files.reading import read_batch
-from bacc._files.writing import write_results
 from tests.support.mnist import write_mnist
 
 BINARY = [".npy", ".npz", ".safetensors"]

@@ -16,9 +16,9 @@ import safetensors.numpy
 import bacc
 from bacc._files.contents import Dialect, Reading, with_nan
 from bacc._files.output.table import ResultTable
+from bacc._files.output.writing import kept_for, write_results
 from bacc._files.reading import read_batch, read_blocks
 from bacc._files.source import Source
-from bacc._files.writing import kept_for, write_results
 from bacc_common.batch.fields import each
 from bacc_common.batch.lists import unpack_list
 from bacc_common.batch.packed import PackedList

@@ -16,7 +16,7 @@ import bacc
 from bacc._cli.destinations import destination
 from bacc._files.output.resume import locked
 from bacc._files.output.table import Block, ResultTable
-from bacc._files.writing import WRITERS, write_results
+from bacc._files.output.writing import WRITERS, write_results
 from bacc_common.batch.lists import pack_list
 
 JOB = {"--function": "f"}

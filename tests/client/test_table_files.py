@@ -23,8 +23,8 @@ from bacc._cli.report import values_json
 from bacc._connection.master_link import UPLOADED
 from bacc._files.contents import Dialect
 from bacc._files.output.table import ResultTable
+from bacc._files.output.writing import check_output, kept_for, write_results
 from bacc._files.reading import read_batch
-from bacc._files.writing import check_output, kept_for, write_results
 from tests.support.commands import bacc_command
 
 ROWS = [["id", "name", "size", "weight"], ["007", "=1+1", 0.5, 2], ["-3", "Zoë, B", 0.1, 1e-7]]

@@ -18,13 +18,13 @@ from bacc._cli.report import result_json, summarise
 from bacc._client import Client
 from bacc._files.blocks import BLOCK_ROWS
 from bacc._files.contents import FileBatch, Reading, is_numeric
-from bacc._files.feed import Feed
-from bacc._files.nulls import NullSender
 from bacc._files.output.table import Block, unchanged_types
+from bacc._files.output.writing import kept_for
 from bacc._files.reading import read_blocks
 from bacc._files.source import Source
-from bacc._files.writing import kept_for
+from bacc._mapping.feed import Feed
 from bacc._mapping.job import MapJob, in_background
+from bacc._mapping.nulls import NullSender
 from bacc._mapping.reading import count_of
 from bacc._mapping.sending import Offered
 from bacc_common.batch.result import AUTO, Result

@@ -16,7 +16,7 @@ from bacc._cli.report import shape_of, values_json
 from bacc._files.output.resume import ResumeFile, locked
 from bacc._files.output.table import Block, ResultTable
 from bacc._files.output.text import write_table
-from bacc._files.writing import WRITERS, write_results
+from bacc._files.output.writing import WRITERS, write_results
 from bacc_common.batch.fields import count_items, fields_of
 from bacc_common.batch.packed import PackedList
 from bacc_common.errors import InputError

@@ -32,9 +32,9 @@ from bacc._files.contents import Kept, NoRows, Reading
 from bacc._files.folders import PATH, holds_parquet
 from bacc._files.output.table import ResultTable
 from bacc._files.output.text import write_table
+from bacc._files.output.writing import check_output, kept_for, write_results
 from bacc._files.reading import read_whole
 from bacc._files.source import Source
-from bacc._files.writing import check_output, kept_for, write_results
 from bacc._mapping.sending import PartSender
 from bacc_common.batch.result import AUTO, Result
 from bacc_common.codes.options import CODING_OPTIONS, Options

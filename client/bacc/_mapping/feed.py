@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bacc._files.contents import FileBatch
-from bacc._files.nulls import rows_with
+from bacc._mapping.nulls import rows_with
 from bacc_common.batch.fields import fields_of
 from bacc_common.errors import InputError
 
