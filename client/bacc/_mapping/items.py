@@ -7,7 +7,7 @@ from typing import Any
 from bacc._mapping.job import MapJob, Part
 from bacc._mapping.reading import Reader, count_of
 from bacc._values import deliver
-from bacc_common.errors import BaccError, DependentItemsError, as_public
+from bacc_common.errors import BaccError, DependentItemsError, InputError, as_public
 
 
 def item_results(job: MapJob, read: Reader) -> Generator[Any, None, None]:
@@ -19,6 +19,11 @@ def item_results(job: MapJob, read: Reader) -> Generator[Any, None, None]:
 
 def part_results(job: MapJob, read: Reader) -> Generator[Iterable[Any], None, None]:
     """Yield the items' results for one part of a map at a time."""
+    if job.sender.look_up().is_whole:
+        raise InputError(
+            f"{job.sender.function} needs each request whole, as with split=False, and "
+            "a map cuts its items as it sees fit; use compute"
+        )
     number = 0
     try:
         with closing(job.parts(read)) as parts:

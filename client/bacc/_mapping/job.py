@@ -54,11 +54,6 @@ class MapJob:
         An error from `read` is raised after the items that it gave before have been yielded.
         """
         try:
-            if self.sender.look_up().is_whole:
-                raise InputError(
-                    f"{self.sender.function} needs each request whole, as with split=False, and "
-                    "a map cuts its items as it sees fit; use compute"
-                )
             source = _Source(read, self.sender)
             for part in self._in_order(source):
                 yield part
