@@ -19,7 +19,7 @@ from bacc._client import Client
 from bacc._files.blocks import BLOCK_ROWS
 from bacc._files.contents import FileBatch, Reading, is_numeric
 from bacc._files.output.table import Block, unchanged_types
-from bacc._files.output.writing import kept_for
+from bacc._files.output.writing import keeps_types, kept_for
 from bacc._files.reading import read_blocks
 from bacc._files.source import Source
 from bacc._mapping.feed import Feed
@@ -155,7 +155,7 @@ class BatchJob:
 
     def _compute(self, mapping: MapJob, feed: Feed, results: Destination, job: Job) -> None:
         may_draw = self.output is not None or self.as_json or not sys.stdout.isatty()
-        keeps_types = self.output is not None and self.output.suffix.lower() == ".parquet"
+        is_typed = keeps_types(self.output)
         with closing(mapping.parts(feed.read)) as parts, showing_progress(may_draw) as show:
             show(results.done, feed.progress)
             for part in parts:
@@ -164,7 +164,7 @@ class BatchJob:
                 if isinstance(part.outcome, Result):
                     self._note(part.outcome)
                     values, numeric = part.outcome.values, is_numeric(part.items)
-                    types = unchanged_types(rows.types, part.items, values) if keeps_types else {}
+                    types = unchanged_types(rows.types, part.items, values) if is_typed else {}
                     results.add(job, Block(values, rows.kept, numeric, types))
                 else:
                     failure = self._failure(part.items, part.outcome, rows.place(0))

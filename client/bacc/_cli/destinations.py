@@ -86,7 +86,6 @@ class Printed(Destination):
     def finish(self) -> dict[str, Any]:
         if self._header is None:
             write_table(sys.stdout.buffer, self._table)
-            sys.stdout.flush()
         return {}
 
     def _begin(self, first: Block) -> None:
@@ -104,7 +103,6 @@ class Printed(Destination):
                 f"have {len(table.header())}; write them with --output"
             )
         write_table(sys.stdout.buffer, table, header=not self._has_printed)
-        sys.stdout.flush()
         self._has_printed = True
 
 

@@ -28,6 +28,7 @@ from bacc._cli.output import print_json
 from bacc._cli.report import result_json, shape_of, summarise, values_json
 from bacc._cli.target import Cluster, cluster_flags
 from bacc._cli.upload_bar import showing_upload
+from bacc._files.arrays import ARRAY_SUFFIXES
 from bacc._files.contents import Kept, NoRows, Reading
 from bacc._files.folders import PATH, holds_parquet
 from bacc._files.output.table import ResultTable
@@ -45,7 +46,6 @@ from bacc_worker.functions import Code, is_source, load_one
 
 _EXACT_SCHEMES = AUTO, "uncoded"
 _YOUNG_OBJECTS = 10**5  # as the garbage collector would walk each block's rows again and again
-_ARRAY_FORMATS = ".npy", ".npz", ".safetensors"
 _SCHEME_HELP = (
     f"How to spread the job over the workers: {', '.join([AUTO, *SCHEMES])}. "
     "By default auto, which is exact, but berrut for numbers with --wait-for, --blocks, --arrange, "
@@ -237,7 +237,7 @@ def _coding_flag(options: dict[str, Any]) -> str | None:
 
 def _kept_by_default(source: Source, output: Path | None) -> str | None:
     """Choose the column to keep without --keep: the file's path, for a folder of files."""
-    if source.files is None or (output and output.suffix.lower() in _ARRAY_FORMATS):
+    if source.files is None or (output and output.suffix.lower() in ARRAY_SUFFIXES):
         return None
     with source.naming():
         return None if holds_parquet(source.path, source.files) else PATH
@@ -261,5 +261,4 @@ def _deliver(result: Result, kept: Kept, output: Path | None, as_json: bool, lis
         print_json("result", result_json(result, shape_of(table), output) | values)
     elif output is None:
         write_table(sys.stdout.buffer, table)
-        sys.stdout.flush()
     summarise(result)

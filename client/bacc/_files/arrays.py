@@ -22,6 +22,7 @@ from bacc._files.source import copy_of, path_of, reopened, size_of
 from bacc_common.batch.arrays import Array
 from bacc_common.errors import InputError
 
+ARRAY_SUFFIXES = ".npy", ".npz", ".safetensors"
 _BAD_NPY = "it is truncated or damaged, or holds pickled Python objects, which are never loaded"
 
 
@@ -51,7 +52,7 @@ def stored_arrays(file: IO[bytes], suffix: str, reading: Reading) -> Openers | N
     if start[8:9] == b"{" and start[5:8] == bytes(3):
         with damage_named(), safetensors.safe_open(path_of(file), "np") as tensors:
             return {name: partial(_tensor, file, name) for name in tensors.keys()}  # noqa: SIM118
-    if suffix in (".npy", ".npz", ".safetensors"):
+    if suffix in ARRAY_SUFFIXES:
         raise InputError(f"it is truncated, or is not a {suffix} file")
     return None
 

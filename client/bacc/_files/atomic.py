@@ -3,12 +3,18 @@
 import errno
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from bacc_common.errors import InputError
+
+
+def check_suffix(path: Path, suffixes: Collection[str]) -> None:
+    """Raise unless the suffix of a file to be written names one of these formats."""
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"cannot tell the format of {path}; end it in {', '.join(suffixes)}")
 
 
 def check_writable(path: Path) -> None:

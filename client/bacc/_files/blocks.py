@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from bacc._files.contents import FileBatch
+from bacc._files.contents import FileBatch, Reading
 from bacc_common.errors import InputError
 
 BLOCK_ROWS = 2**16
@@ -19,10 +19,9 @@ def converted(
     groups: Iterable[Any],
     convert: Callable[[Any], FileBatch],
     place_of: Callable[[Any], int | str],
-    skip: int,
-    skips_errors: bool,
+    reading: Reading,
 ) -> Iterator[FileBatch]:
-    """Convert groups of records to blocks, except for the first `skip` records.
+    """Convert groups of records to blocks, except for the records that are to be skipped.
 
     If errors are skipped, a bad record becomes a block that holds its error. `place_of` locates
     the first record of a group.
@@ -32,7 +31,7 @@ def converted(
         try:
             block = convert(group)
         except InputError as error:
-            if not skips_errors:
+            if not reading.skips_errors:
                 raise
             block = FileBatch(InputError(str(error)), {}, [place_of(group)], 0.0)
         if isinstance(block.values, InputError) and (half := len(group) // 2):
@@ -41,6 +40,7 @@ def converted(
         else:
             yield block
 
+    skip = reading.skip
     for group in groups:
         if skip < len(group):
             yield from isolating(group[skip:])

@@ -57,8 +57,7 @@ def folder_blocks(
         items = [_contents(folder, name, reading.limit) for name in names]
         return FileBatch(items, dict.fromkeys(kept, names), names, group.stop / len(files))
 
-    how = reading.skip, reading.skips_errors
-    return converted(groups(), convert, lambda group: files[group[0]], *how)
+    return converted(groups(), convert, lambda group: files[group[0]], reading)
 
 
 def _parts(folder: Path, files: list[str]) -> dict[str, str]:

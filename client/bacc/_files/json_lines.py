@@ -60,8 +60,7 @@ def json_blocks(text: TextFile, dialect: Dialect, reading: Reading) -> Iterator[
         rows = [number for number, _ in group]
         return columns.batch(_values(group), rows)._replace(progress=text.progress)
 
-    how = reading.skip, reading.skips_errors
-    return converted(_groups(text), convert, lambda group: group[0][0], *how)
+    return converted(_groups(text), convert, lambda group: group[0][0], reading)
 
 
 class _Census:

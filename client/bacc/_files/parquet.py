@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
 from urllib.parse import unquote
@@ -78,7 +78,7 @@ def parquet_blocks(
     for part in parts:
         with damage_named(part.name):
             slabs = part.slabs(schema, max(reading.skip - before, 0))
-            for block in converted(slabs, convert, lambda s: s.rows[0], 0, reading.skips_errors):
+            for block in converted(slabs, convert, lambda s: s.rows[0], replace(reading, skip=0)):
                 yield block._replace(part=part.name)
         before += part.rows
 

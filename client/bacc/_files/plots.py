@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from bacc._files.atomic import check_writable, replacing
+from bacc._files.atomic import check_suffix, check_writable, replacing
 from bacc_common.errors import InputError
 
 _FORMATS = (".png", ".svg", ".pdf")
@@ -21,8 +21,7 @@ def check_plot(path: Path) -> None:
     """Raise if a plot could not be saved to `path`, before the work for it is done."""
     if not can_plot():
         raise InputError("plots need Matplotlib: install bacc with its `plot` extra")
-    if path.suffix.lower() not in _FORMATS:
-        raise InputError(f"cannot tell the format of {path}; end it in {', '.join(_FORMATS)}")
+    check_suffix(path, _FORMATS)
     check_writable(path)
 
 

@@ -160,8 +160,7 @@ class _Table:
                 self._last = (later or group)[-1]
                 yield group
 
-        how = self._reading.skip, self._reading.skips_errors
-        return converted(groups(), self._batch, lambda rows: rows[0].number, *how)
+        return converted(groups(), self._batch, lambda rows: rows[0].number, self._reading)
 
     def _body(self) -> Iterator[list[Row]]:
         for group in self._groups():

@@ -64,12 +64,12 @@ def run_trials(
     workers: int,
     lost: int,
     *,
-    blocks: list[int] | None = None,
-    draws: int = 30,
-    degree: int | None = None,
+    blocks: list[int] | None,
+    draws: int,
+    degree: int | None,
     params: Mapping[str, Any],
     profile: Profile,
-    deadline: float | None = None,
+    deadline: float | None,
 ) -> Findings:
     """Try each candidate scheme and block count against the same draws of `lost` stragglers."""
     if check_count("stragglers", lost, least=0) >= check_count("workers", workers):

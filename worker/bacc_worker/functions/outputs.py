@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bacc_common.batch.arrays import holds_integers, largest_integer
-from bacc_common.batch.conversion import needs_widening, to_numpy, torch_type
+from bacc_common.batch.conversion import by_name, needs_widening, to_numpy, torch_type
 from bacc_common.batch.dataframes import column_values, is_frame, is_series
 from bacc_common.batch.fields import (
     Batch,
@@ -40,7 +40,7 @@ def as_batch(returned: Any, given: Batch, items: int | None, info: BatchInfo) ->
     if isinstance(returned, Mapping):
         check_names(returned, "function's result", FunctionError)
     columns = {}
-    for name, output in (returned if isinstance(returned, Mapping) else {"": returned}).items():
+    for name, output in by_name(returned).items():
         has_own_type = info.tensor_types and needs_widening(output)
         label = f"{name}{AS_TORCH}{torch_type(output.dtype)}" if has_own_type else name
         columns[label] = _as_column(adapt(output), name, items)
@@ -48,7 +48,7 @@ def as_batch(returned: Any, given: Batch, items: int | None, info: BatchInfo) ->
 
 
 def outputs_of(returned: Any) -> Iterable[Any]:
-    return returned.values() if isinstance(returned, Mapping) else [returned]
+    return by_name(returned).values()
 
 
 def has_square_list(returned: Any, items: int) -> bool:

@@ -35,6 +35,7 @@ def write_table(
         write([[*map(_guarded, [*table.kept.values(), *table.header()])]])
     for columns in slices:
         write(np.hstack([_cells(table.flat(name, own)) for name, own in columns.items()]).tolist())
+    file.flush()
 
 
 def write_json_lines(file: IO[bytes], table: ResultTable) -> None:

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
-from bacc._files.atomic import check_writable, replacing
+from bacc._files.atomic import check_suffix, check_writable, replacing
 from bacc._files.cells import json_values
 from bacc._files.contents import Kept
 from bacc._files.libraries import load_arrow
@@ -28,18 +28,22 @@ WRITERS: dict[str, Callable[[IO[bytes], ResultTable], None]] = {
 
 def check_output(path: Path, keeps: bool = False) -> None:
     """Check the output's format and folder, so that a bad output fails before the job runs."""
-    if (suffix := path.suffix.lower()) not in WRITERS:
-        raise InputError(f"cannot tell the format of {path}; end it in {', '.join(WRITERS)}")
-    if suffix == ".parquet":
+    check_suffix(path, WRITERS)
+    if keeps_types(path):
         load_arrow()
-    if keeps and suffix == ".safetensors":
+    if keeps and path.suffix.lower() == ".safetensors":
         raise InputError("a .safetensors file cannot hold the text of --keep; write .npz or .csv")
     check_writable(path)
 
 
+def keeps_types(path: Path | None) -> bool:
+    """Return whether an output's format has Arrow's types. The others get text and JSON."""
+    return path is not None and path.suffix.lower() == ".parquet"
+
+
 def kept_for(path: Path | None, kept: Kept) -> Kept:
     """Convert kept columns for the output's format. This can fail, so it is done before the job."""
-    if path and path.suffix.lower() == ".parquet":
+    if keeps_types(path):
         return kept
     return {name: json_values(column, name) for name, column in kept.items()}
 
