@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import bacc
-from bacc._cli import upload_bar
+from bacc._cli import progress
 from bacc._cli.plan import _profile
 from bacc._cli.report import values_json
 from bacc._connection.master_link import UPLOADED
@@ -308,10 +308,10 @@ def test_without_the_extra_the_error_names_it(read, monkeypatch, tmp_path):
 
 
 def test_a_long_upload_shows_progress(capsys, monkeypatch):
-    with upload_bar.showing_upload():
+    with progress.showing_upload():
         UPLOADED.get()(2**20, 2**22)
-    monkeypatch.setattr(upload_bar, "_LONG", 0)
-    with upload_bar.showing_upload():
+    monkeypatch.setattr(progress, "_LONG", 0)
+    with progress.showing_upload():
         for sent in 2, 3:
             UPLOADED.get()(sent * 2**20, 2**22)
     assert capsys.readouterr().err == "Uploaded 2 of 4 MiB\n"

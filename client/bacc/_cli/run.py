@@ -25,9 +25,9 @@ from bacc._cli.flags import (
     with_flags,
 )
 from bacc._cli.output import print_json
+from bacc._cli.progress import showing_upload
 from bacc._cli.report import result_json, shape_of, summarise, values_json
 from bacc._cli.target import Cluster, cluster_flags
-from bacc._cli.upload_bar import showing_upload
 from bacc._files.arrays import ARRAY_SUFFIXES
 from bacc._files.contents import Kept, NoRows, Reading
 from bacc._files.folders import PATH, holds_parquet
