@@ -8,7 +8,7 @@ from typing import Annotated, NoReturn
 import typer
 
 import bacc
-from bacc._cli import demo, migrate, plan, run, services, train
+from bacc._cli import demo, master, migrate, plan, run, status, train, worker
 from bacc._cli.output import say
 from bacc_common.errors import BaccError
 
@@ -18,9 +18,9 @@ for command in (
     run.run,
     plan.plan,
     train.train,
-    services.master,
-    services.worker,
-    services.status,
+    master.master,
+    worker.worker,
+    status.status,
     migrate.migrate,
 ):
     app.command()(command)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bacc._cli.destinations import FUNCTION_VERSION, Destination, Job, Written, destination
-from bacc._cli.flags import InputFile
+from bacc._cli.input_flags import InputFile
 from bacc._cli.output import print_json, say
 from bacc._cli.progress import showing_progress
 from bacc._cli.report import result_json, summarise

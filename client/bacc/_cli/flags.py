@@ -5,15 +5,12 @@ import inspect
 import json
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from bacc._files.contents import Dialect
 from bacc_common.errors import InputError
-from bacc_common.service.limits import Limits
 from bacc_common.transport.access import Access, Tls
 
 
@@ -47,6 +44,14 @@ def with_flags(**groups: Callable[..., Any]) -> Callable[[Callable[..., Any]], C
 
 
 Json = Annotated[bool, flag("Print the result as JSON.", names=["--json"])]
+MasterAddress = Annotated[
+    str,
+    flag(
+        "The master's address, or several addresses separated by commas.",
+        env="BACC_MASTER",
+        metavar="ADDRESS",
+    ),
+]
 Params = Annotated[
     list[str] | None,
     flag(
@@ -83,9 +88,9 @@ def parse_params(entries: list[str] | None) -> dict[str, Any]:
     return params
 
 
-def parse_size(text: str | int) -> int:
+def parse_size(text: str) -> int:
     """Parse a size such as 4096, 500MB or 2GiB as a number of bytes."""
-    match = re.fullmatch(r"(\d+\.?\d*) *(?:([kmgt])(i?))?b?", str(text).strip().lower())
+    match = re.fullmatch(r"(\d+\.?\d*) *(?:([kmgt])(i?))?b?", text.strip().lower())
     if match is None:
         raise InputError(f"{text!r} is not a size; write it like 4096, 500MB or 2GiB")
     power = " kmgt".index(match[2] or " ")
@@ -129,67 +134,3 @@ def access_flags(
     if not (tls_ca or tls_cert or tls_key or tls_server_name):
         return Access(token)
     return Access(token, Tls(ca=tls_ca, cert=tls_cert, key=tls_key, server_name=tls_server_name))
-
-
-def input_flags(
-    input: Annotated[
-        str,
-        typer.Argument(
-            help="CSV, TSV, JSON Lines, text, .xlsx, Parquet, .npy, .npz or .safetensors; "
-            "a folder; or - for standard input."
-        ),
-    ],
-    key: Annotated[
-        str | None, flag("The array or sheet to read, if the file has several.", "Input")
-    ] = None,
-    columns: Annotated[
-        str | None,
-        flag(
-            "The columns that make up an item, by name or by number from 1: 'a,b', '2-5', or "
-            "'^id' for all but id.",
-            "Input",
-        ),
-    ] = None,
-    text: Annotated[
-        str | None,
-        flag(
-            "Columns that are text, whatever they look like. Select them as with --columns.",
-            "Input",
-        ),
-    ] = None,
-    delimiter: Annotated[
-        str | None,
-        flag("What separates cells: a character, 'tab' or 'space'. Detected by default.", "Input"),
-    ] = None,
-    decimal: Annotated[
-        str | None, flag("The decimal mark: '.' or ','. Detected by default.", "Input")
-    ] = None,
-    encoding: Annotated[
-        str | None, flag("The text encoding, such as cp1250. Detected by default.", "Input")
-    ] = None,
-    header: Annotated[
-        bool | None, flag("Whether the first row names the columns. Detected by default.", "Input")
-    ] = None,
-    max_job_bytes: Annotated[
-        str,
-        flag(
-            "The most data that the input may decompress to in memory.",
-            "Input",
-            "BACC_MAX_JOB_BYTES",
-            metavar="SIZE",
-        ),
-    ] = f"{Limits().max_job_bytes // 2**30}GiB",
-) -> "InputFile":
-    """Describe the input from its argument and the flags for reading it."""
-    dialect = Dialect(columns, delimiter, decimal, encoding, header, text)
-    return InputFile(input, key, dialect, parse_size(max_job_bytes))
-
-
-@dataclass(frozen=True)
-class InputFile:
-    """The input of a command, with the flags that say how to read it."""
-
-    source: str
-    key: str | None
-    dialect: Dialect
-    limit: int

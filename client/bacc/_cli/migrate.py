@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
+from bacc._cli.master import DEFAULT_STORE, Store
 from bacc._cli.output import say
-from bacc._cli.services import DEFAULT_STORE, Store
 from bacc_common.errors import InputError
 
 

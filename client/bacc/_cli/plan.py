@@ -10,16 +10,8 @@ from itertools import groupby
 from pathlib import Path
 from typing import Annotated, Any
 
-from bacc._cli.flags import (
-    InputFile,
-    Json,
-    Params,
-    Weights,
-    flag,
-    input_flags,
-    parse_params,
-    with_flags,
-)
+from bacc._cli.flags import Json, Params, Weights, flag, parse_params, with_flags
+from bacc._cli.input_flags import InputFile, input_flags
 from bacc._cli.output import error_text, one_line, print_json, print_table
 from bacc._files.contents import Dialect, is_numeric
 from bacc._files.plots import check_plot, plotting

@@ -9,25 +9,15 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-import typer
 
 from bacc._cli.batch import NO_RESULT, BatchJob
-from bacc._cli.flags import (
-    Deadline,
-    InputFile,
-    Json,
-    Params,
-    WaitFor,
-    Weights,
-    flag,
-    input_flags,
-    parse_params,
-    with_flags,
-)
+from bacc._cli.cluster_flags import Cluster, cluster_flags
+from bacc._cli.flags import Json, Weights, flag, with_flags
+from bacc._cli.input_flags import InputFile, input_flags
+from bacc._cli.job_flags import coding_flag, job_flags
 from bacc._cli.output import print_json
 from bacc._cli.progress import showing_upload
 from bacc._cli.report import result_json, shape_of, summarise, values_json
-from bacc._cli.target import Cluster, cluster_flags
 from bacc._files.arrays import ARRAY_SUFFIXES
 from bacc._files.contents import Kept, NoRows, Reading
 from bacc._files.folders import PATH, holds_parquet
@@ -38,84 +28,12 @@ from bacc._files.reading import read_whole
 from bacc._files.source import Source
 from bacc._mapping.sending import PartSender
 from bacc_common.batch.result import AUTO, Result
-from bacc_common.codes.options import CODING_OPTIONS, Options
-from bacc_common.codes.schemes import SCHEMES
+from bacc_common.codes.options import Options
 from bacc_common.errors import InputError
 from bacc_common.service.resources import keep_heap
 from bacc_worker.functions import Code, is_source, load_one
 
-_EXACT_SCHEMES = AUTO, "uncoded"
 _YOUNG_OBJECTS = 10**5  # as the garbage collector would walk each block's rows again and again
-_SCHEME_HELP = (
-    f"How to spread the job over the workers: {', '.join([AUTO, *SCHEMES])}. "
-    "By default auto, which is exact, but berrut for numbers with --wait-for, --blocks, --arrange, "
-    "--points or --robust."
-)
-
-
-def job_flags(
-    context: typer.Context,
-    param: Params = None,
-    scheme: Annotated[str | None, flag(_SCHEME_HELP, "Coding")] = None,
-    blocks: Annotated[
-        int | None,
-        flag("Cut the input into this many blocks. Fewer blocks mean more redundancy.", "Coding"),
-    ] = None,
-    arrange: Annotated[
-        str,
-        flag(
-            "Which items are coded together: 'similar' items, or consecutive items with 'none'.",
-            "Coding",
-        ),
-    ] = "similar",
-    points: Annotated[
-        str, flag("The interpolation nodes: chebyshev or equidistant.", "Coding")
-    ] = "chebyshev",
-    degree: Annotated[
-        int | None,
-        flag("For lagrange and parity: the function's degree as a polynomial.", "Coding"),
-    ] = None,
-    smoothing: Annotated[
-        float,
-        flag("For spline: the weight of the roughness penalty, for noisy functions.", "Coding"),
-    ] = 0.0,
-    fill: Annotated[
-        str,
-        flag(
-            "For uncoded, replication and hedged: how to estimate the results that no worker "
-            "returned. One of none, nearest or kriging.",
-            "Coding",
-        ),
-    ] = "none",
-    hedge_after: Annotated[
-        float | None,
-        flag(
-            "For hedged: the seconds after which a late block is retried on another worker.",
-            "Coding",
-        ),
-    ] = None,
-    wait_for: WaitFor = None,
-    deadline: Deadline = None,
-    tolerance: Annotated[
-        float | None,
-        flag("Stop once the estimated relative error is at most this.", "When to stop"),
-    ] = None,
-    audit: Annotated[
-        int, flag("Also compute this many items uncoded, and report the error on them.", "Checks")
-    ] = 0,
-    robust: Annotated[
-        int, flag("Discard up to this many replies that do not fit the others.", "Checks")
-    ] = 0,
-) -> dict[str, Any]:
-    """Collect and validate a job's options from their flags."""
-    options = dict(locals())
-    del options["context"]
-    for name in CODING_OPTIONS:
-        if getattr(context.get_parameter_source(name), "name", "") == "DEFAULT":
-            options[name] = None  # so that only a flag which was given asks for coding
-    options["params"] = parse_params(options.pop("param"))
-    Options.of(options)  # before a cluster is started for nothing
-    return options
 
 
 @with_flags(input=input_flags, options=job_flags, cluster=cluster_flags)
@@ -177,7 +95,7 @@ def run(
     The results are exact, unless a flag under Coding or When to stop asks for less.
     """
     batch_flag = "--resume" if resume else "--skip-errors" if skip_errors else None
-    if batch_flag and (other := _coding_flag(options)):
+    if batch_flag and (other := coding_flag(options)):
         raise InputError(f"{batch_flag} is for exact jobs, and does not go with {other}")
     if output is not None:
         check_output(output, keep is not None)
@@ -201,7 +119,7 @@ def run(
         connect = cache(lambda: stack.enter_context(cluster.connect(code)))
         look_up = cache(lambda: PartSender(connect()._masters, function, {}).look_up())
         try:
-            if _coding_flag(options) is None:
+            if coding_flag(options) is None:
                 how = options["params"], options["scheme"] or AUTO, output, resume, skip_errors
                 if BatchJob(input, source, connect, look_up, function, *how, as_json).run():
                     return
@@ -219,20 +137,6 @@ def run(
         except NoRows as empty:
             result, kept = replace(NO_RESULT, values=np.empty(0)), kept_for(output, empty.kept)
         _deliver(result, kept, output, as_json, skip_errors)
-
-
-def _coding_flag(options: dict[str, Any]) -> str | None:
-    """Name a given flag that rules out a batch job, or return None if there is no such flag.
-
-    Flags that code, stop early or set how shares are made need the whole input in one request.
-    """
-    if options["scheme"] not in (None, *_EXACT_SCHEMES):
-        return f"--scheme {options['scheme']}"
-    usual = vars(Options()) | {name: options[name] for name in ("scheme", "params")}
-    if not options["scheme"]:
-        usual |= {"arrange": None, "points": None}
-    given = (name for name, value in options.items() if value not in (None, usual[name]))
-    return next((f"--{name.replace('_', '-')}" for name in given), None)
 
 
 def _kept_by_default(source: Source, output: Path | None) -> str | None:

@@ -12,9 +12,9 @@ import numpy as np
 from rich.console import Console
 from rich.progress import Progress
 
+from bacc._cli.cluster_flags import Cluster, cluster_flags
 from bacc._cli.flags import Deadline, Json, Params, WaitFor, flag, parse_params, with_flags
 from bacc._cli.output import print_json, say
-from bacc._cli.target import Cluster, cluster_flags
 from bacc._files.labelled_images import DATASETS, LabelledData, load_dataset
 from bacc._files.plots import can_plot
 from bacc._files.reading import read_arrays

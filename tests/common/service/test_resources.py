@@ -1,6 +1,6 @@
 import pytest
 
-from bacc._cli.services import limit_flags
+from bacc._cli.server_flags import limit_flags
 from bacc_common.service import resources
 from bacc_common.service.limits import GIB, Limits
 from bacc_common.service.resources import available_cpus, memory_limit
