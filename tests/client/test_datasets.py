@@ -308,5 +308,5 @@ def test_another_client_may_cut_its_slabs_anywhere(client):
             frames += to_frames(PutRequest(), {"slab": slab})
         return call.ask(iter(frames)).head.status.held
 
-    assert BidiRoute(client._masters).converse(PutResponse, talk) == 6
+    assert BidiRoute(client._masters).exchange(PutResponse, talk) == 6
     np.testing.assert_array_equal(client.dataset("x").read_all()[1], X[:3])

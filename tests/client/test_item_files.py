@@ -14,7 +14,7 @@ import pytest
 import safetensors.numpy
 
 import bacc
-from bacc._files.contents import Dialect, Reading, with_nan
+from bacc._files.contents import Dialect, ReadOptions, with_nan
 from bacc._files.output.table import ResultTable
 from bacc._files.output.writing import kept_for, write_results
 from bacc._files.reading import read_batch, read_blocks
@@ -38,7 +38,7 @@ def saved(tmp_path):
 
 
 def blocks_of(path, skip=0, skips_errors=False, **dialect):
-    reading = Reading(takes_gaps=True, in_blocks=True, skip=skip, skips_errors=skips_errors)
+    reading = ReadOptions(takes_gaps=True, in_blocks=True, skip=skip, skips_errors=skips_errors)
     with Source(str(path)) as source:
         blocks = [*read_blocks(source, None, Dialect(**dialect), reading)]
     return [block._replace(values=each(as_sent, block.values)) for block in blocks]
@@ -268,7 +268,7 @@ def test_a_large_row_group_is_not_held_at_once(saved):
     path = saved(binary(lambda file: pq.write_table(table, file, write_batch_size=16)))
     before = pa.total_allocated_bytes()
     with Source(path) as source:
-        blocks = read_blocks(source, None, Dialect("text"), Reading(in_blocks=True))
+        blocks = read_blocks(source, None, Dialect("text"), ReadOptions(in_blocks=True))
         held = [pa.total_allocated_bytes() - before for _ in blocks]
     assert max(held) < table.nbytes / 2
 

@@ -319,7 +319,7 @@ def test_it_waits_for_a_first_worker_and_keeps_to_one_version(tmp_path, monkeypa
         fleet.add(2)
         assert client.compute("f", [0], scheme="auto").values == [222]
         assert {*itertools.islice(results, 100_000)} == {1}
-        monkeypatch.setattr(sending, "PATIENCE", 1.0)
+        monkeypatch.setattr(sending, "RETRY_SECONDS", 1.0)
         fleet.stop("w0")
         seen = set()
         with pytest.raises(bacc.UnavailableError, match=r"was at version .* now have"):

@@ -10,14 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from bacc._cli.destinations import FUNCTION_VERSION, Destination, Job, Written, destination
+from bacc._cli.destinations import (
+    FUNCTION_VERSION,
+    Destination,
+    JobIdentity,
+    OutputFile,
+    destination,
+)
 from bacc._cli.input_flags import InputFile
 from bacc._cli.output import print_json, say
 from bacc._cli.progress import showing_progress
 from bacc._cli.report import result_json, summarise
 from bacc._client import Client
 from bacc._files.blocks import BLOCK_ROWS
-from bacc._files.contents import FileBatch, Reading, is_numeric
+from bacc._files.contents import FileBatch, ReadOptions, is_numeric
 from bacc._files.output.table import Block, unchanged_types
 from bacc._files.output.writing import keeps_types, kept_for
 from bacc._files.reading import read_blocks
@@ -26,7 +32,7 @@ from bacc._mapping.feed import Feed
 from bacc._mapping.job import MapJob, in_background
 from bacc._mapping.nulls import NullSender
 from bacc._mapping.reading import count_of
-from bacc._mapping.sending import Offered
+from bacc._mapping.sending import FunctionInfo
 from bacc_common.batch.result import AUTO, Result
 from bacc_common.errors import BaccError, DependentItemsError, FunctionError, InputError
 
@@ -50,7 +56,7 @@ class BatchJob:
     input: InputFile
     source: Source
     connect: Callable[[], Client]
-    look_up: Callable[[], Offered]
+    look_up: Callable[[], FunctionInfo]
     function: str
     params: dict[str, Any]
     scheme: str
@@ -88,18 +94,18 @@ class BatchJob:
         with self._reading(results.done) as read:
             blocks = (block._replace(kept=kept_for(self.output, block.kept)) for block in read)
             feed = Feed(blocks, results.done)
-            if (offered := self.look_up()).is_whole:
+            if (info := self.look_up()).is_whole:
                 return False
             sender = NullSender(self.connect()._masters, self.function, self.params, as_lists=True)
             job, began = described.result(), time.monotonic()
             if results.job is not None:
                 sender.version = version = results.job[FUNCTION_VERSION]
-                if version and version not in offered.versions:
-                    now = ", ".join(sorted(offered.versions))
+                if version and version not in info.versions:
+                    now = ", ".join(sorted(info.versions))
                     self._check_same(results, {FUNCTION_VERSION: now})
                 say(f"going on after {results.done:,} items")
-            elif self.resumes and isinstance(results, Written):
-                sender.version = results.adopt_finished(job, offered.versions, self.skips_errors)
+            elif self.resumes and isinstance(results, OutputFile):
+                sender.version = results.adopt_finished(job, info.versions, self.skips_errors)
             for failure in results.failures():
                 say(f"failed: {failure}")
             if results.done and results.job is None:
@@ -114,7 +120,7 @@ class BatchJob:
     def _reading(self, skip: int) -> closing[Generator[FileBatch, None, None]]:
         """Open the input as blocks of items, leaving out the first `skip` items."""
         key, dialect, limit = self.input.key, self.input.dialect, self.input.limit
-        how = Reading(
+        how = ReadOptions(
             limit,
             takes_gaps=True,
             in_blocks=True,
@@ -131,7 +137,7 @@ class BatchJob:
         with self._reading(first) as blocks:
             return next(blocks).between(0, 1).values
 
-    def _described(self) -> Job:
+    def _described(self) -> JobIdentity:
         """Describe everything that determines the results, except the function's version."""
         flags = {f"--{name}": value for name, value in asdict(self.input.dialect).items()}
         return flags | {
@@ -142,7 +148,7 @@ class BatchJob:
             "--scheme": self.scheme,
         }
 
-    def _check_same(self, results: Destination, job: Job) -> None:
+    def _check_same(self, results: Destination, job: JobIdentity) -> None:
         if results.job is None:
             return
         anew = f"since {results.saved.name} was begun; delete that file to start again"
@@ -153,7 +159,7 @@ class BatchJob:
         if results.failed and not self.skips_errors:
             raise InputError(f"--skip-errors has left out {results.failed:,} items {anew}")
 
-    def _compute(self, mapping: MapJob, feed: Feed, results: Destination, job: Job) -> None:
+    def _compute(self, mapping: MapJob, feed: Feed, results: Destination, job: JobIdentity) -> None:
         may_draw = self.output is not None or self.as_json or not sys.stdout.isatty()
         is_typed = keeps_types(self.output)
         with closing(mapping.parts(feed.read)) as parts, showing_progress(may_draw) as show:

@@ -21,7 +21,7 @@ from bacc_common.batch.fields import count_items, fields_of
 from bacc_common.batch.packed import PackedList
 from bacc_common.errors import InputError
 
-Job = dict[str, Any]
+JobIdentity = dict[str, Any]
 """Everything that a job's results depend on.
 
 Each key is the name that error messages use for it.
@@ -46,7 +46,7 @@ class Destination:
         self.done, self.failed = saved.done, saved.failed
         self._table = ResultTable(saved.blocks)
 
-    def add(self, job: Job, outcome: Block | str) -> None:
+    def add(self, job: JobIdentity, outcome: Block | str) -> None:
         """Take the results of the next items, or the failure of one."""
         if isinstance(outcome, str):
             self.saved.add(job, outcome)
@@ -69,11 +69,11 @@ class Destination:
     def _begin(self, first: Block) -> None:
         """Inspect the first results, before they are kept. Subclasses override this."""
 
-    def _keep(self, job: Job, block: Block) -> None:
+    def _keep(self, job: JobIdentity, block: Block) -> None:
         self.saved.add(job, block)
 
 
-class Printed(Destination):
+class StandardOutput(Destination):
     """Prints results as CSV on standard output, as they arrive.
 
     Lists of anything but text are printed at the end, because their form depends on all of them.
@@ -93,7 +93,7 @@ class Printed(Destination):
         if all(own.kind == "TEXT" for own in lists):
             self._header = ResultTable(lambda: [first]).header()
 
-    def _keep(self, job: Job, block: Block) -> None:
+    def _keep(self, job: JobIdentity, block: Block) -> None:
         if self._header is None:
             self.saved.add(job, block)
             return
@@ -106,7 +106,7 @@ class Printed(Destination):
         self._has_printed = True
 
 
-class Written(Destination):
+class OutputFile(Destination):
     """Writes a file that appears only when it is complete, and until then saves to OUTPUT.resume.
 
     The finished file gets an extended attribute that identifies its job, so that a run which was
@@ -125,7 +125,7 @@ class Written(Destination):
             saved.clear()
         super().__init__(saved)
 
-    def adopt_finished(self, job: Job, versions: set[str], may_lack: bool) -> str | None:
+    def adopt_finished(self, job: JobIdentity, versions: set[str], may_lack: bool) -> str | None:
         """Accept an output that this job has already written, and return the function's version.
 
         It returns None if there is no such output. `may_lack` is whether an output that leaves out
@@ -161,7 +161,7 @@ class Written(Destination):
         """Try writing the first results, to fail early if the format cannot hold them."""
         WRITERS[self._path.suffix.lower()](io.BytesIO(), ResultTable(lambda: [first]))
 
-    def _signature(self, job: Job) -> str:
+    def _signature(self, job: JobIdentity) -> str:
         status = self._path.stat()
         described = json.dumps(
             [_NOTE_VERSION, job, status.st_size, status.st_mtime_ns], sort_keys=True
@@ -175,10 +175,10 @@ def destination(output: Path | None, resumes: bool, as_json: bool) -> Iterator[D
     if output is None:
         with tempfile.TemporaryFile(buffering=0) as file:
             saved = ResumeFile(file, f"a file in {tempfile.gettempdir()}")
-            yield Destination(saved) if as_json else Printed(saved)
+            yield Destination(saved) if as_json else StandardOutput(saved)
         return
     with locked(_beside(output, "{}.resume")) as saved:
-        yield Written(saved, output, resumes)
+        yield OutputFile(saved, output, resumes)
 
 
 def _beside(output: Path, pattern: str) -> Path:

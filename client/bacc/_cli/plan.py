@@ -77,7 +77,7 @@ def plan(
         how = {"limit": input.limit, "by_name": cache(lambda: Function(f).rules.frame)}
         if not is_numeric(x := read_batch(input.source, input.key, input.dialect, **how).values):
             raise InputError(f"{input.source}: only numbers can be coded, so just use bacc run")
-        findings = run_trials(
+        report = run_trials(
             f,
             x,
             workers,
@@ -89,13 +89,13 @@ def plan(
             profile=profile,
             deadline=deadline,
         )
-    trials, cost = findings.trials, findings.cost
+    trials, cost = report.trials, report.cost
     best, wins = recommend(trials, tolerance), replication_wins(trials)
     if plot is not None:
         _draw(plot, trials)
     if as_json:
         content: dict[str, Any] = {"trials": [*map(asdict, trials)], "recommended": asdict(best)}
-        content["auto"] = [*map(asdict, findings.auto)]
+        content["auto"] = [*map(asdict, report.auto)]
         content["task_seconds"] = {"fixed": cost.fixed, "per_item": cost.per_item}
         print_json("plan", {**content, "replication_wins_at_blocks": wins})
         return
@@ -103,7 +103,7 @@ def plan(
     rows: list[tuple[str, ...] | None] = []
     for _, same_blocks in groupby(trials, lambda trial: trial.blocks):
         rows += [*map(_row, same_blocks), None]
-    rows += map(_auto_row, findings.auto)
+    rows += map(_auto_row, report.auto)
     print_table(
         ("Scheme", "Blocks", "Work per worker", "Mean error", "Worst error", "p50, ms", "p99, ms"),
         rows,
@@ -113,7 +113,7 @@ def plan(
     print(f"A call took {fixed} ms here, plus {per_item} ms for each item.")
     print(one_line(f"Latencies are simulated, with tasks that vary like {task_times!r}."))
     print("Hedging is exact, but answers only after waiting and then computing a second time.")
-    for forecast in findings.auto[1:]:
+    for forecast in report.auto[1:]:
         print(f"A typical job of auto with the deadline: {forecast.explanation}.")
     for problem in dict.fromkeys(f"{t.scheme} failed: {t.problem}" for t in trials if t.problem):
         print(one_line(problem))

@@ -19,7 +19,7 @@ from bacc._cli.output import print_json
 from bacc._cli.progress import showing_upload
 from bacc._cli.report import result_json, shape_of, summarise, values_json
 from bacc._files.arrays import ARRAY_SUFFIXES
-from bacc._files.contents import Kept, NoRows, Reading
+from bacc._files.contents import Kept, NoRows, ReadOptions
 from bacc._files.folders import PATH, holds_parquet
 from bacc._files.output.table import ResultTable
 from bacc._files.output.text import write_table
@@ -129,7 +129,7 @@ def run(
                     "each request whole"
                 )
             takes_gaps = Options.of(options).scheme_for_numbers == AUTO
-            reading = Reading(input.limit, takes_gaps, by_name=lambda: look_up().takes_frame)
+            reading = ReadOptions(input.limit, takes_gaps, by_name=lambda: look_up().takes_frame)
             items = read_whole(source, input.key, input.dialect, reading)
             kept, client = kept_for(output, items.kept), connect()
             with showing_upload():

@@ -80,14 +80,14 @@ class BidiRoute:
         """Whether the latest call has failed, and there is another master to try."""
         return self._route.goes_on
 
-    def converse(self, response: type[M], talk: Callable[[BidiCall[M]], T]) -> T:
+    def exchange(self, response: type[M], talk: Callable[[BidiCall[M]], T]) -> T:
         """Run `talk` on a call of its own, on another master each time that one is unavailable."""
         call, outcome = self.open(response, talk)
         call.close()
         return outcome
 
     def open(self, response: type[M], talk: Callable[[BidiCall[M]], T]) -> tuple[BidiCall[M], T]:
-        """Run `talk` as `converse` does, but leave its call open for `ask`."""
+        """Run `talk` as `exchange` does, but leave its call open for `ask`."""
         if not self.may_move:
             self._route = CallRoute(self._masters, _TURN_BYTES)
         route = self._route
@@ -110,5 +110,5 @@ class BidiRoute:
         return response
 
     def cancel(self) -> None:
-        """Cancel a `converse`, whether it has begun or not. This is safe from any thread."""
+        """Cancel a `exchange`, whether it has begun or not. This is safe from any thread."""
         self._route.cancel()

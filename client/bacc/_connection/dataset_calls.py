@@ -62,12 +62,12 @@ def read_all(route: BidiRoute, name: str, among: Tensors | None = None) -> tuple
             left -= len(some["rows"])
         return rows, batch_of(items)
 
-    return route.converse(ReadResponse, talk)
+    return route.exchange(ReadResponse, talk)
 
 
 def reshard(route: BidiRoute, name: str, blocks: int | None) -> None:
     head = ReshardRequest(name=name, blocks=Options(blocks=blocks).blocks)
-    route.converse(ReshardResponse, lambda call: call.ask(to_frames(head, {})))
+    route.exchange(ReshardResponse, lambda call: call.ask(to_frames(head, {})))
 
 
 def _edit(route: BidiRoute, head: EditRequest, tensors: Tensors) -> int:
@@ -76,5 +76,5 @@ def _edit(route: BidiRoute, head: EditRequest, tensors: Tensors) -> int:
     A random id makes the edit happen only once, even if it is retried on another master.
     """
     head.id = secrets.randbits(62) + 1
-    response = route.converse(EditResponse, lambda call: call.ask(to_frames(head, tensors)))
+    response = route.exchange(EditResponse, lambda call: call.ask(to_frames(head, tensors)))
     return response.head.first_row

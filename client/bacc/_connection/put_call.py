@@ -67,7 +67,7 @@ class PutCall:
             layout = call.ask(to_frames(PutRequest(plan=self._plan), {})).head
             call.ask(self._frames(layout))
 
-        route.converse(PutResponse, talk)
+        route.exchange(PutResponse, talk)
 
     def _frames(self, layout: PutResponse) -> Iterator[bytes]:
         coded = {datasets.ITEMS + name: array for name, array in self._fields.items()}

@@ -16,7 +16,7 @@ import safetensors
 
 from bacc._files.blocks import block_rows
 from bacc._files.columns import select
-from bacc._files.contents import KEY, Dialect, FileBatch, NoRows, Reading
+from bacc._files.contents import KEY, Dialect, FileBatch, NoRows, ReadOptions
 from bacc._files.libraries import check_unpacked, damage_named
 from bacc._files.source import copy_of, path_of, reopened, size_of
 from bacc_common.batch.arrays import Array
@@ -36,7 +36,7 @@ class FileArray(NamedTuple):
 Openers = dict[str, Callable[[], FileArray]]
 
 
-def stored_arrays(file: IO[bytes], suffix: str, reading: Reading) -> Openers | None:
+def stored_arrays(file: IO[bytes], suffix: str, reading: ReadOptions) -> Openers | None:
     """Return an opener for each array in a file, or None if the file is not in an array format."""
     start = reopened(file).read(9)
     if start.startswith(b"\x93NUMPY"):
@@ -58,7 +58,7 @@ def stored_arrays(file: IO[bytes], suffix: str, reading: Reading) -> Openers | N
 
 
 def array_blocks(
-    arrays: Openers, key: str | None, dialect: Dialect, reading: Reading
+    arrays: Openers, key: str | None, dialect: Dialect, reading: ReadOptions
 ) -> Iterator[FileBatch]:
     """Read the array that `key` names, or the only one, as blocks of items."""
     if (key is None and len(arrays) != 1) or (key is not None and key not in arrays):
@@ -91,7 +91,7 @@ def _npy(file: IO[bytes]) -> FileArray:
 
 
 @damage_named(cause=_BAD_NPY)
-def _npz_member(archive: zipfile.ZipFile, name: str, reading: Reading) -> FileArray:
+def _npz_member(archive: zipfile.ZipFile, name: str, reading: ReadOptions) -> FileArray:
     with archive.open(member := archive.getinfo(name)) as stream:
         if reading.in_blocks:
             return _npy(copy_of(stream))

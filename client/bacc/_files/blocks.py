@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from bacc._files.contents import FileBatch, Reading
+from bacc._files.contents import FileBatch, ReadOptions
 from bacc_common.errors import InputError
 
 BLOCK_ROWS = 2**16
@@ -19,7 +19,7 @@ def converted(
     groups: Iterable[Any],
     convert: Callable[[Any], FileBatch],
     place_of: Callable[[Any], int | str],
-    reading: Reading,
+    reading: ReadOptions,
 ) -> Iterator[FileBatch]:
     """Convert groups of records to blocks, except for the records that are to be skipped.
 

@@ -51,7 +51,7 @@ class Dialect:
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadOptions:
     """The settings with which a job reads a file, whatever its format."""
 
     limit: int = Limits().max_job_bytes

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bacc._files.blocks import converted
 from bacc._files.columns import choose_columns
-from bacc._files.contents import Dialect, FileBatch, NoRows, Reading
+from bacc._files.contents import Dialect, FileBatch, NoRows, ReadOptions
 from bacc._files.libraries import check_unpacked
 from bacc._files.parquet import parquet_blocks
 from bacc._files.source import listed_size
@@ -31,7 +31,7 @@ def holds_parquet(folder: Path, files: list[str]) -> bool:
 
 
 def folder_blocks(
-    folder: Path, files: list[str], dialect: Dialect, reading: Reading
+    folder: Path, files: list[str], dialect: Dialect, reading: ReadOptions
 ) -> Iterator[FileBatch]:
     """Read a folder's items: the rows of its Parquet parts, or else the bytes of each file."""
     if holds_parquet(folder, files):

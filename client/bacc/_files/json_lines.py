@@ -14,7 +14,7 @@ import numpy as np
 from bacc._files.blocks import converted
 from bacc._files.cells import cell_text
 from bacc._files.columns import named_terms, select, side_by_side
-from bacc._files.contents import GAP_HINT, Dialect, FileBatch, NoRows, Reading
+from bacc._files.contents import GAP_HINT, Dialect, FileBatch, NoRows, ReadOptions
 from bacc._files.text import TextFile
 from bacc_common.batch.arrays import Array
 from bacc_common.errors import InputError
@@ -44,7 +44,7 @@ def is_json_lines(text: TextFile, suffix: str) -> bool:
     return isinstance(first, dict | list) or suffix in _SUFFIXES
 
 
-def json_blocks(text: TextFile, dialect: Dialect, reading: Reading) -> Iterator[FileBatch]:
+def json_blocks(text: TextFile, dialect: Dialect, reading: ReadOptions) -> Iterator[FileBatch]:
     """Read JSON Lines as blocks of items.
 
     Numbers become an array, columns that the user has named become a list or a dict, and other
@@ -63,7 +63,7 @@ def json_blocks(text: TextFile, dialect: Dialect, reading: Reading) -> Iterator[
     return converted(_groups(text), convert, lambda group: group[0][0], reading)
 
 
-class _Census:
+class _TypeCounter:
     """Counts a column's kinds of values, at each depth of their lists, to find its type."""
 
     def __init__(self) -> None:
@@ -109,7 +109,7 @@ class _Columns:
     """
 
     def __init__(
-        self, sample: list[Any], later: Iterator[list[Any]], dialect: Dialect, reading: Reading
+        self, sample: list[Any], later: Iterator[list[Any]], dialect: Dialect, reading: ReadOptions
     ) -> None:
         self._has_records = 2 * sum(isinstance(value, dict) for value in sample) >= len(sample)
         if not self._has_records and (dialect.columns or dialect.keep or dialect.text):
@@ -117,8 +117,8 @@ class _Columns:
         self._is_named = bool(named_terms(dialect.columns))
         self._by_name = self._has_records and reading.by_name()
         wants_columns = self._is_named or self._by_name or dialect.text is not None
-        censuses, known, unknown = defaultdict[str, _Census](_Census), dict[str, None](), None
-        names = None
+        counters, known = defaultdict[str, _TypeCounter](_TypeCounter), dict[str, None]()
+        names = unknown = None
         for values in chain([sample], later):
             records = [own for own in self._records(values) if isinstance(own, dict)]
             if names is None:  # a column that the flags name may first come in a later line
@@ -129,15 +129,15 @@ class _Columns:
                 except InputError as error:
                     unknown = error
             for name in names or known:
-                censuses[name].add([record.get(name) for record in records])
+                counters[name].add([record.get(name) for record in records])
             is_open = any if wants_columns else all  # or the items are records
-            if names and not is_open(censuses[name].is_open for name in names):
+            if names and not is_open(counters[name].is_open for name in names):
                 break
         if names is None:
             raise unknown if known and unknown else InputError("its objects are empty")
         self._names, self._known, self._texts = names, known.keys(), {keys[c] for c in texts}
         self._kept = {name: keys[column] for name, column in kept.items()}
-        self._types = {name: censuses[name].dtype() for name in names if name not in self._texts}
+        self._types = {name: counters[name].dtype() for name in names if name not in self._texts}
         is_numeric = all(self._types.get(name) is not None for name in names)
         self._takes_gaps = reading.takes_gaps or not is_numeric
         self._gives_records = self._has_records and not (is_numeric or wants_columns)
@@ -200,7 +200,7 @@ def _values(lines: list[Line], **how: Any) -> list[Any]:
 
 
 def _outlines(lines: list[Line]) -> list[Any]:
-    """Parse the lines that are sound, for a `_Census`. To save time, a float becomes a class."""
+    """Parse the lines that are sound, for a `_TypeCounter`. For speed, a float becomes a class."""
     try:
         return _values(lines, parse_float=type, parse_constant=type)
     except InputError:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from bacc._files.blocks import BLOCK_BYTES
-from bacc._files.contents import Dialect, FileBatch, NoRows, Reading
+from bacc._files.contents import Dialect, FileBatch, NoRows, ReadOptions
 from bacc._files.numbers import is_meant_as_number
 from bacc._files.rows import sample_rows
 from bacc._files.tables import holds_numbers
@@ -27,7 +27,7 @@ def is_prose(text: TextFile, dialect: Dialect) -> bool:
     return not any(_has_columns(lines, delimiter) for delimiter in "\t;|,")
 
 
-def line_blocks(text: TextFile, dialect: Dialect, reading: Reading) -> Iterator[FileBatch]:
+def line_blocks(text: TextFile, dialect: Dialect, reading: ReadOptions) -> Iterator[FileBatch]:
     """Read each line as an item, without its line ending. Only trailing blank lines are dropped."""
     if (dialect.columns, dialect.keep, dialect.text) != (None, None, None):
         raise InputError("its lines are the items, so it has no columns to choose or to keep")

@@ -12,7 +12,7 @@ import numpy as np
 from bacc._files.arrow_items import ItemColumn, leaves_of
 from bacc._files.blocks import block_rows, converted
 from bacc._files.columns import named_terms, select, side_by_side
-from bacc._files.contents import Dialect, FileBatch, NoRows, Reading
+from bacc._files.contents import Dialect, FileBatch, NoRows, ReadOptions
 from bacc._files.libraries import check_unpacked, damage_named, load_arrow
 from bacc_common.errors import InputError
 
@@ -24,7 +24,7 @@ _NANOSECOND_RANGE = 2**63 // 1000  # microseconds from 1970, which is the years 
 
 
 def parquet_blocks(
-    paths: dict[str, str], dialect: Dialect, reading: Reading
+    paths: dict[str, str], dialect: Dialect, reading: ReadOptions
 ) -> Iterator[FileBatch]:
     """Read a Parquet table as blocks of items. `paths` has the path of each part by name."""
     opened = map(_Part, paths, paths.values(), _partitions([*paths]))
@@ -64,7 +64,7 @@ def parquet_blocks(
     types = {own.name: own.serialised for own in columns if own.serialised}
     before = held = 0
 
-    def convert(slab: _Slab) -> FileBatch:
+    def convert(slab: _RowBatch) -> FileBatch:
         nonlocal held
         held = slab.table.get_total_buffer_size() + (0 if reading.in_blocks else held)
         check_unpacked(held, reading.limit)
@@ -84,7 +84,7 @@ def parquet_blocks(
 
 
 @dataclass(frozen=True)
-class _Slab:
+class _RowBatch:
     """Consecutive rows of a part as an Arrow table, with their numbers from 1."""
 
     table: Any
@@ -93,8 +93,8 @@ class _Slab:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, some: slice) -> "_Slab":
-        return _Slab(self.table[some], self.rows[some])
+    def __getitem__(self, some: slice) -> "_RowBatch":
+        return _RowBatch(self.table[some], self.rows[some])
 
 
 class _Part:
@@ -127,7 +127,7 @@ class _Part:
     def in_nanoseconds(self) -> "_Part":
         return _Part(self.name, self._path, self._partition, "ns")
 
-    def slabs(self, schema: Any, skip: int = 0) -> Iterator[_Slab]:
+    def slabs(self, schema: Any, skip: int = 0) -> Iterator[_RowBatch]:
         """Read the columns of `schema` a block at a time, except for the first `skip` rows."""
         if skip >= self.rows:
             return
@@ -141,7 +141,7 @@ class _Part:
                 size = block_rows(group.num_rows, _declared_bytes(group, stored))
                 for batch in file.iter_batches(size, [number], stored, use_threads=False):
                     rows = range(start + 1, start + len(batch) + 1)
-                    yield _Slab(self._table(batch, rows, schema), rows)[max(skip - start, 0) :]
+                    yield _RowBatch(self._table(batch, rows, schema), rows)[max(skip - start, 0) :]
                     start += len(batch)
 
     def _table(self, batch: Any, rows: range, schema: Any) -> Any:

@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from bacc._files.arrays import array_blocks, stored_arrays
-from bacc._files.contents import Dialect, FileBatch, Reading, with_nan
+from bacc._files.contents import Dialect, FileBatch, ReadOptions, with_nan
 from bacc._files.folders import folder_blocks
 from bacc._files.json_lines import is_json_lines, json_blocks
 from bacc._files.libraries import damage_named, load_arrow
@@ -40,7 +40,7 @@ _OTHER_PACKINGS = {
 
 
 def read_blocks(
-    source: Source, key: str | None, dialect: Dialect, reading: Reading
+    source: Source, key: str | None, dialect: Dialect, reading: ReadOptions
 ) -> Generator[FileBatch, None, None]:
     """Read an input's items as blocks. `key` selects an array or a sheet."""
     with source.naming():
@@ -56,7 +56,9 @@ def read_blocks(
             yield from _blocks(file, start, source.suffix, key, dialect, reading)
 
 
-def read_whole(source: Source, key: str | None, dialect: Dialect, reading: Reading) -> FileBatch:
+def read_whole(
+    source: Source, key: str | None, dialect: Dialect, reading: ReadOptions
+) -> FileBatch:
     """Read all items of an input as one batch."""
     blocks = [*read_blocks(source, key, dialect, reading)]
     with source.naming():
@@ -71,22 +73,27 @@ def read_whole(source: Source, key: str | None, dialect: Dialect, reading: Readi
 def read_batch(
     source: str, key: str | None = None, dialect: Dialect | None = None, **how: Any
 ) -> FileBatch:
-    """Read all items of the file `source`, or of standard input for "-", as `Reading(**how)`."""
+    """Read all items of the file `source`, or standard input for "-", with `ReadOptions(**how)`."""
     with Source(source) as opened:
-        return read_whole(opened, key, dialect or Dialect(), Reading(**how))
+        return read_whole(opened, key, dialect or Dialect(), ReadOptions(**how))
 
 
 def read_arrays(source: str) -> dict[str, Array]:
     """Read all arrays of a .npz or .safetensors file."""
     with Source(source) as opened, opened.naming():
-        arrays = stored_arrays(opened.file, opened.suffix, Reading(sys.maxsize))
+        arrays = stored_arrays(opened.file, opened.suffix, ReadOptions(sys.maxsize))
         if arrays is None:
             raise InputError("it is not a .npz or .safetensors file")
         return {name: stored().read(...) for name, stored in arrays.items()}
 
 
 def _blocks(
-    file: IO[bytes], start: bytes, suffix: str, key: str | None, dialect: Dialect, reading: Reading
+    file: IO[bytes],
+    start: bytes,
+    suffix: str,
+    key: str | None,
+    dialect: Dialect,
+    reading: ReadOptions,
 ) -> Iterator[FileBatch]:
     """Choose a reader by the `start` of the decompressed file. Only text is still gzipped here."""
     if _is_workbook(file, start):

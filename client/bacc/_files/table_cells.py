@@ -50,15 +50,15 @@ class NumberColumns:
             values = np.array(plain or self._parse(cells := [cell.strip() for cell in cells]))
             for at in np.flatnonzero(np.abs(values) >= 2**53).tolist():
                 if np.isinf(values[at]) and not _INFINITE.fullmatch(cells[at]):
-                    raise _Flaw(at, "is too large for a float")
+                    raise _CellError(at, "is too large for a float")
                 if _is_rounded(cells[at], float(values[at])):
-                    raise _Flaw(
+                    raise _CellError(
                         at,
                         f"would be rounded to {values[at]:.0f}; leave an id out with --columns, "
                         "or write the number with a decimal mark if rounding is all right",
                     )
-        except _Flaw as flaw:
-            raise InputError(self._describe(rows, *flaw.args)) from None
+        except _CellError as error:
+            raise InputError(self._describe(rows, *error.args)) from None
         return values.reshape(len(rows), -1)
 
     def _needed_marks(self, rows: Iterable[Row]) -> Iterator[str]:
@@ -82,9 +82,9 @@ class NumberColumns:
             elif self._takes_gaps and (is_gap(cell) or _INFINITE.fullmatch(cell)):
                 numbers.append(math.nan if is_gap(cell) else float(cell))
             elif is_number(cell):
-                raise _Flaw(at, f"does not fit the table's decimal mark {mark!r}")
+                raise _CellError(at, f"does not fit the table's decimal mark {mark!r}")
             else:
-                raise _Flaw(at, f"is not a number; {TEXT_HINT}, or correct it")
+                raise _CellError(at, f"is not a number; {TEXT_HINT}, or correct it")
         return numbers
 
     def _guess_mark(self, cells: list[str]) -> str:
@@ -95,7 +95,7 @@ class NumberColumns:
         if not self._has_looked:
             self._mark, self._has_looked = next(self._needed_marks(self._every_row()), None), True
         if self._mark is None and ("," in cells[at]) != (self._delimiter == ";"):
-            raise _Flaw(at, "could be thousands or a fraction; say --decimal . or ,")
+            raise _CellError(at, "could be thousands or a fraction; say --decimal . or ,")
         return self._mark or ("," if "," in cells[at] else ".")
 
     def _describe(self, rows: list[Row], at: int, problem: str) -> str:
@@ -108,7 +108,7 @@ class NumberColumns:
         return f"row {row.number}, column {column + 1}{name}: {what}{hint}"
 
 
-class _Flaw(Exception):
+class _CellError(Exception):
     """An error in one cell, with the cell's position among those being parsed and the problem."""
 
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from bacc._files.blocks import converted
 from bacc._files.columns import name_of, named_terms, select, side_by_side
-from bacc._files.contents import TEXT_HINT, Dialect, FileBatch, NoRows, Reading
+from bacc._files.contents import TEXT_HINT, Dialect, FileBatch, NoRows, ReadOptions
 from bacc._files.numbers import is_gap, is_number
 from bacc._files.rows import Row, cells_of, row_groups, stated_delimiter
 from bacc._files.table_cells import NumberColumns
@@ -35,7 +35,7 @@ _STRAY = 0.1  # of a column's cells may be text among digits, before it may be t
 _TOTALS = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
-def table_blocks(text: TextFile, dialect: Dialect, reading: Reading) -> Iterator[FileBatch]:
+def table_blocks(text: TextFile, dialect: Dialect, reading: ReadOptions) -> Iterator[FileBatch]:
     """Read a table's rows as blocks of items. A single column gives scalars or texts."""
     may_be_text = dialect.text or not holds_numbers(text, dialect)
     table = _with_text(text, dialect, reading) if may_be_text else None
@@ -43,7 +43,7 @@ def table_blocks(text: TextFile, dialect: Dialect, reading: Reading) -> Iterator
     return (block._replace(progress=text.progress) for block in blocks)
 
 
-def sheet_blocks(rows: list[Row], dialect: Dialect, reading: Reading) -> Iterator[FileBatch]:
+def sheet_blocks(rows: list[Row], dialect: Dialect, reading: ReadOptions) -> Iterator[FileBatch]:
     """Read a worksheet's rows as blocks of items. They are in memory, and split into cells."""
     start = find_text(head := _head([rows]), dialect, reading.by_name)
     above = find_body(head, dialect.header)[0] if start is None else head[:start]
@@ -53,12 +53,12 @@ def sheet_blocks(rows: list[Row], dialect: Dialect, reading: Reading) -> Iterato
 def holds_numbers(text: TextFile, dialect: Dialect) -> bool:
     """Return whether the first rows of a file can be read as a table of numbers."""
     with suppress(InputError):
-        table = _of_numbers(text, dialect, Reading())
+        table = _of_numbers(text, dialect, ReadOptions())
         return not table.texts and bool(next(table.blocks()))
     return False
 
 
-def _of_numbers(text: TextFile, dialect: Dialect, reading: Reading) -> "_Table":
+def _of_numbers(text: TextFile, dialect: Dialect, reading: ReadOptions) -> "_Table":
     """Find a table by where its numbers begin."""
     stated = stated_delimiter(text.sample, dialect.delimiter)
     delimiter = stated or delimiter_of_numbers(text.sample)
@@ -73,7 +73,7 @@ def _of_numbers(text: TextFile, dialect: Dialect, reading: Reading) -> "_Table":
     return _Table(groups, above, delimiter, dialect, reading)
 
 
-def _with_text(text: TextFile, dialect: Dialect, reading: Reading) -> "_Table | None":
+def _with_text(text: TextFile, dialect: Dialect, reading: ReadOptions) -> "_Table | None":
     """Find a table by the names of its columns, if the function is to get one of text."""
     delimiter = stated_delimiter(text.sample, dialect.delimiter) or delimiter_of_text(text.sample)
     head = _head(row_groups(text.chunks(), delimiter, has_text=True))
@@ -108,7 +108,7 @@ class _Table:
         above: list[Row],
         delimiter: str,
         dialect: Dialect,
-        reading: Reading,
+        reading: ReadOptions,
         has_text: bool = False,
         is_padded: bool = True,
     ) -> None:

@@ -10,7 +10,7 @@ from decimal import Decimal
 from itertools import pairwise
 from typing import IO, Any
 
-from bacc._files.contents import Dialect, FileBatch, NoRows, Reading
+from bacc._files.contents import Dialect, FileBatch, NoRows, ReadOptions
 from bacc._files.libraries import check_unpacked, damage_named, table_library
 from bacc._files.numbers import Number
 from bacc._files.rows import Row
@@ -32,7 +32,7 @@ Formulas = dict[tuple[int, int], Any]
 
 
 def workbook_blocks(
-    file: IO[bytes], name: str | None, dialect: Dialect, reading: Reading
+    file: IO[bytes], name: str | None, dialect: Dialect, reading: ReadOptions
 ) -> Iterator[FileBatch]:
     """Read one sheet as blocks of items. Formulas give their saved values, and never run."""
     excel, formulas = table_library("openpyxl.reader.excel", _WHAT), Formulas()

@@ -101,7 +101,7 @@ class LocalCluster:
         try:
             for role in ["master"] + ["worker"] * workers:
                 self._children.append(Child(role, self._threads))
-            self._children[0].tell(master_config, os.fspath(store or temporary))
+            self._children[0].send(master_config, os.fspath(store or temporary))
             ports = self._children[0].report()
             self.address = f"127.0.0.1:{ports['port']}"
             self.metrics_url = f"http://127.0.0.1:{ports['metrics_port']}/metrics"
@@ -173,7 +173,7 @@ class LocalCluster:
         worker = WorkerConfig(
             self.address, f"worker-{number}", code=self._code, delay=self._delays[number]
         )
-        self._children[number + 1].tell(sys.path, self._config, worker)
+        self._children[number + 1].send(sys.path, self._config, worker)
 
     def _pack(self, functions: Functions, models: Callables) -> Code | PickledCode:
         import cloudpickle

@@ -49,7 +49,7 @@ class Child:
             start_new_session=True,  # Ctrl-C goes to the parent, which may well carry on
         )
 
-    def tell(self, *values: object) -> None:
+    def send(self, *values: object) -> None:
         """Pickle the values to the child's standard input, and close that pipe."""
         assert self._process.stdin is not None
         with suppress(BrokenPipeError), self._process.stdin as pipe:  # `report` says why it died

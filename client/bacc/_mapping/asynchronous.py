@@ -7,7 +7,7 @@ from typing import Any
 
 from bacc._mapping.items import part_results
 from bacc._mapping.job import MapJob
-from bacc._mapping.reading import READ_SECONDS, Gathering, Reader, reader_of
+from bacc._mapping.reading import READ_SECONDS, PartBuilder, Reader, reader_of
 
 
 async def async_results(
@@ -36,7 +36,7 @@ class _AsyncSource:
 
     def __init__(self, items: AsyncIterator[Any], loop: asyncio.AbstractEventLoop) -> None:
         self._items, self._loop = items, loop
-        self._part = Gathering(1)
+        self._part = PartBuilder(1)
         self._filling: asyncio.Task[bool] | None = None
         self._is_closed = False
 
@@ -60,7 +60,7 @@ class _AsyncSource:
         if self._is_closed:
             return None
         if self._filling is None:
-            self._part = Gathering(count)
+            self._part = PartBuilder(count)
             self._filling = asyncio.create_task(self._fill())
         await asyncio.wait([self._filling], timeout=READ_SECONDS)
         items, self._part.items = self._part.items, []

@@ -54,7 +54,7 @@ class MapJob:
         An error from `read` is raised after the items that it gave before have been yielded.
         """
         try:
-            source = _Source(read, self.sender)
+            source = _Input(read, self.sender)
             for part in self._in_order(source):
                 yield part
                 if isinstance(part.outcome, BaccError) and not self.skips_errors:
@@ -64,7 +64,7 @@ class MapJob:
         finally:
             self.sender.cancel()
 
-    def _in_order(self, source: "_Source") -> Iterator[Part]:
+    def _in_order(self, source: "_Input") -> Iterator[Part]:
         unsent: deque[Any] = deque()
         needs_canary = self.skips_errors and self._canary is None
         if (first := source.wait_for(_FIRST_ITEMS)) is None:
@@ -148,7 +148,7 @@ class MapJob:
                 raise _stopping(error, "now fails even on an item that it has computed before")
         return as_public(error)
 
-    def _find_canary(self, ahead: list[Any], source: "_Source", error: BaccError) -> list[Any]:
+    def _find_canary(self, ahead: list[Any], source: "_Input", error: BaccError) -> list[Any]:
         """Try single items of ever larger parts until one succeeds, and return the parts read."""
         probed = 0
         for number in itertools.count():
@@ -172,7 +172,7 @@ class MapJob:
         raise _stopping(error, f"has failed on every item that was tried of the first {count}")
 
 
-class _Source:
+class _Input:
     """Wraps a `Reader`, and remembers whether it has ended and with which error."""
 
     def __init__(self, read: Reader, sender: PartSender) -> None:

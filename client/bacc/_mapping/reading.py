@@ -26,7 +26,7 @@ _MOST_BYTES = 2**25  # of a part whose items are larger than those before it
 _SAMPLED = 8  # entries of a list, by which its size is judged
 
 
-class Gathering:
+class PartBuilder:
     """Collects items from an iterator for one part, up to a count, a size or a time limit."""
 
     def __init__(self, count: int) -> None:
@@ -85,7 +85,7 @@ def _slicing(items: Any) -> Reader:
 def _iterating(items: Iterator[Any]) -> Reader:
     def read(count: int) -> Any:
         nonlocal items
-        part = Gathering(count)
+        part = PartBuilder(count)
         try:
             if not any(map(part.add, items)):
                 items = iter(())  # a terminal, say, would be read again after its end

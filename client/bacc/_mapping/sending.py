@@ -29,13 +29,13 @@ from bacc_common.wire.frames import Received
 from bacc_common.wire.messages import result_from_message
 from bacc_proto.master_pb2 import ComputeResponse, MapPart
 
-PATIENCE = 60.0
+RETRY_SECONDS = 60.0
 """The seconds for which a map waits for a master, or for a worker that has its function."""
 
 _PAUSES = 0.02, 1.0  # seconds between two tries: the first, which doubles, and the longest
 
 
-class Offered(NamedTuple):
+class FunctionInfo(NamedTuple):
     """What the workers report about a function: its versions, and whether it can be split."""
 
     versions: set[str]
@@ -76,18 +76,18 @@ class PartSender:
         _PartCall(self.function, [], self.params, MapPart())  # to refuse bad arguments at once
         self._cancelled, self._routes = threading.Event(), set[CallRoute]()
 
-    def look_up(self) -> Offered:
+    def look_up(self) -> FunctionInfo:
         """Ask a master about the function, and wait if that master has no workers yet."""
         began, session = time.monotonic(), Session(self.masters, blocking=True)
         while not (workers := run_blocking(session.status()).workers):
-            self._pause(began, PATIENCE, UnavailableError("the master has no workers"))
+            self._pause(began, RETRY_SECONDS, UnavailableError("the master has no workers"))
         having = [worker for worker in workers if self.function in worker.functions]
         if not having:
             known = ", ".join(sorted({name for worker in workers for name in worker.functions}))
             raise UnknownFunctionError(
                 f"unknown function {self.function!r:.100}; the workers have: {known or 'none'}"
             )
-        return Offered(
+        return FunctionInfo(
             {worker.function_versions[self.function] for worker in having},
             any(self.function in worker.whole_functions for worker in having),
             any(self.function in worker.frame_functions for worker in having),
@@ -111,9 +111,9 @@ class PartSender:
             if not isinstance(outcome, UnavailableError | UnknownFunctionError | LimitError):
                 raise outcome
             # A full cluster is at work on other jobs, and a map gives way to those.
-            patience = DEFAULT_TIMEOUT if isinstance(outcome, LimitError) else PATIENCE
-            since = {patience: since.get(patience, time.monotonic())}
-            self._pause(since[patience], patience, outcome)
+            timeout = DEFAULT_TIMEOUT if isinstance(outcome, LimitError) else RETRY_SECONDS
+            since = {timeout: since.get(timeout, time.monotonic())}
+            self._pause(since[timeout], timeout, outcome)
 
     def cancel(self) -> None:
         """Cancel the jobs in flight, and send no more."""
@@ -146,11 +146,11 @@ class PartSender:
             self.as_lists = isinstance(items, list) and not call.is_numeric
         return result
 
-    def _pause(self, began: float, patience: float, error: BaccError) -> None:
-        """Back off before a retry, or give up if the `error` has lasted longer than `patience`."""
-        if (waited := time.monotonic() - began) > patience:
+    def _pause(self, began: float, timeout: float, error: BaccError) -> None:
+        """Back off before a retry, or give up if the `error` has lasted longer than `timeout`."""
+        if (waited := time.monotonic() - began) > timeout:
             kind = LimitError if isinstance(error, LimitError) else UnavailableError
-            raise kind(f"gave up after {patience:.0f} s: {error}")
+            raise kind(f"gave up after {timeout:.0f} s: {error}")
         self._cancelled.wait(min(max(waited, _PAUSES[0]), _PAUSES[1]))
         self.check_open()
 

@@ -48,7 +48,7 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Findings:
+class PlanReport:
     """Everything that `bacc plan` has measured and simulated."""
 
     cost: Cost
@@ -70,7 +70,7 @@ def run_trials(
     params: Mapping[str, Any],
     profile: Profile,
     deadline: float | None,
-) -> Findings:
+) -> PlanReport:
     """Try each candidate scheme and block count against the same draws of `lost` stragglers."""
     if check_count("stragglers", lost, least=0) >= check_count("workers", workers):
         raise InputError(f"with {lost} stragglers among {workers} workers, none would reply")
@@ -113,7 +113,7 @@ def run_trials(
 
     deadlines = dict.fromkeys([None, deadline])
     forecasts = [model.auto(x, truth, Options(AUTO, deadline=limit)) for limit in deadlines]
-    return Findings(cost, trials, forecasts)
+    return PlanReport(cost, trials, forecasts)
 
 
 def _wait_for(trial: Trial, workers: int, lost: int) -> int | None:
