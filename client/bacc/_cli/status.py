@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import asdict
-from typing import TYPE_CHECKING
 
 from bacc._cli.flags import Json, MasterAddress, access_flags, with_flags
 from bacc._cli.output import print_json, print_table
@@ -11,9 +10,6 @@ from bacc._connection.status import DatasetStatus
 from bacc_common.batch.checks import BUILT_IN
 from bacc_common.transport.access import Access
 from bacc_common.transport.channels import DEFAULT_ADDRESS
-
-if TYPE_CHECKING:
-    pass
 
 
 @with_flags(access=access_flags)

@@ -3,7 +3,6 @@
 import asyncio
 import os
 from collections.abc import AsyncGenerator, Callable, Mapping
-from functools import partial
 from typing import Any, ClassVar, TypeVar, TypeVarTuple
 
 from bacc._connection.bidi_call import BidiRoute
@@ -68,9 +67,11 @@ class Session:
 
     async def transfer(self, call: Callable[[BidiRoute, *Ts], T], *arguments: *Ts) -> T:
         """Make a call that blocks. For asyncio it gets a thread, as it may read large files."""
-        work = partial(call, route := BidiRoute(self._masters), *arguments)
+        route = BidiRoute(self._masters)
         try:
-            return work() if self._blocking else await asyncio.to_thread(work)
+            if self._blocking:
+                return call(route, *arguments)
+            return await asyncio.to_thread(call, route, *arguments)
         finally:
             route.cancel()
 
