@@ -43,7 +43,7 @@ def test_layouts_types_keys_and_columns(tmp_path):
     x = np.arange(6).reshape(2, 3)
     np.savez_compressed(tmp_path / "a.npz", big=np.asfortranarray(x, ">f2"), other=x)
     np.testing.assert_array_equal(
-        read_array(f"{tmp_path}/a.npz", "big", Dialect(columns="^1")), x[:, 1:]
+        read_array(f"{tmp_path}/a.npz", Dialect(key="big", columns="^1")), x[:, 1:]
     )
     with pytest.raises(bacc.InputError, match=r"--key: \['big', 'other'\]"):
         read_array(f"{tmp_path}/a.npz")

@@ -40,7 +40,7 @@ def saved(tmp_path):
 def blocks_of(path, skip=0, skips_errors=False, **dialect):
     reading = ReadOptions(takes_gaps=True, in_blocks=True, skip=skip, skips_errors=skips_errors)
     with Source(str(path)) as source:
-        blocks = [*read_blocks(source, None, Dialect(**dialect), reading)]
+        blocks = [*read_blocks(source, Dialect(**dialect), reading)]
     return [block._replace(values=each(as_sent, block.values)) for block in blocks]
 
 
@@ -78,7 +78,7 @@ def test_named_text_is_data_as_it_was_written(saved, kind):
     assert block.values["text"] == TEXTS
     np.testing.assert_array_equal(block.values["stars"], FRAME.stars)
     assert [*map(str, kept_for(None, block.kept)["id"])] == [*"012345"]
-    assert read_batch(path, None, Dialect("text")).values == TEXTS
+    assert read_batch(path, Dialect("text")).values == TEXTS
 
 
 @pytest.mark.parametrize("kind", WITH_TEXT)
@@ -86,7 +86,7 @@ def test_an_empty_cell_is_nan_only_for_a_job_that_takes_it(saved, kind):
     path = saved(WITH_TEXT[kind])
     np.testing.assert_array_equal(items_of(path, columns="stars"), FRAME.stars)
     with pytest.raises(bacc.InputError, match=r"row \d.*auto, passes it on as NaN"):
-        read_batch(path, None, Dialect("stars"))
+        read_batch(path, Dialect("stars"))
 
 
 @pytest.mark.parametrize(
@@ -237,7 +237,7 @@ def test_a_folder_of_parquet_parts_is_one_table(saved, tmp_path):
     saved(FRAME[:4].to_parquet(index=False), "table/year=2025/part-2.parquet")
     saved(FRAME[4:].to_parquet(index=False), "table/year=2026/part-10.parquet")
     assert items_of(tmp_path / "table", columns="text", skip=3) == TEXTS[3:]
-    whole = read_batch(str(tmp_path / "table"), None, Dialect("id", keep="year"))
+    whole = read_batch(str(tmp_path / "table"), Dialect("id", keep="year"))
     assert whole.kept["year"][0].to_pylist() == [2025] * 4 + [2026] * 2
     saved(FRAME.to_parquet()[:-9], "table/year=2026/part-11.parquet")
     with pytest.raises(bacc.InputError, match=r"part-11\.parquet: it is truncated"):
@@ -249,7 +249,7 @@ def test_a_table_may_have_notes_beside_it_but_no_other_data(saved, tmp_path):
         saved("notes", f"table/{name}")
     saved(FRAME.to_parquet(), "table/zip=007/000000_0")
     saved(FRAME.to_parquet(), "table/zip=__HIVE_DEFAULT_PARTITION__/000000_0")
-    whole = read_batch(str(tmp_path / "table"), None, Dialect("text", keep="zip"))
+    whole = read_batch(str(tmp_path / "table"), Dialect("text", keep="zip"))
     assert (whole.values, whole.kept["zip"][0].to_pylist()) == (TEXTS * 2, ["007"] * 6 + [None] * 6)
     saved("id\n1\n", "table/zips.csv")
     with pytest.raises(bacc.InputError, match=r"zips\.csv is not a Parquet file"):
@@ -268,7 +268,7 @@ def test_a_large_row_group_is_not_held_at_once(saved):
     path = saved(binary(lambda file: pq.write_table(table, file, write_batch_size=16)))
     before = pa.total_allocated_bytes()
     with Source(path) as source:
-        blocks = read_blocks(source, None, Dialect("text"), ReadOptions(in_blocks=True))
+        blocks = read_blocks(source, Dialect("text"), ReadOptions(in_blocks=True))
         held = [pa.total_allocated_bytes() - before for _ in blocks]
     assert max(held) < table.nbytes / 2
 
@@ -284,7 +284,7 @@ def test_sparks_timestamps_keep_their_years_and_their_nanoseconds(saved, instant
     table = pa.table({"x": [1.0], "at": pa.array([instant], pa.timestamp(unit))})
     spark = {"use_deprecated_int96_timestamps": True, "store_schema": False}
     path = saved(binary(lambda file: pq.write_table(table, file, **spark)))
-    kept = read_batch(path, None, Dialect(keep="at")).kept
+    kept = read_batch(path, Dialect(keep="at")).kept
     assert kept["at"][0].equals(table["at"])
     assert kept_for(None, kept) == {"at": [shown]}
 
@@ -292,7 +292,7 @@ def test_sparks_timestamps_keep_their_years_and_their_nanoseconds(saved, instant
 def test_periods_and_a_consecutive_index_are_kept(saved, tmp_path):
     months = pd.period_range("2026-01", periods=2, freq="M")
     frame = pd.DataFrame({"x": [1.0, 2], "month": months}, pd.RangeIndex(7, 9, name="id"))
-    values, kept, *_ = read_batch(saved(frame.to_parquet()), None, Dialect(keep="id,month"))
+    values, kept, *_ = read_batch(saved(frame.to_parquet()), Dialect(keep="id,month"))
     assert kept_for(None, kept) == {"id": [7, 8], "month": ["2026-01", "2026-02"]}
     write_results(tmp_path / "out.parquet", ResultTable.of(values, kept))
     assert [*pd.read_parquet(tmp_path / "out.parquet").month] == [*months]

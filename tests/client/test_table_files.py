@@ -66,7 +66,7 @@ FILES = {
 def read(tmp_path):
     def from_bytes(data, key=None, limit=2**20, **dialect):
         (tmp_path / "file").write_bytes(data)
-        return read_batch(str(tmp_path / "file"), key, Dialect(**dialect), limit=limit)
+        return read_batch(str(tmp_path / "file"), Dialect(key=key, **dialect), limit=limit)
 
     return from_bytes
 
@@ -99,7 +99,7 @@ def test_run_from_parquet_to_parquet_keeps_types(cluster, tmp_path):
     command = "run in.parquet --keep day --function square --scheme auto --output out.parquet"
     assert bacc_command(*command.split(), "--master", cluster.address, cwd=tmp_path).returncode == 0
     assert pq.read_table(tmp_path / "out.parquet")["day"].to_pylist() == days
-    again = read_batch(str(tmp_path / "out.parquet"), None, Dialect(columns="values")).values
+    again = read_batch(str(tmp_path / "out.parquet"), Dialect(columns="values")).values
     np.testing.assert_array_equal(again, vectors**2, strict=True)
 
 

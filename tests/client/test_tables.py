@@ -18,7 +18,7 @@ VALUES = [[1.5, -2.25], [1234.5, 4.0], [0.125, 6e-3]]
 def read_table(data, dialect):
     with tempfile.NamedTemporaryFile(suffix=".csv", buffering=0) as file:
         file.write(data)
-        return read_batch(file.name, None, dialect)
+        return read_batch(file.name, dialect)
 
 
 def read(text, **dialect):

@@ -119,16 +119,15 @@ class BatchJob:
 
     def _reading(self, skip: int) -> closing[Generator[FileBatch, None, None]]:
         """Open the input as blocks of items, leaving out the first `skip` items."""
-        key, dialect, limit = self.input.key, self.input.dialect, self.input.limit
         how = ReadOptions(
-            limit,
+            self.input.limit,
             takes_gaps=True,
             in_blocks=True,
             skip=skip,
             skips_errors=self.skips_errors,
             by_name=lambda: self.look_up().takes_frame,
         )
-        return closing(read_blocks(self.source, key, dialect, how))
+        return closing(read_blocks(self.source, self.input.dialect, how))
 
     def _canary(self, results: Destination) -> Any:
         """Read an item that has succeeded before, to tell bad items from a broken function."""
@@ -142,7 +141,6 @@ class BatchJob:
         flags = {f"--{name}": value for name, value in asdict(self.input.dialect).items()}
         return flags | {
             "the input": self.source.fingerprint() if self.output else "",
-            "--key": self.input.key,
             "--function": self.function,
             "--param": repr(sorted(self.params.items())),
             "--scheme": self.scheme,

@@ -60,8 +60,8 @@ def input_flags(
     ] = f"{Limits().max_job_bytes // 2**30}GiB",
 ) -> "InputFile":
     """Describe the input from its argument and the flags for reading it."""
-    dialect = Dialect(columns, delimiter, decimal, encoding, header, text)
-    return InputFile(input, key, dialect, parse_size(max_job_bytes))
+    dialect = Dialect(columns, delimiter, decimal, encoding, header, text, key=key)
+    return InputFile(input, dialect, parse_size(max_job_bytes))
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,5 @@ class InputFile:
     """The input of a command, with the flags that say how to read it."""
 
     source: str
-    key: str | None
     dialect: Dialect
     limit: int

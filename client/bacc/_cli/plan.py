@@ -75,7 +75,7 @@ def plan(
     with redirect_stdout(sys.stderr):
         f = load_one(function, weights)[1] if is_source(function) else function
         how = {"limit": input.limit, "by_name": cache(lambda: Function(f).rules.frame)}
-        if not is_numeric(x := read_batch(input.source, input.key, input.dialect, **how).values):
+        if not is_numeric(x := read_batch(input.source, input.dialect, **how).values):
             raise InputError(f"{input.source}: only numbers can be coded, so just use bacc run")
         report = run_trials(
             f,
@@ -172,7 +172,7 @@ def _profile(task_times: str, dialect: Dialect, limit: int) -> Profile:
             f"--task-times {task_times!r} is neither a file nor one of {', '.join(PROFILES)}"
         )
     try:
-        times = read_batch(task_times, None, Dialect(decimal=dialect.decimal), limit=limit).values
+        times = read_batch(task_times, Dialect(decimal=dialect.decimal), limit=limit).values
     except InputError as error:
         if not re.search(r"--(columns|delimiter|header|keep|key)\b", str(error)):
             raise

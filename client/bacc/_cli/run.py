@@ -130,7 +130,7 @@ def run(
                 )
             takes_gaps = Options.of(options).scheme_for_numbers == AUTO
             reading = ReadOptions(input.limit, takes_gaps, by_name=lambda: look_up().takes_frame)
-            items = read_whole(source, input.key, input.dialect, reading)
+            items = read_whole(source, input.dialect, reading)
             kept, client = kept_for(output, items.kept), connect()
             with showing_upload():
                 result = client.compute(function, items.values, **options)

@@ -57,10 +57,9 @@ def stored_arrays(file: IO[bytes], suffix: str, reading: ReadOptions) -> Openers
     return None
 
 
-def array_blocks(
-    arrays: Openers, key: str | None, dialect: Dialect, reading: ReadOptions
-) -> Iterator[FileBatch]:
-    """Read the array that `key` names, or the only one, as blocks of items."""
+def array_blocks(arrays: Openers, dialect: Dialect, reading: ReadOptions) -> Iterator[FileBatch]:
+    """Read the array that --key names, or the only one, as blocks of items."""
+    key = dialect.key
     if (key is None and len(arrays) != 1) or (key is not None and key not in arrays):
         raise InputError(f"choose one of its arrays with --key: {[*arrays]!r:.300}")
     shape, read = arrays[next(iter(arrays)) if key is None else key]()

@@ -44,6 +44,8 @@ class Dialect:
     """The columns to copy to the output. They are not in the items unless `columns` names them."""
     lines: bool = False
     """Whether each line is an item of text, whatever it looks like."""
+    key: str | None = None
+    """The array or the sheet to read."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

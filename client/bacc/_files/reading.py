@@ -40,9 +40,9 @@ _OTHER_PACKINGS = {
 
 
 def read_blocks(
-    source: Source, key: str | None, dialect: Dialect, reading: ReadOptions
+    source: Source, dialect: Dialect, reading: ReadOptions
 ) -> Generator[FileBatch, None, None]:
-    """Read an input's items as blocks. `key` selects an array or a sheet."""
+    """Read an input's items as blocks."""
     with source.naming():
         if source.files is not None:
             yield from folder_blocks(source.path, source.files, dialect, reading)
@@ -53,14 +53,12 @@ def read_blocks(
                 is_gzip = reopened(file).read(2) == GZIP
                 if is_gzip and (_BINARY.match(start) or not reading.in_blocks):
                     file = stack.enter_context(copy_of(unzipped(reopened(file)), reading.limit))
-            yield from _blocks(file, start, source.suffix, key, dialect, reading)
+            yield from _blocks(file, start, source.suffix, dialect, reading)
 
 
-def read_whole(
-    source: Source, key: str | None, dialect: Dialect, reading: ReadOptions
-) -> FileBatch:
+def read_whole(source: Source, dialect: Dialect, reading: ReadOptions) -> FileBatch:
     """Read all items of an input as one batch."""
-    blocks = [*read_blocks(source, key, dialect, reading)]
+    blocks = [*read_blocks(source, dialect, reading)]
     with source.naming():
         values = {
             name: with_nan(_joined([fields_of(block.values)[name] for block in blocks]))
@@ -70,12 +68,10 @@ def read_whole(
     return FileBatch(batch_of(values), kept)
 
 
-def read_batch(
-    source: str, key: str | None = None, dialect: Dialect | None = None, **how: Any
-) -> FileBatch:
+def read_batch(source: str, dialect: Dialect | None = None, **how: Any) -> FileBatch:
     """Read all items of the file `source`, or standard input for "-", with `ReadOptions(**how)`."""
     with Source(source) as opened:
-        return read_whole(opened, key, dialect or Dialect(), ReadOptions(**how))
+        return read_whole(opened, dialect or Dialect(), ReadOptions(**how))
 
 
 def read_arrays(source: str) -> dict[str, Array]:
@@ -88,22 +84,17 @@ def read_arrays(source: str) -> dict[str, Array]:
 
 
 def _blocks(
-    file: IO[bytes],
-    start: bytes,
-    suffix: str,
-    key: str | None,
-    dialect: Dialect,
-    reading: ReadOptions,
+    file: IO[bytes], start: bytes, suffix: str, dialect: Dialect, reading: ReadOptions
 ) -> Iterator[FileBatch]:
     """Choose a reader by the `start` of the decompressed file. Only text is still gzipped here."""
     if _is_workbook(file, start):
-        return workbook_blocks(file, key, dialect, reading)
+        return workbook_blocks(file, dialect, reading)
     if arrays := stored_arrays(file, suffix, reading):
-        return array_blocks(arrays, key, dialect, reading)
+        return array_blocks(arrays, dialect, reading)
     for packing, sign in _OTHER_PACKINGS.items():
         if sign.match(start):
             raise InputError(f"it is packed with {packing}; unpack it first")
-    if key is not None:
+    if dialect.key is not None:
         raise InputError("it is a table, so choose from it with --columns, not --key")
     if start.startswith(b"PAR1") and b"\0" in start:
         return parquet_blocks({"": path_of(file)}, dialect, reading)

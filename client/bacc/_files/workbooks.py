@@ -31,9 +31,7 @@ Formulas = dict[tuple[int, int], Any]
 """The cells that have a formula, by their row and column from 1."""
 
 
-def workbook_blocks(
-    file: IO[bytes], name: str | None, dialect: Dialect, reading: ReadOptions
-) -> Iterator[FileBatch]:
+def workbook_blocks(file: IO[bytes], dialect: Dialect, reading: ReadOptions) -> Iterator[FileBatch]:
     """Read one sheet as blocks of items. Formulas give their saved values, and never run."""
     excel, formulas = table_library("openpyxl.reader.excel", _WHAT), Formulas()
     with damage_named(), warnings.catch_warnings(action="ignore"):  # about styles and the like
@@ -41,7 +39,7 @@ def workbook_blocks(
         archive = zipfile.ZipFile(file)
         check_unpacked(sum(member.file_size for member in archive.infolist()), reading.limit)
         (reader := excel.ExcelReader(file, read_only=True)).read()
-        sheet = _choose(reader.wb.worksheets, name)
+        sheet = _choose(reader.wb.worksheets, dialect.key)
         rows = [*_rows(sheet, reading.limit, formulas)]
         if formulas:  # openpyxl gives either them or their values
             _check_no_totals(formulas, rows[-1].number)

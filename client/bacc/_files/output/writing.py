@@ -49,7 +49,6 @@ def kept_for(path: Path | None, kept: Kept) -> Kept:
 
 
 def write_results(path: Path, table: ResultTable, draft: Path | None = None) -> None:
-    """Write the whole table atomically, through a `draft` file as in `replacing`."""
-    check_output(path, bool(table.kept))
+    """Write the table to a checked output, atomically, through a `draft` as in `replacing`."""
     with replacing(path, draft) as file:
         WRITERS[path.suffix.lower()](file, table)
