@@ -11,6 +11,7 @@ import sys
 import pytest
 
 import bacc
+from bacc._training.trainer import DEFAULTS, TrainerOptions
 from bacc_common.codes.options import Options
 from docs.generate_api import CHAPTERS, ENTRIES, PAGE, render
 
@@ -42,7 +43,7 @@ def real_defaults(entry):
     """The defaults that take effect. A keyword option's None only stands for its default."""
     defaults = {p.name: p.default for p in entry.parameters if p.default is not p.empty}
     if entry.name == "Client.trainer":
-        options = {p.name: p.default for p in inspect.signature(bacc.Trainer).parameters.values()}
+        options = dict.fromkeys(TrainerOptions.__annotations__) | DEFAULTS
     else:
         options = dataclasses.asdict(Options()) | {"scheme": None}
     return defaults | {name: options[name] for name in entry.described("Keyword Args")}

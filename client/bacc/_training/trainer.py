@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     import torch
 
 _RETRY = 0.5
-_DEFAULTS = {"loss": "softmax", "batch_size": 32, "seed": 0, "outage": 30.0}
+DEFAULTS = {"loss": "softmax", "batch_size": 32, "seed": 0, "outage": 30.0}
 _JOB_OPTIONS = "scheme", "blocks", "arrange", "wait_for", "deadline"
 
 
@@ -82,7 +82,7 @@ class Trainer:
             raise InputError(f"the model must be a torch.nn.Module, not {model!r:.80}")
         from bacc_worker.training.original import OriginalModel
 
-        given: dict[str, Any] = _DEFAULTS | {k: v for k, v in keywords.items() if v is not None}
+        given: dict[str, Any] = DEFAULTS | {k: v for k, v in keywords.items() if v is not None}
         if unknown := [key for key in given if key not in TrainerOptions.__annotations__]:
             raise InputError(f"unknown option {unknown[0]!r}; see help(bacc.Client.trainer)")
         check_choice("loss", loss := given["loss"], LOSSES)
