@@ -6,18 +6,28 @@ import json
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import typer
 
 from bacc_common.errors import InputError
 from bacc_common.transport.access import Access, Tls
 
+F = TypeVar("F", bound=Callable[..., Any])
+
 
 def flag(text: str, panel: str | None = None, env: str | None = None, **more: Any) -> Any:
     """Declare a Typer option with its help text, help panel and environment variable."""
     names = more.pop("names", ())
     return typer.Option(*names, help=text, rich_help_panel=panel, envvar=env, **more)
+
+
+def from_environment(command: F) -> F:
+    """Let each flag of a function be set by a variable too, as --max-jobs is by BACC_MAX_JOBS."""
+    for name, annotation in command.__annotations__.items():
+        for option in getattr(annotation, "__metadata__", ()):
+            option.envvar = option.envvar or f"BACC_{name.upper()}"
+    return command
 
 
 def with_flags(**groups: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -97,30 +107,24 @@ def parse_size(text: str) -> int:
     return int(float(match[1]) * (1024 if match[3] else 1000) ** power)
 
 
+@from_environment
 def access_flags(
-    token: Annotated[
-        str | None, flag("The cluster's shared secret.", "Access", "BACC_TOKEN")
-    ] = None,
-    token_file: Annotated[
-        Path | None, flag("A file that holds the token.", "Access", "BACC_TOKEN_FILE")
-    ] = None,
+    token: Annotated[str | None, flag("The cluster's shared secret.", "Access")] = None,
+    token_file: Annotated[Path | None, flag("A file that holds the token.", "Access")] = None,
     tls_ca: Annotated[
         Path | None,
         flag(
             "The certificate authority that signs the peers' certificates (PEM).",
             "Access",
-            "BACC_TLS_CA",
         ),
     ] = None,
     tls_cert: Annotated[
-        Path | None, flag("This process's TLS certificate (PEM).", "Access", "BACC_TLS_CERT")
+        Path | None, flag("This process's TLS certificate (PEM).", "Access")
     ] = None,
-    tls_key: Annotated[
-        Path | None, flag("The private key of --tls-cert (PEM).", "Access", "BACC_TLS_KEY")
-    ] = None,
+    tls_key: Annotated[Path | None, flag("The private key of --tls-cert (PEM).", "Access")] = None,
     tls_server_name: Annotated[
         str | None,
-        flag("The host name to expect in servers' certificates.", "Access", "BACC_TLS_SERVER_NAME"),
+        flag("The host name to expect in servers' certificates.", "Access"),
     ] = None,
 ) -> Access:
     """Build the credentials from the flags for the token and TLS."""

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated
 
-from bacc._cli.flags import flag, with_flags
+from bacc._cli.flags import flag, from_environment, with_flags
 from bacc._cli.server_flags import Port, server_flags
 from bacc_common.transport.channels import DEFAULT_PORT
 
@@ -23,6 +23,7 @@ Store = Annotated[
 
 
 @with_flags(config=server_flags)
+@from_environment
 def master(
     config: "ServerConfig",
     port: Port = DEFAULT_PORT,
@@ -30,7 +31,6 @@ def master(
         int | None,
         flag(
             "Also serve the Open Inference Protocol over HTTP, on this port.",
-            env="BACC_HTTP_PORT",
             min=0,
             max=65535,
         ),

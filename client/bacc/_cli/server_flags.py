@@ -4,7 +4,7 @@ import logging
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
-from bacc._cli.flags import access_flags, flag, parse_size, with_flags
+from bacc._cli.flags import access_flags, flag, from_environment, parse_size, with_flags
 from bacc_common.batch.checks import check_amount
 from bacc_common.service.limits import Limits
 from bacc_common.service.resources import limit_threads
@@ -16,15 +16,12 @@ if TYPE_CHECKING:
 _DEFAULTS = Limits()
 
 
-def _limit(name: str, text: str, **more: Any) -> Any:
-    return flag(text, "Limits", f"BACC_{name.upper()}", **more)
-
-
 def _size(name: str, text: str, shown: str = "") -> Any:
     shown = shown or f"{getattr(_DEFAULTS, name) / 2**30:g}GiB"
-    return _limit(name, text, metavar="SIZE", show_default=shown)
+    return flag(text, "Limits", metavar="SIZE", show_default=shown)
 
 
+@from_environment
 def limit_flags(
     max_job_bytes: Annotated[
         str | None, _size("max_job_bytes", "The most bytes in one job's input.")
@@ -41,22 +38,22 @@ def limit_flags(
         ),
     ] = None,
     max_rank: Annotated[
-        int, _limit("max_rank", "The most axes that a tensor may have.")
+        int, flag("The most axes that a tensor may have.", "Limits")
     ] = _DEFAULTS.max_rank,
     max_jobs: Annotated[
-        int, _limit("max_jobs", "The most jobs that may be running or queued.")
+        int, flag("The most jobs that may be running or queued.", "Limits")
     ] = _DEFAULTS.max_jobs,
     stall_timeout: Annotated[
-        float, _limit("stall_timeout", "The most seconds between two chunks of a transfer.")
+        float, flag("The most seconds between two chunks of a transfer.", "Limits")
     ] = _DEFAULTS.stall_timeout,
     job_timeout: Annotated[
-        float, _limit("job_timeout", "The most seconds for a job that has no deadline.")
+        float, flag("The most seconds for a job that has no deadline.", "Limits")
     ] = _DEFAULTS.job_timeout,
     max_requests: Annotated[
         int | None,
-        _limit(
-            "max_requests",
+        flag(
             "The most requests in flight, counting jobs and dynamically batched requests.",
+            "Limits",
             min=1,
             show_default=f"{_DEFAULTS.max_requests}, or --max-jobs if that is changed",
         ),
@@ -74,15 +71,15 @@ def limit_flags(
 
 
 @with_flags(access=access_flags, limits=limit_flags)
+@from_environment
 def server_flags(
     access: Access,
     limits: Limits,
-    host: Annotated[str, flag("The address to listen on.", env="BACC_HOST")] = "127.0.0.1",
+    host: Annotated[str, flag("The address to listen on.")] = "127.0.0.1",
     metrics_port: Annotated[
         int,
         flag(
             "The port for Prometheus metrics. 0 picks a free port.",
-            env="BACC_METRICS_PORT",
             min=0,
             max=65535,
         ),
@@ -91,20 +88,18 @@ def server_flags(
         int | None,
         flag(
             "The threads for BLAS, PyTorch and ONNX Runtime. By default, the CPU quota.",
-            env="BACC_THREADS",
             min=1,
         ),
     ] = None,
     drain_timeout: Annotated[
         float,
-        flag("The seconds allowed for finishing work after SIGTERM.", env="BACC_DRAIN_TIMEOUT"),
+        flag("The seconds allowed for finishing work after SIGTERM."),
     ] = 5.0,
     insecure: Annotated[
         bool,
         flag(
             "Allow listening on an address other than loopback without a token.",
             "Access",
-            "BACC_INSECURE",
             names=["--insecure"],
         ),
     ] = False,
@@ -113,7 +108,6 @@ def server_flags(
         flag(
             "Require callers to present a certificate (mutual TLS).",
             "Access",
-            "BACC_TLS_MUTUAL",
             names=["--tls-mutual"],
         ),
     ] = False,

@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from bacc._cli.flags import MasterAddress, flag, with_flags
+from bacc._cli.flags import MasterAddress, flag, from_environment, with_flags
 from bacc._cli.server_flags import Port, server_flags
 from bacc_common.batch.checks import check_amount, check_count, check_name
 from bacc_common.transport.channels import DEFAULT_ADDRESS
@@ -19,29 +19,23 @@ _SOURCES = "[NAME=]SOURCE[:ATTRIBUTE]"
 
 
 @with_flags(config=server_flags)
+@from_environment
 def worker(
     config: "ServerConfig",
     master: MasterAddress = DEFAULT_ADDRESS,
     port: Port = 0,
     name: Annotated[
         str | None,
-        flag(
-            "A unique name for this worker, in which {host} stands for the host name.",
-            env="BACC_NAME",
-        ),
+        flag("A unique name for this worker, in which {host} stands for the host name."),
     ] = None,
     advertise: Annotated[
         str | None,
-        flag(
-            "The host name or IP address at which masters can reach this worker.",
-            env="BACC_ADVERTISE",
-        ),
+        flag("The host name or IP address at which masters can reach this worker."),
     ] = None,
     function: Annotated[
         list[str] | None,
         flag(
             "Serve the functions of a module, a .py file or an .onnx file. Repeatable.",
-            env="BACC_FUNCTION",
             metavar=_SOURCES,
         ),
     ] = None,
@@ -49,7 +43,6 @@ def worker(
         list[str] | None,
         flag(
             "A safetensors file with the weights of a PyTorch function. Repeatable.",
-            env="BACC_WEIGHTS",
             metavar="NAME=FILE",
         ),
     ] = None,
@@ -57,7 +50,6 @@ def worker(
         list[str] | None,
         flag(
             "A callable that builds a PyTorch model, for training. Repeatable.",
-            env="BACC_MODEL",
             metavar=_SOURCES,
         ),
     ] = None,
@@ -66,14 +58,12 @@ def worker(
         flag(
             "Emulate a straggler by waiting before each task. Give the seconds, and then any of "
             "exponential=MEAN, pareto=SHAPE, never=CHANCE and seed=N, as in 0.1,exponential=0.5.",
-            env="BACC_DELAY",
         ),
     ] = "0",
     concurrency: Annotated[
         int,
         flag(
             "How many tasks to compute at once, each in its own process.",
-            env="BACC_CONCURRENCY",
             min=1,
         ),
     ] = 1,
@@ -82,7 +72,6 @@ def worker(
         flag(
             "The version to report for this worker's functions. By default, a hash of their code "
             "and weights.",
-            env="BACC_FUNCTION_VERSION",
         ),
     ] = None,
     max_batch: Annotated[
@@ -90,21 +79,16 @@ def worker(
         flag(
             "The most items in one call, for functions that do not declare max_batch. It turns on "
             "dynamic batching.",
-            env="BACC_MAX_BATCH",
         ),
     ] = None,
     task_timeout: Annotated[
         float | None,
-        flag(
-            "Kill a call after this many seconds, for functions that do not declare a timeout.",
-            env="BACC_TASK_TIMEOUT",
-        ),
+        flag("Kill a call after this many seconds, for functions that do not declare a timeout."),
     ] = None,
     no_split: Annotated[
         bool,
         flag(
             "Pass each request whole, in one call, to functions that do not declare split.",
-            env="BACC_NO_SPLIT",
             names=["--no-split"],
         ),
     ] = False,
@@ -113,7 +97,6 @@ def worker(
         flag(
             "Map this worker's shares of datasets from files in a folder, instead of holding "
             "them in memory. They are only a cache.",
-            env="BACC_STORE",
             metavar="DIR",
         ),
     ] = None,
