@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from bacc._connection.blocking import run_blocking
-from bacc._values import deliver
+from bacc._connection.values import deliver
 from bacc_common.batch.packing import pack_input, tensor_types
 from bacc_common.batch.result import Result
 from bacc_common.codes.options import Options

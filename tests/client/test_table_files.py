@@ -17,14 +17,14 @@ import pyarrow.parquet as pq
 import pytest
 
 import bacc
-from bacc._cli import upload_bar
+from bacc._cli import progress
 from bacc._cli.plan import _profile
 from bacc._cli.report import values_json
-from bacc._connection.job_call import UPLOADED
+from bacc._connection.master_link import UPLOADED
 from bacc._files.contents import Dialect
 from bacc._files.output.table import ResultTable
+from bacc._files.output.writing import check_output, kept_for, write_results
 from bacc._files.reading import read_batch
-from bacc._files.writing import check_output, kept_for, write_results
 from tests.support.commands import bacc_command
 
 ROWS = [["id", "name", "size", "weight"], ["007", "=1+1", 0.5, 2], ["-3", "Zoë, B", 0.1, 1e-7]]
@@ -66,7 +66,7 @@ FILES = {
 def read(tmp_path):
     def from_bytes(data, key=None, limit=2**20, **dialect):
         (tmp_path / "file").write_bytes(data)
-        return read_batch(str(tmp_path / "file"), key, Dialect(**dialect), limit=limit)
+        return read_batch(str(tmp_path / "file"), Dialect(key=key, **dialect), limit=limit)
 
     return from_bytes
 
@@ -99,7 +99,7 @@ def test_run_from_parquet_to_parquet_keeps_types(cluster, tmp_path):
     command = "run in.parquet --keep day --function square --scheme auto --output out.parquet"
     assert bacc_command(*command.split(), "--master", cluster.address, cwd=tmp_path).returncode == 0
     assert pq.read_table(tmp_path / "out.parquet")["day"].to_pylist() == days
-    again = read_batch(str(tmp_path / "out.parquet"), None, Dialect(columns="values")).values
+    again = read_batch(str(tmp_path / "out.parquet"), Dialect(columns="values")).values
     np.testing.assert_array_equal(again, vectors**2, strict=True)
 
 
@@ -308,10 +308,10 @@ def test_without_the_extra_the_error_names_it(read, monkeypatch, tmp_path):
 
 
 def test_a_long_upload_shows_progress(capsys, monkeypatch):
-    with upload_bar.showing_upload():
+    with progress.showing_upload():
         UPLOADED.get()(2**20, 2**22)
-    monkeypatch.setattr(upload_bar, "_LONG", 0)
-    with upload_bar.showing_upload():
+    monkeypatch.setattr(progress, "_LONG", 0)
+    with progress.showing_upload():
         for sent in 2, 3:
             UPLOADED.get()(sent * 2**20, 2**22)
     assert capsys.readouterr().err == "Uploaded 2 of 4 MiB\n"

@@ -10,16 +10,8 @@ from itertools import groupby
 from pathlib import Path
 from typing import Annotated, Any
 
-from bacc._cli.flags import (
-    InputFile,
-    Json,
-    Params,
-    Weights,
-    flag,
-    input_flags,
-    parse_params,
-    with_flags,
-)
+from bacc._cli.flags import Json, Params, Weights, flag, parse_params, with_flags
+from bacc._cli.input_flags import InputFile, input_flags
 from bacc._cli.output import error_text, one_line, print_json, print_table
 from bacc._files.contents import Dialect, is_numeric
 from bacc._files.plots import check_plot, plotting
@@ -83,9 +75,9 @@ def plan(
     with redirect_stdout(sys.stderr):
         f = load_one(function, weights)[1] if is_source(function) else function
         how = {"limit": input.limit, "by_name": cache(lambda: Function(f).rules.frame)}
-        if not is_numeric(x := read_batch(input.source, input.key, input.dialect, **how).values):
+        if not is_numeric(x := read_batch(input.source, input.dialect, **how).values):
             raise InputError(f"{input.source}: only numbers can be coded, so just use bacc run")
-        findings = run_trials(
+        report = run_trials(
             f,
             x,
             workers,
@@ -97,13 +89,13 @@ def plan(
             profile=profile,
             deadline=deadline,
         )
-    trials, cost = findings.trials, findings.cost
+    trials, cost = report.trials, report.cost
     best, wins = recommend(trials, tolerance), replication_wins(trials)
     if plot is not None:
         _draw(plot, trials)
     if as_json:
         content: dict[str, Any] = {"trials": [*map(asdict, trials)], "recommended": asdict(best)}
-        content["auto"] = [*map(asdict, findings.auto)]
+        content["auto"] = [*map(asdict, report.auto)]
         content["task_seconds"] = {"fixed": cost.fixed, "per_item": cost.per_item}
         print_json("plan", {**content, "replication_wins_at_blocks": wins})
         return
@@ -111,7 +103,7 @@ def plan(
     rows: list[tuple[str, ...] | None] = []
     for _, same_blocks in groupby(trials, lambda trial: trial.blocks):
         rows += [*map(_row, same_blocks), None]
-    rows += map(_auto_row, findings.auto)
+    rows += map(_auto_row, report.auto)
     print_table(
         ("Scheme", "Blocks", "Work per worker", "Mean error", "Worst error", "p50, ms", "p99, ms"),
         rows,
@@ -121,7 +113,7 @@ def plan(
     print(f"A call took {fixed} ms here, plus {per_item} ms for each item.")
     print(one_line(f"Latencies are simulated, with tasks that vary like {task_times!r}."))
     print("Hedging is exact, but answers only after waiting and then computing a second time.")
-    for forecast in findings.auto[1:]:
+    for forecast in report.auto[1:]:
         print(f"A typical job of auto with the deadline: {forecast.explanation}.")
     for problem in dict.fromkeys(f"{t.scheme} failed: {t.problem}" for t in trials if t.problem):
         print(one_line(problem))
@@ -180,7 +172,7 @@ def _profile(task_times: str, dialect: Dialect, limit: int) -> Profile:
             f"--task-times {task_times!r} is neither a file nor one of {', '.join(PROFILES)}"
         )
     try:
-        times = read_batch(task_times, None, Dialect(decimal=dialect.decimal), limit=limit).values
+        times = read_batch(task_times, Dialect(decimal=dialect.decimal), limit=limit).values
     except InputError as error:
         if not re.search(r"--(columns|delimiter|header|keep|key)\b", str(error)):
             raise

@@ -18,9 +18,13 @@ Outbox = queue.SimpleQueue[Iterator[bytes] | None]
 
 
 class BidiCall(Generic[M]):
-    """One bidirectional streaming call, which ends at `close` or when it is garbage collected."""
+    """One bidirectional streaming call, which ends at `close` or when it is garbage collected.
 
-    def __init__(self, route: CallRoute, method: str, response: type[M]) -> None:
+    The class of its `response` names the RPC: `PutResponse` stands for `Put`.
+    """
+
+    def __init__(self, route: CallRoute, response: type[M]) -> None:
+        method = response.__name__.removesuffix("Response")
         self._response = response
         self._outbox: Outbox = queue.SimpleQueue()
         self._errors: list[Exception] = []
@@ -67,8 +71,8 @@ def _end(call: Any, outbox: Outbox) -> None:
 class BidiRoute:
     """Picks the master for each `BidiCall` in a series, and fails over after a failure."""
 
-    def __init__(self, masters: Masters, method: str) -> None:
-        self._masters, self._method = masters, method
+    def __init__(self, masters: Masters) -> None:
+        self._masters = masters
         self._route = CallRoute(masters, _TURN_BYTES)
 
     @property
@@ -76,20 +80,20 @@ class BidiRoute:
         """Whether the latest call has failed, and there is another master to try."""
         return self._route.goes_on
 
-    def converse(self, response: type[M], talk: Callable[[BidiCall[M]], T]) -> T:
+    def exchange(self, response: type[M], talk: Callable[[BidiCall[M]], T]) -> T:
         """Run `talk` on a call of its own, on another master each time that one is unavailable."""
         call, outcome = self.open(response, talk)
         call.close()
         return outcome
 
     def open(self, response: type[M], talk: Callable[[BidiCall[M]], T]) -> tuple[BidiCall[M], T]:
-        """Run `talk` as `converse` does, but leave its call open for `ask`."""
+        """Run `talk` as `exchange` does, but leave its call open for `ask`."""
         if not self.may_move:
             self._route = CallRoute(self._masters, _TURN_BYTES)
         route = self._route
         while route.advance():
             with route.attempt(), ExitStack() as on_failure:
-                call = BidiCall(route, self._method, response)
+                call = BidiCall(route, response)
                 on_failure.callback(call.close)
                 route.watch(call.cancel)
                 outcome = talk(call)
@@ -106,5 +110,5 @@ class BidiRoute:
         return response
 
     def cancel(self) -> None:
-        """Cancel a `converse`, whether it has begun or not. This is safe from any thread."""
+        """Cancel a `exchange`, whether it has begun or not. This is safe from any thread."""
         self._route.cancel()

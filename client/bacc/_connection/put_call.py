@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bacc._connection.bidi_call import BidiCall, BidiRoute
-from bacc._values import as_arrays, columns_of
+from bacc._connection.values import as_arrays, columns_of
 from bacc_common.batch.arrays import (
     Array,
     check_unrounded,
@@ -67,7 +67,7 @@ class PutCall:
             layout = call.ask(to_frames(PutRequest(plan=self._plan), {})).head
             call.ask(self._frames(layout))
 
-        route.converse(PutResponse, talk)
+        route.exchange(PutResponse, talk)
 
     def _frames(self, layout: PutResponse) -> Iterator[bytes]:
         coded = {datasets.ITEMS + name: array for name, array in self._fields.items()}

@@ -16,12 +16,13 @@ import safetensors
 
 from bacc._files.blocks import block_rows
 from bacc._files.columns import select
-from bacc._files.contents import KEY, Dialect, FileBatch, NoRows, Reading
+from bacc._files.contents import KEY, Dialect, FileBatch, NoRows, ReadOptions
 from bacc._files.libraries import check_unpacked, damage_named
 from bacc._files.source import copy_of, path_of, reopened, size_of
 from bacc_common.batch.arrays import Array
 from bacc_common.errors import InputError
 
+ARRAY_SUFFIXES = ".npy", ".npz", ".safetensors"
 _BAD_NPY = "it is truncated or damaged, or holds pickled Python objects, which are never loaded"
 
 
@@ -35,7 +36,7 @@ class FileArray(NamedTuple):
 Openers = dict[str, Callable[[], FileArray]]
 
 
-def stored_arrays(file: IO[bytes], suffix: str, reading: Reading) -> Openers | None:
+def stored_arrays(file: IO[bytes], suffix: str, reading: ReadOptions) -> Openers | None:
     """Return an opener for each array in a file, or None if the file is not in an array format."""
     start = reopened(file).read(9)
     if start.startswith(b"\x93NUMPY"):
@@ -51,15 +52,14 @@ def stored_arrays(file: IO[bytes], suffix: str, reading: Reading) -> Openers | N
     if start[8:9] == b"{" and start[5:8] == bytes(3):
         with damage_named(), safetensors.safe_open(path_of(file), "np") as tensors:
             return {name: partial(_tensor, file, name) for name in tensors.keys()}  # noqa: SIM118
-    if suffix in (".npy", ".npz", ".safetensors"):
+    if suffix in ARRAY_SUFFIXES:
         raise InputError(f"it is truncated, or is not a {suffix} file")
     return None
 
 
-def array_blocks(
-    arrays: Openers, key: str | None, dialect: Dialect, reading: Reading
-) -> Iterator[FileBatch]:
-    """Read the array that `key` names, or the only one, as blocks of items."""
+def array_blocks(arrays: Openers, dialect: Dialect, reading: ReadOptions) -> Iterator[FileBatch]:
+    """Read the array that --key names, or the only one, as blocks of items."""
+    key = dialect.key
     if (key is None and len(arrays) != 1) or (key is not None and key not in arrays):
         raise InputError(f"choose one of its arrays with --key: {[*arrays]!r:.300}")
     shape, read = arrays[next(iter(arrays)) if key is None else key]()
@@ -90,7 +90,7 @@ def _npy(file: IO[bytes]) -> FileArray:
 
 
 @damage_named(cause=_BAD_NPY)
-def _npz_member(archive: zipfile.ZipFile, name: str, reading: Reading) -> FileArray:
+def _npz_member(archive: zipfile.ZipFile, name: str, reading: ReadOptions) -> FileArray:
     with archive.open(member := archive.getinfo(name)) as stream:
         if reading.in_blocks:
             return _npy(copy_of(stream))

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bacc._files.blocks import converted
 from bacc._files.columns import choose_columns
-from bacc._files.contents import Dialect, FileBatch, NoRows, Reading
+from bacc._files.contents import Dialect, FileBatch, NoRows, ReadOptions
 from bacc._files.libraries import check_unpacked
 from bacc._files.parquet import parquet_blocks
 from bacc._files.source import listed_size
@@ -31,7 +31,7 @@ def holds_parquet(folder: Path, files: list[str]) -> bool:
 
 
 def folder_blocks(
-    folder: Path, files: list[str], dialect: Dialect, reading: Reading
+    folder: Path, files: list[str], dialect: Dialect, reading: ReadOptions
 ) -> Iterator[FileBatch]:
     """Read a folder's items: the rows of its Parquet parts, or else the bytes of each file."""
     if holds_parquet(folder, files):
@@ -57,8 +57,7 @@ def folder_blocks(
         items = [_contents(folder, name, reading.limit) for name in names]
         return FileBatch(items, dict.fromkeys(kept, names), names, group.stop / len(files))
 
-    how = reading.skip, reading.skips_errors
-    return converted(groups(), convert, lambda group: files[group[0]], *how)
+    return converted(groups(), convert, lambda group: files[group[0]], reading)
 
 
 def _parts(folder: Path, files: list[str]) -> dict[str, str]:
