@@ -13,9 +13,9 @@ import numpy as np
 import torch
 
 from bacc._files.labelled_images import load_dataset
-from bacc_common.codes.gradient_code import GradientCode
 from bacc_common.codes.options import Options
-from bacc_common.codes.training_set import TrainingSet
+from bacc_master.training.gradient_code import GradientCode
+from bacc_master.training.training_set import TrainingSet
 from bacc_worker.training.batches import batch_groups
 from bacc_worker.training.lenet import lenet
 from bacc_worker.training.losses import mean_loss

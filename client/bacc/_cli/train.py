@@ -20,9 +20,8 @@ from bacc._files.plots import can_plot
 from bacc._files.reading import read_arrays
 from bacc_common.batch.arrays import as_unmixed_items, check_batch
 from bacc_common.batch.checks import check_amount
-from bacc_common.codes.gradient_code import TRAINING_SCHEMES, training_scheme
-from bacc_common.codes.options import Options
-from bacc_common.codes.training_set import LOSSES
+from bacc_common.codes.options import LOSSES, Options
+from bacc_common.codes.schemes import TRAINING_SCHEMES, training_scheme
 from bacc_common.errors import InputError
 from bacc_common.service.resources import loading_for_good
 from bacc_worker.functions import Code, build_model, load_one

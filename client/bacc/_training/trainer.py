@@ -12,10 +12,8 @@ from bacc._connection.bidi_call import BidiCall, BidiRoute
 from bacc._values import as_batch
 from bacc_common.batch.arrays import Array
 from bacc_common.batch.checks import check_amount, check_choice, check_count, check_name
-from bacc_common.codes.gradient_code import training_scheme
-from bacc_common.codes.options import Options
-from bacc_common.codes.schemes import RAW_SCHEMES
-from bacc_common.codes.training_set import LOSSES, names_classes
+from bacc_common.codes.options import LOSSES, Options
+from bacc_common.codes.schemes import RAW_SCHEMES, training_scheme
 from bacc_common.errors import InputError, UnavailableError
 from bacc_common.wire.frames import Received, to_frames
 from bacc_common.wire.messages import options_to_message
@@ -114,7 +112,7 @@ class Trainer:
             model=check_name("model", name),
             typed_params=encode_params(params) if params else None,
             layout=self._original.layout,
-            class_numbers=names_classes(targets),
+            class_numbers=_names_classes(targets),
             largest_integer=self._original.largest_integer,
             loss=loss,
             batch_size=check_count("batch_size", batch_size),
@@ -234,3 +232,14 @@ class Trainer:
         if self._stream is not None:
             self._stream.close()
         self._stream = None
+
+
+def _names_classes(y: Array) -> bool:
+    """Return whether the targets are class numbers, or one-hot rows that say the same."""
+    if y.dtype.kind != "f":
+        return True
+    return (
+        y.ndim == 2
+        and y.shape[1] > 1
+        and bool(((y == 0) | (y == 1)).all() and (y.sum(1) == 1).all())
+    )

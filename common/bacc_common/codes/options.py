@@ -12,6 +12,7 @@ from bacc_common.errors import InputError
 
 PAPER_SCHEME = "berrut"
 FILLS = ("none", "nearest", "kriging")
+LOSSES = ("softmax", "sigmoid", "mse")
 MAX_BLOCKS = 2048
 DEFAULT_TIMEOUT = 600.0
 _LEAST_COUNTS = {"blocks": 1, "wait_for": 1, "degree": 1, "audit": 0, "robust": 0}

@@ -7,10 +7,10 @@ import numpy as np
 from bacc_common.batch.arrays import Array, first_non_finite
 from bacc_common.batch.fields import Batch, Fields, fields_of
 from bacc_common.batch.result import Result
-from bacc_common.codes.gradient_code import GradientCode
 from bacc_common.errors import FunctionError, UnavailableError
 from bacc_master.jobs.replies import Decoder, Work
 from bacc_master.jobs.share_replies import ShareReplies
+from bacc_master.training.gradient_code import GradientCode
 
 _NO_ITEMS = np.zeros(0, bool)
 

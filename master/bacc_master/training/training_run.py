@@ -11,9 +11,7 @@ from dataclasses import dataclass, field, replace
 from bacc_common import __version__
 from bacc_common.batch.arrays import Array, float_type
 from bacc_common.batch.checks import check_count
-from bacc_common.codes.gradient_code import GradientCode
 from bacc_common.codes.options import MAX_BLOCKS
-from bacc_common.codes.training_set import TrainingSet, target_bytes
 from bacc_common.errors import BaccError, DeadlineError, InputError, UnavailableError
 from bacc_common.service.limits import Limits, Reservation
 from bacc_common.wire.messages import options_from_message, stop_reason_to_message
@@ -24,7 +22,9 @@ from bacc_master.scheduler.costs import CostModel
 from bacc_master.scheduler.shares import SharePolicy
 from bacc_master.scheduler.spec import JobSpec
 from bacc_master.scheduler.stopping import check_wait_for
+from bacc_master.training.gradient_code import GradientCode
 from bacc_master.training.step import GradientReplies
+from bacc_master.training.training_set import TrainingSet, target_bytes
 from bacc_master.workers.connection import Connection
 from bacc_master.workers.engine import ClusterEngine, TaskSender
 from bacc_master.workers.registry import Registry

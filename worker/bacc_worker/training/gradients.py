@@ -11,7 +11,7 @@ from bacc_common.batch.arrays import Array
 from bacc_common.batch.checks import check_choice, check_count
 from bacc_common.batch.info import BatchInfo
 from bacc_common.batch.values import as_torch_tensor
-from bacc_common.codes.training_set import LOSSES
+from bacc_common.codes.options import LOSSES
 from bacc_common.errors import FunctionError, InputError, describe
 from bacc_common.wire.params import decode_params
 from bacc_proto.training_pb2 import Recipe, Step

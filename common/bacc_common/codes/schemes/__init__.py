@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
-from bacc_common.codes.options import Options
+from bacc_common.codes.options import PAPER_SCHEME, Options
 from bacc_common.codes.schemes.base import Scheme
 from bacc_common.codes.schemes.baselines import Hedged, Replication, Uncoded
 from bacc_common.codes.schemes.berrut import Berrut
@@ -30,6 +30,7 @@ _KINDS: tuple[type[Scheme], ...] = (
 SCHEMES = {kind.name: kind for kind in _KINDS}
 RAW_SCHEMES = Replication.name, Uncoded.name
 """The schemes whose shares are the items themselves, for data that stays on the workers."""
+TRAINING_SCHEMES = Berrut.name, Spline.name, *RAW_SCHEMES
 _OWN_OPTIONS = sorted({name for kind in _KINDS for name in kind.own_options})
 _DEFAULTS = Options()
 
@@ -46,6 +47,11 @@ def make_scheme(options: Options, workers: int, items: int, *, affine: bool = Fa
     blocks = min(options.blocks or kind.default_blocks(workers, options), items)
     own = tuple((name, getattr(options, name)) for name in kind.own_options)
     return _build(kind.name, workers, blocks, own, proven)
+
+
+def training_scheme(options: Options) -> str:
+    """Return the scheme that the options name or ask for. By default it is the exact one."""
+    return options.scheme or (PAPER_SCHEME if options.asks_for_coding else Replication.name)
 
 
 @lru_cache(maxsize=64)

@@ -6,9 +6,9 @@ from bacc_common.batch.arrays import Array, as_items, as_unmixed_items, check_ba
 from bacc_common.batch.checks import check_choice
 from bacc_common.codes.arrange import similar_order
 from bacc_common.codes.grouping import Grouping
+from bacc_common.codes.options import LOSSES
 from bacc_common.errors import InputError
 
-LOSSES = ("softmax", "sigmoid", "mse")
 _MAX_CLASSES = 100_000
 
 
@@ -68,17 +68,6 @@ class TrainingSet:
             return grouping.encode(rows)
         blocks: Array = grouping.items[grouping.index()[rows.argmax(axis=1)]]
         return blocks
-
-
-def names_classes(y: Array) -> bool:
-    """Return whether the targets are class numbers, or one-hot rows that say the same."""
-    if y.dtype.kind != "f":
-        return True
-    return (
-        y.ndim == 2
-        and y.shape[1] > 1
-        and bool(((y == 0) | (y == 1)).all() and (y.sum(1) == 1).all())
-    )
 
 
 def target_bytes(y: Array, loss: str) -> int:

@@ -7,17 +7,10 @@ import numpy as np
 
 from bacc_common.batch.arrays import Array
 from bacc_common.batch.checks import check_choice
-from bacc_common.codes.options import PAPER_SCHEME, Options
-from bacc_common.codes.schemes import RAW_SCHEMES, make_scheme
+from bacc_common.codes.options import Options
+from bacc_common.codes.schemes import RAW_SCHEMES, TRAINING_SCHEMES, make_scheme, training_scheme
 from bacc_common.codes.schemes.curve import CurveScheme
 from bacc_common.errors import InputError
-
-TRAINING_SCHEMES = ("berrut", "spline", *RAW_SCHEMES)
-
-
-def training_scheme(options: Options) -> str:
-    """Return the scheme that the options name or ask for. By default it is the exact one."""
-    return options.scheme or (PAPER_SCHEME if options.asks_for_coding else "replication")
 
 
 class GradientCode:
