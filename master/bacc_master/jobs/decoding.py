@@ -38,7 +38,7 @@ def decode(coding: Coding, replies: Mapping[int, Fields], robust: int) -> Result
     values, estimates = {}, []
     for name, table in tables.items():
         trusted = {share: table[share] for share in survivors}
-        decoded = scheme.decode_with_errors(grouping, trusted)
+        decoded = scheme.decode(grouping, trusted)
         estimates.append(_estimate(coding, trusted, decoded))
         values[name] = decoded[0].reshape(grouping.count, *typical[name].shape[1:])
     item_errors = _item_errors(grouping, estimates, list(scheme.sources(survivors)))

@@ -73,15 +73,11 @@ class Scheme(ABC):
     def _encoder(self) -> Array: ...
 
     @abstractmethod
-    def decode(self, grouping: Grouping, replies: Replies) -> Array:
-        """Decode the results of all items, as a table in input order."""
-
-    def decode_with_errors(self, grouping: Grouping, replies: Replies) -> Decoded:
-        """Decode the results, with each item's estimated error if the decoder can tell.
+    def decode(self, grouping: Grouping, replies: Replies) -> Decoded:
+        """Decode all items' results, as a table in input order, and their errors if it can tell.
 
         A decoder that works in input space knows its errors better than `cross_check` does.
         """
-        return self.decode(grouping, replies), None
 
     @property
     def shares(self) -> int:

@@ -41,10 +41,7 @@ class Uncoded(Scheme):
     def missing(self, survivors: Collection[int]) -> list[int]:
         return self.lost(survivors) if self.options.fill == "none" else []
 
-    def decode(self, grouping: Grouping, replies: Replies) -> Array:
-        return self.decode_with_errors(grouping, replies)[0]
-
-    def decode_with_errors(self, grouping: Grouping, replies: Replies) -> Decoded:
+    def decode(self, grouping: Grouping, replies: Replies) -> Decoded:
         values, lost = self.copy_raw(grouping, replies)
         if not lost:
             return values, None

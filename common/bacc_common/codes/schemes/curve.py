@@ -10,7 +10,7 @@ from bacc_common.batch.arrays import Array
 from bacc_common.codes.grouping import Grouping
 from bacc_common.codes.options import Options
 from bacc_common.codes.points import anchors, worker_points
-from bacc_common.codes.schemes.base import Replies, Scheme
+from bacc_common.codes.schemes.base import Decoded, Replies, Scheme
 
 _SEARCH_POINTS = 24  # with more, no single point matters and the search takes too long
 
@@ -38,8 +38,8 @@ class CurveScheme(Scheme):
         """Return the matrix from the survivors' replies, in ascending order, to blocks' results."""
         return self.basis(self.points[list(survivors)], self.anchors)
 
-    def decode(self, grouping: Grouping, replies: Replies) -> Array:
-        return grouping.decode(self._keeping_raw(list(replies)), list(replies.values()))
+    def decode(self, grouping: Grouping, replies: Replies) -> Decoded:
+        return grouping.decode(self._keeping_raw(list(replies)), list(replies.values())), None
 
     def _keeping_raw(self, survivors: Sequence[int]) -> Array:
         """Return the decoder, changed so that a block computed uncoded gets just its own reply."""

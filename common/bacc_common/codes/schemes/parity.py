@@ -18,7 +18,7 @@ from bacc_common.codes.grouping import Grouping
 from bacc_common.codes.options import Options
 from bacc_common.codes.parities import dense_parities
 from bacc_common.codes.sample import Sample, take_sample
-from bacc_common.codes.schemes.base import Prediction, Replies, Scheme, rounding_of
+from bacc_common.codes.schemes.base import Decoded, Prediction, Replies, Scheme, rounding_of
 from bacc_common.errors import InputError
 
 _MAX_GAIN = 100
@@ -66,17 +66,14 @@ class Parity(Scheme):
     def rests_on_claim(self, survivors: Collection[int]) -> bool:
         return not self.proven and len(survivors) == self.blocks and not self._has_raw(survivors)
 
-    def decode(self, grouping: Grouping, replies: Replies) -> Array:
+    def decode(self, grouping: Grouping, replies: Replies) -> Decoded:
         survivors, tables = list(replies), list(replies.values())
         if self._has_raw(survivors):
-            return self.copy_raw(grouping, replies)[0]
-        ridge = (
-            0.0
-            if self._solves(grouping, replies)
-            else self._ridge(take_sample(grouping, tables), survivors)
-        )
-        decoder = self._decoder(survivors, ridge) if ridge else self._solver(tuple(survivors))[0]
-        return grouping.decode(decoder, tables, self.sums_in_float64)
+            return self.copy_raw(grouping, replies)[0], None
+        solves = self._solves(grouping, replies)
+        ridge = 0.0 if solves else self._ridge(take_sample(grouping, tables), survivors)
+        decoder = self._decoder(survivors, ridge) if ridge else self.solver(survivors)
+        return grouping.decode(decoder, tables, self.sums_in_float64), None
 
     def rounding_error(self, grouping: Grouping, replies: Replies) -> float | None:
         if not self.affine or not (self._has_raw(replies) or self._solves(grouping, replies)):
@@ -188,7 +185,7 @@ class Parity(Scheme):
         if len(survivors) > self.blocks:
             return float(sample.weights @ self._noise(sample, survivors) / spread)
         # With no spare reply, noise shows as solved results that stray farther than their items.
-        solver = self._solver(tuple(survivors))[0][self.lost(survivors)] - 1 / len(survivors)
+        solver = self.solver(survivors)[self.lost(survivors)] - 1 / len(survivors)
         shares = self.encoder[list(survivors)] @ sample.blocks
         results, items = (
             sample.weights
@@ -203,5 +200,5 @@ class Parity(Scheme):
         if len(survivors) < self.blocks:
             return False
         block = self.lost(survivors)[0]
-        solver = self._solver(tuple(survivors))[0][block]
+        solver = self.solver(survivors)[block]
         return looks_affine(sample, self.encoder[list(survivors)], self.encoder[block], solver)

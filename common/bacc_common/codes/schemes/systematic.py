@@ -44,10 +44,7 @@ class Systematic(Scheme):
                 for left in range(max(self.blocks - 1, 1)):
                     yield (1 - step) * blocks[left] + step * blocks[(left + 1) % self.blocks]
 
-    def decode(self, grouping: Grouping, replies: Replies) -> Array:
-        return self.decode_with_errors(grouping, replies)[0]
-
-    def decode_with_errors(self, grouping: Grouping, replies: Replies) -> Decoded:
+    def decode(self, grouping: Grouping, replies: Replies) -> Decoded:
         values, lost = self.copy_raw(grouping, replies)
         shares = list(replies)
         survivors = [shares[row] for row in self.distinct(shares)]
