@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import get_args
 
+from prometheus_client import ProcessCollector
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
@@ -112,7 +113,8 @@ class Metrics:
             self.repairs.add(0, outcome)
         self.database_up = gauge("bacc_database_up", "Whether the master can serve datasets.")
         self.datasets = _DatasetGauges()
-        registry.registry.register(self.datasets)
+        registry.register(self.datasets)
+        ProcessCollector(registry=registry)
         self._functions: set[str] = set()
         self.add_function("unknown")
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from bacc_common.batch.checks import check_name
+from bacc_common.service.limits import Usage
 from bacc_common.service.server import Server, ServerConfig
 from bacc_common.transport.channels import ANY_HOST
 from bacc_proto import worker_pb2 as pb
@@ -40,7 +41,7 @@ async def serve_worker(
     config: ServerConfig, worker: WorkerConfig, ready: Callable[[Server], None] | None = None
 ) -> None:
     """Run a worker until SIGTERM or SIGINT, then leave and finish its tasks."""
-    server = Server(config, pb.DESCRIPTOR.services_by_name["Worker"])
+    server = Server(config, pb.DESCRIPTOR.services_by_name["Worker"], Usage(config.limits))
     load = Load(worker.code, sys.path, worker.version, worker.defaults)
     service = WorkerService(server, load, worker.concurrency, worker.store)
     try:

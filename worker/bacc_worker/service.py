@@ -47,7 +47,7 @@ class WorkerService:
         self.store = Store(self._usage, self.pool.detach, self.pool.changed.set, store)
         metrics.queue_depth.set_function(lambda: self.pool.waiting)
         metrics.buffered_bytes.set_function(lambda: self._usage.bytes)
-        server.metrics.processes.children = lambda: self.pool.pids
+        metrics.processes.children = lambda: self.pool.pids
 
     async def work(self, context: Any) -> None:
         await self.tasks.serve(context)

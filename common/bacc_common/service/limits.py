@@ -13,7 +13,6 @@ GIB = 2**30
 
 _JOBS, _REQUESTS = 256, 4096  # a request that is merged costs far less than a job of its own
 _NUMPY_RANK = 60  # NumPy allows 64 axes, and coding adds some
-_GROWTH = 4  # an input, its replies and its result, if results are as large as items
 _MOST_BUFFERED = 32 * GIB
 _OWN_BYTES = GIB // 4  # an idle worker and its runner take 100 MiB; the rest is for the heap
 
@@ -81,10 +80,7 @@ class Usage:
 
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
-        self.jobs = self.merged = 0
-        """The jobs in flight, and how many of them are requests that may share calls."""
-        self.bytes = self.peak_bytes = 0
-        self.input_bytes = 0
+        self.jobs = self.bytes = self.peak_bytes = 0
         self.closed = False
         """Whether the service is draining, and so takes no new jobs."""
 
@@ -93,53 +89,37 @@ class Reservation:
     """One request's part of a service's `Usage`, which is released on leaving the `with` block."""
 
     def __init__(self, usage: Usage) -> None:
-        self._usage = usage
-        self._jobs = self._merged = self._input_bytes = 0
-        self.bytes = 0
+        self.usage = usage
+        self._jobs = self.bytes = 0
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *error: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self.release()
 
     def release(self) -> None:
-        self._usage.jobs -= self._jobs
-        self._usage.merged -= self._merged
-        self._usage.bytes -= self.bytes
-        self._usage.input_bytes -= self._input_bytes
-        self._jobs = self._merged = self.bytes = self._input_bytes = 0
+        self.usage.jobs -= self._jobs
+        self.usage.bytes -= self.bytes
+        self._jobs = self.bytes = 0
 
-    def start_job(self, may_merge: bool = False) -> None:
-        """Count the request as a job in flight, which a drain waits for.
-
-        A request that may share a call counts only against `max_requests`, and not against
-        `max_jobs`.
-        """
-        usage = self._usage
+    def start_job(self) -> None:
+        """Count the request as a job in flight, which a drain waits for."""
+        usage = self.usage
         if usage.closed:
             raise UnavailableError("the service is shutting down")
-        if not may_merge or usage.limits.max_requests == usage.limits.max_jobs:
-            self._check_jobs(usage.jobs + 1 - (0 if may_merge else usage.merged))
+        self._check_max_jobs()
         usage.limits.check("max_requests", usage.jobs + 1, "the requests in flight would be")
         usage.jobs += 1
-        usage.merged += may_merge
         self._jobs += 1
-        self._merged += may_merge
 
-    def go_alone(self) -> None:
-        """Count a request that might have been merged as a job of its own, against `max_jobs`."""
-        if self._merged:
-            self._check_jobs(self._usage.jobs - self._usage.merged + 1)
-            self._usage.merged -= self._merged
-            self._merged = 0
-
-    def _check_jobs(self, count: int) -> None:
-        self._usage.limits.check("max_jobs", count, "the jobs in flight would be")
+    def _check_max_jobs(self, exempt: int = 0) -> None:
+        count = self.usage.jobs + 1 - exempt
+        self.usage.limits.check("max_jobs", count, "the jobs in flight would be")
 
     def reserve(self, size: int) -> None:
         """Count `size` bytes before they are allocated."""
-        usage = self._usage
+        usage = self.usage
         if (held := usage.bytes + size) > usage.peak_bytes:  # which is within the limit
             own = self.bytes + size
             usage.limits.check("max_buffered_bytes", held, "the bytes held would be", own)
@@ -154,22 +134,9 @@ class Reservation:
         """
         params = getattr(message, "typed_params", None)
         own = size - (math.prod(params.shape) if params and params.shape else 0)
-        self._usage.limits.check("max_job_bytes", own, "the input's size in bytes is", own)
+        self.usage.limits.check("max_job_bytes", own, "the input's size in bytes is", own)
         self.reserve(size)
-
-    def leave_room(self, size: int) -> None:
-        """Refuse an input now if the replies and results of admitted jobs may need its memory."""
-        usage = self._usage
-        if usage.input_bytes:
-            expected = _GROWTH * (usage.input_bytes + size)
-            usage.limits.check("max_buffered_bytes", expected, "with replies, jobs could hold")
-        usage.input_bytes += size
-        self._input_bytes += size
 
     def admit_job(self, message: object, size: int) -> None:
         self.start_job()
         self.admit_input(message, size)
-
-    def admit_reply(self, message: object, size: int) -> None:
-        self._usage.limits.check("max_reply_bytes", size, "a reply's size in bytes is", size)
-        self.reserve(size)

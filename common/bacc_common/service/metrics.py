@@ -2,12 +2,11 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import accumulate
-from typing import Any
 
-from prometheus_client import CollectorRegistry, Gauge, ProcessCollector
+from prometheus_client import CollectorRegistry, Gauge
 from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
@@ -16,35 +15,6 @@ SECONDS = (
     *(0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10),
     *(15, 20, 30, 45, 60, 90, 120, 180, 300, 450, 600, 1200, 3600),
 )
-
-
-class _Processes(Collector):
-    """The usual `process_*` metrics. Memory and CPU time include those of the `children`."""
-
-    def __init__(self) -> None:
-        self.children: Callable[[], list[int]] = list
-        self._own = ProcessCollector(registry=None)
-        self._cpu_seconds: dict[int, float] = {}
-        self._ended_cpu_seconds = 0.0  # a counter must not fall when a child ends
-
-    def collect(self) -> Iterable[Any]:
-        memory, cpu_seconds = 0.0, {}
-        for pid in self.children():
-            families = ProcessCollector(pid=partial(str, pid), registry=None).collect()
-            values = {family.name: family.samples[0].value for family in families}
-            memory += values.get("process_resident_memory_bytes", 0)
-            cpu_seconds[pid] = values.get("process_cpu_seconds", self._cpu_seconds.get(pid, 0))
-        ended = self._cpu_seconds.keys() - cpu_seconds.keys()
-        self._ended_cpu_seconds += sum(self._cpu_seconds[pid] for pid in ended)
-        self._cpu_seconds = cpu_seconds
-        more = {
-            "process_resident_memory_bytes": memory,
-            "process_cpu_seconds": self._ended_cpu_seconds + sum(cpu_seconds.values()),
-        }
-        for family in self._own.collect():
-            [sample] = family.samples
-            family.samples = [sample._replace(value=sample.value + more.get(family.name, 0))]
-            yield family
 
 
 class Counter(Collector):
@@ -90,25 +60,21 @@ class Histogram(Collector):
         return [0] * (len(self._bounds) + 1)
 
 
-class MetricRegistry:
+class MetricRegistry(CollectorRegistry):
     """A service's metrics. Only its event loop adds to them, so they need no locks.
 
-    The locks and label checks of prometheus_client's own counters and histograms cost several
-    times as much, and each small request adds to half a dozen of them.
+    With their locks and label checks, prometheus_client's own counters run five times as many
+    bytecodes for an update (119 against 23), and its histograms four times (166 against 42). Each
+    small request makes half a dozen updates.
     """
 
-    def __init__(self) -> None:
-        self.registry = CollectorRegistry()
-        self.processes = _Processes()
-        self.registry.register(self.processes)
-
     def counter(self, name: str, text: str, *labels: str) -> Counter:
-        self.registry.register(counter := Counter(name, text, labels))
+        self.register(counter := Counter(name, text, labels))
         return counter
 
     def gauge(self, name: str, text: str) -> Gauge:
-        return Gauge(name, text, registry=self.registry)
+        return Gauge(name, text, registry=self)
 
     def histogram(self, name: str, text: str, buckets: Iterable[float], *labels: str) -> Histogram:
-        self.registry.register(histogram := Histogram(name, text, buckets, labels))
+        self.register(histogram := Histogram(name, text, buckets, labels))
         return histogram

@@ -14,7 +14,6 @@ KEPT_HEAP = 256 * 2**20
 
 _VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _FILES = 2**16
-_YOUNG_OBJECTS = 4000
 _UNLIMITED = 2**62  # version 1 of cgroups writes "no limit" as nearly 2**63
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
@@ -119,17 +118,6 @@ def allow_more_files() -> None:
             resource.setrlimit(
                 resource.RLIMIT_NOFILE, (hard if 0 < hard < _FILES else _FILES, hard)
             )
-
-
-def collect_rarely() -> None:
-    """Tune the garbage collector to skip what is loaded, and requests that will soon end.
-
-    With Python's threshold of 700 objects it walks every waiting request, again and again. A higher
-    threshold means that older generations need their turn sooner, or cycles would hold their memory
-    for minutes.
-    """
-    gc.freeze()
-    gc.set_threshold(_YOUNG_OBJECTS, 2, 2)
 
 
 @contextmanager

@@ -58,13 +58,14 @@ class ServerConfig:
             )
 
 
-class Guest(NamedTuple):
-    """An extra service on the same port, which callers know under a package name not ours."""
+class Service(NamedTuple):
+    """A gRPC service, and the objects that have its handlers."""
 
-    package: str
     descriptor: ServiceDescriptor
-    servicer: object
-    health_checks: Sequence[str]
+    servicers: Sequence[object]
+    package: str | None = None
+    """The package under which callers know the service, if not that of its descriptor."""
+    health_checks: Sequence[str] = ()
     """The methods that need no token."""
 
 
@@ -84,10 +85,9 @@ def is_loopback(host: str) -> bool:
 class Server:
     """One service's gRPC and metrics endpoints."""
 
-    def __init__(self, config: ServerConfig, descriptor: ServiceDescriptor) -> None:
-        self.config = config
+    def __init__(self, config: ServerConfig, descriptor: ServiceDescriptor, usage: Usage) -> None:
+        self.config, self.usage = config, usage
         self.metrics = MetricRegistry()
-        self.usage = Usage(config.limits)
         self.port = self.metrics_port = 0
         self.stopping = asyncio.Event()
         self._stop_by = math.inf
@@ -96,17 +96,19 @@ class Server:
         self._health = health.aio.HealthServicer()
 
     @asynccontextmanager
-    async def listening(self, servicers: Sequence[object], *guests: Guest) -> AsyncIterator[None]:
-        """Serve the methods of `servicers` during a `with` block, and drain on leaving it.
+    async def listening(self, servicers: Sequence[object], *others: Service) -> AsyncIterator[None]:
+        """Serve the `servicers`, and any `others`, during a `with` block, and drain on leaving it.
 
         SIGTERM and SIGINT set `stopping`.
         """
-        config, server = self.config, self._build(servicers, guests)
+        memory = Service(memory_pb2.DESCRIPTOR.services_by_name["Memory"], [MemoryService()])
+        config, server = (
+            self.config,
+            self._build(Service(self._descriptor, servicers), memory, *others),
+        )
         self.port = self._bind(server)
         with naming_the_port(config.host, config.metrics_port, "--metrics-port"):
-            self.metrics_port = export_metrics(
-                config.host, config.metrics_port, self.metrics.registry
-            )
+            self.metrics_port = export_metrics(config.host, config.metrics_port, self.metrics)
         for number in signal.SIGTERM, signal.SIGINT:
             asyncio.get_running_loop().add_signal_handler(number, self._stop)
         await self.set_ready(False)
@@ -138,16 +140,13 @@ class Server:
         self._stop_by = min(self._stop_by, time.monotonic() + self.config.drain_timeout)
         self.stopping.set()
 
-    def _build(self, servicers: Sequence[object], guests: Sequence[Guest]) -> grpc.aio.Server:
+    def _build(self, *services: Service) -> grpc.aio.Server:
         access, described = self.config.access, ServiceDescriptors()
-        handlers = [_handlers(described.add(self._descriptor), self._descriptor, *servicers)]
-        memory = memory_pb2.DESCRIPTOR.services_by_name["Memory"]
-        handlers.append(_handlers(described.add(memory), memory, MemoryService()))
-        health_checks: set[str] = set()
-        for guest in guests:
-            name = described.add(guest.descriptor, guest.package)
-            handlers.append(_handlers(name, guest.descriptor, guest.servicer))
-            health_checks.update(f"/{name}/{method}" for method in guest.health_checks)
+        handlers, health_checks = [], set[str]()
+        for service in services:
+            name = described.add(service.descriptor, service.package)
+            handlers.append(_handlers(name, service.descriptor, *service.servicers))
+            health_checks.update(f"/{name}/{method}" for method in service.health_checks)
         largest = int(self.config.limits.max_message_bytes)
         server = grpc.aio.server(
             handlers=handlers,

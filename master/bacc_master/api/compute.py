@@ -11,31 +11,25 @@ import numpy as np
 
 from bacc_common.batch.fields import each, fields_of, is_unmixable
 from bacc_common.batch.result import Result
-from bacc_common.errors import (
-    DeadlineError,
-    InputError,
-    LimitError,
-)
-from bacc_common.service.limits import Reservation
+from bacc_common.errors import DeadlineError, InputError, LimitError
 from bacc_common.wire.datasets import SEARCH
 from bacc_common.wire.frames import PARAMS, Assembler, Received
-from bacc_common.wire.messages import (
-    options_from_message,
-    result_to_message,
-)
+from bacc_common.wire.messages import options_from_message, result_to_message
 from bacc_common.wire.packed import flattened
 from bacc_common.wire.params import encode_params
 from bacc_common.wire.tensors import to_message
-from bacc_master.api.counting import CountedJob
 from bacc_master.api.interim import InterimSender
 from bacc_master.api.job_stream import JobStream
 from bacc_master.api.state import MasterState
 from bacc_master.execution.request import JobRequest
 from bacc_master.jobs.list_results import only_arrays
+from bacc_master.reservations import CountedJob
 from bacc_proto import master_pb2 as pb
 from bacc_proto.dataset_pb2 import DatasetReference
 
 _MOST_INT32 = 2**31 - 1
+
+_Head = pb.ComputeRequest | pb.ComputeUnaryRequest
 
 
 class ComputeHandlers:
@@ -56,14 +50,10 @@ class ComputeHandlers:
             await stream.send(pb.ComputeResponse(report=report), tensors)
             self._master.metrics.stages.add(time.monotonic() - began, "respond")
 
-        with (
-            Reservation(self._master.usage) as reservation,
-            self._master.job(reservation, self._master.registry.has_batches) as labels,
-            stream,
-        ):
+        with self._master.job(self._master.registry.has_batches) as reservation, stream:
             try:
                 async with asyncio.timeout(self._master.limits.job_timeout):
-                    request = await stream.receive(partial(self._admit, labels, reservation))
+                    request = await stream.receive(partial(self._admit, reservation))
                     await stream.expect_end()
             except TimeoutError:
                 raise DeadlineError("the input took longer than job_timeout to arrive") from None
@@ -78,7 +68,7 @@ class ComputeHandlers:
             next_part_items = min(job.next_part_items, _MOST_INT32)
             del job, request  # the input need not outlive a slow download
             await respond(result, next_part_items)
-            labels.outcome = str(result.stop_reason)
+            reservation.outcome = str(result.stop_reason)
 
     async def compute_unary(
         self, request: pb.ComputeUnaryRequest, context: Any
@@ -86,14 +76,11 @@ class ComputeHandlers:
         self._master.may_decline(context)
         arrived = time.monotonic()
         self._master.count_bytes(request.ByteSize(), "received")
-        with (
-            Reservation(self._master.usage) as reservation,
-            self._master.job(reservation, self._master.registry.merges(request.function)) as labels,
-        ):
+        with self._master.job(self._master.registry.merges(request.function)) as reservation:
             assembler = Assembler(
                 pb.ComputeUnaryRequest, self._master.limits.max_rank, as_floats=True
             )
-            assembler.begin(request, partial(self._admit, labels, reservation))
+            assembler.begin(request, partial(self._admit, reservation))
             job = _job_request(assembler.finish(), arrived, reservation)
             result = _readable_by(request, job)(await self._run(job))
             result = replace(result, values=each(flattened, result.values))
@@ -117,7 +104,7 @@ class ComputeHandlers:
                 for field, given in arrays.items()
             }
             self._master.count_bytes(size, "sent")
-            labels.outcome = str(result.stop_reason)
+            reservation.outcome = str(result.stop_reason)
             return pb.ComputeUnaryResponse(report=report, **tensors)
 
     def _run(self, job: JobRequest) -> Awaitable[Result]:
@@ -128,30 +115,24 @@ class ComputeHandlers:
             else self._master.jobs.run(job)
         )
 
-    def _admit(
-        self,
-        labels: CountedJob,
-        reservation: Reservation,
-        head: pb.ComputeRequest | pb.ComputeUnaryRequest,
-        size: int,
-    ) -> None:
+    def _admit(self, reservation: CountedJob, head: _Head, size: int) -> None:
         """Admit a job from its head, refusing what can be refused before its input is received."""
         reservation.admit_input(head, size)
-        reservation.leave_room(size)
+        reservation.check_headroom(size)
         if head.HasField("search"):
-            labels.function = SEARCH
+            reservation.function = SEARCH
             return
         if head.HasField("dataset"):  # whose workers may be yet to come back
             if self._master.registry.offers(head.function):
-                labels.function = head.function
+                reservation.function = head.function
             return
         group = self._master.registry.group(head.function)
-        labels.function = head.function
+        reservation.function = head.function
         if not group.merges:
-            reservation.go_alone()
+            reservation.count_as_unmerged()
 
 
-def _job_request(request: Received[Any], arrived: float, reservation: Reservation) -> JobRequest:
+def _job_request(request: Received[Any], arrived: float, reservation: CountedJob) -> JobRequest:
     head, params = request.head, request.tensors.get(PARAMS)
     if params is not None:
         head.options.ClearField("params")
@@ -175,9 +156,7 @@ def _job_request(request: Received[Any], arrived: float, reservation: Reservatio
     return job
 
 
-def _readable_by(
-    head: pb.ComputeRequest | pb.ComputeUnaryRequest, job: JobRequest
-) -> Callable[[Result], Result]:
+def _readable_by(head: _Head, job: JobRequest) -> Callable[[Result], Result]:
     """Return the conversion of a job's results to a form that its client reads."""
     if head.with_lists or (not isinstance(job.x, DatasetReference) and is_unmixable(job.x)):
         return lambda result: result

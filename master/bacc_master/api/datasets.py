@@ -4,12 +4,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Any
 
-from bacc_common.errors import (
-    InputError,
-    UnknownFunctionError,
-)
-from bacc_common.service.inbound import accept
-from bacc_common.service.limits import Reservation
+from bacc_common.errors import InputError, UnknownFunctionError
 from bacc_common.wire.frames import M, Received
 from bacc_common.wire.stream import MessageStream
 from bacc_master.api.state import MasterState
@@ -17,6 +12,7 @@ from bacc_master.datasets.edits import run_edit
 from bacc_master.datasets.layouts import reshard
 from bacc_master.datasets.put import Put
 from bacc_master.datasets.reading import read_responses
+from bacc_master.reservations import JobReservation
 from bacc_proto import master_pb2 as pb
 
 
@@ -27,11 +23,8 @@ class DatasetHandlers:
         self._master = master
 
     async def put(self, context: Any) -> None:
-        self._master.may_decline(context)
-        stream = accept(
-            context, pb.PutRequest, self._master.limits, self._master.count_bytes, client=True
-        )
-        with Reservation(self._master.usage) as reservation:
+        stream = self._master.accept(context, pb.PutRequest)
+        with JobReservation(self._master.usage) as reservation:
             reservation.start_job()
             info = await Put(stream, self._master.usage, self._master.cache).run()
             await self._master.upkeep.refresh()
@@ -83,9 +76,8 @@ class DatasetHandlers:
         self, context: Any, kind: type[M]
     ) -> AsyncIterator[tuple[MessageStream[M], Received[M]]]:
         """Receive the one request of a stream, which counts as a job during the block."""
-        self._master.may_decline(context)
-        stream = accept(context, kind, self._master.limits, self._master.count_bytes, client=True)
-        with Reservation(self._master.usage) as reservation:
+        stream = self._master.accept(context, kind)
+        with JobReservation(self._master.usage) as reservation:
             if (request := await stream.receive_or_skip(reservation.admit_job)) is None:
                 raise InputError("the stream ended before a request came")
             yield stream, request

@@ -3,12 +3,12 @@
 from functools import partial
 from typing import Any
 
-from bacc_common.errors import (
-    DeclinedError,
-)
+from bacc_common.errors import DeclinedError
+from bacc_common.service.inbound import accept
 from bacc_common.service.server import Server
 from bacc_common.transport.channels import MAY_DECLINE
-from bacc_master.api.counting import CountedJob
+from bacc_common.wire.frames import M
+from bacc_common.wire.stream import MessageStream
 from bacc_master.api.inference.calls import Inference
 from bacc_master.api.inference.models import Models
 from bacc_master.datasets.cache import Cache
@@ -19,6 +19,7 @@ from bacc_master.datasets.upkeep import Upkeep
 from bacc_master.execution.collector import Collector
 from bacc_master.execution.runner import Jobs
 from bacc_master.metrics import Metrics
+from bacc_master.reservations import CountedJob, MasterUsage
 from bacc_master.storage.catalogue import Catalogue
 from bacc_master.storage.database import Database
 from bacc_master.workers.engine import ClusterEngine
@@ -28,25 +29,29 @@ from bacc_master.workers.registry import Registry
 class MasterState:
     """A master's parts, put together."""
 
-    def __init__(self, server: Server, database: Database) -> None:
-        self.limits, self.usage = server.config.limits, server.usage
+    def __init__(self, server: Server, usage: MasterUsage, database: Database) -> None:
+        self.limits, self.usage = server.config.limits, usage
         self.metrics = Metrics(server.metrics)
-        self.metrics.jobs_in_flight.set_function(lambda: self.usage.jobs)
-        self.metrics.buffered_bytes.set_function(lambda: self.usage.bytes)
+        self.metrics.jobs_in_flight.set_function(lambda: usage.jobs)
+        self.metrics.buffered_bytes.set_function(lambda: usage.bytes)
         self.count_bytes = self.metrics.byte_counter("client")
-        self.engine = engine = ClusterEngine(self.metrics, self.usage)
+        self.engine = engine = ClusterEngine(self.metrics, usage)
         self.registry = Registry(server.config, self.metrics, engine)
         patience = self.limits.stall_timeout
         self.cache = Cache(Catalogue(database), self.registry, self.metrics, patience)
         self.upkeep = Upkeep(self.cache, self.metrics)
         collector = Collector(engine, self.limits, self.metrics)
         self.jobs = Jobs(collector, self.registry)
-        searches = Searches(engine, self.usage, self.metrics)
+        searches = Searches(engine, usage, self.metrics)
         functions = FunctionQueries(collector, self.registry, self.jobs)
-        self.queries = DatasetJobs(self.cache, searches, functions, self.usage)
-        self.job = partial(CountedJob, self.metrics)
-        models = Models(self.registry, self.usage)
-        self.inference = Inference(models, self.jobs, self.usage, self.metrics)
+        self.queries = DatasetJobs(self.cache, searches, functions, usage)
+        self.job = partial(CountedJob, usage, self.metrics)
+        self.inference = Inference(Models(self.registry, usage), self.jobs, usage, self.metrics)
+
+    def accept(self, context: Any, kind: type[M]) -> MessageStream[M]:
+        """Wrap a client's call as a stream, unless it is declined."""
+        self.may_decline(context)
+        return accept(context, kind, self.limits, self.count_bytes, client=True)
 
     def may_decline(self, context: Any) -> None:
         """Decline a call if the client allows that and this master is stopping or may lack workers.

@@ -2,14 +2,9 @@
 
 from typing import Any
 
-from bacc_common.errors import (
-    InputError,
-)
-from bacc_common.service.inbound import accept
+from bacc_common.errors import InputError
 from bacc_common.service.limits import Reservation
-from bacc_common.wire.messages import (
-    stop_reason_from_message,
-)
+from bacc_common.wire.messages import stop_reason_from_message
 from bacc_common.wire.stream import MessageStream
 from bacc_master.api.state import MasterState
 from bacc_master.training.training_run import TrainingRun
@@ -23,10 +18,7 @@ class TrainingHandlers:
         self._master = master
 
     async def train(self, context: Any) -> None:
-        self._master.may_decline(context)
-        stream = accept(
-            context, pb.TrainRequest, self._master.limits, self._master.count_bytes, client=True
-        )
+        stream = self._master.accept(context, pb.TrainRequest)
         with Reservation(self._master.usage) as reservation:
             request = await stream.receive(reservation.admit_input)
             if request is None or not request.head.HasField("setup"):
@@ -53,9 +45,9 @@ class TrainingHandlers:
             request = await stream.receive(reservation.admit_input, idle=True)
             if request is None:
                 return False
-            with self._master.job(reservation) as labels:
-                labels.function = model
+            with self._master.job() as job:
+                job.function = model
                 report, gradient = await run.step(request.head.step, request["state"], reservation)
                 await stream.send(pb.TrainResponse(report=report), {"gradient": gradient})
-                labels.outcome = str(stop_reason_from_message(report.stop_reason))
+                job.outcome = str(stop_reason_from_message(report.stop_reason))
         return True

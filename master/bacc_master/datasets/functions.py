@@ -10,10 +10,7 @@ import numpy as np
 from bacc_common.batch.fields import batch_of
 from bacc_common.batch.result import Result
 from bacc_common.codes.options import Options
-from bacc_common.errors import (
-    DependentItemsError,
-    InputError,
-)
+from bacc_common.errors import DependentItemsError, InputError
 from bacc_common.wire import datasets
 from bacc_common.wire.frames import Tensors
 from bacc_master.datasets.coding import coding_of, without_removed

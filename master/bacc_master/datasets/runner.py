@@ -24,7 +24,7 @@ class DatasetJobs:
         self._timeout = usage.limits.job_timeout
 
     async def run(self, request: JobRequest, wanted: DatasetReference) -> Result:
-        request.reservation.go_alone()
+        request.reservation.count_as_unmerged()
         ends = request.arrived + min(request.options.deadline or math.inf, self._timeout)
         if request.search:
             query = Query(partial(self._searches.run, ends), (decodable, decodable))

@@ -22,6 +22,7 @@ from bacc_master.execution.records import recording
 from bacc_master.execution.request import JobRequest
 from bacc_master.jobs.inputs import size_class
 from bacc_master.metrics import Metrics
+from bacc_master.reservations import admit_reply
 from bacc_master.scheduler.costs import CostModels
 from bacc_master.scheduler.search import Hits, Holder, Search, SearchWork, Window
 from bacc_master.scheduler.spec import JobSpec
@@ -52,7 +53,7 @@ class Searches:
             allowed = await request.compute(partial(_allowed, version, request.rows), True)
             count = int(np.count_nonzero(allowed))
         k = min(k, count)
-        request.reservation.admit_reply(None, len(queries) * k * _HIT_BYTES)
+        admit_reply(request.reservation, len(queries) * k * _HIT_BYTES)
         step = max(min(_BATCH_QUERIES, _BATCH_HITS // max(k, 1)), 1)
         places, scores, responded, coverage = [], [], set[int](), 1.0
         for start in range(0, len(queries), step):

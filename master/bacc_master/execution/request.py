@@ -10,8 +10,8 @@ from bacc_common.batch.fields import Batch, fields_of
 from bacc_common.batch.result import Result
 from bacc_common.codes.options import Options
 from bacc_common.errors import BaccError
-from bacc_common.service.limits import Reservation
 from bacc_common.wire.params import decode_params
+from bacc_master.reservations import JobReservation
 from bacc_proto.dataset_pb2 import DatasetReference, Search
 from bacc_proto.master_pb2 import MapPart
 
@@ -33,7 +33,7 @@ class JobRequest:
     params: Array | None
     """The function's keyword arguments, serialised."""
     arrived: float
-    reservation: Reservation
+    reservation: JobReservation
     tensor_types: Mapping[str, str] | None = None
     """PyTorch's name for the type of each input that the client holds as a tensor."""
     interim: Callable[[Result], Awaitable[None]] | None = None

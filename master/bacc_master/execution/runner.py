@@ -60,7 +60,7 @@ class Jobs:
                 merged(queue_handle)
             answer = await queue_handle.run(data.fields, request.arrived, request.reservation)
             return queue_handle.result(answer, request.arrived)
-        request.reservation.go_alone()
+        request.reservation.count_as_unmerged()
 
         async def run(own: Items | Inputs) -> Result:
             if own is data:

@@ -12,6 +12,7 @@ from bacc_common.errors import OUT_OF_MEMORY, BaccError, LimitError, Unavailable
 from bacc_common.service.limits import Reservation, Usage
 from bacc_common.wire.frames import Tensors
 from bacc_master.metrics import Metrics
+from bacc_master.reservations import admit_reply
 from bacc_master.scheduler.dispatcher import LINGER_BYTES
 from bacc_master.scheduler.engine import Engine
 from bacc_master.scheduler.merging import MergeQueue
@@ -125,7 +126,7 @@ class ClusterEngine(Engine[TaskSender]):
 
         def admit(head: object, size: int) -> None:
             if task.state == "running":
-                reservation.admit_reply(head, size)
+                admit_reply(reservation, size)
             elif size > LINGER_BYTES:
                 raise LimitError("nobody waits for this reply")
 

@@ -11,8 +11,6 @@ from bacc_common.batch.fields import Fields, fields_of
 from bacc_common.batch.packed import PackedList
 from bacc_common.batch.result import Result
 from bacc_common.errors import BaccError, DeadlineError, FunctionError, UnavailableError
-from bacc_common.service.limits import Reservation, Usage
-from bacc_master.api.counting import CountedJob
 from bacc_master.api.inference.inputs import Raw
 from bacc_master.api.inference.models import Models
 from bacc_master.api.inference.outputs import Output, outputs_of
@@ -22,6 +20,7 @@ from bacc_master.execution.merger import QueueHandle
 from bacc_master.execution.request import JobRequest
 from bacc_master.execution.runner import Jobs
 from bacc_master.metrics import Metrics
+from bacc_master.reservations import CountedJob, MasterUsage
 
 _INLINE_BYTES = 2**16  # of lists; larger ones are converted in a thread, to delay no other job
 _KEPT_PLANS = 256  # for each model
@@ -43,7 +42,7 @@ _Computed = tuple[Fields, dict[str, Any], str, Array | None]
 class Inference:
     """The state that the gRPC service and the HTTP routes share."""
 
-    def __init__(self, models: Models, jobs: Jobs, usage: Usage, metrics: Metrics) -> None:
+    def __init__(self, models: Models, jobs: Jobs, usage: MasterUsage, metrics: Metrics) -> None:
         self.models, self.jobs, self.limits = models, jobs, usage.limits
         self.count_bytes = metrics.byte_counter("client")
         self.usage, self.metrics = usage, metrics
@@ -67,9 +66,9 @@ class InferenceCall(CountedJob):
         try:
             self._model = model = shared.models.find(name, version)
         except BaccError:
-            with Reservation(shared.usage) as reservation, CountedJob(shared.metrics, reservation):
+            with CountedJob(shared.usage, shared.metrics):
                 raise
-        super().__init__(shared.metrics, Reservation(shared.usage), model.group.merges)
+        super().__init__(shared.usage, shared.metrics, model.group.merges)
         self.function = name
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
@@ -77,7 +76,6 @@ class InferenceCall(CountedJob):
             self.outcome = self._stop_reason
             if self._computed:
                 self._metrics.stages.add(time.monotonic() - self._computed, "respond")
-        self.reservation.release()
         super().__exit__(kind, error, traceback)
 
     async def admit(
@@ -102,8 +100,8 @@ class InferenceCall(CountedJob):
                 other_text = message_size
         footprint = plan.footprint + 2 * (raw_text + other_text)
         check_size(self._shared.limits, footprint)
-        self.reservation.reserve(footprint)
-        self.reservation.leave_room(footprint)
+        self.reserve(footprint)
+        self.check_headroom(footprint)
 
     async def run(self, data: Sequence[Raw]) -> Response:
         """Compute the outputs, from the raw data of each input in turn."""
@@ -141,16 +139,14 @@ class InferenceCall(CountedJob):
         merged = self._plan.merged.get(form)
         if not (merged and self._model is earlier and merged.queue_handle.suits(self._arrived)):
             return await self._job(columns, form)
-        answer = await merged.queue_handle.run(
-            merged.fields(columns), self._arrived, self.reservation
-        )
+        answer = await merged.queue_handle.run(merged.fields(columns), self._arrived, self)
         return answer.values, merged.report(answer), earlier.group.version, None
 
     async def _job(self, columns: Fields, form: Hashable) -> _Computed:
         options, params, _ = self._plan.settings
         is_bare = self._model.takes_bare(columns)
         x = next(iter(columns.values())) if is_bare else columns
-        job = JobRequest(self.function, x, options, params, self._arrived, self.reservation)
+        job = JobRequest(self.function, x, options, params, self._arrived, self)
         handles: list[QueueHandle] = []
         result = await self._shared.jobs.run(job, handles.append)
         if result.missing.any() and options.fill == "none":

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from bacc_common.errors import InputError, LimitError
-from bacc_common.service.server import Guest
+from bacc_common.service.server import Service
 from bacc_master.api.inference.calls import Inference, InferenceCall, Response
 from bacc_master.api.inference.inputs import SLICE, Input, Raw, declare_input
 from bacc_master.api.inference.parameters import check_tensor_parameters
@@ -33,9 +33,9 @@ class InferenceService:
     def __init__(self, inference: Inference) -> None:
         self._inference, self._models = inference, inference.models
 
-    def as_guest(self) -> Guest:
+    def as_service(self) -> Service:
         descriptor = pb.DESCRIPTOR.services_by_name["GRPCInferenceService"]
-        return Guest("inference", descriptor, self, ("ServerLive", "ServerReady", "ModelReady"))
+        return Service(descriptor, [self], "inference", ("ServerLive", "ServerReady", "ModelReady"))
 
     async def server_live(self, request: object, context: Any) -> pb.ServerLiveResponse:
         return pb.ServerLiveResponse(live=True)
@@ -82,7 +82,7 @@ class InferenceService:
             size = sum([output.nbytes for output in response.outputs])
             if size > _MAX_RESPONSE_BYTES:
                 raise LimitError(f"the outputs have {size} bytes, too many for gRPC; use HTTP")
-            call.reservation.reserve(size)
+            call.reserve(size)
             inference.count_bytes(size, "sent")
             return await _to_message(response, call.function, identity)
 

@@ -24,7 +24,7 @@ async def receive(
 ) -> tuple[str, list[Raw]]:
     """Read and admit a request, and return its id and its inputs' raw data."""
     body, length = Body(request, shared.count_bytes), _json_length(request)
-    text = await _receive_json(body, length, call.reservation, shared.limits)
+    text = await _receive_json(body, length, call, shared.limits)
     document, identity, arrays, sizes = await read_request(text)
     description = partial(describe, document, shared.limits.max_rank)
     await call.admit(marshal.dumps(document, 2), description, sizes, len(text))

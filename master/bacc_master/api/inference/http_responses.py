@@ -53,7 +53,7 @@ async def send_outputs(
             size, has_binary = {BINARY_SIZE: sum(map(len, pieces))}, True
             text.append(_dumps({**output.describe(), "parameters": size}))
         else:
-            call.reservation.reserve(max(output.array.size * _BYTES_FOR_A_NUMBER, output.nbytes))
+            call.reserve(max(output.array.size * _BYTES_FOR_A_NUMBER, output.nbytes))
             first, *rest = await output.in_slices(_texts if output.is_text else _numbers) or [b""]
             text += [_opened(output.describe(), "data"), first[1:], *rest, b"]}"]
     text.append(b"]}")
