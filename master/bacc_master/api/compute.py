@@ -1,6 +1,5 @@
 """The RPCs that run a job: `Compute`, which streams, and `ComputeUnary`."""
 
-import asyncio
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
@@ -11,7 +10,7 @@ import numpy as np
 
 from bacc_common.batch.fields import each, fields_of, is_unmixable
 from bacc_common.batch.result import Result
-from bacc_common.errors import DeadlineError, InputError, LimitError
+from bacc_common.errors import InputError, LimitError
 from bacc_common.wire.datasets import SEARCH
 from bacc_common.wire.frames import PARAMS, Assembler, Received
 from bacc_common.wire.messages import options_from_message, result_to_message
@@ -24,10 +23,12 @@ from bacc_master.api.state import MasterState
 from bacc_master.execution.request import JobRequest
 from bacc_master.jobs.list_results import only_arrays
 from bacc_master.reservations import CountedJob
+from bacc_master.timeouts import within
 from bacc_proto import master_pb2 as pb
 from bacc_proto.dataset_pb2 import DatasetReference
 
 _MOST_INT32 = 2**31 - 1
+_TOO_SLOW = "the input took longer than job_timeout to arrive"
 
 _Head = pb.ComputeRequest | pb.ComputeUnaryRequest
 
@@ -51,14 +52,8 @@ class ComputeHandlers:
             self._master.metrics.stages.add(time.monotonic() - began, "respond")
 
         with self._master.job(self._master.registry.has_batches) as reservation, stream:
-            try:
-                async with asyncio.timeout(self._master.limits.job_timeout):
-                    request = await stream.receive(partial(self._admit, reservation))
-                    await stream.expect_end()
-            except TimeoutError:
-                raise DeadlineError("the input took longer than job_timeout to arrive") from None
-            if request is None:
-                raise InputError("the stream ended before a request came")
+            receiving = stream.receive_only(partial(self._admit, reservation))
+            request = await within(self._master.limits.job_timeout, receiving, _TOO_SLOW)
             job = _job_request(request, arrived, reservation)
             with_item_errors, interim = request.head.with_item_errors, request.head.interim
             readable = _readable_by(request.head, job)

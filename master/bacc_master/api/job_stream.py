@@ -1,16 +1,17 @@
 """A master's end of a `Compute` call, through shared memory if the client proves that it can."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
 from google.protobuf.message import Message
 
 from bacc_common.batch.arrays import Array
-from bacc_common.errors import NotSharedError
+from bacc_common.errors import InputError, NotSharedError
 from bacc_common.service.limits import Usage
 from bacc_common.transport.shared_memory.borrowing import borrow
 from bacc_common.transport.shared_memory.segments import LEAST_BYTES, Lent
-from bacc_common.wire.frames import Assembler, Tensors, size_of
+from bacc_common.wire.frames import Assembler, Received, Tensors, size_of
 from bacc_common.wire.handshake import is_proven
 from bacc_common.wire.loans import Loan
 from bacc_common.wire.stream import ByteCounter, MessageStream
@@ -32,6 +33,13 @@ class JobStream(MessageStream[ComputeRequest]):
 
     def __exit__(self, *error: Any) -> None:
         self._loan.__exit__(*error)
+
+    async def receive_only(self, admit: Callable[[Any, int], None]) -> Received[ComputeRequest]:
+        """Receive the stream's one request, and its end."""
+        if (request := await self.receive(admit)) is None:
+            raise InputError("the stream ended before a request came")
+        await self.expect_end()
+        return request
 
     def prepare_for_results(self, *, interim: bool) -> None:
         """Decide whether large results are sent through shared memory."""

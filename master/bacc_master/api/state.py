@@ -44,7 +44,7 @@ class MasterState:
         self.jobs = Jobs(collector, self.registry)
         searches = Searches(engine, usage, self.metrics)
         functions = FunctionQueries(collector, self.registry, self.jobs)
-        self.queries = DatasetJobs(self.cache, searches, functions, usage)
+        self.queries = DatasetJobs(self.cache, searches, functions)
         self.job = partial(CountedJob, usage, self.metrics)
         self.inference = Inference(Models(self.registry, usage), self.jobs, usage, self.metrics)
 

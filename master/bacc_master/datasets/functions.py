@@ -15,7 +15,7 @@ from bacc_common.wire import datasets
 from bacc_common.wire.frames import Tensors
 from bacc_master.datasets.coding import coding_of, without_removed
 from bacc_master.datasets.placement import decodable, uncoded
-from bacc_master.datasets.queries import Query, in_time, insists
+from bacc_master.datasets.queries import Query, insists
 from bacc_master.datasets.snapshots import Snapshot
 from bacc_master.execution.collector import Collector
 from bacc_master.execution.request import JobRequest
@@ -41,7 +41,7 @@ class FunctionQueries:
     def __init__(self, collector: Collector, registry: Registry, jobs: Jobs) -> None:
         self._collector, self._registry, self._jobs = collector, registry, jobs
 
-    async def query(self, request: JobRequest, wanted: DatasetReference, ends: float) -> Query:
+    async def query(self, request: JobRequest, wanted: DatasetReference) -> Query:
         """Describe a job on a dataset, for the workers with one version of its function."""
         while self._registry.is_gathering and not self._registry.offers(request.function):
             await asyncio.sleep(0.02)
@@ -58,7 +58,7 @@ class FunctionQueries:
             return need(info, shares)
 
         def attempt(own: JobRequest, data: Snapshot) -> Awaitable[Result]:
-            return self._on_dataset(own, wanted, group, data, insists(options, data.info), ends)
+            return self._on_dataset(own, wanted, group, data, insists(options, data.info))
 
         def may_use(worker: Connection) -> bool:
             return worker.offers["function"].get(group.name) == group.version
@@ -72,7 +72,6 @@ class FunctionQueries:
         group: VersionGroup,
         data: Snapshot,
         must_be_exact: bool,
-        ends: float,
     ) -> Result:
         info, holders, options, began = data.info, data.holders, request.options, time.monotonic()
         if wanted.id not in ("", info.id):
@@ -84,7 +83,7 @@ class FunctionQueries:
         if not data.version.count:
             plain = Options(deadline=options.deadline)
             return await self._jobs.run(replace(request, x=batch_of(nothing), options=plain))
-        coding = await in_time(coding_of(data, options, wanted.transposed, group.is_affine), ends)
+        coding = await coding_of(data, options, wanted.transposed, group.is_affine)
         spec = self._collector.spec(request, group, (info.layout, wanted.transposed), 1)
         check = None
         if must_be_exact and not (group.rules.independent or coding.scheme.options.degree):

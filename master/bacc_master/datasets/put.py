@@ -11,7 +11,7 @@ from bacc_common.batch.arrays import Array, check_unrounded, first_non_finite, l
 from bacc_common.batch.checks import check_choice, check_name
 from bacc_common.batch.fields import check_names
 from bacc_common.codes.schemes import RAW_SCHEMES
-from bacc_common.errors import DeadlineError, InputError
+from bacc_common.errors import InputError
 from bacc_common.service.limits import Reservation, Usage
 from bacc_common.wire import datasets
 from bacc_common.wire.frames import Received
@@ -25,11 +25,13 @@ from bacc_master.datasets.ingest import Extent, Interleaver, begin_dataset, writ
 from bacc_master.datasets.layouts import lay_out, takers
 from bacc_master.storage.database import Transaction
 from bacc_master.storage.versions import NO_PLACES, Version
+from bacc_master.timeouts import within
 from bacc_proto.dataset_pb2 import DatasetInfo
 from bacc_proto.master_pb2 import PutRequest, PutResponse
 
 _SLAB_BYTES = 8 * 2**20
 _SKIPPED = "sample", "sample_groups"
+_TOO_SLOW = "the dataset's contents took longer than job_timeout"
 
 
 class Put:
@@ -41,11 +43,8 @@ class Put:
 
     async def run(self) -> DatasetInfo:
         """Receive and store the dataset, replacing any other of the same name."""
-        cache, catalogue, plan = (
-            self._cache,
-            self._cache.catalogue,
-            (await self._receive()).head.plan,
-        )
+        cache, catalogue = self._cache, self._cache.catalogue
+        plan = (await self._receive()).head.plan
         options = options_from_message(plan.options)
         scheme = options.scheme if plan.options.HasField("scheme") else datasets.SCHEMES[0]
         check_choice("scheme for a dataset", scheme, datasets.SCHEMES)
@@ -119,12 +118,8 @@ class Put:
             elif size:
                 raise InputError("a slab came before the plan and the contents")
 
-        try:
-            async with asyncio.timeout(self._limits.job_timeout):
-                request = await self._stream.receive(admit, idle=idle)
-        except TimeoutError:
-            raise DeadlineError("the dataset's contents took longer than job_timeout") from None
-        if request is None:
+        receiving = self._stream.receive(admit, idle=idle)
+        if (request := await within(self._limits.job_timeout, receiving, _TOO_SLOW)) is None:
             raise InputError("the stream ended before the dataset was whole")
         return request
 

@@ -10,7 +10,7 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from bacc_common.batch.result import Result
 from bacc_common.codes.options import Options
@@ -18,13 +18,11 @@ from bacc_common.errors import BaccError, DeadlineError, NotHeldError, Unavailab
 from bacc_common.wire import datasets
 from bacc_master.datasets.cache import Cache
 from bacc_master.datasets.placement import Need
-from bacc_master.datasets.snapshots import Snapshot
+from bacc_master.datasets.snapshots import Snapshot, read_by
 from bacc_master.execution.request import JobRequest
 from bacc_master.workers.connection import Connection
 from bacc_proto.dataset_pb2 import DatasetInfo
 from bacc_proto.worker_pb2 import DropRequest
-
-T = TypeVar("T")
 
 _PAUSE = 0.01  # seconds between attempts that the workers refuse
 _ASK = 0.2  # seconds for which a worker is given to say what it holds
@@ -46,30 +44,20 @@ def insists(options: Options, info: DatasetInfo) -> bool:
     return info.scheme in datasets.EXACT_SCHEMES and all(own is None for own in allowances)
 
 
-async def in_time(reading: Awaitable[T], ends: float) -> T:
+async def run_query(cache: Cache, name: str, request: JobRequest, query: Query) -> Result:
+    """Run a query. No attempt starts after its deadline, or the master's `job_timeout`."""
     try:
-        async with asyncio.timeout(ends - time.monotonic()):
-            return await reading
-    except TimeoutError:
-        raise DeadlineError("the time ran out while the database was being read") from None
-
-
-async def run_query(
-    cache: Cache, name: str, request: JobRequest, query: Query, ends: float
-) -> Result:
-    """Run a query. No attempt starts after `ends`, on the monotonic clock."""
-    try:
-        return await _Attempts(cache, name, request, query, ends).run()
+        return await _Attempts(cache, name, request, query).run()
     except (DeadlineError, UnavailableError) as error:
         kind = DeadlineError if isinstance(error, DeadlineError) else UnavailableError
         raise kind(f"the dataset {name}: {error}") from None
 
 
 class _Attempts:
-    def __init__(
-        self, cache: Cache, name: str, request: JobRequest, query: Query, ends: float
-    ) -> None:
-        self._cache, self._name, self._query, self._ends = cache, name, query, ends
+    def __init__(self, cache: Cache, name: str, request: JobRequest, query: Query) -> None:
+        self._cache, self._name, self._query = cache, name, query
+        timeout = request.reservation.usage.limits.job_timeout
+        self._ends = request.arrived + min(request.options.deadline or math.inf, timeout)
         self._request, self._options, self._need = request, request.options, query.needs[0]
         self._lost: set[Connection] = set()
         self._late: set[Connection] = set()
@@ -98,7 +86,8 @@ class _Attempts:
             self._name, self._need, may_use, self._ends, settles_by=half, doubts=self._was_refused
         )
         try:
-            return Snapshot(self._cache.catalogue, *await in_time(ready, self._ends + _PAUSE))
+            version, holders = await read_by(self._ends + _PAUSE, ready)
+            return Snapshot(self._cache.catalogue, version, holders, self._ends)
         except BaccError:
             if not self._late:
                 raise

@@ -13,7 +13,6 @@ import numpy as np
 from bacc_common.batch.arrays import Array, float_type
 from bacc_common.batch.ranking import NOWHERE, Ranking, Scorer
 from bacc_common.wire import datasets
-from bacc_master.datasets.queries import in_time
 from bacc_master.datasets.snapshots import Snapshot
 from bacc_master.scheduler.search import Hits, Window
 from bacc_master.storage.database import Transaction
@@ -27,25 +26,19 @@ _INLINE_HITS = 2**14  # are ranked sooner than handed to a thread
 
 
 class Scan:
-    """One pass over a dataset for a batch of queries, until `ends` at most.
+    """One pass over a dataset for a batch of queries.
 
     It finds only the places in the mask `allowed`, if any.
     """
 
     def __init__(
-        self,
-        data: Snapshot,
-        queries: Array,
-        k: int,
-        metric: str,
-        allowed: Array | None,
-        ends: float,
+        self, data: Snapshot, queries: Array, k: int, metric: str, allowed: Array | None
     ) -> None:
         dtype, (self._count, self._width) = data.version.forms[datasets.ITEMS]
         self.queries, self.metric, self.allowed = queries, metric, allowed
         self.scorer = Scorer(queries, metric, float_type(dtype))
         self.ranking = Ranking.empty(len(queries), k)
-        self._data, self._blocks, self._ends = data, data.info.blocks, ends
+        self._data, self._blocks = data, data.info.blocks
         self._groups, self._covered = -(-self._count // self._blocks) if k else 0, 0
         self.window_rows = _WINDOW_BYTES // (data.info.shares * self.scorer.probes.itemsize)
         self.window_rows //= len(queries)
@@ -85,7 +78,7 @@ class Scan:
     async def _solve(self, solvable: Window) -> None:
         """Solve for one window of the blocks that are lacking, and merge their best items in."""
         data, (window, lacking, _) = self._data, solvable
-        norms = (await in_time(data.norms([""]), self._ends))[""]
+        norms = (await data.norms([""]))[""]
         queries, found = await asyncio.to_thread(self._nominate, solvable, norms)
         which, offsets = np.divmod(found, len(window))
         nominees = (offsets + window.start) * self._blocks + np.array(lacking)[which]
@@ -101,7 +94,7 @@ class Scan:
             return merits
 
         if len(found):
-            await self._add(queries, nominees, await in_time(data.read(score, places), self._ends))
+            await self._add(queries, nominees, await data.read(score, places))
 
     @np.errstate(all="ignore")
     def _nominate(self, solvable: Window, norms: Array) -> tuple[Array, Array]:

@@ -45,7 +45,7 @@ class Searches:
         self._engine, self._usage, self._metrics = engine, usage, metrics
         self._models = CostModels()
 
-    async def run(self, ends: float, request: JobRequest, data: Snapshot) -> Result:
+    async def run(self, request: JobRequest, data: Snapshot) -> Result:
         """Make one attempt at a search."""
         version, info, (queries, k, metric) = data.version, data.info, _checked(request, data)
         allowed, count = None, version.count - len(version.removed)
@@ -57,9 +57,9 @@ class Searches:
         step = max(min(_BATCH_QUERIES, _BATCH_HITS // max(k, 1)), 1)
         places, scores, responded, coverage = [], [], set[int](), 1.0
         for start in range(0, len(queries), step):
-            scan = Scan(data, queries[start : start + step], k, metric, allowed, ends)
+            scan = Scan(data, queries[start : start + step], k, metric, allowed)
             for rows in scan.spans():
-                if time.monotonic() < ends:
+                if time.monotonic() < data.ends:
                     responded |= await self._search(request, data, scan, rows)
             if not (coverage := min(coverage, scan.coverage)):
                 causes = sorted(data.errors.values(), key=lambda e: isinstance(e, DeadlineError))
@@ -77,14 +77,14 @@ class Searches:
             values={"rows": version.rows_at(hits[:, :found]), "scores": best},
             error_estimate=0.0 if is_exact else np.inf,
             responded=tuple(sorted(responded)),
-            stop_reason="complete" if is_exact else "deadline" if now >= ends else "exhausted",
+            stop_reason="complete" if is_exact else "deadline" if now >= data.ends else "exhausted",
             latency=now - request.arrived,
             scheme=info.scheme,
             workers=info.shares,
             blocks=info.blocks,
             exact=np.full(len(queries), is_exact),
             missing=np.zeros(len(queries), bool),
-            explanation="" if is_exact else _explain(coverage, now >= ends),
+            explanation="" if is_exact else _explain(coverage, now >= data.ends),
         )
 
     async def _search(

@@ -1,6 +1,7 @@
 """What one attempt at a query works on: a version of a dataset, and the workers that have it."""
 
-from collections.abc import Callable, Collection, Mapping
+import time
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from typing import TypeVar
 
 import numpy as np
@@ -11,12 +12,18 @@ from bacc_common.wire import datasets
 from bacc_master.storage.catalogue import Catalogue, is_ancestor
 from bacc_master.storage.database import Transaction
 from bacc_master.storage.versions import Version
+from bacc_master.timeouts import within
 from bacc_master.workers.connection import Connection
 from bacc_proto.worker_pb2 import ShareReference
 
 T = TypeVar("T")
 
 _OVERTAKEN = "it has changed under the query"
+
+
+def read_by(ends: float, reading: Awaitable[T]) -> Awaitable[T]:
+    late = "the time ran out while the database was being read"
+    return within(ends - time.monotonic(), reading, late)
 
 
 class Snapshot:
@@ -26,11 +33,13 @@ class Snapshot:
     """
 
     def __init__(
-        self, catalogue: Catalogue, version: Version, holders: dict[int, Connection]
+        self, catalogue: Catalogue, version: Version, holders: dict[int, Connection], ends: float
     ) -> None:
         self.version, self.info, self.holders = version, version.info, holders
         self.errors: dict[int, BaccError] = {}
         """By share number, why a reply that the attempt needed has not come."""
+        self.ends = ends
+        """When the query's time runs out, on the monotonic clock."""
         self._catalogue = catalogue
 
     def reference(self, share: int, transposed: bool = False) -> ShareReference:
@@ -60,7 +69,7 @@ class Snapshot:
                 raise NotHeldError(_OVERTAKEN)
             return work(transaction)
 
-        return await self._catalogue.database.read(guarded)
+        return await read_by(self.ends, self._catalogue.database.read(guarded))
 
     async def norms(self, inputs: Collection[str]) -> dict[str, Array]:
         """Return the norms of some inputs' items by place. A removed item's norm means nothing."""
@@ -82,7 +91,7 @@ class Snapshot:
                     known.arrays[name] = np.concatenate([have, more])
 
         if any(len(known.arrays.get(name, ())) < version.count for name in inputs):
-            await self._catalogue.database.read(in_turn)
+            await read_by(self.ends, self._catalogue.database.read(in_turn))
         if len(version.removed) < known.removed:
             raise NotHeldError(_OVERTAKEN)
         return {name: known.arrays[name][: version.count] for name in inputs}

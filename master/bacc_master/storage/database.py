@@ -10,6 +10,7 @@ from contextlib import AbstractAsyncContextManager, contextmanager, nullcontext,
 from typing import Any, ClassVar, TypeVar
 
 from bacc_common.errors import BaccError, InputError, UnavailableError
+from bacc_master.timeouts import within
 
 T = TypeVar("T")
 
@@ -105,11 +106,8 @@ class Database(ABC):
 
     async def promptly(self, reading: Awaitable[T]) -> T:
         """Wait for a small read, but not for a server that is frozen."""
-        try:
-            async with asyncio.timeout(_ANSWER):
-                return await reading
-        except TimeoutError:
-            raise UnavailableError(f"the database {self.name} does not answer") from None
+        silent = f"the database {self.name} does not answer"
+        return await within(_ANSWER, reading, silent, UnavailableError)
 
     async def read(self, work: Callable[[Transaction], T]) -> T:
         """Run `work` in a thread, on one state of the database."""

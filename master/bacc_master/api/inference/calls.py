@@ -21,6 +21,7 @@ from bacc_master.execution.request import JobRequest
 from bacc_master.execution.runner import Jobs
 from bacc_master.metrics import Metrics
 from bacc_master.reservations import CountedJob, MasterUsage
+from bacc_master.timeouts import within
 
 _INLINE_BYTES = 2**16  # of lists; larger ones are converted in a thread, to delay no other job
 _KEPT_PLANS = 256  # for each model
@@ -108,14 +109,11 @@ class InferenceCall(CountedJob):
         plan = self._plan
         is_long = plan.texts and sum(map(len, data)) > _INLINE_BYTES
         columns = await asyncio.to_thread(plan.columns, data) if is_long else plan.columns(data)
-        if (timeout := plan.settings.timeout) is None:
-            values, parameters, version, item_errors = await self._compute(columns)
-        else:
-            try:
-                async with asyncio.timeout(timeout - (time.monotonic() - self._arrived)):
-                    values, parameters, version, item_errors = await self._compute(columns)
-            except TimeoutError:
-                raise DeadlineError(f"the request's timeout of {timeout:g} s ran out") from None
+        computing = self._compute(columns)
+        if (timeout := plan.settings.timeout) is not None:
+            left = timeout - (time.monotonic() - self._arrived)
+            computing = within(left, computing, f"the request's timeout of {timeout:g} s ran out")
+        values, parameters, version, item_errors = await computing
         self._stop_reason, types = parameters["stop_reason"], self._model.output_types
         convert = partial(outputs_of, values, plan.description, types, item_errors)
         for column in values.values():

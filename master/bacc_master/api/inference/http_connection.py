@@ -15,9 +15,10 @@ from typing import Any
 
 import httptools
 
-from bacc_common.errors import DeadlineError, InputError
+from bacc_common.errors import InputError
 from bacc_common.service.limits import Limits
 from bacc_master.api.inference.adaptive_lifo import AdaptiveLifo
+from bacc_master.timeouts import within
 
 PIECE_BYTES = 2**18
 Pieces = list[bytes | memoryview]
@@ -179,13 +180,9 @@ class HttpConnection(asyncio.Protocol):
         left = request.arrived + self._limits.job_timeout - time.monotonic()
         stall = self._limits.stall_timeout
         self._set_reading(True)
-        try:
-            async with asyncio.timeout(min(left, stall)):
-                await self._next_event()
-        except TimeoutError:
-            if left < stall:
-                raise DeadlineError("the input took longer than job_timeout to arrive") from None
-            raise DeadlineError(f"the body stalled for stall_timeout = {stall:g} s") from None
+        late = "the input took longer than job_timeout to arrive"
+        stalled = f"the body stalled for stall_timeout = {stall:g} s"
+        await within(min(left, stall), self._next_event(), late if left < stall else stalled)
 
     async def respond(self, request: HttpRequest, status: int, headers: bytes, body: Pieces) -> int:
         """Write a response in pieces. A client that stops reading loses its connection."""
