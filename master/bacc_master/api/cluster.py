@@ -1,10 +1,15 @@
 """The RPCs about the cluster itself: workers' heartbeats, and its status."""
 
+import asyncio
+from contextlib import suppress
 from typing import Any
 
 from bacc_common import __version__
+from bacc_common.errors import BaccError
 from bacc_master.api.state import MasterState
 from bacc_proto import master_pb2 as pb
+
+_LISTING_TIMEOUT = 1.0  # seconds
 
 
 class ClusterHandlers:
@@ -23,7 +28,8 @@ class ClusterHandlers:
 
     async def status(self, request: pb.StatusRequest, context: Any) -> pb.StatusResponse:
         self._master.may_decline(context)
-        await self._master.upkeep.refresh(frees=False)
+        with suppress(BaccError, TimeoutError):  # or the latest listing will do
+            await asyncio.wait_for(self._master.cache.catalogue.list(), _LISTING_TIMEOUT)
         workers = [
             pb.WorkerStatus(
                 name=worker.name,

@@ -60,12 +60,12 @@ class Upkeep:
 
         await asyncio.gather(*map(repeat, (self.tidy, self._repair, self._sweep)))
 
-    async def refresh(self, *, frees: bool = True) -> None:
-        """Tidy up at once, and if it `frees`, wait for the drops. Nothing slow is waited for."""
+    async def refresh(self) -> None:
+        """Tidy up at once, and wait for the drops. Nothing slow is waited for."""
         with suppress(TimeoutError):
             async with asyncio.timeout(_BRIEFLY):
                 await self.tidy()
-                if frees and self._drops:
+                if self._drops:
                     await asyncio.wait(self._drops.values())
 
     async def tidy(self, *, strict: bool = False) -> None:
