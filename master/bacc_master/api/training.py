@@ -4,7 +4,6 @@ from typing import Any
 
 from bacc_common.errors import InputError
 from bacc_common.service.limits import Reservation
-from bacc_common.wire.messages import stop_reason_from_message
 from bacc_common.wire.stream import MessageStream
 from bacc_master.api.state import MasterState
 from bacc_master.training.training_run import TrainingRun
@@ -23,18 +22,12 @@ class TrainingHandlers:
             request = await stream.receive(reservation.admit_input)
             if request is None or not request.head.HasField("setup"):
                 raise InputError("a training stream must begin with its setup")
-            run = TrainingRun(
-                request.head.setup,
-                self._master.engine,
-                self._master.registry,
-                self._master.limits,
-                self._master.metrics,
-            )
-            model = request.head.setup.recipe.model
+            master, setup = self._master, request.head.setup
+            run = TrainingRun(setup, master.engine, master.registry, master.limits, master.metrics)
             with run.holding():
                 index = await run.load(request["inputs"], request["targets"], reservation)
                 await stream.send(pb.TrainResponse(report=run.report()), {"index": index})
-                while await self._train_step(stream, run, model):
+                while await self._train_step(stream, run, setup.recipe.model):
                     pass
 
     async def _train_step(
@@ -47,7 +40,8 @@ class TrainingHandlers:
                 return False
             with self._master.job() as job:
                 job.function = model
-                report, gradient = await run.step(request.head.step, request["state"], reservation)
-                await stream.send(pb.TrainResponse(report=report), {"gradient": gradient})
-                job.outcome = str(stop_reason_from_message(report.stop_reason))
+                result = await run.step(request.head.step, request["state"], reservation)
+                response = pb.TrainResponse(report=run.report(result))
+                await stream.send(response, {"gradient": result.values})
+                job.outcome = str(result.stop_reason)
         return True

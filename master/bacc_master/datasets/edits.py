@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from copy import deepcopy
 from functools import partial
 from weakref import WeakValueDictionary
 
@@ -97,8 +98,7 @@ def _check_room(cache: Cache, info: DatasetInfo, added: int) -> None:
 
 
 def _grown(info: DatasetInfo, items: int, removed: int = 0) -> DatasetInfo:
-    grown = DatasetInfo()
-    grown.CopyFrom(info)
+    grown = deepcopy(info)
     for array in grown.arrays:
         array.shape[0] += items if datasets.is_coded(array.name) else 0
         array.shape[0] += removed if array.name == datasets.REMOVED else 0

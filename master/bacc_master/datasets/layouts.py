@@ -2,6 +2,7 @@
 
 import asyncio
 import uuid
+from copy import deepcopy
 from dataclasses import replace
 
 from bacc_common.batch.arrays import Array
@@ -55,8 +56,7 @@ async def reshard(cache: Cache, name: str, blocks: int | None) -> DatasetInfo:
     def recoded(version: Version) -> Version:
         if version.info.id != first.info.id:
             raise InputError(f"the dataset {name} was replaced during the reshard")
-        info = DatasetInfo()
-        info.CopyFrom(version.info)
+        info = deepcopy(version.info)
         info.MergeFrom(layout)
         return replace(version, info=info, encoder=encoder)
 

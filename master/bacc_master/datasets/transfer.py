@@ -90,7 +90,7 @@ class Transfer:
         tensors: dict[str, Any] = {"slabs": slabs}
         try:
             if target not in self._streams:
-                self._streams[target] = worker.open_load()
+                self._streams[target] = worker.link.open("Load", LoadResponse)
                 update = ShareUpdate(
                     info=info,
                     number=number,
@@ -100,7 +100,7 @@ class Transfer:
                 )
                 request = LoadRequest(update=update)
                 tensors = {"changed": part.changed, **tensors}
-            async with worker.explaining(self._streams[target]) as stream:
+            async with worker.link.explaining(self._streams[target]) as stream:
                 await stream.send(request, tensors)
                 if (response := await stream.receive(idle=True)) is None:
                     raise UnavailableError("it closed the stream")

@@ -3,6 +3,7 @@
 import asyncio
 import math
 from collections.abc import AsyncIterator
+from copy import deepcopy
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -84,8 +85,7 @@ async def _migrate(catalogue: Catalogue, files: list[ShareFile], there: DatasetI
 
 def _described(old: Recovered) -> DatasetInfo:
     """Describe a dataset without the arrays of its old format, and with integers as integers."""
-    info = DatasetInfo()
-    info.CopyFrom(old.info)
+    info = deepcopy(old.info)
     info.DiscardUnknownFields()
     del info.arrays[:]
     info.lacks_items = not old.is_known

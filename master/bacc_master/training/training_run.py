@@ -6,11 +6,13 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 from bacc_common import __version__
 from bacc_common.batch.arrays import Array, float_type
 from bacc_common.batch.checks import check_count
+from bacc_common.batch.result import Result
 from bacc_common.codes.options import MAX_BLOCKS
 from bacc_common.errors import BaccError, DeadlineError, InputError, UnavailableError
 from bacc_common.service.limits import Limits, Reservation
@@ -31,21 +33,19 @@ from bacc_master.workers.registry import Registry
 from bacc_master.workers.version_groups import largest_group
 from bacc_proto.master_pb2 import Report, TrainSetup
 from bacc_proto.training_pb2 import Step
-from bacc_proto.worker_pb2 import Gradient, HoldRequest, WorkRequest
+from bacc_proto.worker_pb2 import Gradient, HoldRequest, HoldResponse, WorkRequest
 
 log = logging.getLogger("bacc")
 
 _RETRY = 2.0  # seconds before a worker that lost or refused its share is offered one again
-_START_PATIENCE = 10.0  # seconds that the first step waits for the rest once one worker is ready
+_START_TIMEOUT = 10.0  # seconds that the first step waits for the rest once one worker is ready
 
 
-@dataclass
-class _Holder:
-    """A worker that holds a share, or is receiving it."""
+class _Holder(NamedTuple):
+    """A worker that holds a share or is receiving it, and the task that keeps it there."""
 
     worker: Connection
-    held: asyncio.Future[None] = field(default_factory=asyncio.Future)
-    task: asyncio.Task[None] | None = None
+    task: asyncio.Task[None]
 
 
 class TrainingRun:
@@ -79,6 +79,8 @@ class TrainingRun:
         self._engine, self._cost, self._function = engine, CostModel(), ("model", model)
         self._id = uuid.uuid4().hex
         self._holders: dict[int, _Holder] = {}
+        self._ready: dict[int, Connection] = {}
+        """The holders that have received their shares."""
         self._refusals: dict[Connection, tuple[float, BaccError]] = {}
 
     @contextmanager
@@ -89,8 +91,7 @@ class TrainingRun:
                 yield
             finally:
                 for holder in self._holders.values():
-                    if holder.task:
-                        holder.task.cancel()
+                    holder.task.cancel()
 
     async def load(self, x: Array, y: Array, reservation: Reservation) -> Array:
         """Encode the training set and hand out the shares. Returns the blocks' sample numbers."""
@@ -103,18 +104,16 @@ class TrainingRun:
         )
         self._fill_vacancies()
         await self._until_one_holds()
-        settled = time.monotonic() + _START_PATIENCE
-        while time.monotonic() < settled and len(self._ready()) < len(self._holders):
+        settled = time.monotonic() + _START_TIMEOUT
+        while time.monotonic() < settled and len(self._ready) < len(self._holders):
             await asyncio.sleep(0.01)
         return self._data.index
 
-    async def step(
-        self, step: Step, state: Array, reservation: Reservation
-    ) -> tuple[Report, Array]:
-        """Run one step, and return its report and the mean gradient from the first replies."""
+    async def step(self, step: Step, state: Array, reservation: Reservation) -> Result:
+        """Run one step, whose values are the mean gradient from the first replies."""
         self._fill_vacancies()
         await self._until_one_holds()
-        code, ready = self.code, self._ready()
+        code, ready = self.code, self._ready
         request = WorkRequest(gradient=Gradient(data_id=self._id, step=step))
         spec = JobSpec(self._cost, self._function, time.monotonic(), self._limits.job_timeout)
         places = [ready[share].record if share in ready else None for share in range(code.workers)]
@@ -122,38 +121,31 @@ class TrainingRun:
         sender = TaskSender(lambda task, worker: (request, {"input": state}), reservation)
         with recording(self._metrics, policy):
             result = await self._engine.run(policy, sender)
-        survivors = result.responded
         self._metrics.duration.add(time.monotonic() - spec.arrived, code.name)
-        self._metrics.replies.add(len(survivors))
-        report = self.report()
-        report.MergeFrom(
-            Report(
-                stop_reason=stop_reason_to_message(result.stop_reason),
-                responded=survivors,
-                failures=result.failures,
-            )
-        )
-        return report, result.values
+        self._metrics.replies.add(len(result.responded))
+        return result
 
-    def report(self) -> Report:
-        code, ready = self.code, self._ready()
+    def report(self, step: Result | None = None) -> Report:
+        """Describe the run, and how a `step` went if one is given."""
+        code, ready = self.code, self._ready
         names = [ready[share].name if share in ready else "" for share in range(code.workers)]
-        return Report(
+        report = Report(
             scheme=code.name,
             workers=code.workers,
             blocks=code.blocks,
             worker_names=names,
             bacc_version=__version__,
         )
-
-    def _ready(self) -> dict[int, Connection]:
-        return {
-            share: holder.worker for share, holder in self._holders.items() if holder.held.done()
-        }
+        if step is not None:
+            stop = stop_reason_to_message(step.stop_reason)
+            report.MergeFrom(
+                Report(stop_reason=stop, responded=step.responded, failures=step.failures)
+            )
+        return report
 
     async def _until_one_holds(self) -> None:
         give_up = time.monotonic() + self._limits.job_timeout
-        while not self._ready():
+        while not self._ready:
             if time.monotonic() > give_up:
                 raise DeadlineError("no worker took its training data within job_timeout")
             if not self._holders:
@@ -165,41 +157,38 @@ class TrainingRun:
     def _fill_vacancies(self) -> None:
         """Give each share that nobody holds to a free worker. It joins in once it has the data."""
         for share, holder in [*self._holders.items()]:
-            if holder.worker.retired and holder.task:
+            if holder.worker.retired:
                 holder.task.cancel()
-                del self._holders[share]
+                self._vacate(share)
         now = time.monotonic()
         self._refusals = {k: v for k, v in self._refusals.items() if now - v[0] < _RETRY}
         busy = {holder.worker for holder in self._holders.values()} | self._refusals.keys()
-        free = [
-            worker
-            for worker in self._registry.workers
-            if worker not in busy and self._has_model(worker)
-        ]
+        model, others = self._recipe.model, (w for w in self._registry.workers if w not in busy)
+        free = [worker for worker in others if worker.offers["model"].get(model) == self._version]
         vacant = [share for share in range(self.code.workers) if share not in self._holders]
         for share, worker in zip(self.code.most_needed(vacant, len(free)), free, strict=False):
-            holder = self._holders[share] = _Holder(worker)
-            holder.task = asyncio.create_task(self._keep(share, holder))
+            self._holders[share] = _Holder(worker, asyncio.create_task(self._keep(share, worker)))
 
-    def _has_model(self, worker: Connection) -> bool:
-        return worker.offers["model"].get(self._recipe.model) == self._version
+    def _vacate(self, share: int) -> None:
+        del self._holders[share]
+        self._ready.pop(share, None)
 
-    async def _keep(self, share: int, holder: _Holder) -> None:
+    async def _keep(self, share: int, worker: Connection) -> None:
         parts = self.code.parts(share)
         request = HoldRequest(data_id=self._id, recipe=self._recipe, parts=parts)
         try:
             encoding = asyncio.to_thread(self._data.encode, self.code.encoder[parts])
             tensors = dict(zip(("inputs", "targets"), await encoding, strict=True))
-            async with holder.worker.explaining(holder.worker.open_hold()) as stream:
+            async with worker.link.explaining(worker.link.open("Hold", HoldResponse)) as stream:
                 await stream.send(request, tensors)
                 del tensors
                 if await stream.receive(idle=True) is not None:
-                    holder.held.set_result(None)
+                    self._ready[share] = worker
                     await stream.expect_end(idle=True)
-                raise UnavailableError(f"worker {holder.worker.name} dropped its training data")
+                raise UnavailableError(f"worker {worker.name} dropped its training data")
         except BaccError as error:
-            log.info("Worker %s holds no training share: %r", holder.worker.name, str(error))
-            self._refusals[holder.worker] = time.monotonic(), type(error)(str(error))
+            log.info("Worker %s holds no training share: %r", worker.name, str(error))
+            self._refusals[worker] = time.monotonic(), type(error)(str(error))
         finally:
-            if self._holders.get(share) is holder:
-                del self._holders[share]
+            if (holder := self._holders.get(share)) and holder.task is asyncio.current_task():
+                self._vacate(share)

@@ -2,26 +2,19 @@
 
 import time
 from collections.abc import Callable
-from contextlib import AbstractAsyncContextManager
 from typing import Any
 
 from bacc_common.batch.fields import Batch
 from bacc_common.errors import LimitError
 from bacc_common.service.server import ServerConfig
-from bacc_common.wire.frames import M, Tensors
+from bacc_common.wire.frames import Tensors
 from bacc_common.wire.signatures import rules_from_message
-from bacc_common.wire.stream import ByteCounter, MessageStream
+from bacc_common.wire.stream import ByteCounter
 from bacc_master.scheduler.workers import Worker
 from bacc_master.workers.link import WorkerLink
 from bacc_proto.dataset_pb2 import HeldShare, Holdings
 from bacc_proto.master_pb2 import HeartbeatRequest
-from bacc_proto.worker_pb2 import (
-    DropRequest,
-    DropResponse,
-    HoldResponse,
-    LoadResponse,
-    WorkRequest,
-)
+from bacc_proto.worker_pb2 import DropRequest, DropResponse, LoadResponse, WorkRequest
 
 _MOST_SLOTS = 256
 _FRESH = 1.5  # seconds
@@ -51,7 +44,7 @@ class Connection:
         self.retired = False
         self.replaced: set[str] = set()
         """The incarnations of the earlier workers whose name or address this worker took over."""
-        self._link = WorkerLink(
+        self.link = WorkerLink(
             f"worker {self.name}", address, config.access, config.limits, count_bytes
         )
         self.update(heartbeat)
@@ -65,7 +58,7 @@ class Connection:
     def note_heartbeat(self) -> None:
         """Note that a heartbeat has come, changed or not, and do the link's periodic chores."""
         self.last_seen = time.monotonic()
-        self._link.maintain()
+        self.link.maintain()
 
     def update(self, heartbeat: HeartbeatRequest) -> None:
         """Copy a changed heartbeat's fields into attributes.
@@ -96,25 +89,14 @@ class Connection:
 
         Cancelling this cancels the task on the worker. `tensors` are released once they are sent.
         """
-        task = self._link.work(request, tensors, admit, running)
+        task = self.link.work(request, tensors, admit, running)
         del tensors
         reply = await task
         self.last_reply = time.monotonic()
         return reply.batch("output")
 
-    def open_hold(self) -> MessageStream[HoldResponse]:
-        """Open a `Hold` stream, whose data the worker drops at its end."""
-        return self._link.open("Hold", HoldResponse)
-
-    def open_load(self) -> MessageStream[LoadResponse]:
-        return self._link.open("Load", LoadResponse)
-
-    def explaining(self, stream: MessageStream[M]) -> AbstractAsyncContextManager[MessageStream[M]]:
-        """Guard the use of a stream: any failure ends the stream and becomes a `BaccError`."""
-        return self._link.explaining(stream)
-
     async def drop(self, request: DropRequest) -> None:
-        response = await self._link.ask("Drop", request.SerializeToString())
+        response = await self.link.ask("Drop", request.SerializeToString())
         self._revise(DropResponse.FromString(response).holdings)
 
     def loaded(self, layout: str, number: int, response: LoadResponse) -> None:
@@ -146,7 +128,3 @@ class Connection:
         for share in *holdings.shares, *newer:
             self.shares.setdefault(share.layout, {})[share.number] = share
         self._free_bytes = self._free_bytes if newer else holdings.free_bytes
-
-    async def close(self) -> None:
-        """Close the connection once the tasks under way have ended."""
-        await self._link.close()

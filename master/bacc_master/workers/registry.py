@@ -49,13 +49,10 @@ class Registry:
         metrics.busy_workers.set_function(lambda: sum(w.record.busy for w in self.workers))
 
     @property
-    def is_settled(self) -> bool:
-        return time.monotonic() > self._started + SETTLE
-
-    @property
     def is_gathering(self) -> bool:
         """Whether the master has just started, and more workers are expected to register."""
-        return not self.is_settled and (not self.workers or any(w.returning for w in self.workers))
+        is_new = time.monotonic() <= self._started + SETTLE
+        return is_new and (not self.workers or any(w.returning for w in self.workers))
 
     @property
     def is_outdated(self) -> bool:
@@ -85,14 +82,8 @@ class Registry:
         """
         check_name("worker", heartbeat.name)
         address = _address(heartbeat, peer)
-        own = next(
-            (
-                worker
-                for worker in self.workers
-                if worker.heartbeat.incarnation == heartbeat.incarnation
-            ),
-            None,
-        )
+        same = (w for w in self.workers if w.heartbeat.incarnation == heartbeat.incarnation)
+        own = next(same, None)
         if heartbeat.leaving:
             if own:
                 self._remove(own, "left")
@@ -156,9 +147,7 @@ class Registry:
             if not self._is_behind:
                 self._caught_up = time.monotonic()
             for worker in [*self.workers]:
-                worker.last_seen += (
-                    overslept  # the master's own pauses are not the workers' silence
-                )
+                worker.last_seen += overslept  # the master's pause is not the worker's silence
                 # Replies count too, because a flood of jobs keeps heartbeats waiting.
                 if time.monotonic() - max(worker.last_seen, worker.last_reply) > SILENCE:
                     self._remove(worker, "fell silent")
@@ -203,7 +192,7 @@ class Registry:
         self._groups.clear()
         self._engine.leave(worker)
         self._metrics.remove_worker(worker.name)
-        task = asyncio.create_task(worker.close())
+        task = asyncio.create_task(worker.link.close())
         self._closing.add(task)
         task.add_done_callback(self._closing.discard)
         log.info("Worker %s %s", worker.name, why)

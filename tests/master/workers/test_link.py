@@ -39,10 +39,10 @@ async def connected(serve_task):
     connection = Connection(HeartbeatRequest(name="w"), address, ServerConfig(), lambda *_: None)
     try:
         async with tasks.listening():
-            await (connection._link._handshake or asyncio.sleep(0))
+            await (connection.link._handshake or asyncio.sleep(0))
             yield connection
     finally:
-        await connection.close()
+        await connection.link.close()
         await server.stop(None)
 
 
@@ -123,7 +123,7 @@ def test_a_call_that_the_closing_cuts_off_fails_and_is_not_taken_for_cancelled(k
         cut_off, cancelled = calls = [asyncio.create_task(call(connection)) for _ in range(2)]
         await asyncio.sleep(0)
         cancelled.cancel()
-        await connection.close()
+        await connection.link.close()
         await asyncio.wait(calls)
         return type(cut_off.exception()), cancelled.cancelled()
 
