@@ -8,7 +8,7 @@ from typing import Any
 
 from prometheus_client import CollectorRegistry, MetricsHandler
 
-from bacc_common.transport.channels import ANY_HOST
+from bacc_common.service.ports import listen
 
 _PATIENCE = 60.0  # seconds for which a silent scraper may hold a thread
 
@@ -16,7 +16,8 @@ _PATIENCE = 60.0  # seconds for which a silent scraper may hold a thread
 class _Server(socketserver.ThreadingTCPServer):
     """The HTTP server for metrics, on a socket that is already listening.
 
-    Unlike `http.server`, it does not ask DNS for its own name, which can stall a start.
+    Unlike that of prometheus_client's `start_http_server`, it does not ask DNS for its own name,
+    which can stall a start, and it takes IPv4 and IPv6 on one port.
     """
 
     daemon_threads = True
@@ -38,13 +39,3 @@ def export_metrics(host: str, port: int, registry: CollectorRegistry) -> int:
     server = _Server(listen(host, port), registry)
     threading.Thread(target=server.serve_forever, name="bacc-metrics", daemon=True).start()
     return int(server.socket.getsockname()[1])
-
-
-def listen(host: str, port: int) -> socket.socket:
-    """Open a listening socket. As with gRPC, either wildcard address means both IPv4 and IPv6."""
-    host = host.strip("[]")
-    if host in ANY_HOST and socket.has_dualstack_ipv6():
-        with suppress(OSError):  # IPv6 may be switched off; otherwise the next try fails too
-            return socket.create_server(("::", port), family=socket.AF_INET6, dualstack_ipv6=True)
-    family, *_, where = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
-    return socket.create_server(where, family=family)

@@ -7,8 +7,8 @@ import math
 import re
 import signal
 import time
-from collections.abc import AsyncIterator, Coroutine, Iterator, Sequence
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Coroutine, Sequence
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -19,11 +19,12 @@ from google.protobuf.descriptor import ServiceDescriptor
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection, reflection_pb2
 
-from bacc_common.errors import InputError, UnavailableError
-from bacc_common.service.exporter import export_metrics, listen
+from bacc_common.errors import InputError
+from bacc_common.service.exporter import export_metrics
 from bacc_common.service.inbound import reporting_errors
 from bacc_common.service.limits import Limits, Usage
 from bacc_common.service.metrics import MetricRegistry
+from bacc_common.service.ports import listen, naming_the_port
 from bacc_common.service.reflection import ServiceDescriptors
 from bacc_common.service.resources import KEPT_HEAP, allow_more_files, keep_heap, return_heap
 from bacc_common.transport.access import Access, TokenGuard
@@ -189,17 +190,6 @@ class Server:
             if credentials is None:
                 return server.add_insecure_port(address)
             return server.add_secure_port(address, credentials)
-
-
-@contextmanager
-def naming_the_port(host: str, port: int, flag: str) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, RuntimeError, OverflowError) as error:
-        cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
-        raise UnavailableError(
-            f"cannot listen on {join_address(host, port)}: {cause}; choose another --host or {flag}"
-        ) from None
 
 
 def _handlers(

@@ -190,5 +190,5 @@ class TrainingRun:
             log.info("Worker %s holds no training share: %r", worker.name, str(error))
             self._refusals[worker] = time.monotonic(), type(error)(str(error))
         finally:
-            if (holder := self._holders.get(share)) and holder.task is asyncio.current_task():
+            if (holder := self._holders.get(share)) and holder.worker is worker:
                 self._vacate(share)

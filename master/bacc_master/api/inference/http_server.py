@@ -6,8 +6,8 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
 
-from bacc_common.service.exporter import listen
-from bacc_common.service.server import ServerConfig, naming_the_port
+from bacc_common.service.ports import listen, naming_the_port
+from bacc_common.service.server import ServerConfig
 from bacc_common.transport.channels import join_address
 from bacc_master.api.inference.adaptive_lifo import AdaptiveLifo
 from bacc_master.api.inference.calls import Inference
