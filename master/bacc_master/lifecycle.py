@@ -42,10 +42,10 @@ async def serve_master(
     master = MasterState(server, usage, database)
     kinds = ComputeHandlers, DatasetHandlers, TrainingHandlers, ClusterHandlers
     handlers = [kind(master) for kind in kinds]
-    await master.upkeep.start()
+    await master.reconciler.start()
     # Enough threads that a small job's arithmetic does not queue behind that of large ones.
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(64))
-    chores = [asyncio.create_task(c) for c in (master.registry.sweep(), master.upkeep.run())]
+    chores = [asyncio.create_task(c) for c in (master.registry.sweep(), master.reconciler.run())]
     try:
         # The HTTP port closes last, because its requests are among those that the drain waits for.
         async with (

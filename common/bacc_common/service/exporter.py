@@ -10,7 +10,7 @@ from prometheus_client import CollectorRegistry, MetricsHandler
 
 from bacc_common.service.ports import listen
 
-_PATIENCE = 60.0  # seconds for which a silent scraper may hold a thread
+_IDLE_TIMEOUT = 60.0  # seconds for which a silent scraper may hold a thread
 
 
 class _Server(socketserver.ThreadingTCPServer):
@@ -29,7 +29,7 @@ class _Server(socketserver.ThreadingTCPServer):
 
     def finish_request(self, request: Any, client_address: Any) -> None:
         """Serve one scrape, ignoring a scraper that hangs up, as Prometheus does at its timeout."""
-        request.settimeout(_PATIENCE)
+        request.settimeout(_IDLE_TIMEOUT)
         with suppress(ConnectionError):
             super().finish_request(request, client_address)
 

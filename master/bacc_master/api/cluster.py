@@ -23,7 +23,7 @@ class ClusterHandlers:
         return pb.HeartbeatResponse(
             workers=len(self._master.registry.workers),
             bacc_version=__version__,
-            database=self._master.upkeep.identity,
+            database=self._master.reconciler.identity,
         )
 
     async def status(self, request: pb.StatusRequest, context: Any) -> pb.StatusResponse:
@@ -49,6 +49,6 @@ class ClusterHandlers:
             workers=workers,
             jobs_in_flight=self._master.usage.jobs,
             buffered_bytes=self._master.usage.bytes,
-            datasets=self._master.upkeep.statuses(),
+            datasets=self._master.reconciler.statuses(),
             bacc_version=__version__,
         )

@@ -27,7 +27,7 @@ class DatasetHandlers:
         with JobReservation(self._master.usage) as reservation:
             reservation.start_job()
             info = await Put(stream, self._master.usage, self._master.cache).run()
-            await self._master.upkeep.refresh()
+            await self._master.reconciler.refresh()
             await stream.send(pb.PutResponse(status=self._master.cache.status(info)), {})
 
     async def edit(self, context: Any) -> None:
@@ -47,7 +47,7 @@ class DatasetHandlers:
         async with self._request(context, pb.ReshardRequest) as (stream, request):
             blocks = request.head.blocks if request.head.HasField("blocks") else None
             info = await reshard(self._master.cache, request.head.name, blocks)
-            await self._master.upkeep.refresh()
+            await self._master.reconciler.refresh()
             await stream.send(pb.ReshardResponse(status=self._master.cache.status(info)), {})
 
     async def get_dataset(
@@ -68,7 +68,7 @@ class DatasetHandlers:
                 raise
         else:
             await self._master.cache.catalogue.delete(request.name, request.generation or present)
-            await self._master.upkeep.refresh()
+            await self._master.reconciler.refresh()
         return pb.DeleteDatasetResponse()
 
     @asynccontextmanager

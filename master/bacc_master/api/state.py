@@ -13,9 +13,9 @@ from bacc_master.api.inference.calls import Inference
 from bacc_master.api.inference.models import Models
 from bacc_master.datasets.cache import Cache
 from bacc_master.datasets.functions import FunctionQueries
+from bacc_master.datasets.reconciler import Reconciler
 from bacc_master.datasets.runner import DatasetJobs
 from bacc_master.datasets.search import Searches
-from bacc_master.datasets.upkeep import Upkeep
 from bacc_master.execution.collector import Collector
 from bacc_master.execution.runner import Jobs
 from bacc_master.metrics import Metrics
@@ -37,9 +37,9 @@ class MasterState:
         self.count_bytes = self.metrics.byte_counter("client")
         self.engine = engine = ClusterEngine(self.metrics, usage)
         self.registry = Registry(server.config, self.metrics, engine)
-        patience = self.limits.stall_timeout
-        self.cache = Cache(Catalogue(database), self.registry, self.metrics, patience)
-        self.upkeep = Upkeep(self.cache, self.metrics)
+        stall_timeout = self.limits.stall_timeout
+        self.cache = Cache(Catalogue(database), self.registry, self.metrics, stall_timeout)
+        self.reconciler = Reconciler(self.cache, self.metrics)
         collector = Collector(engine, self.limits, self.metrics)
         self.jobs = Jobs(collector, self.registry)
         searches = Searches(engine, usage, self.metrics)
@@ -58,6 +58,6 @@ class MasterState:
 
         With only some of the workers, a master would do badly what another master does well.
         """
-        unfit = self.usage.closed or self.registry.is_gathering or self.registry.is_outdated
+        unfit = self.usage.closed or self.registry.is_awaiting_workers or self.registry.is_outdated
         if unfit and MAY_DECLINE in map(tuple, context.invocation_metadata() or ()):
             raise DeclinedError(workers=len(self.registry.workers))

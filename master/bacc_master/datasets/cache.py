@@ -44,28 +44,28 @@ class Cache:
     """A master's transfers of shares, which it starts for writes, queries and repairs."""
 
     def __init__(
-        self, catalogue: Catalogue, registry: Registry, metrics: Metrics, patience: float
+        self, catalogue: Catalogue, registry: Registry, metrics: Metrics, stall_timeout: float
     ) -> None:
         self.catalogue, self.registry = catalogue, registry
         self.in_use: Counter[str] = Counter()
         """By layout, how many of this master's queries and writes are using it."""
-        self._metrics, self._patience = metrics, patience
+        self._metrics, self._stall_timeout = metrics, stall_timeout
         self._transfers: dict[Transfer, tuple[str, asyncio.Task[None]]] = {}
         self._failures: dict[tuple[Connection, str], tuple[float, BaccError]] = {}
         """By worker and layout: until when the worker gets no transfer, and why."""
-        self._news, self._loads = asyncio.Event(), asyncio.Semaphore(_LOADS)
+        self._transfer_ended, self._loads = asyncio.Event(), asyncio.Semaphore(_LOADS)
 
     @property
-    def has_rivals(self) -> bool:
+    def _has_conflict(self) -> bool:
         """Whether another master of these workers has its datasets in another database."""
         own = {self.catalogue.listing.identity}
         return not all(worker.databases <= own for worker in self.registry.workers)
 
     async def check_database(self) -> None:
         """Raise if this master and another could give different answers for one name."""
-        if self.has_rivals:
+        if self._has_conflict:
             await self.catalogue.list()  # the other master may just have made this database
-            if self.has_rivals:
+            if self._has_conflict:
                 raise UnavailableError(datasets.DIFFERENT_DATABASES)
 
     async def current(self, name: str) -> Version:
@@ -95,31 +95,31 @@ class Cache:
         may_use: Callable[[Connection], bool],
         ends: float,
         *,
-        settles_by: float = math.inf,
-        doubts: bool = False,
+        partial_after: float = math.inf,
+        revalidate: bool = False,
     ) -> tuple[Version, holdings.Holders]:
         """Return a dataset's present version or a later one, once workers have the shares needed.
 
-        From `settles_by` on, any shares will do. If it `doubts` that a later edition comes from the
-        present one, which a restored backup can belie, it has that checked first.
+        From `partial_after` on, any shares will do. With `revalidate`, it first checks that a
+        later edition comes from the present one, which a restored backup can belie.
         """
         version = await self.current(name)
         while True:
             workers = [*filter(may_use, self.registry.workers)]
             info, holders = version.info, holdings.holders(version.info, workers)
             lags = len(holders) < len(placement.holders(holdings.held(info, workers)))
-            if not version.count or (need(info, holders) and not (lags or doubts)):
+            if not version.count or (need(info, holders) and not (lags or revalidate)):
                 return version, holders
-            doubts, until = False, settles_by if holders and settles_by < ends else ends
+            revalidate, until = False, partial_after if holders and partial_after < ends else ends
             with self.using(info.layout):
-                version = await self.sync(version, need, workers, until, doubles=True)
+                version = await self.sync(version, need, workers, until, oversubscribe=True)
             holders = holdings.holders(version.info, workers)
-            if need(version.info, holders) or (holders and time.monotonic() >= settles_by):
+            if need(version.info, holders) or (holders and time.monotonic() >= partial_after):
                 return version, holders
             if time.monotonic() >= ends:
                 raise DeadlineError("its shares were still being loaded when the time ran out")
-            if error := self._why_hopeless(info.layout, workers):
-                if holders and settles_by < math.inf:
+            if error := self._fatal_error(info.layout, workers):
+                if holders and partial_after < math.inf:
                     return version, holders
                 raise error
             await asyncio.sleep(_POLL)
@@ -132,16 +132,16 @@ class Cache:
         workers: list[Connection],
         until: float = math.inf,
         *,
-        doubles: bool = False,
+        oversubscribe: bool = False,
     ) -> Version:
         """Update the shares that lag, load vacant ones, and return the version that they get.
 
         That is the database's present one, so it may be later than `version`. It waits for the
-        layout's transfers, but only briefly once the `need` is met. With `doubles`, workers get
-        second shares to meet it.
+        layout's transfers, but only briefly once the `need` is met. With `oversubscribe`, workers
+        get second shares to meet it.
         """
         layout, find = version.info.layout, self._present(version.info)
-        plan = self._plan(version.info, need if doubles else None, workers)
+        plan = self._plan(version.info, need if oversubscribe else None, workers)
         started = [self._start(version.info, find, *own) for own in plan.values()]
         awaited = [transfer for transfer, own in self._transfers.items() if own[0] == layout]
         while pending := [transfer for transfer in awaited if transfer.pending]:
@@ -150,7 +150,7 @@ class Cache:
                 ends = min(max(transfer.began for transfer in pending) + _GRACE, until)
             try:
                 async with asyncio.timeout(ends - time.monotonic()):
-                    await self._news.wait()
+                    await self._transfer_ended.wait()
             except TimeoutError:
                 break
         for transfer in started:
@@ -191,20 +191,22 @@ class Cache:
         """Return the transfers to start, by the stamp of the version that they start from."""
         layout, plan = info.layout, {0: (_NOTHING, list[Target]())}
         busy = {t for own, (of, _) in self._transfers.items() if of == layout for t in own.pending}
-        takers = [worker for worker in workers if not self._failure(worker, layout)]
+        candidates = [worker for worker in workers if not self._failure(worker, layout)]
         held: dict[Connection, set[int]] = defaultdict(set)
         for worker in workers:
             for number, share in worker.shares.get(layout, {}).items():
-                if worker in takers or share.stamp == info.stamp:
+                if worker in candidates or share.stamp == info.stamp:
                     held[worker].add(number)
                 lags = share.stamp != info.stamp and not share.is_changing
-                if lags and worker in takers and Target(worker, number) not in busy:
+                if lags and worker in candidates and Target(worker, number) not in busy:
                     plan.setdefault(share.stamp, (share, []))[1].append(Target(worker, number))
         for worker, number in busy:
             if worker in workers:
                 held[worker].add(number)
-        if not self.registry.is_gathering:  # or the first to return would get them all
-            plan[0][1].extend(Target(*own) for own in placement.additions(info, held, takers, need))
+        if not self.registry.is_awaiting_workers:  # or the first to return would get them all
+            plan[0][1].extend(
+                Target(*own) for own in placement.additions(info, held, candidates, need)
+            )
         return {stamp: own for stamp, own in plan.items() if own[1]}
 
     def _start(
@@ -212,7 +214,7 @@ class Cache:
     ) -> Transfer:
         database, identity = self.catalogue.database, self.catalogue.listing.identity
         ended = partial(self._ended, info, "updated" if base.stamp else "rebuilt")
-        transfer = Transfer(targets, base.stamp, identity, self._patience, ended)
+        transfer = Transfer(targets, base.stamp, identity, self._stall_timeout, ended)
 
         async def run() -> None:
             try:
@@ -229,8 +231,8 @@ class Cache:
         self, info: DatasetInfo, outcome: str, target: Target, error: BaccError | None
     ) -> None:
         (worker, number), now = target, time.monotonic()
-        self._news.set()
-        self._news = asyncio.Event()
+        self._transfer_ended.set()
+        self._transfer_ended = asyncio.Event()
         if error:
             self._failures = {key: own for key, own in self._failures.items() if own[0] > now}
             if not worker.is_refusing:
@@ -247,10 +249,10 @@ class Cache:
         until, error = self._failures.get((worker, layout), (0.0, None))
         return type(error)(str(error)) if error and time.monotonic() < until else None
 
-    def _why_hopeless(self, layout: str, workers: list[Connection]) -> BaccError | None:
+    def _fatal_error(self, layout: str, workers: list[Connection]) -> BaccError | None:
         """Return why no more shares of a layout will come to these workers, if that is so."""
         errors = [self._failure(worker, layout) for worker in workers]
-        if self.registry.is_gathering or not all(errors):
+        if self.registry.is_awaiting_workers or not all(errors):
             return None
         if not errors:
             self.registry.check_any()

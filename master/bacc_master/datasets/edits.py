@@ -41,9 +41,9 @@ from bacc_master.storage.versions import Version
 from bacc_proto.dataset_pb2 import Columns, DatasetInfo
 from bacc_proto.master_pb2 import EditRequest
 
-_PASSING_ON = 1.0  # seconds for which an edit waits for the workers that queries need
+_SYNC_TIMEOUT = 1.0  # seconds for which an edit waits for the workers that queries need
 
-_turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+_edit_locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 """By dataset, the lock under which each of a master's edits reaches the workers before the next."""
 
 
@@ -60,11 +60,11 @@ async def run_edit(cache: Cache, request: Received[EditRequest]) -> int:
         given = checked_fields(request.batch("input"))
         change = partial(_append, given, request.head.columns)
         _check_room(cache, version.info, count_items(given))
-    async with _turns.setdefault(name, asyncio.Lock()):
+    async with _edit_locks.setdefault(name, asyncio.Lock()):
         request_id = request.head.id or new_stamp()
         first_row = await catalogue.edit(name, request_id, change, grows=not is_removal)
         with suppress(BaccError):  # the edit stands, and the next query brings it to the workers
-            version, until = await catalogue.current(name), time.monotonic() + _PASSING_ON
+            version, until = await catalogue.current(name), time.monotonic() + _SYNC_TIMEOUT
             await cache.sync(version, decodable, cache.registry.workers, until)
     if is_removal:
         await catalogue.database.scrub()

@@ -15,7 +15,7 @@ from bacc_common.wire import datasets
 from bacc_common.wire.frames import Tensors
 from bacc_master.datasets.coding import coding_of, without_removed
 from bacc_master.datasets.placement import decodable, uncoded
-from bacc_master.datasets.queries import Query, insists
+from bacc_master.datasets.queries import Query, requires_exact
 from bacc_master.datasets.snapshots import Snapshot
 from bacc_master.execution.collector import Collector
 from bacc_master.execution.request import JobRequest
@@ -43,7 +43,7 @@ class FunctionQueries:
 
     async def query(self, request: JobRequest, wanted: DatasetReference) -> Query:
         """Describe a job on a dataset, for the workers with one version of its function."""
-        while self._registry.is_gathering and not self._registry.offers(request.function):
+        while self._registry.is_awaiting_workers and not self._registry.offers(request.function):
             await asyncio.sleep(0.02)
         group, options = self._registry.group(request.function), request.options
         if group.rules.whole:
@@ -54,11 +54,11 @@ class FunctionQueries:
         is_affine = options.degree == 1 or group.is_affine
 
         def first_need(info: DatasetInfo, shares: Collection[int]) -> bool:
-            need = uncoded if insists(options, info) and not is_affine else decodable
+            need = uncoded if requires_exact(options, info) and not is_affine else decodable
             return need(info, shares)
 
         def attempt(own: JobRequest, data: Snapshot) -> Awaitable[Result]:
-            return self._on_dataset(own, wanted, group, data, insists(options, data.info))
+            return self._on_dataset(own, wanted, group, data, requires_exact(options, data.info))
 
         def may_use(worker: Connection) -> bool:
             return worker.offers["function"].get(group.name) == group.version

@@ -17,9 +17,9 @@ from bacc_master.workers.connection import Connection
 from bacc_proto.dataset_pb2 import DatasetInfo
 
 
-async def takers(cache: Cache) -> list[Connection]:
+async def available_workers(cache: Cache) -> list[Connection]:
     """Return the workers for a new layout, once they have all returned to a restarted master."""
-    while cache.registry.is_gathering:
+    while cache.registry.is_awaiting_workers:
         await asyncio.sleep(0.02)
     await cache.check_database()
     if not cache.registry.workers:
@@ -48,7 +48,7 @@ def check_has_items(info: DatasetInfo) -> None:
 
 async def reshard(cache: Cache, name: str, blocks: int | None) -> DatasetInfo:
     """Load a new layout on all workers, and only then make it the dataset's."""
-    workers, first = await takers(cache), await cache.current(name)
+    workers, first = await available_workers(cache), await cache.current(name)
     check_has_items(first.info)
     layout = DatasetInfo(scheme=first.info.scheme, points=first.info.points)
     encoder, layout.layout = lay_out(layout, blocks, len(workers), first.count), uuid.uuid4().hex

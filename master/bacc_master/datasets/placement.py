@@ -37,9 +37,9 @@ def holders(held: Mapping[W, Collection[int]]) -> dict[int, W]:
 
 
 def additions(
-    info: DatasetInfo, held: Mapping[W, Collection[int]], takers: list[W], need: Need | None
+    info: DatasetInfo, held: Mapping[W, Collection[int]], candidates: list[W], need: Need | None
 ) -> list[tuple[W, int]]:
-    """Return which shares to load on which of the `takers`.
+    """Return which shares to load on which of the `candidates`.
 
     A vacant share goes to a worker that is chosen for no other. It may hold a duplicate, which
     queries keep in use while the chosen worker is late. Only a query's `need` makes a worker the
@@ -59,17 +59,17 @@ def additions(
     def urgency(share: int) -> int:
         return 1 if blocks[share] is None else copies[blocks[share]]
 
-    while takers and vacant:
-        worker = min(takers, key=lambda own: (loads[own], len(held.get(own, ()))))
+    while candidates and vacant:
+        worker = min(candidates, key=lambda own: (loads[own], len(held.get(own, ()))))
         if loads[worker]:
             if not need or need(info, chosen):
                 break
             # The last workers tend to have coded shares, which idle while the others are prompt.
-            worker = min(reversed(takers), key=loads.__getitem__)
+            worker = min(reversed(candidates), key=loads.__getitem__)
         vacant.remove(share := min(vacant, key=urgency))
         copies[blocks[share]] += 1
         chosen[share] = worker
         loads[worker] += 1
         plan.append((worker, share))
-    idle = (worker for worker in takers if not (loads[worker] or held.get(worker)))
+    idle = (worker for worker in candidates if not (loads[worker] or held.get(worker)))
     return [*plan, *zip(idle, crowded, strict=False)]

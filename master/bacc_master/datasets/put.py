@@ -22,7 +22,7 @@ from bacc_master.datasets import capacity
 from bacc_master.datasets.cache import Cache
 from bacc_master.datasets.encoding import check_codable
 from bacc_master.datasets.ingest import Extent, Interleaver, begin_dataset, write_extents
-from bacc_master.datasets.layouts import lay_out, takers
+from bacc_master.datasets.layouts import available_workers, lay_out
 from bacc_master.storage.database import Transaction
 from bacc_master.storage.versions import NO_PLACES, Version
 from bacc_master.timeouts import within
@@ -50,7 +50,7 @@ class Put:
         check_choice("scheme for a dataset", scheme, datasets.SCHEMES)
         info = DatasetInfo(name=check_name("dataset", plan.name), scheme=scheme)
         info.points, info.generation = options.points, time.time_ns()
-        workers = await takers(cache)
+        workers = await available_workers(cache)
         encoder = lay_out(info, options.blocks, len(workers), max(plan.items, 1))
         size = int(
             min(_SLAB_BYTES, self._limits.max_job_bytes, self._limits.max_buffered_bytes / 4)

@@ -25,7 +25,7 @@ from bacc_proto.dataset_pb2 import DatasetInfo
 from bacc_proto.worker_pb2 import DropRequest
 
 _PAUSE = 0.01  # seconds between attempts that the workers refuse
-_ASK = 0.2  # seconds for which a worker is given to say what it holds
+_HOLDINGS_TIMEOUT = 0.2  # seconds for which a worker is given to say what it holds
 
 
 class Query(NamedTuple):
@@ -38,7 +38,7 @@ class Query(NamedTuple):
     may_use: Callable[[Connection], bool] = lambda worker: True
 
 
-def insists(options: Options, info: DatasetInfo) -> bool:
+def requires_exact(options: Options, info: DatasetInfo) -> bool:
     """Return whether a query must be whole and exact, because no option allows less."""
     allowances = options.deadline, options.wait_for, options.tolerance
     return info.scheme in datasets.EXACT_SCHEMES and all(own is None for own in allowances)
@@ -71,7 +71,7 @@ class _Attempts:
                     outcome: Result | BaccError = await self._query.attempt(self._request, data)
             except BaccError as error:
                 outcome = type(error)(str(error))  # without the traceback's arrays
-            if isinstance(outcome, Result) and self._will_do(outcome, data):
+            if isinstance(outcome, Result) and self._is_acceptable(outcome, data):
                 return outcome
             if time.monotonic() >= self._ends or not await self._adapt(outcome, data):
                 return self._give_up(outcome, data)
@@ -83,7 +83,12 @@ class _Attempts:
         # With a deadline, half of the time is left for the shares that there are by then.
         half = (time.monotonic() + self._ends) / 2 if self._options.deadline else math.inf
         ready = self._cache.ready(
-            self._name, self._need, may_use, self._ends, settles_by=half, doubts=self._was_refused
+            self._name,
+            self._need,
+            may_use,
+            self._ends,
+            partial_after=half,
+            revalidate=self._was_refused,
         )
         try:
             version, holders = await read_by(self._ends + _PAUSE, ready)
@@ -94,8 +99,8 @@ class _Attempts:
         self._late = set()  # nobody can take over, so they are waited for
         return await self._snapshot()
 
-    def _will_do(self, result: Result, data: Snapshot) -> bool:
-        if insists(self._options, data.info):
+    def _is_acceptable(self, result: Result, data: Snapshot) -> bool:
+        if requires_exact(self._options, data.info):
             return _is_whole(result, data)
         is_refused = any(isinstance(error, NotHeldError) for error in data.errors.values())
         return not is_refused or _is_whole(result, data) or bool(result.tolerance_met)
@@ -110,7 +115,7 @@ class _Attempts:
             await asyncio.sleep(_PAUSE if self._was_refused else 0)
             self._was_refused = True
             with suppress(TimeoutError):  # another master may have dropped their shares
-                async with asyncio.timeout(_ASK):
+                async with asyncio.timeout(_HOLDINGS_TIMEOUT):
                     asking = (worker.drop(DropRequest()) for worker in refusing)
                     await asyncio.gather(*asking, return_exceptions=True)
             return True
@@ -118,7 +123,7 @@ class _Attempts:
         may_pass = isinstance(outcome, Result | DeadlineError | UnavailableError)
         if not may_pass or blamed(BaccError) - lost - late:
             return False
-        if not insists(self._options, data.info):
+        if not requires_exact(self._options, data.info):
             self._lost |= lost
             return bool(lost)
         late = late if self._request.options is self._options else set()
@@ -134,7 +139,7 @@ class _Attempts:
             raise DeadlineError("it changed under the query, and no time was left to start again")
         if isinstance(outcome, BaccError):
             raise outcome
-        if not insists(self._options, data.info):
+        if not requires_exact(self._options, data.info):
             return outcome
         errors = sorted(data.errors.values(), key=lambda e: isinstance(e, UnavailableError))
         cause = errors[0] if errors else UnavailableError(outcome.explanation or "it is not exact")

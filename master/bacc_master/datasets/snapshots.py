@@ -75,23 +75,20 @@ class Snapshot:
         """Return the norms of some inputs' items by place. A removed item's norm means nothing."""
         version, known = self.version, self.version.norms
 
-        def in_turn(transaction: Transaction) -> None:
-            with known.lock:
-                extend(transaction)
-
         def extend(transaction: Transaction) -> None:
-            present = self._present(transaction)
-            for name in inputs:
-                known.stamp = present.info.stamp
-                have = known.arrays.get(name, np.empty(0))
-                array = version.array(transaction, datasets.NORMS + name)
-                if len(more := array.values(len(have), version.count)):
-                    if (present.removed >= len(have)).sum() > (version.removed >= len(have)).sum():
-                        known.removed = max(known.removed, len(present.removed))
-                    known.arrays[name] = np.concatenate([have, more])
+            with known.lock:
+                present = self._present(transaction)
+                for name in inputs:
+                    known.stamp = present.info.stamp
+                    start = len(have := known.arrays.get(name, np.empty(0)))
+                    array = version.array(transaction, datasets.NORMS + name)
+                    if len(more := array.values(start, version.count)):
+                        if (present.removed >= start).sum() > (version.removed >= start).sum():
+                            known.removed = max(known.removed, len(present.removed))
+                        known.arrays[name] = np.concatenate([have, more])
 
         if any(len(known.arrays.get(name, ())) < version.count for name in inputs):
-            await read_by(self.ends, self._catalogue.database.read(in_turn))
+            await read_by(self.ends, self._catalogue.database.read(extend))
         if len(version.removed) < known.removed:
             raise NotHeldError(_OVERTAKEN)
         return {name: known.arrays[name][: version.count] for name in inputs}

@@ -27,7 +27,7 @@ class Transfer:
     """One update of some shares that are at the same version `base`, or at none if that is zero.
 
     `ended` is called for each target, with its worker's error if there was one. A worker that
-    stalls for `patience` seconds is left out.
+    stalls for `stall_timeout` seconds is left out.
     """
 
     def __init__(
@@ -35,7 +35,7 @@ class Transfer:
         targets: Collection[Target],
         base: int,
         identity: str,
-        patience: float,
+        stall_timeout: float,
         ended: Callable[[Target, BaccError | None], None],
     ) -> None:
         self.pending, self.began = set(targets), time.monotonic()
@@ -44,7 +44,12 @@ class Transfer:
         """Why the update could not be made, through no fault of a worker."""
         self.failures: dict[Connection, BaccError] = {}
         """The errors of the workers that were left out."""
-        self._base, self._identity, self._patience, self._ended = base, identity, patience, ended
+        self._base, self._identity, self._stall_timeout, self._ended = (
+            base,
+            identity,
+            stall_timeout,
+            ended,
+        )
         self._streams: dict[Target, MessageStream[LoadResponse]] = {}
 
     async def run(self, database: Database, parts: Iterator[EncodedRows]) -> None:
@@ -73,7 +78,7 @@ class Transfer:
 
     async def _send(self, part: EncodedRows) -> None:
         tasks = {own: asyncio.create_task(self._send_to(own, part)) for own in self.pending}
-        give_up = time.monotonic() + self._patience
+        give_up = time.monotonic() + self._stall_timeout
         try:
             while time.monotonic() < give_up and (
                 awaited := [t for own, t in tasks.items() if not (t.done() or own.worker.retired)]

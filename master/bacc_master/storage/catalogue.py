@@ -25,7 +25,7 @@ Change = Callable[[Transaction, Version], DatasetInfo | None]
 """An edit: it writes to the arrays, and returns the new description, or None if nothing changed."""
 
 _DRAFT = 120  # seconds after which a draft that its master has not renewed is garbage
-_ERASING = 5.0  # seconds for which a deletion waits until the items have been erased
+_ERASE_TIMEOUT = 5.0  # seconds for which a deletion waits until the items have been erased
 _SWEPT = {"bacc_pieces": ("name, stop", 64), "bacc_versions": ("stamp", 8192)}
 """For each table, the rest of its key, and how many rows of garbage one transaction deletes."""
 _INFO = "SELECT info FROM bacc_datasets WHERE name = ?"
@@ -104,7 +104,7 @@ class Catalogue:
             )
 
         began = time.monotonic()
-        listing = await self.database.promptly(self.database.read(read))
+        listing = await self.database.with_timeout(self.database.read(read))
         if began > self._listed:
             self.listing, self._listed = listing, began
         for name in {*self._known} - {info.name for info in listing.infos}:
@@ -197,7 +197,7 @@ class Catalogue:
 
         await self.database.write(name, write, grows=False)
         with suppress(BaccError, TimeoutError):  # or a later sweep does the rest
-            async with asyncio.timeout(_ERASING):
+            async with asyncio.timeout(_ERASE_TIMEOUT):
                 await self.list()
                 await self.sweep()
 

@@ -33,8 +33,8 @@ LOCK_SECONDS = 30
 """The longest that a write waits for another."""
 
 _THREADS = 16
-_ANSWER = 10.0  # seconds in which a database that is up answers a small query
-_RESOLVE = 5.0  # seconds for which a commit that was cut off is repeated
+_READ_TIMEOUT = 10.0  # seconds in which a database that is up answers a small query
+_COMMIT_RETRY = 5.0  # seconds for which a commit that was cut off is repeated
 
 
 class Transaction:
@@ -75,7 +75,7 @@ class Database(ABC):
     def __init__(self) -> None:
         self._idle: deque[Any] = deque()
         self._threads = ThreadPoolExecutor(_THREADS, "bacc-database")
-        self._turn: AbstractAsyncContextManager[object] = nullcontext()
+        self._write_lock: AbstractAsyncContextManager[object] = nullcontext()
 
     @abstractmethod
     def _connect(self) -> Any:
@@ -102,12 +102,12 @@ class Database(ABC):
 
     async def peek(self, sql: str, *values: object) -> Any:
         """Return the one value of a small query, or None."""
-        return await self.promptly(self.in_thread(self._peek, sql, values))
+        return await self.with_timeout(self.in_thread(self._peek, sql, values))
 
-    async def promptly(self, reading: Awaitable[T]) -> T:
+    async def with_timeout(self, reading: Awaitable[T]) -> T:
         """Wait for a small read, but not for a server that is frozen."""
         silent = f"the database {self.name} does not answer"
-        return await within(_ANSWER, reading, silent, UnavailableError)
+        return await within(_READ_TIMEOUT, reading, silent, UnavailableError)
 
     async def read(self, work: Callable[[Transaction], T]) -> T:
         """Run `work` in a thread, on one state of the database."""
@@ -124,10 +124,10 @@ class Database(ABC):
         If the answer to the commit is lost, it runs again, and must then do nothing twice.
         """
         try:
-            async with self._turn:
+            async with self._write_lock:
                 return await self.in_thread(self._write, key, work, grows)
         except _InDoubtError as doubt:
-            give_up = time.monotonic() + _RESOLVE
+            give_up = time.monotonic() + _COMMIT_RETRY
             while time.monotonic() < give_up:
                 with suppress(UnavailableError):
                     return await self.in_thread(self._write, key, work, grows)

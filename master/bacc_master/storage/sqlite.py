@@ -35,7 +35,7 @@ class Sqlite(Database):
         super().__init__()
         self._file = folder.absolute() / FILE
         self.name = repr(str(self._file))
-        self._turn = asyncio.Lock()  # SQLite's own waiting is not fair
+        self._write_lock = asyncio.Lock()  # SQLite's own waiting is not fair
         self._is_scrubbed = False
 
     @property
@@ -80,7 +80,7 @@ class Sqlite(Database):
             return not is_busy
 
         self._is_scrubbed &= if_due
-        async with self._turn:
+        async with self._write_lock:
             with suppress(BaccError):
                 self._is_scrubbed = self._is_scrubbed or await self.in_thread(empty_log)
 

@@ -49,7 +49,7 @@ class Registry:
         metrics.busy_workers.set_function(lambda: sum(w.record.busy for w in self.workers))
 
     @property
-    def is_gathering(self) -> bool:
+    def is_awaiting_workers(self) -> bool:
         """Whether the master has just started, and more workers are expected to register."""
         is_new = time.monotonic() <= self._started + SETTLE
         return is_new and (not self.workers or any(w.returning for w in self.workers))

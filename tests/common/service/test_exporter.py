@@ -32,7 +32,7 @@ def test_a_scraper_that_hangs_up_leaves_no_traceback(sent, capsys):
 
 
 def test_a_silent_scraper_is_dropped(monkeypatch, capsys):
-    monkeypatch.setattr(exporter, "_PATIENCE", 0.05)
+    monkeypatch.setattr(exporter, "_IDLE_TIMEOUT", 0.05)
     port = exporter.export_metrics("127.0.0.1", 0, CollectorRegistry())
     with socket.create_connection(("127.0.0.1", port), timeout=10) as scraper:
         assert scraper.recv(1) == b""

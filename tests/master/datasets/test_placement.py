@@ -5,7 +5,7 @@ from bacc_proto.dataset_pb2 import DatasetInfo
 
 
 @pytest.mark.parametrize(
-    ("scheme", "held", "takers", "need", "expected"),
+    ("scheme", "held", "candidates", "need", "expected"),
     [
         ("parity", {}, "abc", None, {"a": [0], "b": [1], "c": [2]}),
         ("parity", {"a": [0], "b": [3]}, "abc", None, {"c": [1]}),  # blocks before parities
@@ -20,6 +20,6 @@ from bacc_proto.dataset_pb2 import DatasetInfo
         ("replication", {"a": [2]}, "ab", None, {"b": [1]}),  # the block with no replica
     ],
 )
-def test_where_two_blocks_in_four_shares_go(scheme, held, takers, need, expected):
-    plan = additions(DatasetInfo(scheme=scheme, blocks=2, shares=4), held, [*takers], need)
+def test_where_two_blocks_in_four_shares_go(scheme, held, candidates, need, expected):
+    plan = additions(DatasetInfo(scheme=scheme, blocks=2, shares=4), held, [*candidates], need)
     assert {worker: [n for own, n in plan if own == worker] for worker, _ in plan} == expected

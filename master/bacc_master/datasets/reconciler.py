@@ -1,4 +1,4 @@
-"""The chores that a master does for datasets in the background, and after a write."""
+"""Reconciling the workers' shares with the database, in the background and after a write."""
 
 import asyncio
 import logging
@@ -18,18 +18,18 @@ log = logging.getLogger("bacc")
 
 # All in seconds.
 _INTERVAL = 0.5
-_BRIEFLY = 1.0
+_TIMEOUT = 1.0
 
 
-class Upkeep:
+class Reconciler:
     """Follows the database: it drops unwanted shares, loads vacant ones, and deletes garbage."""
 
     def __init__(self, cache: Cache, metrics: Metrics) -> None:
         self._cache, self._catalogue, self._metrics = cache, cache.catalogue, metrics
-        self._trouble = ""
+        self._error = ""
         self._drops: dict[Connection, asyncio.Task[None]] = {}
         metrics.datasets.statuses = self.statuses
-        metrics.database_up.set_function(lambda: not self._trouble)
+        metrics.database_up.set_function(lambda: not self._error)
 
     @property
     def identity(self) -> str:
@@ -43,8 +43,8 @@ class Upkeep:
     async def start(self) -> None:
         """Look at the database. A server may yet come up, but a bad `--store` is an error."""
         with suppress(TimeoutError):
-            async with asyncio.timeout(_BRIEFLY):
-                await self.tidy(strict=True)
+            async with asyncio.timeout(_TIMEOUT):
+                await self._drop_unwanted(strict=True)
 
     async def run(self) -> None:
         """Run the background chores until cancelled."""
@@ -53,22 +53,22 @@ class Upkeep:
             while True:
                 await asyncio.sleep(_INTERVAL)
                 try:
-                    with suppress(BaccError):  # of which `tidy` tells
+                    with suppress(BaccError):  # of which `_drop_unwanted` tells
                         await step()
                 except Exception:
-                    log.exception("The upkeep of datasets failed, and will be tried again")
+                    log.exception("Reconciling the datasets failed, and will be tried again")
 
-        await asyncio.gather(*map(repeat, (self.tidy, self._repair, self._sweep)))
+        await asyncio.gather(*map(repeat, (self._drop_unwanted, self._repair, self._sweep)))
 
     async def refresh(self) -> None:
-        """Tidy up at once, and wait for the drops. Nothing slow is waited for."""
+        """Drop unwanted shares now, and wait until they are gone. Nothing slow is waited for."""
         with suppress(TimeoutError):
-            async with asyncio.timeout(_BRIEFLY):
-                await self.tidy()
+            async with asyncio.timeout(_TIMEOUT):
+                await self._drop_unwanted()
                 if self._drops:
                     await asyncio.wait(self._drops.values())
 
-    async def tidy(self, *, strict: bool = False) -> None:
+    async def _drop_unwanted(self, *, strict: bool = False) -> None:
         """List the datasets, and begin to drop the shares that are of none, or are held twice."""
         workers = self._cache.registry.workers
         # Taken first: a layout that a worker had before the database lacked it is gone for good.
@@ -79,13 +79,13 @@ class Upkeep:
         except BaccError as error:
             if strict and isinstance(error, InputError):
                 raise
-            if self._trouble != (trouble := str(error)):
-                log.warning("Datasets cannot be served: %.500r", trouble)
-            self._trouble = trouble
+            if self._error != (message := str(error)):
+                log.warning("Datasets cannot be served: %.500r", message)
+            self._error = message
             return
-        if self._trouble:
+        if self._error:
             log.info("Datasets can be served again")
-        self._trouble = ""
+        self._error = ""
         wanted = {info.layout for info in listing.infos} | listing.drafts | {*self._cache.in_use}
         surplus = self._surplus(listing.infos)
         for worker, layouts in reported.items():
@@ -119,7 +119,7 @@ class Upkeep:
     async def _repair(self) -> None:
         cache = self._cache
         for info in self._catalogue.listing.infos:
-            if not (self._trouble or cache.registry.is_outdated) and cache.has_work(info):
+            if not (self._error or cache.registry.is_outdated) and cache.has_work(info):
                 with suppress(BaccError):
                     await cache.sync(await cache.current(info.name), None, cache.registry.workers)
 
