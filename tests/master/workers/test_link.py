@@ -112,7 +112,8 @@ def test_the_second_try_has_the_same_tensors(monkeypatch, rng, segments):
 def test_a_call_that_the_closing_cuts_off_fails_and_is_not_taken_for_cancelled(kind):
     async def call(connection):
         if kind == "hold":
-            async with connection.explaining(connection.open_hold()) as stream:
+            link = connection.link
+            async with link.explaining(link.open("Hold", worker_pb2.HoldResponse)) as stream:
                 await stream.receive(idle=True)
         else:
             await connection.drop(worker_pb2.DropRequest())
