@@ -5,7 +5,7 @@ import pytest
 
 pytestmark = pytest.mark.clients
 
-OURS = "bacc, bacc_master.lifecycle, bacc_worker.lifecycle, bacc_proto.inference_pb2"
+OURS = "bacc, bacc_master.api.lifecycle, bacc_worker.lifecycle, bacc_proto.inference_pb2"
 
 
 @pytest.mark.parametrize("theirs", ["tritonclient.grpc", "kserve"])

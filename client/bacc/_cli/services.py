@@ -192,7 +192,7 @@ def master(
 ) -> None:
     """Run a master, which takes clients' jobs and spreads them over the workers."""
     from bacc_common.service.server import run_service
-    from bacc_master.lifecycle import serve_master
+    from bacc_master.api.lifecycle import serve_master
 
     run_service(serve_master(replace(config, port=port), store, http_port=http_port))
 

@@ -35,7 +35,7 @@ def main() -> None:
 
     try:
         if role == "master":
-            from bacc_master.lifecycle import serve_master
+            from bacc_master.api.lifecycle import serve_master
 
             config, store = pickle.load(sys.stdin.buffer), pickle.load(sys.stdin.buffer)
             run_service(serve_master(config, store, ready))
