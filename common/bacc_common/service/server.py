@@ -7,8 +7,8 @@ import math
 import re
 import signal
 import time
-from collections.abc import AsyncIterator, Coroutine, Iterator, Sequence
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Coroutine, Sequence
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -19,11 +19,12 @@ from google.protobuf.descriptor import ServiceDescriptor
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection, reflection_pb2
 
-from bacc_common.errors import InputError, UnavailableError
-from bacc_common.service.exporter import export_metrics, listen
+from bacc_common.errors import InputError
+from bacc_common.service.exporter import export_metrics
 from bacc_common.service.inbound import reporting_errors
 from bacc_common.service.limits import Limits, Usage
 from bacc_common.service.metrics import MetricRegistry
+from bacc_common.service.ports import listen, naming_the_port
 from bacc_common.service.reflection import ServiceDescriptors
 from bacc_common.service.resources import KEPT_HEAP, allow_more_files, keep_heap, return_heap
 from bacc_common.transport.access import Access, TokenGuard
@@ -58,13 +59,14 @@ class ServerConfig:
             )
 
 
-class Guest(NamedTuple):
-    """An extra service on the same port, which callers know under a package name not ours."""
+class Service(NamedTuple):
+    """A gRPC service, and the objects that have its handlers."""
 
-    package: str
     descriptor: ServiceDescriptor
-    servicer: object
-    health_checks: Sequence[str]
+    servicers: Sequence[object]
+    package: str | None = None
+    """The package under which callers know the service, if not that of its descriptor."""
+    health_checks: Sequence[str] = ()
     """The methods that need no token."""
 
 
@@ -84,10 +86,9 @@ def is_loopback(host: str) -> bool:
 class Server:
     """One service's gRPC and metrics endpoints."""
 
-    def __init__(self, config: ServerConfig, descriptor: ServiceDescriptor) -> None:
-        self.config = config
+    def __init__(self, config: ServerConfig, descriptor: ServiceDescriptor, usage: Usage) -> None:
+        self.config, self.usage = config, usage
         self.metrics = MetricRegistry()
-        self.usage = Usage(config.limits)
         self.port = self.metrics_port = 0
         self.stopping = asyncio.Event()
         self._stop_by = math.inf
@@ -96,17 +97,19 @@ class Server:
         self._health = health.aio.HealthServicer()
 
     @asynccontextmanager
-    async def listening(self, servicers: Sequence[object], *guests: Guest) -> AsyncIterator[None]:
-        """Serve the methods of `servicers` during a `with` block, and drain on leaving it.
+    async def listening(self, servicers: Sequence[object], *others: Service) -> AsyncIterator[None]:
+        """Serve the `servicers`, and any `others`, during a `with` block, and drain on leaving it.
 
         SIGTERM and SIGINT set `stopping`.
         """
-        config, server = self.config, self._build(servicers, guests)
+        memory = Service(memory_pb2.DESCRIPTOR.services_by_name["Memory"], [MemoryService()])
+        config, server = (
+            self.config,
+            self._build(Service(self._descriptor, servicers), memory, *others),
+        )
         self.port = self._bind(server)
         with naming_the_port(config.host, config.metrics_port, "--metrics-port"):
-            self.metrics_port = export_metrics(
-                config.host, config.metrics_port, self.metrics.registry
-            )
+            self.metrics_port = export_metrics(config.host, config.metrics_port, self.metrics)
         for number in signal.SIGTERM, signal.SIGINT:
             asyncio.get_running_loop().add_signal_handler(number, self._stop)
         await self.set_ready(False)
@@ -138,16 +141,13 @@ class Server:
         self._stop_by = min(self._stop_by, time.monotonic() + self.config.drain_timeout)
         self.stopping.set()
 
-    def _build(self, servicers: Sequence[object], guests: Sequence[Guest]) -> grpc.aio.Server:
+    def _build(self, *services: Service) -> grpc.aio.Server:
         access, described = self.config.access, ServiceDescriptors()
-        handlers = [_handlers(described.add(self._descriptor), self._descriptor, *servicers)]
-        memory = memory_pb2.DESCRIPTOR.services_by_name["Memory"]
-        handlers.append(_handlers(described.add(memory), memory, MemoryService()))
-        health_checks: set[str] = set()
-        for guest in guests:
-            name = described.add(guest.descriptor, guest.package)
-            handlers.append(_handlers(name, guest.descriptor, guest.servicer))
-            health_checks.update(f"/{name}/{method}" for method in guest.health_checks)
+        handlers, health_checks = [], set[str]()
+        for service in services:
+            name = described.add(service.descriptor, service.package)
+            handlers.append(_handlers(name, service.descriptor, *service.servicers))
+            health_checks.update(f"/{name}/{method}" for method in service.health_checks)
         largest = int(self.config.limits.max_message_bytes)
         server = grpc.aio.server(
             handlers=handlers,
@@ -190,17 +190,6 @@ class Server:
             if credentials is None:
                 return server.add_insecure_port(address)
             return server.add_secure_port(address, credentials)
-
-
-@contextmanager
-def naming_the_port(host: str, port: int, flag: str) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, RuntimeError, OverflowError) as error:
-        cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
-        raise UnavailableError(
-            f"cannot listen on {join_address(host, port)}: {cause}; choose another --host or {flag}"
-        ) from None
 
 
 def _handlers(

@@ -1,10 +1,15 @@
 """The RPCs about the cluster itself: workers' heartbeats, and its status."""
 
+import asyncio
+from contextlib import suppress
 from typing import Any
 
 from bacc_common import __version__
+from bacc_common.errors import BaccError
 from bacc_master.api.state import MasterState
 from bacc_proto import master_pb2 as pb
+
+_LISTING_TIMEOUT = 1.0  # seconds
 
 
 class ClusterHandlers:
@@ -18,12 +23,13 @@ class ClusterHandlers:
         return pb.HeartbeatResponse(
             workers=len(self._master.registry.workers),
             bacc_version=__version__,
-            database=self._master.upkeep.identity,
+            database=self._master.reconciler.identity,
         )
 
     async def status(self, request: pb.StatusRequest, context: Any) -> pb.StatusResponse:
         self._master.may_decline(context)
-        await self._master.upkeep.refresh(frees=False)
+        with suppress(BaccError, TimeoutError):  # or the latest listing will do
+            await asyncio.wait_for(self._master.cache.catalogue.list(), _LISTING_TIMEOUT)
         workers = [
             pb.WorkerStatus(
                 name=worker.name,
@@ -43,6 +49,6 @@ class ClusterHandlers:
             workers=workers,
             jobs_in_flight=self._master.usage.jobs,
             buffered_bytes=self._master.usage.bytes,
-            datasets=self._master.upkeep.statuses(),
+            datasets=self._master.reconciler.statuses(),
             bacc_version=__version__,
         )

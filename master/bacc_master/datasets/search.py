@@ -22,6 +22,7 @@ from bacc_master.execution.records import recording
 from bacc_master.execution.request import JobRequest
 from bacc_master.jobs.inputs import size_class
 from bacc_master.metrics import Metrics
+from bacc_master.reservations import admit_reply
 from bacc_master.scheduler.costs import CostModels
 from bacc_master.scheduler.search import Hits, Holder, Search, SearchWork, Window
 from bacc_master.scheduler.spec import JobSpec
@@ -44,7 +45,7 @@ class Searches:
         self._engine, self._usage, self._metrics = engine, usage, metrics
         self._models = CostModels()
 
-    async def run(self, ends: float, request: JobRequest, data: Snapshot) -> Result:
+    async def run(self, request: JobRequest, data: Snapshot) -> Result:
         """Make one attempt at a search."""
         version, info, (queries, k, metric) = data.version, data.info, _checked(request, data)
         allowed, count = None, version.count - len(version.removed)
@@ -52,13 +53,13 @@ class Searches:
             allowed = await request.compute(partial(_allowed, version, request.rows), True)
             count = int(np.count_nonzero(allowed))
         k = min(k, count)
-        request.reservation.admit_reply(None, len(queries) * k * _HIT_BYTES)
+        admit_reply(request.reservation, len(queries) * k * _HIT_BYTES)
         step = max(min(_BATCH_QUERIES, _BATCH_HITS // max(k, 1)), 1)
         places, scores, responded, coverage = [], [], set[int](), 1.0
         for start in range(0, len(queries), step):
-            scan = Scan(data, queries[start : start + step], k, metric, allowed, ends)
+            scan = Scan(data, queries[start : start + step], k, metric, allowed)
             for rows in scan.spans():
-                if time.monotonic() < ends:
+                if time.monotonic() < data.ends:
                     responded |= await self._search(request, data, scan, rows)
             if not (coverage := min(coverage, scan.coverage)):
                 causes = sorted(data.errors.values(), key=lambda e: isinstance(e, DeadlineError))
@@ -76,14 +77,14 @@ class Searches:
             values={"rows": version.rows_at(hits[:, :found]), "scores": best},
             error_estimate=0.0 if is_exact else np.inf,
             responded=tuple(sorted(responded)),
-            stop_reason="complete" if is_exact else "deadline" if now >= ends else "exhausted",
+            stop_reason="complete" if is_exact else "deadline" if now >= data.ends else "exhausted",
             latency=now - request.arrived,
             scheme=info.scheme,
             workers=info.shares,
             blocks=info.blocks,
             exact=np.full(len(queries), is_exact),
             missing=np.zeros(len(queries), bool),
-            explanation="" if is_exact else _explain(coverage, now >= ends),
+            explanation="" if is_exact else _explain(coverage, now >= data.ends),
         )
 
     async def _search(

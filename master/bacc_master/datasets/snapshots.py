@@ -1,6 +1,7 @@
 """What one attempt at a query works on: a version of a dataset, and the workers that have it."""
 
-from collections.abc import Callable, Collection, Mapping
+import time
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from typing import TypeVar
 
 import numpy as np
@@ -11,12 +12,18 @@ from bacc_common.wire import datasets
 from bacc_master.storage.catalogue import Catalogue, is_ancestor
 from bacc_master.storage.database import Transaction
 from bacc_master.storage.versions import Version
+from bacc_master.timeouts import within
 from bacc_master.workers.connection import Connection
 from bacc_proto.worker_pb2 import ShareReference
 
 T = TypeVar("T")
 
 _OVERTAKEN = "it has changed under the query"
+
+
+def read_by(ends: float, reading: Awaitable[T]) -> Awaitable[T]:
+    late = "the time ran out while the database was being read"
+    return within(ends - time.monotonic(), reading, late)
 
 
 class Snapshot:
@@ -26,11 +33,13 @@ class Snapshot:
     """
 
     def __init__(
-        self, catalogue: Catalogue, version: Version, holders: dict[int, Connection]
+        self, catalogue: Catalogue, version: Version, holders: dict[int, Connection], ends: float
     ) -> None:
         self.version, self.info, self.holders = version, version.info, holders
         self.errors: dict[int, BaccError] = {}
         """By share number, why a reply that the attempt needed has not come."""
+        self.ends = ends
+        """When the query's time runs out, on the monotonic clock."""
         self._catalogue = catalogue
 
     def reference(self, share: int, transposed: bool = False) -> ShareReference:
@@ -60,29 +69,26 @@ class Snapshot:
                 raise NotHeldError(_OVERTAKEN)
             return work(transaction)
 
-        return await self._catalogue.database.read(guarded)
+        return await read_by(self.ends, self._catalogue.database.read(guarded))
 
     async def norms(self, inputs: Collection[str]) -> dict[str, Array]:
         """Return the norms of some inputs' items by place. A removed item's norm means nothing."""
         version, known = self.version, self.version.norms
 
-        def in_turn(transaction: Transaction) -> None:
-            with known.lock:
-                extend(transaction)
-
         def extend(transaction: Transaction) -> None:
-            present = self._present(transaction)
-            for name in inputs:
-                known.stamp = present.info.stamp
-                have = known.arrays.get(name, np.empty(0))
-                array = version.array(transaction, datasets.NORMS + name)
-                if len(more := array.values(len(have), version.count)):
-                    if (present.removed >= len(have)).sum() > (version.removed >= len(have)).sum():
-                        known.removed = max(known.removed, len(present.removed))
-                    known.arrays[name] = np.concatenate([have, more])
+            with known.lock:
+                present = self._present(transaction)
+                for name in inputs:
+                    known.stamp = present.info.stamp
+                    start = len(have := known.arrays.get(name, np.empty(0)))
+                    array = version.array(transaction, datasets.NORMS + name)
+                    if len(more := array.values(start, version.count)):
+                        if (present.removed >= start).sum() > (version.removed >= start).sum():
+                            known.removed = max(known.removed, len(present.removed))
+                        known.arrays[name] = np.concatenate([have, more])
 
         if any(len(known.arrays.get(name, ())) < version.count for name in inputs):
-            await self._catalogue.database.read(in_turn)
+            await read_by(self.ends, self._catalogue.database.read(extend))
         if len(version.removed) < known.removed:
             raise NotHeldError(_OVERTAKEN)
         return {name: known.arrays[name][: version.count] for name in inputs}
