@@ -16,9 +16,9 @@ from bacc_common.wire.frames import batch_fields
 from bacc_common.wire.stream import MessageStream
 from bacc_proto import worker_pb2 as pb
 from bacc_worker.delays import Delay, draw_delays
-from bacc_worker.metrics import WorkerMetrics
 from bacc_worker.runner.calls import RunnerCall
 from bacc_worker.runner.lending import Arrays
+from bacc_worker.runner.metrics import WorkerMetrics
 from bacc_worker.runner.pool import RunnerPool
 from bacc_worker.runner.requests import Load
 from bacc_worker.runner_calls import call_for, gradient_call

@@ -17,10 +17,10 @@ from bacc_common.errors import (
     NotHeldError,
     UnavailableError,
 )
-from bacc_worker.metrics import WorkerMetrics
 from bacc_worker.runner.calls import RunnerCall
 from bacc_worker.runner.canaries import Canaries
 from bacc_worker.runner.lending import Arrays, decline_all
+from bacc_worker.runner.metrics import WorkerMetrics
 from bacc_worker.runner.process import RunnerProcess
 from bacc_worker.runner.requests import Inventory, Load
 
