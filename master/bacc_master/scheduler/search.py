@@ -75,6 +75,7 @@ class Search(JobSource):
     ) -> None:
         super().__init__(spec, len(rows) * blocks, deadline)
         self.tries.patience_range = ROUND_TRIP, math.inf  # as standing in is costly
+        self.tries.allows_for_pace = False
         self.width, self._blocks = blocks, blocks
         self.found: list[Hits | Window] = []
         self.errors: dict[int, BaccError] = {}

@@ -53,6 +53,7 @@ class SharePolicy(Policy):
         self._sliced, self._movable, self._raw = sliced, movable, raw
         self._eligible, self._places = set(places), [*places[: self._layout.shares]]
         self.width, self.retries = len(self._places), self._layout.hedges
+        self.tries.allows_for_pace = not self.retries
         if (after := job.options.hedge_after) is not None:
             self.tries.patience_range = after, after
         self._owners = dict(enumerate(self._places))

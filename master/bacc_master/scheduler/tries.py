@@ -60,6 +60,8 @@ class Tries:
         """For each worker that has lost a try, when it may be tried again."""
         self.patience_range = 0.0, math.inf
         """The least and the most seconds after which a try is late."""
+        self.allows_for_pace = True
+        """Whether a slow worker gets more time, as it does unless others could do its share."""
         self.has_replied = False
         self.record: Callable[[Task], None] = lambda task: None
         """Is given each try that has replied, failed or been dropped."""
@@ -73,7 +75,8 @@ class Tries:
     # The transitions of a try.
 
     def start(self, work: Work, worker: Worker, now: float, repeat: Repeat | None = None) -> Task:
-        task = Task(work, work.size, worker.number, now, worker.pace, repeat)
+        pace = worker.pace if self.allows_for_pace else 1.0
+        task = Task(work, work.size, worker.number, now, pace, repeat)
         self.predict(task)
         worker.tasks.append(task)
         if repeat == "retest":  # whose reply is of use only to the worker's record
@@ -169,9 +172,7 @@ class Tries:
             patience = task.expected = max(self._guess, task.started - first.started)
         else:
             task.expected = cost.seconds(task.size) * task.pace
-            # A share cannot be made smaller for a slow worker, so its pace is no excuse.
-            pace = task.pace if task.work.share is None else min(task.pace, 1.0)
-            patience = self.patience(task.size, pace)
+            patience = self.patience(task.size, task.pace)
         least, most = self.patience_range
         task.late_at = task.started + min(max(patience, least), most)
 
