@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from functools import lru_cache
 
 from bacc_common.batch.fields import Fields
 from bacc_common.batch.info import BatchInfo
@@ -54,17 +55,27 @@ def _function_call(
     arrays = {} if share else request.unopened("input")
     if PARAMS in request.tensors:
         arrays[TYPED] = request[PARAMS]
-    info = BatchInfo(
-        call.as_floats, dict(call.largest_integers), dict(call.tensor_types), call.whole, call.check
-    )
-    held = (share.data_id, share.views, call.start, call.stop or None) if share else ()
+    apply = _apply(call, share) if share else _pickled_apply(call.SerializeToString())
     notice = call.running_after if 0 < call.running_after < math.inf else _NOTICE
     return RunnerCall(
         name,
-        pickle.dumps(Apply(name, call.version, info, *held)),
+        apply,
         arrays,
         report_after=notice * call.report_running,
         may_warm_up=call.may_warm_up,
         timeout=inventory.timeouts.get(name),
         has_strikes=call.has_strikes,
     )
+
+
+def _apply(call: pb.Call, share: ShareCall | None = None) -> bytes:
+    info = BatchInfo(
+        call.as_floats, dict(call.largest_integers), dict(call.tensor_types), call.whole, call.check
+    )
+    held = (share.data_id, share.views, call.start, call.stop or None) if share else ()
+    return pickle.dumps(Apply(call.function, call.version, info, *held))
+
+
+@lru_cache(maxsize=16)  # as task after task has the same call
+def _pickled_apply(call: bytes) -> bytes:
+    return _apply(pb.Call.FromString(call))

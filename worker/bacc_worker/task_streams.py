@@ -8,6 +8,8 @@ from google.protobuf.message import Message
 
 from bacc_common.service.inbound import reporting_errors
 from bacc_common.service.limits import Usage
+from bacc_common.transport.shared_memory.borrowing import borrow
+from bacc_common.transport.shared_memory.segments import Lent
 from bacc_common.transport.unix_socket import LocalServer
 from bacc_common.wire.frames import Assembler, Tensors
 from bacc_common.wire.handshake import is_proven
@@ -15,7 +17,6 @@ from bacc_common.wire.loans import Loan
 from bacc_common.wire.stream import ByteCounter, MessageStream
 from bacc_common.wire.tensors import Sharing
 from bacc_proto.worker_pb2 import WorkRequest
-from bacc_worker.runner.lending import borrowed
 
 
 class TaskServer:
@@ -62,5 +63,11 @@ class _TaskStream(MessageStream[WorkRequest]):
 
     async def send(self, head: Message, tensors: Tensors) -> None:
         if not self._shares or self._usage.closed:  # a worker's segments go with it
-            tensors = borrowed(tensors)
+            tensors = _borrowed(tensors)
         await super().send(head, tensors)
+
+
+def _borrowed(given: Any) -> Any:
+    if isinstance(given, dict):
+        return {name: _borrowed(member) for name, member in given.items()}
+    return borrow(given) if isinstance(given, Lent) else given

@@ -1,12 +1,14 @@
 """Messages over the private pipes between a worker and its own runner.
 
 A message is a value and some arrays. The value is pickled, which is safe only because no other
-process can reach those pipes.
+process can reach those pipes. Task after task has the same value and shapes, and with cold caches
+every step counts, so those are serialised and parsed once.
 """
 
-import os
+import math
 import pickle
 import struct
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,11 +16,14 @@ import numpy as np
 from bacc_common.transport.shared_memory.segments import Address, Lent
 from bacc_worker.runner.lending import Arrays
 
-_HEADER = struct.Struct("<QQ")
+HEADER = struct.Struct("<QQ")
 """A message's header: the size of the description that follows, and of the arrays after that."""
 
 _ALIGNMENT = 16
 _JOIN_BYTES = 2**14
+_CACHED_BYTES = 2**20  # a larger value is a pickled model, which is sent once
+
+Form = tuple[str, np.dtype[Any], tuple[int, ...], Address | None]
 
 
 def buffers(value: bytes, arrays: Arrays) -> list[memoryview]:
@@ -26,19 +31,15 @@ def buffers(value: bytes, arrays: Arrays) -> list[memoryview]:
 
     They are views, so that taking the rest after a partial write copies nothing.
     """
-    parts: list[Any] = []
-    places, size = dict[str, Any](), 0
-    for name, array in arrays.items():
-        if isinstance(array, Lent):
-            places[name] = array.dtype, array.shape, array.address
-            continue
-        places[name] = array.dtype, array.shape, size
-        padding = bytes(-array.nbytes % _ALIGNMENT)
-        parts += np.ascontiguousarray(array), padding
-        size += array.nbytes + len(padding)
-    description = pickle.dumps((value, places))
-    description += bytes(-len(description) % _ALIGNMENT)  # which pickle ignores
-    parts.insert(0, _HEADER.pack(len(description), size) + description)
+    forms = [
+        (n, a.dtype, a.shape, a.address if isinstance(a, Lent) else None) for n, a in arrays.items()
+    ]
+    layout = _layout if len(value) <= _CACHED_BYTES else _layout.__wrapped__
+    start, paddings, size = layout(value, *forms)
+    parts: list[Any] = [start]
+    for array, padding in zip(arrays.values(), paddings, strict=True):
+        if not isinstance(array, Lent):
+            parts += np.ascontiguousarray(array), padding
     if size <= _JOIN_BYTES:
         return [memoryview(b"".join(parts))]
     return [
@@ -48,40 +49,39 @@ def buffers(value: bytes, arrays: Arrays) -> list[memoryview]:
     ]
 
 
-class MessageReader:
-    """Reads the messages from a pipe, whether that blocks or not."""
+def room_for(size: int) -> Any:
+    return bytearray(size) if size <= _JOIN_BYTES else np.empty(size, np.uint8)
 
-    def __init__(self, fd: int) -> None:
-        self._fd, self._header = fd, memoryview(bytearray(_HEADER.size))
-        self._body: memoryview | None = None
-        self._unfilled = self._header
 
-    def read(self) -> tuple[Any, Arrays] | None:
-        """Read what has come, and return a message's value and arrays once they are complete.
+def parse(description: bytes, data: Any) -> tuple[Any, Arrays]:
+    """Parse a message into its value and its arrays.
 
-        Raises `EOFError` if the pipe has been closed.
-        """
-        if self._body is None and self._fill():
-            self._body = self._unfilled = np.empty(sum(_HEADER.unpack(self._header)), np.uint8).data
-        if self._body is None or not self._fill():
-            return None
-        body, self._body, self._unfilled = self._body, None, self._header
-        described, _ = _HEADER.unpack(self._header)
-        value, places = pickle.loads(body[:described])
-        return pickle.loads(value), {
-            name: Lent(dtype, shape, at)
-            if isinstance(at, Address)
-            else np.ndarray(shape, dtype, body, described + at)
-            for name, (dtype, shape, at) in places.items()
-        }
+    The arrays are views of `data`. The value is cached, so it may be the same object as in an
+    earlier message.
+    """
+    described = _described if len(description) <= _CACHED_BYTES else _described.__wrapped__
+    value, places = described(description)
+    return value, {
+        name: Lent(dtype, shape, at)
+        if isinstance(at, Address)
+        else np.ndarray(shape, dtype, data, at)
+        for name, dtype, shape, at in places
+    }
 
-    def _fill(self) -> bool:
-        """Read once, and return whether that has completed the header or the body."""
-        try:
-            count = os.readv(self._fd, [self._unfilled])
-        except BlockingIOError:
-            return False
-        if not count:
-            raise EOFError
-        self._unfilled = self._unfilled[count:]
-        return not self._unfilled
+
+@lru_cache(maxsize=64)
+def _layout(value: bytes, *forms: Form) -> tuple[bytes, list[bytes], int]:
+    places, paddings, size = [], [], 0
+    for name, dtype, shape, address in forms:
+        places.append((name, dtype if dtype.names else dtype.str, shape, address or size))
+        size += 0 if address else dtype.itemsize * math.prod(shape)
+        paddings.append(bytes(-size % _ALIGNMENT))
+        size += len(paddings[-1])
+    description = pickle.dumps((value, places))
+    return HEADER.pack(len(description), size) + description, paddings, size
+
+
+@lru_cache(maxsize=64)
+def _described(description: bytes) -> tuple[Any, list[tuple[str, np.dtype[Any], Any, Any]]]:
+    value, places = pickle.loads(description)
+    return pickle.loads(value), [(n, np.dtype(kind), shape, at) for n, kind, shape, at in places]

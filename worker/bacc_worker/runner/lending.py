@@ -1,7 +1,6 @@
 """Passing large arrays between a worker and its runner in shared memory instead of the pipes."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from bacc_common.batch.arrays import Array
 from bacc_common.batch.fields import Fields
@@ -12,12 +11,8 @@ from bacc_common.transport.shared_memory.segments import LEAST_BYTES, POOL, Lent
 Arrays = Mapping[str, Array | Lent]
 
 
-def borrowed(arrays: Mapping[str, Any]) -> Fields:
-    """Open the lent ones among some arrays, or among a message's tensors."""
-    return {
-        name: borrowed(a) if isinstance(a, dict) else borrow(a) if isinstance(a, Lent) else a
-        for name, a in arrays.items()
-    }
+def borrowed(arrays: Arrays) -> Fields:
+    return {name: borrow(a) if isinstance(a, Lent) else a for name, a in arrays.items()}
 
 
 def decline_all(arrays: Arrays) -> None:
@@ -33,7 +28,7 @@ def lent(arrays: Fields) -> Arrays:
 def _lend(array: Array) -> Array | Lent:
     """Copy an array into shared memory and return the reference, or the array if that fails.
 
-    It does not use `Loan`, which needs an event loop.
+    It does not use `Loan`, whose imports would load protobuf into every runner.
     """
     if not own_challenge() or (segment := POOL.take(array.nbytes, None)) is None:
         return array

@@ -17,12 +17,13 @@ from typing import Any
 
 from bacc_common.transport.shared_memory.segments import IDLE, UNCLAIMED, Lent
 from bacc_worker.runner.call_state import CallState
-from bacc_worker.runner.framing import MessageReader, buffers
+from bacc_worker.runner.framing import HEADER, buffers, parse, room_for
 from bacc_worker.runner.lending import Arrays
 from bacc_worker.runner.memory import ArrayFile, nameless_file
 from bacc_worker.runner.requests import Attach, Detach, Trim
 
 _PIPE_BYTES = 2**20
+_FIRST_READ = 2**15
 _LAST_WORDS = 1.0  # seconds in which a process that has closed its pipe may end by itself
 
 
@@ -40,9 +41,12 @@ class RunnerProcess:
         self._attached: dict[str, set[str]] = {}
         self._unsent: deque[memoryview] = deque()
         self._trims = 0
+        self._start = b""
+        """The bytes received so far of an answer's header and description."""
+        self._rest: tuple[Any, memoryview] | None = None
+        """The buffer for the answer's arrays, and the part of it that is still empty."""
         # Pipes, because reading from a socket wakes a peer that waits on it for nothing.
         (requests, self._requests), (self._answers, answers) = os.pipe(), os.pipe()
-        self._reader = MessageReader(self._answers)
         lifeline, self._lifeline = os.pipe()
         self._files, files = socket.socketpair()
         theirs = requests, answers, files.detach(), lifeline, nameless_file()
@@ -127,14 +131,23 @@ class RunnerProcess:
             self._loop.remove_writer(self._requests)
 
     def _read(self) -> None:
-        """Read the next bytes of an answer, and pass it on once it is complete."""
+        """Read the next bytes of an answer, and pass it on once complete. Only one is under way."""
         try:
-            answer = self._reader.read()
-        except EOFError:
+            if self._rest is None:
+                came = os.read(self._answers, _FIRST_READ)
+                count, self._start = len(came), self._start + came
+                self._begin_arrays()
+            else:
+                count = os.readv(self._answers, [self._rest[1]])
+                self._rest = self._rest[0], self._rest[1][count:]
+        except BlockingIOError:
+            return
+        if not count:
             self._loop.remove_reader(self._answers)
             self._loop.call_later(_LAST_WORDS, self.kill)
-            return
-        if answer:
+        elif self._rest and not self._rest[1]:
+            answer = parse(self._start, self._rest[0])
+            self._start, self._rest = b"", None
             if Lent in map(type, answer[1].values()):
                 idle, self._trims = not self._trims, math.ceil(UNCLAIMED / IDLE) + 3
                 if idle:
@@ -148,6 +161,15 @@ class RunnerProcess:
             self.send(pickle.dumps(Trim()), {})
         if self._trims:
             self._loop.call_later(IDLE, self._trim)
+
+    def _begin_arrays(self) -> None:
+        start = self._start
+        if len(start) >= HEADER.size:
+            described, size = HEADER.unpack_from(start)
+            if len(start) >= (end := HEADER.size + described):
+                room = memoryview(data := room_for(size))
+                room[: len(start) - end] = start[end:]
+                self._start, self._rest = start[HEADER.size : end], (data, room[len(start) - end :])
 
     def _watch(self) -> None:
         code = self._process.wait()

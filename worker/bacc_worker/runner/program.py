@@ -21,7 +21,7 @@ from bacc_common.service.resources import keep_heap
 from bacc_common.transport.shared_memory.segments import POOL
 from bacc_worker.runner.call_state import CallState
 from bacc_worker.runner.executor import Executor
-from bacc_worker.runner.framing import MessageReader, buffers
+from bacc_worker.runner.framing import HEADER, buffers, parse, room_for
 from bacc_worker.runner.lending import Arrays, borrowed, lent
 from bacc_worker.runner.requests import Attach, Detach, Trim
 
@@ -39,7 +39,7 @@ def main() -> None:
     POOL.timer = False
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(line_buffering=True)  # this process may well end by a signal
-    requests, files = MessageReader(incoming), socket.socket(fileno=passed)
+    requests, files = os.fdopen(incoming, "rb"), socket.socket(fileno=passed)
     with suppress(EOFError, BrokenPipeError):
         load, _ = _receive(requests)
         try:
@@ -83,10 +83,14 @@ def _plain(error: BaseException, kind: type[BaccError]) -> BaccError:
     )
 
 
-def _receive(requests: MessageReader) -> tuple[Any, Arrays]:
-    while (message := requests.read()) is None:
-        pass
-    return message
+def _receive(requests: io.BufferedReader) -> tuple[Any, Arrays]:
+    if not (header := requests.read(HEADER.size)):
+        raise EOFError
+    described, size = HEADER.unpack(header)
+    description, data = requests.read(described), room_for(size)
+    if requests.readinto(data) < size:
+        raise EOFError
+    return parse(description, data)
 
 
 def _send(answers: int, value: bytes, arrays: Arrays) -> None:
