@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -86,7 +87,10 @@ class Project:
             self._compose("up", "--detach", "--no-build", *services, BENCHMARK_FUNCTION=function)
             yield [_inspect(*self._compose("ps", "--quiet", name).split()) for name in services]
         finally:
-            self._compose("down", "--volumes", "--timeout=0")
+            try:
+                self._compose("down", "--volumes", "--timeout=0")
+            except RuntimeError as error:  # Docker can keep a killed container's endpoint
+                print(f"The results stand, but cleaning up failed: {error}", file=sys.stderr)
 
     def _compose(self, *arguments: str, **variables: str) -> str:
         flags = [f"--project-name={PROJECT}", *(f"--file={file}" for file in FILES)]
