@@ -161,6 +161,14 @@ def error_for_status(status: str, message: str, code: int = NO_CODE) -> BaccErro
     return _public_class(status)(message)
 
 
+def detached(error: BaccError) -> BaccError:
+    """Return a new error of the same class and text, to be kept or raised again.
+
+    It has no traceback and no cause, which would keep their frames' arrays alive.
+    """
+    return type(error)(str(error))
+
+
 def as_public(error: BaccError) -> BaccError:
     """Convert an internal error to its public class, since its code means nothing to others."""
     return _public_class(error.status)(str(error)) if isinstance(error, _Coded) else error

@@ -15,6 +15,7 @@ from bacc_common.errors import (
     LimitError,
     UnavailableError,
     UnknownFunctionError,
+    detached,
 )
 from bacc_common.wire import datasets
 from bacc_master.datasets import holdings, placement
@@ -247,7 +248,7 @@ class Cache:
 
     def _failure(self, worker: Connection, layout: str) -> BaccError | None:
         until, error = self._failures.get((worker, layout), (0.0, None))
-        return type(error)(str(error)) if error and time.monotonic() < until else None
+        return detached(error) if error and time.monotonic() < until else None
 
     def _fatal_error(self, layout: str, workers: list[Connection]) -> BaccError | None:
         """Return why no more shares of a layout will come to these workers, if that is so."""

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from bacc_common.batch.result import Result
 from bacc_common.codes.options import Options
-from bacc_common.errors import BaccError, DeadlineError, NotHeldError, UnavailableError
+from bacc_common.errors import BaccError, DeadlineError, NotHeldError, UnavailableError, detached
 from bacc_common.wire import datasets
 from bacc_master.datasets.cache import Cache
 from bacc_master.datasets.placement import Need
@@ -70,7 +70,7 @@ class _Attempts:
                 with self._cache.using(data.info.layout):
                     outcome: Result | BaccError = await self._query.attempt(self._request, data)
             except BaccError as error:
-                outcome = type(error)(str(error))  # without the traceback's arrays
+                outcome = detached(error)
             if isinstance(outcome, Result) and self._is_acceptable(outcome, data):
                 return outcome
             if time.monotonic() >= self._ends or not await self._adapt(outcome, data):

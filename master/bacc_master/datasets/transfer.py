@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
-from bacc_common.errors import OUT_OF_MEMORY, BaccError, LimitError, UnavailableError
+from bacc_common.errors import OUT_OF_MEMORY, BaccError, LimitError, UnavailableError, detached
 from bacc_common.wire.stream import MessageStream
 from bacc_master.datasets.encoding import EncodedRows
 from bacc_master.storage.database import Database
@@ -67,7 +67,7 @@ class Transfer:
                 if self.pending and not part.slabs:
                     coming = database.in_thread(next, parts)
         except BaccError as error:
-            self.error = type(error)(str(error))
+            self.error = detached(error)
         except MemoryError:
             self.error = LimitError(f"the master is {OUT_OF_MEMORY}")
         finally:

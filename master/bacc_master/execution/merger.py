@@ -11,7 +11,7 @@ import numpy as np
 
 from bacc_common.batch.fields import Fields, count_items
 from bacc_common.batch.result import AUTO, Result
-from bacc_common.errors import BaccError, LimitError
+from bacc_common.errors import BaccError, LimitError, detached
 from bacc_common.service.limits import Reservation
 from bacc_common.wire.frames import Tensors, batch_fields
 from bacc_master.execution.collector import Collector
@@ -133,7 +133,7 @@ class QueueHandle:
         if isinstance(outcome, BaccError):
             if request.started is None and isinstance(outcome, LimitError):
                 metrics.refused.add(1, "expired")
-            raise type(outcome)(str(outcome))  # a fresh one, which no cycle keeps with its frames
+            raise detached(outcome)
         reservation.reserve(outcome.nbytes)
         metrics.duration.add(time.monotonic() - arrived, AUTO)
         return outcome

@@ -8,9 +8,7 @@ from functools import partial
 from bacc_common.batch.fields import Fields
 from bacc_common.batch.result import AUTO, Result
 from bacc_common.codes.options import Options
-from bacc_common.errors import (
-    InputError,
-)
+from bacc_common.errors import InputError
 from bacc_common.wire.frames import Tensors, batch_fields
 from bacc_master.execution.collector import Collector
 from bacc_master.execution.encoding import ShareEncoder

@@ -303,10 +303,8 @@ class Dispatcher:
 def _size_class(source: TaskSource) -> int:
     if source.spec.is_part:
         return _ENDLESS
-    cost, calls = (
-        source.tries.timing.cost,
-        math.ceil(source.rows / (source.spec.max_batch or math.inf)),
-    )
+    cost = source.tries.timing.cost
+    calls = math.ceil(source.rows / (source.spec.max_batch or math.inf))
     seconds = cost.fixed * max(calls, 1) + cost.per_item * source.rows
     if isinstance(source, MergeQueue) and seconds <= SLICE_SECONDS:  # these simply take turns
         return 0

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Generic, TypeVar
 
 from bacc_common.batch.result import Result
+from bacc_common.errors import detached
 from bacc_master.jobs.replies import Decoder
 from bacc_master.scheduler.dispatcher import Dispatcher
 from bacc_master.scheduler.merging import MergeQueue
@@ -148,4 +149,4 @@ class Engine(ABC, Generic[C]):
 
 def _raise_if_refused(job: JobSource) -> None:
     if job.refusal:
-        raise type(job.refusal)(str(job.refusal))
+        raise detached(job.refusal)

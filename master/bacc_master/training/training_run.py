@@ -14,7 +14,7 @@ from bacc_common.batch.arrays import Array, float_type
 from bacc_common.batch.checks import check_count
 from bacc_common.batch.result import Result
 from bacc_common.codes.options import MAX_BLOCKS
-from bacc_common.errors import BaccError, DeadlineError, InputError, UnavailableError
+from bacc_common.errors import BaccError, DeadlineError, InputError, UnavailableError, detached
 from bacc_common.service.limits import Limits, Reservation
 from bacc_common.wire.messages import options_from_message, stop_reason_to_message
 from bacc_master.execution.records import recording
@@ -151,7 +151,7 @@ class TrainingRun:
             if not self._holders:
                 errors = [error for _, error in self._refusals.values()]
                 cause = errors[0] if errors else UnavailableError("all workers are gone")
-                raise type(cause)(str(cause))
+                raise detached(cause)
             await asyncio.sleep(0.01)
 
     def _fill_vacancies(self) -> None:
@@ -188,7 +188,7 @@ class TrainingRun:
                 raise UnavailableError(f"worker {worker.name} dropped its training data")
         except BaccError as error:
             log.info("Worker %s holds no training share: %r", worker.name, str(error))
-            self._refusals[worker] = time.monotonic(), type(error)(str(error))
+            self._refusals[worker] = time.monotonic(), detached(error)
         finally:
             if (holder := self._holders.get(share)) and holder.worker is worker:
                 self._vacate(share)

@@ -8,7 +8,7 @@ from contextvars import Context
 from typing import NamedTuple
 
 from bacc_common.batch.fields import Fields
-from bacc_common.errors import OUT_OF_MEMORY, BaccError, LimitError, UnavailableError
+from bacc_common.errors import OUT_OF_MEMORY, BaccError, LimitError, UnavailableError, detached
 from bacc_common.service.limits import Reservation, Usage
 from bacc_common.wire.frames import Tensors
 from bacc_master.metrics import Metrics
@@ -139,7 +139,7 @@ class ClusterEngine(Engine[TaskSender]):
             del sender
             outcome = await reply
         except BaccError as error:
-            outcome = type(error)(str(error))  # without the traceback, which holds arrays
+            outcome = detached(error)
         except MemoryError:
             outcome = LimitError(f"the master is {OUT_OF_MEMORY}")
         finally:

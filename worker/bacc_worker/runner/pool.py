@@ -16,6 +16,7 @@ from bacc_common.errors import (
     InputError,
     NotHeldError,
     UnavailableError,
+    detached,
 )
 from bacc_worker.runner.calls import RunnerCall
 from bacc_worker.runner.canaries import Canaries
@@ -125,7 +126,7 @@ class RunnerPool:
                     call.sample = None  # it may end early, with no result
                     self._limit_unwanted(runner, call)
         if isinstance(answer, BaccError):
-            raise type(answer)(str(answer))  # the same one may come again
+            raise detached(answer)  # the same one may come again
         return answer
 
     def detach(self, data_id: str) -> None:

@@ -16,7 +16,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from bacc_common.errors import BaccError, FunctionError, describe
+from bacc_common.errors import BaccError, FunctionError, describe, detached
 from bacc_common.service.resources import keep_heap
 from bacc_common.transport.shared_memory.segments import POOL
 from bacc_worker.runner.call_state import CallState
@@ -77,7 +77,7 @@ def _serve(
 def _plain(error: BaseException, kind: type[BaccError]) -> BaccError:
     """Convert an error to one that the worker can unpickle without the user's code."""
     if isinstance(error, BaccError):
-        return type(error)(str(error))
+        return detached(error)
     return kind(
         f"{'the function' if kind is FunctionError else 'loading'} raised {describe(error)}"
     )
